@@ -1,0 +1,37 @@
+import importlib.util
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+SHARED = Path(__file__).parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not SHARED.is_dir():
+        pytest.skip("needs the real sample files in ../shared")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def isbi():
+    root = Path(os.environ.get("STC_DATA") or SHARED / "isbi2012")
+    if not (root / "images").is_dir():
+        pytest.skip("needs the ISBI 2012 stack in $STC_DATA or ../shared/isbi2012")
+    return root
+
+
+@pytest.fixture(scope="session")
+def referee(shared):
+    """An independent implementation of the scores."""
+    spec = importlib.util.spec_from_file_location("referee", shared / "referee.py")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
