@@ -1,0 +1,92 @@
+"""The tolerated relabelling of a segmentation that comes closest to the truth.
+
+A cell is a connected piece with one true and one predicted label. It may take any predicted label that is
+within the tolerance of all its pixels. A match is a pair of a true and a predicted label that some cell
+ends up with. Every match beyond a label's first is an error, so the task is to use the fewest matches, and
+among equals to relabel the fewest pixels.
+
+That needs no variable per cell. In an optimum a cell keeps its label whenever its own match is in use: if
+it were some other label's last cell, that label could take back one of its own at no extra match. So the
+pixels that move are a linear function of the matches, and what remains is a set cover:
+
+    each cell has one of its options among the matches;  each predicted label has a match.
+"""
+
+import numpy as np
+import pyscipopt
+from scipy import ndimage
+from skimage import measure, segmentation
+
+
+def closest_relabelling(truth: np.ndarray, labels: np.ndarray, tolerance: float) -> np.ndarray:
+    """Takes two images with consecutive ids and returns `labels` relabelled."""
+    span = int(labels.max()) + 1
+    pixel_match = truth * span + labels  # a match is coded as one number
+    cells = measure.label(pixel_match, background=-1, connectivity=1) - 1
+    area = np.bincount(cells.ravel())
+    own = np.empty(len(area), np.int64)
+    own[cells] = pixel_match
+
+    cell, label = _options(cells, area, labels, tolerance)
+    matches, match = np.unique(own[cell] // span * span + label, return_inverse=True)
+    own_match = np.searchsorted(matches, own)
+    kept_pixels = np.bincount(own_match, area, len(matches))
+    must_survive = np.flatnonzero(np.isin(matches % span, own % span))
+    used = _smallest_cover(
+        np.r_[cell, len(area) + matches[must_survive] % span], np.r_[match, must_survive], kept_pixels
+    )
+
+    # A cell that has to move joins the largest match open to it.
+    moves = np.flatnonzero(used[match] & ~used[own_match[cell]])
+    moves = moves[np.lexsort((-kept_pixels[match[moves]], cell[moves]))]
+    moved, first = np.unique(cell[moves], return_index=True)
+    new = own % span
+    new[moved] = label[moves[first]]
+    return new[cells]
+
+
+def _options(
+    cells: np.ndarray, area: np.ndarray, labels: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Every (cell, label) such that all the cell's pixels are within the tolerance of the label."""
+
+    def reached(source: np.ndarray, window: np.ndarray) -> np.ndarray:
+        if not source.any():
+            return np.empty(0, int)
+        near = window[ndimage.distance_transform_edt(~source) <= tolerance]
+        lowest = near.min()  # cells are numbered in reading order, so a window holds a short range of them
+        count = np.bincount(near - lowest)
+        return lowest + np.flatnonzero(count == area[lowest : lowest + len(count)])
+
+    # Membrane can also open up along any outline, even between segments that touch.
+    found = [reached((labels == 0) | segmentation.find_boundaries(labels), cells)]
+    reach = int(min(tolerance, max(labels.shape)))
+    for label, box in enumerate(ndimage.find_objects(labels), 1):
+        around = tuple(slice(max(side.start - reach, 0), side.stop + reach) for side in box)
+        found.append(reached(labels[around] == label, cells[around]))
+    return np.concatenate(found), np.repeat(np.arange(len(found)), [len(part) for part in found])
+
+
+def _smallest_cover(row: np.ndarray, column: np.ndarray, worth: np.ndarray) -> np.ndarray:
+    """The fewest columns that meet every row, and among those the ones of most total worth, as a mask."""
+    chosen = np.zeros(len(worth), bool)
+    chosen[column[np.bincount(row)[row] == 1]] = True
+    unmet = np.bincount(row, chosen[column])[row] == 0
+    if not unmet.any():
+        return chosen
+    row, column = row[unmet], column[unmet]
+    order = np.lexsort((column, row))
+    groups = np.split(column[order], np.flatnonzero(np.diff(row[order])) + 1)
+    free = np.unique(column)
+    price = worth[free].sum() + 1  # one column less outweighs any gain in worth
+
+    model = pyscipopt.Model()
+    model.hideOutput()
+    take = {c: model.addVar(vtype="B", obj=price - worth[c]) for c in free.tolist()}
+    for group in dict.fromkeys(tuple(group.tolist()) for group in groups):
+        model.addCons(pyscipopt.quicksum(take[c] for c in group) >= 1)
+    model.optimize()
+    if model.getStatus() == "userinterrupt":  # SCIP catches Ctrl-C itself
+        raise KeyboardInterrupt
+    chosen[free] = [model.getVal(variable) > 0.5 for variable in take.values()]
+    return chosen
