@@ -1,0 +1,1 @@
+"""Labelled sections to train and test on."""

@@ -1,0 +1,62 @@
+"""Brush strokes drawn from dense truth, in place of a person's."""
+
+import numpy as np
+from scipy import ndimage
+from skimage.feature import structure_tensor
+
+MEMBRANE, INTERIOR = 1, 2
+LENGTH = 16  # px; the brush is one pixel wide
+WIDEST_MEMBRANE = 12  # px from a neuron; what lies further out is padding or empty space
+
+
+def simulate_strokes(truth: np.ndarray, rng: np.random.Generator, fraction: float = 0.02) -> np.ndarray:
+    """Paints at most `fraction` of the pixels, half of them 1 (membrane) and half 2 (interior).
+
+    Membrane strokes follow the membrane. Half of the interior strokes run alongside the nearest membrane;
+    the others go straight in any direction, and so cross whatever organelles lie there.
+    """
+    interior = truth > 0
+    outside = ndimage.distance_transform_edt(~interior)
+    rr, rc, cc = structure_tensor(ndimage.distance_transform_edt(interior) - outside, sigma=2, order="rc")
+    tangent = 0.5 * np.arctan2(2 * rc, cc - rr) + np.pi / 2
+    budget = int(fraction * truth.size) // 2
+    strokes = np.zeros(truth.shape, np.uint8)
+    membrane = ~interior & (outside <= WIDEST_MEMBRANE)
+    for value, allowed, straight in ((MEMBRANE, membrane, 0.0), (INTERIOR, interior, 0.5)):
+        if budget and allowed.any():
+            # Strokes end early at the edge of their class, so start more than the budget has room for.
+            starts = _spread(allowed, 2 * budget // LENGTH + 2, rng)
+            pixels = _drag(starts, allowed, tangent, rng.random(len(starts)) < straight, rng)
+            first_visits = np.sort(np.unique(pixels, return_index=True)[1])
+            strokes.flat[pixels[first_visits[:budget]]] = value
+    return strokes
+
+
+def _spread(allowed: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Picks pixels in random order, from each 64 px square as many as its share."""
+    pixels = rng.permutation(np.argwhere(allowed))
+    by_square = pixels[np.lexsort((pixels // 64).T)]
+    return rng.permutation(by_square[np.linspace(0, len(pixels) - 1, count).astype(int)])
+
+
+def _drag(
+    starts: np.ndarray,
+    allowed: np.ndarray,
+    tangent: np.ndarray,
+    straight: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Moves all brushes at once. Returns the flat indices of the painted pixels, stroke after stroke."""
+    position = starts.astype(float)
+    heading = rng.uniform(0, 2 * np.pi, len(starts))
+    down = np.ones(len(starts), bool)
+    painted = np.full((len(starts), LENGTH), -1)
+    for step in range(LENGTH):
+        pixel = np.ravel_multi_index(tuple(np.rint(position).astype(int).T), allowed.shape, mode="clip")
+        down &= allowed.flat[pixel]
+        painted[down, step] = pixel[down]
+        # A tangent has no sign: take the sense that turns the brush least.
+        turn = (tangent.flat[pixel] - heading + np.pi / 2) % np.pi - np.pi / 2
+        heading += np.where(straight, 0, turn)
+        position += np.c_[np.sin(heading), np.cos(heading)]
+    return painted[painted >= 0]
