@@ -1,0 +1,42 @@
+"""MRC, with the rows in the order in which they are stored."""
+
+import warnings
+from functools import partial
+from pathlib import Path
+
+import mrcfile
+import numpy as np
+
+from stc.io.source import Source, ends_early, read_raw
+from stc.io.units import nanometres
+
+_IMOD_STAMP = 1146047817
+
+
+def open_source(path: Path) -> Source:
+    # Microscopes often leave out the format's stamps, which the pixels do not depend on.
+    with (
+        warnings.catch_warnings(action="ignore"),
+        mrcfile.open(path, header_only=True, permissive=True) as file,
+    ):
+        header, voxel = file.header, file.voxel_size
+    dtype = mrcfile.utils.data_dtype_from_header(header)
+    if dtype == np.int8 and _is_unsigned(header):
+        dtype = np.dtype(np.uint8)
+    shape = tuple(int(size) for size in (header.nz, header.ny, header.nx))
+    shape = shape[1:] if shape[0] == 1 and header.ispg == 0 else shape
+    offset = header.nbytes + int(header.nsymbt)
+    return Source(
+        shape,
+        dtype,
+        partial(read_raw, path, offset, dtype, shape),
+        axes="zyx"[-len(shape) :],
+        spacing=(nanometres(voxel.y, "angstrom"), nanometres(voxel.x, "angstrom")),
+        truncated=ends_early(path, offset, dtype, shape),
+    )
+
+
+def _is_unsigned(header: np.recarray) -> bool:
+    """Mode 0 is signed by the standard. IMOD has a flag for it, and others give it away by their range."""
+    stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, count=2, offset=152)
+    return not flags & 1 if stamp == _IMOD_STAMP else bool(header.dmin >= 0 and header.dmax > 127)

@@ -1,0 +1,84 @@
+"""What a format's reader knows about an array, before any axis or channel is interpreted."""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from stc.errors import InputError
+
+Index = tuple[slice, ...]
+HASHED_BYTES = 2**26
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """An array on disk. `read` opens the file anew each time, so a source pickles and threads share it."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[Index], np.ndarray]  # takes one slice per axis, with start and stop inside the array
+    axes: str = ""  # the file's own, in the letters of stc.io.axes; empty if it names none
+    spacing: tuple[float | None, ...] = ()  # nm along the last axes
+    palette: np.ndarray | None = None  # (entries, 3) colours that the values index
+    white_is_zero: bool = False
+    inner: str = ""  # the array's path inside an HDF5 file or a Zarr store
+    truncated: bool = False
+
+
+@contextmanager
+def reading(name: object) -> Iterator[None]:
+    """Name the file in any failure. On damaged files, decoders raise nearly every kind of exception."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(str(name)):
+            raise
+        raise InputError(f"{name}: {error}") from None
+    except MemoryError:
+        raise InputError(f"{name}: does not fit in memory. Save it as a tiled TIFF or as Zarr.") from None
+    except PermissionError:
+        raise InputError(f"{name}: permission denied. Make it readable.") from None
+    except Exception as error:
+        cause = " ".join(str(error).split())[:120] or type(error).__name__
+        raise InputError(
+            f"{name}: cannot be read, it may be damaged or truncated ({cause}). Copy or export it again."
+        ) from error
+
+
+def read_raw(path: Path, offset: int, dtype: np.dtype, shape: tuple[int, ...], index: Index) -> np.ndarray:
+    """A window of uncompressed pixels. The mapping ends with the call, so it never adds up in memory."""
+    return np.array(np.memmap(path, dtype, "r", offset, shape)[index])
+
+
+def ends_early(path: Path, offset: int, dtype: np.dtype, shape: tuple[int, ...]) -> bool:
+    return offset + dtype.itemsize * math.prod(shape) > path.stat().st_size
+
+
+def only_image(path: Path, shapes: dict[str, tuple[int, ...]]) -> str:
+    """The name of the one image among the numeric arrays of a container."""
+    images = [name for name, shape in shapes.items() if sum(size > 1 for size in shape) >= 2]
+    # Small tables, such as a transform or a list of colours, do not compete with an image.
+    images = [name for name in images if sorted(shapes[name])[-2] > 4] or images
+    if not images:
+        raise InputError("holds no array with two or more axes. Export the image again.")
+    if len(images) > 1:
+        listed = ", ".join(images[:6]) + (", ..." if len(images) > 6 else "")
+        raise InputError(f"holds several images ({listed}). Name one, as in {path / images[0]}")
+    return images[0]
+
+
+def digest(path: Path) -> str:
+    """A hash of a file or a folder: of its bytes if it is small, else of its sizes and times of change."""
+    files = sorted(p for p in path.rglob("*") if p.is_file()) if path.is_dir() else [path]
+    stats = [file.stat() for file in files]
+    small = sum(stat.st_size for stat in stats) <= HASHED_BYTES
+    state = hashlib.sha256()
+    for file, stat in zip(files, stats, strict=True):
+        state.update(ascii((str(file.relative_to(path)), stat.st_size)).encode())
+        state.update(file.read_bytes() if small else str(stat.st_mtime_ns).encode())
+    return state.hexdigest()

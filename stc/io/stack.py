@@ -1,0 +1,113 @@
+"""A stack of sections, read a window at a time."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from stc.errors import InputError
+from stc.io.channels import brightness, colour_ids
+from stc.io.source import Source, digest, reading
+from stc.io.values import to_grey, to_probabilities
+
+Window = tuple[slice, slice]
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """A source together with how to interpret it. It holds no open file, and no pixels of one."""
+
+    path: Path
+    stem: str
+    kind: str  # "image", "map" or "labels"
+    source: Source
+    axes: str
+    channel: int | None = 0  # None combines red, green and blue
+    invert: bool = False
+    pixel_size: float | None = None
+    unsigned: bool = False  # bytes that the file wrongly calls signed
+    notes: tuple[str, ...] = ()  # what was assumed, for `describe`
+    in_memory: bool = False
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        sizes = self.source.shape
+        sections = math.prod(n for axis, n in zip(self.axes, sizes, strict=True) if axis in "ztq?")
+        return sections, sizes[self.axes.index("y")], sizes[self.axes.index("x")]
+
+    @property
+    def channels(self) -> int:
+        return math.prod(n for axis, n in zip(self.axes, self.source.shape, strict=True) if axis in "cs")
+
+    @property
+    def is_2d(self) -> bool:
+        return self.shape[0] == 1 and "z" not in self.axes
+
+    @property
+    def is_zarr(self) -> bool:
+        return not self.in_memory and self.path.is_dir()
+
+    def read(self, z: int, window: Window | None = None) -> np.ndarray:
+        """Grey values with dark membranes, float32 membrane probabilities, or labels as stored."""
+        if not 0 <= z < self.shape[0]:
+            raise IndexError(f"{self.path} has no section with index {z}")
+        with reading(self.path if self.is_2d else f"{self.path}, section {z + 1}"):
+            planes = self.read_channels(z, window, self.channel)
+            if planes.dtype.kind == "f" and not np.isfinite(planes).all():
+                raise InputError("has NaN or infinite pixels. Replace them, for example with 0.")
+            if self.source.palette is not None:
+                planes = self.source.palette[planes[0]].transpose(2, 0, 1)
+            if self.kind == "labels":
+                return planes[0] if len(planes) == 1 else colour_ids(planes)
+            invert = self.invert != self.source.white_is_zero
+            if self.kind == "map":
+                return to_probabilities(planes[0], invert)
+            pixels = planes[0] if len(planes) == 1 else brightness(planes)
+            return to_grey(pixels.view(np.uint8) if self.unsigned else pixels, invert)
+
+    def read_channels(self, z: int, window: Window | None, channel: int | None = None) -> np.ndarray:
+        """The stored values of one channel or of all, as (channels, height, width)."""
+        plane = dict(zip("yx", window or (slice(None), slice(None)), strict=True))
+        index: list[slice] = []
+        for axis, size in reversed(list(zip(self.axes, self.source.shape, strict=True))):
+            if axis in plane:
+                start, stop, _ = plane[axis].indices(size)
+            elif axis in "cs":
+                start, stop = (0, size) if channel is None or size == 1 else (channel, channel + 1)
+            else:
+                z, start = divmod(z, size)
+                stop = start + 1
+            index.insert(0, slice(start, max(start, stop)))
+        pixels = np.moveaxis(self.source.read(tuple(index)), [self.axes.index(a) for a in "yx"], [-2, -1])
+        pixels = pixels.reshape(math.prod(pixels.shape[:-2]), *pixels.shape[-2:])
+        return np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("="))
+
+    def describe(self) -> str:
+        """One line with everything that was read from the file or assumed about it."""
+        count, height, width = self.shape
+        facts = [
+            f"{count} section{'s' * (count != 1)} of {height} x {width}",
+            f"axes {self.axes.replace('s', 'c').replace('q', '1')}",
+            self.source.dtype.name,
+            *self.notes,
+        ]
+        if self.kind != "labels":
+            bright = self.invert != (self.kind == "map")
+            facts.append(f"{'bright' if bright else 'dark'} membranes{' (inverted)' * self.invert}")
+            facts.append(f"pixel size {self.pixel_size:g} nm" if self.pixel_size else "pixel size unknown")
+        return f"{self.path / self.source.inner}: {', '.join(facts)}"
+
+    def signature(self) -> str:
+        """Changes when the pixels change, or the way they are read."""
+        settings = (self.kind, self.source.inner, self.source.shape, self.axes, self.channel, self.invert)
+        state = hashlib.sha256(ascii((*settings, self.source.dtype.str, self.pixel_size)).encode())
+        with reading(self.path):
+            if self.in_memory:
+                for z in range(self.shape[0]):
+                    state.update(self.read_channels(z, None).tobytes())
+            else:
+                # Other arrays of a Zarr store, such as results, may change freely.
+                state.update(digest(self.path / self.source.inner if self.is_zarr else self.path).encode())
+        return state.hexdigest()

@@ -1,0 +1,195 @@
+"""The way in for every image, probability map and label file."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stc.errors import InputError
+from stc.io import channels, paths, units, values
+from stc.io.axes import MAX_CHANNELS, guess_axes, typed_axes
+from stc.io.formats import open_source
+from stc.io.source import Index, Source, reading
+from stc.io.stack import Stack
+
+__all__ = ["MAX_PIXELS", "Stack", "array_stack", "build_stack", "open_stacks"]
+
+MAX_PIXELS = 2**30  # in one section: 32,768 pixels square
+MAX_SECTIONS = 10**6
+SAMPLE_SIDE = 512
+
+
+def open_stacks(
+    path: str | Path,
+    kind: str,
+    *,
+    axes: str | None = None,
+    channel: int | None = None,
+    invert: bool = False,
+    pixel_size: float | None = None,
+    max_pixels: int = MAX_PIXELS,
+) -> tuple[list[Stack], list[InputError]]:
+    """The stacks in a file, folder or pattern, in natural order, and an error for each unusable file."""
+    _check_options(channel, invert, pixel_size, max_pixels)
+    with reading(path):
+        found = paths.find(path)
+    stacks, errors = [], []
+    for (file, inner), stem in zip(found, paths.unique_stems([file for file, _ in found]), strict=True):
+        try:
+            with reading(file):
+                source = open_source(file, inner, axistags=axes is None)
+                stack = build_stack(source, file, kind, axes, channel, invert, pixel_size, max_pixels)
+            stacks.append(replace(stack, stem=stem))
+        except InputError as error:
+            errors.append(error)
+    if not stacks:
+        others = f"\nNone of the {len(errors)} files in {path} can be used." * (len(errors) > 1)
+        raise InputError(f"{errors[0]}{others}") from errors[0].__cause__
+    return stacks, errors
+
+
+def array_stack(
+    array: Any,
+    kind: str,
+    *,
+    axes: str | None = None,
+    channel: int | None = None,
+    invert: bool = False,
+    pixel_size: float | None = None,
+    max_pixels: int = MAX_PIXELS,
+) -> Stack:
+    """An array or a tensor, under the same rules as a file."""
+    _check_options(channel, invert, pixel_size, max_pixels)
+    if hasattr(array, "detach"):
+        array = array.detach().cpu()
+        array = array.float() if array.is_floating_point() and array.element_size() < 4 else array
+    try:
+        pixels = np.asarray(array)
+    except (TypeError, ValueError):
+        raise InputError("array: is not a regular grid of numbers. Give sections of one shape.") from None
+    source = Source(pixels.shape, pixels.dtype, partial(_copy, pixels))
+    with reading("array"):
+        stack = build_stack(source, Path("array"), kind, axes, channel, invert, pixel_size, max_pixels)
+    return replace(stack, in_memory=True)
+
+
+def build_stack(
+    source: Source,
+    path: Path,
+    kind: str,
+    axes: str | None = None,
+    channel: int | None = None,
+    invert: bool = False,
+    pixel_size: float | None = None,
+    max_pixels: int = MAX_PIXELS,
+) -> Stack:
+    """Settle axes, channel and pixel size, and refuse now what would fail later."""
+    shape = source.shape
+    if source.dtype.kind not in "buif":
+        raise InputError(f"holds {source.dtype.name} values, not pixels. Give integers or floats.")
+    if len(shape) < 2 or min(shape) < 1:
+        raise InputError(f"has the shape {shape}, which is no image. Give a section or a stack of them.")
+    stack = Stack(path, path.stem, kind, source, "", invert=invert)
+
+    def holds_channels(proposal: str) -> bool:
+        if channel is not None and "?" in source.axes:
+            return True
+        samples = _samples(_within_limits(replace(stack, axes=proposal), max_pixels))
+        return channels.is_grey_as_colour(samples) or (kind == "map" and channels.are_classes(samples))
+
+    axes = guess_axes(source.axes, shape, holds_channels) if axes is None else typed_axes(axes, shape)
+    stack = _choose_channel(_within_limits(replace(stack, axes=axes), max_pixels), channel)
+    if pixel_size is None and kind != "labels":
+        spacing = dict(zip(reversed(axes), reversed(source.spacing), strict=False))
+        pixel_size = units.stored_pixel_size(spacing.get("y"), spacing.get("x"), str(path))
+    stack = _interpret_values(replace(stack, pixel_size=pixel_size and float(pixel_size)))
+    if source.dtype.kind == "f" and stack.shape[0] == 1 and math.prod(stack.shape) <= 2**22:
+        stack.read(0)  # finds NaN; in a stack, that spoils only the section that has it
+    return stack
+
+
+def _check_options(channel: Any, invert: Any, pixel_size: Any, max_pixels: Any) -> None:
+    if channel is not None and (isinstance(channel, bool) or not isinstance(channel, int | np.integer)):
+        raise InputError(f"channel={channel} is not a channel. Give its number, counting from 0.")
+    if invert not in (True, False):
+        raise InputError(f"invert={invert} is neither true nor false. Give one of the two.")
+    if not isinstance(max_pixels, int | float) or not max_pixels >= 1:
+        raise InputError(f"max_pixels={max_pixels} is not a number of pixels. Give a positive number.")
+    units.check_pixel_size(pixel_size)
+
+
+def _within_limits(stack: Stack, max_pixels: int) -> Stack:
+    count, height, width = stack.shape
+    if height * width > max_pixels:
+        raise InputError(
+            f"claims sections of {height} x {width} pixels, over the limit of {int(max_pixels):,}. "
+            f"If that is real, set max_pixels={height * width}."
+        )
+    if count > MAX_SECTIONS:
+        raise InputError(f"claims {count:,} sections, over the limit of {MAX_SECTIONS:,}. Split the stack.")
+    if stack.channels > MAX_CHANNELS:
+        raise InputError(f"claims {stack.channels} channels, over the limit of {MAX_CHANNELS}. Check axes=.")
+    if stack.source.truncated:
+        raise InputError("is truncated or damaged: pixels are missing. Copy or export it again.")
+    return stack
+
+
+def _samples(stack: Stack, channel: int | None = None) -> list[np.ndarray]:
+    """The middle of up to five sections. A damaged one is passed over, to fail when its own turn comes."""
+    count, height, width = stack.shape
+    top, left = max(height - SAMPLE_SIDE, 0) // 2, max(width - SAMPLE_SIDE, 0) // 2
+    window = slice(top, top + SAMPLE_SIDE), slice(left, left + SAMPLE_SIDE)
+    samples, errors = [], []
+    for z in sorted({count * tenth // 10 for tenth in (1, 3, 5, 7, 9)}):
+        try:
+            with reading(stack.path):
+                samples.append(np.nan_to_num(stack.read_channels(z, window, channel), posinf=0, neginf=0))
+        except InputError as error:
+            errors.append(error)
+    if not samples:
+        raise errors[0]
+    return [sample.astype(np.uint8) * 255 if sample.dtype == bool else sample for sample in samples]
+
+
+def _choose_channel(stack: Stack, channel: int | None) -> Stack:
+    count, colour = stack.channels, "s" in stack.axes
+    if channel is not None and not 0 <= channel < count:
+        held = f"channels 0 to {count - 1}" if count > 1 else "one channel"
+        raise InputError(f"has {held} with the axes {stack.axes}. Change channel={channel}, or set axes=.")
+    if count == 1:
+        return replace(stack, notes=("one channel",))
+    if sum(a in "cs" and n > 1 for a, n in zip(stack.axes, stack.source.shape, strict=True)) > 1:
+        raise InputError("has both channels and colours. Save the channel that is needed on its own.")
+    reason = ""
+    if channel is None and stack.kind == "map":
+        channel, reason = channels.membrane_channel(_samples(stack), colour), " (taken as the membrane)"
+    elif channel is None:
+        channel = channels.image_channel(_samples(stack), colour)
+    note = "colour read as grey" if channel is None else f"channel {channel} of {count}{reason}"
+    return replace(stack, channel=channel, notes=(note,))
+
+
+def _interpret_values(stack: Stack) -> Stack:
+    source = stack.source
+    if stack.kind == "labels":
+        return replace(stack, source=replace(source, palette=None))
+    if stack.kind == "image":
+        if source.dtype == np.int8 and values.wraps_round(_samples(stack, stack.channel)):
+            return replace(stack, unsigned=True, notes=(*stack.notes, "bytes read as unsigned"))
+        return stack
+    samples = _samples(stack, stack.channel)
+    if source.palette is not None:
+        colours = [source.palette[sample[0]] for sample in samples]
+        if any(np.ptp(each, axis=-1).any() for each in colours):
+            stack = replace(stack, source=replace(source, palette=None))  # false colours, only for display
+        else:
+            samples = colours
+    values.check_map(samples)
+    return stack
+
+
+def _copy(pixels: np.ndarray, index: Index) -> np.ndarray:
+    return pixels[index].copy()
