@@ -1,0 +1,11 @@
+# Your own sections. Each path is a file, a folder or a glob; files pair by name, else by order.
+_target_: stc.data.folder.load
+images: null
+labels: null  # membrane masks, one id per neuron, or strokes (0 unlabelled, 1 and 2 the classes)
+partial: false  # true: images without a file of dense labels are left out instead of refused
+maps: null  # membrane maps from another classifier; only sections that have one are used
+raw: true  # false: learn from the maps alone, without the images
+pixel_size: null  # nm; by default from the files
+invert: false  # true for bright membranes in the images; without images, for dark ones in the maps
+axes: null  # such as zyx, where the files do not say
+channel: null  # counted from 0: of the maps if there are any, else of the images

@@ -1,0 +1,116 @@
+"""A user's own images and labels."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from stc.data import reading
+from stc.data.dataset import Dataset, Section
+from stc.data.pairing import Page, names, pages, pair
+from stc.errors import InputError
+from stc.io.labels import interpret
+from stc.io.stacks import Stack
+
+log = logging.getLogger(__name__)
+
+Row = tuple[Page | None, Page | None, Page | None]  # one section's image, map and labels
+
+
+@reading.data_options()
+def load(
+    images: str | None = None,
+    labels: str | None = None,
+    maps: str | None = None,
+    raw: bool = True,
+    partial: bool = False,
+    pixel_size: float | None = None,
+    invert: bool = False,
+    axes: str | None = None,
+    channel: int | None = None,
+) -> Dataset:
+    """Reads the labelled sections and holds some out. configs/data/folder.yaml explains the options."""
+    reading.check_inputs(raw, maps)
+    if labels is None or (maps is None and images is None):
+        raise InputError(
+            "data=folder needs data.labels= and data.images= (or data.maps=). Each is a file, folder or glob."
+        )
+    options: dict[str, Any] = {"axes": axes, "pixel_size": pixel_size}
+    image_stacks, map_stacks = [], []
+    if images is not None and raw:
+        image_stacks = reading.open_all(
+            images, "image", invert=invert, channel=None if maps else channel, **options
+        )
+    if maps is not None and image_stacks:
+        map_stacks = _open_alike(maps, "map", axes, channel=channel)
+    elif maps is not None:
+        map_stacks = reading.open_all(maps, "map", invert=invert and not images, channel=channel, **options)
+    label_stacks = _open_alike(labels, "labels", axes)
+    rows = _rows(image_stacks, map_stacks, label_stacks)
+    usable = [row for row in rows if row[2] and (row[1] or maps is None)]
+    sections = _read(usable, labels)
+    unlabelled = list({id(p.stack): p.stack for i, m, label in rows if not label and (p := i or m)}.values())
+    if unlabelled:
+        # Strokes are partial by nature. A missing file of dense labels is more often an accident.
+        if not partial and all(section.strokes is None for section in sections):
+            raise InputError(
+                f"{labels} has no labels for {names(unlabelled)}. "
+                "Add them, or set data.partial=true to train on the labelled files alone."
+            )
+        log.info("Left out, as they have no labels: %s", names(unlabelled))
+    train, test = hold_out(sections)
+    reading.check_classes(train, labels)
+    return Dataset("folder", train, test, pixel_size or reading.common_pixel_size(image_stacks or map_stacks))
+
+
+def hold_out(sections: list[Section]) -> tuple[list[Section], list[Section]]:
+    """From three densely labelled sections on, the last fifth of them, at least one, are the test set."""
+    dense = [i for i, section in enumerate(sections) if section.truth is not None]
+    held = dense[-max(1, len(dense) // 5) :] if len(dense) >= 3 else []
+    return [section for i, section in enumerate(sections) if i not in held], [sections[i] for i in held]
+
+
+def _open_alike(path: str, kind: str, axes: str | None, **options: Any) -> list[Stack]:
+    """Opens files that go with the images. They have the images' axes, unless they lack or add a channel."""
+    if axes is not None:
+        for guess in (axes, axes.lower().replace("c", "")):
+            try:
+                return reading.open_all(path, kind, axes=guess, **options)
+            except InputError:
+                continue
+    return reading.open_all(path, kind, **options)
+
+
+def _rows(images: list[Stack], maps: list[Stack], labels: list[Stack]) -> list[Row]:
+    leading = images or max(maps, labels, key=len)
+
+    def column(stacks: list[Stack]) -> list[Page | None]:
+        if stacks is leading:
+            return [*pages(leading)]
+        return pair(leading, stacks) if stacks else [None] * len(pages(leading))
+
+    return list(zip(column(images), column(maps), column(labels), strict=True))
+
+
+def _read(rows: list[Row], source: str) -> list[Section]:
+    # In a stack of strokes most sections are empty; their images are never read.
+    painted = [(row, array) for row in rows if row[2] and (array := row[2].read()).any()]
+    if not painted:
+        raise InputError(f"{source}: no section has a labelled pixel. Label membranes and interiors.")
+    sections, paddings = [], []
+    for (image_page, map_page, _), _ in painted:
+        image, in_image = reading.read(image_page) if image_page else (None, None)
+        probabilities, in_map = reading.read(map_page) if map_page else (None, None)
+        sections.append(
+            Section(next(page.name for page in (image_page, map_page) if page), image, probabilities)
+        )
+        paddings.append(np.asarray(in_image if image_page else in_map))
+    # Strokes do not say which class is the membrane: it is the darker one, in a map the likelier one.
+    guides = [s.image if s.probabilities is None else -s.probabilities for s in sections]
+    labels = interpret([array for _, array in painted], source, images=guides)
+    cropped = (
+        reading.without_padding(replace(section, strokes=strokes, truth=truth), padded)
+        for section, (strokes, truth), padded in zip(sections, labels, paddings, strict=True)
+    )
+    return [section for section in cropped if section]

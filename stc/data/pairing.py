@@ -1,0 +1,113 @@
+"""Decides which section of one set of files belongs to which section of another."""
+
+import logging
+import re
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from stc.errors import InputError
+from stc.io.stacks import Stack
+
+log = logging.getLogger(__name__)
+
+# Words that tools and people add to a file's name to say what kind of file it is.
+KIND_WORDS = {
+    *("image", "images", "img", "raw", "em", "volume", "label", "labels", "mask", "masks", "truth", "gt"),
+    *("seg", "strokes", "membrane", "membranes", "map", "maps", "prob", "probs", "probabilities"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Page:
+    """One section of a file, not yet read."""
+
+    stack: Stack
+    z: int
+
+    @property
+    def name(self) -> str:
+        return self.stack.stem if self.stack.shape[0] == 1 else f"{self.stack.stem}:{self.z + 1}"
+
+    def read(self) -> np.ndarray:
+        return self.stack.read(self.z)
+
+
+def pages(stacks: list[Stack]) -> list[Page]:
+    return [Page(stack, z) for stack in stacks for z in range(stack.shape[0])]
+
+
+def names(stacks: list[Stack]) -> str:
+    """Up to three paths, for a message."""
+    more = f" and {len(stacks) - 3} more" if len(stacks) > 3 else ""
+    return ", ".join(str(stack.path) for stack in stacks[:3]) + more
+
+
+def pair(leading: list[Stack], others: list[Stack]) -> list[Page | None]:
+    """For each section of `leading`, its section in `others`, or None where it has no file there.
+
+    Files pair by name where names agree, and by order where they have nothing in common.
+    """
+    # The same sections, split into files in another way: a stack against a folder, say.
+    regrouped = len(leading) != len(others) and len(pages(leading)) == len(pages(others))
+    partners = None if regrouped else _by_name(leading, others)
+    if partners is None:
+        _check_counts(leading, others)
+        paired: list[Page | None] = [*pages(others)]
+        if max(len(leading), len(others)) > 1:
+            log.info("Pairing sections by order, starting with %s and %s.", leading[0].path, others[0].path)
+    else:
+        paired = []
+        for stack, partner in zip(leading, partners, strict=True):
+            if partner is not None:
+                _check_counts([stack], [partner])
+            paired += [None] * stack.shape[0] if partner is None else pages([partner])
+    for page, other in zip(pages(leading), paired, strict=True):
+        if other is not None and page.stack.shape[1:] != other.stack.shape[1:]:
+            first, second = ("{}x{}".format(*p.stack.shape[1:]) for p in (page, other))
+            raise InputError(
+                f"{page.stack.path} is {first} pixels, but {other.stack.path} is {second}. "
+                "Export both at the same size."
+            )
+    return paired
+
+
+def _words(stem: str) -> Hashable:
+    words = re.findall(r"\d+|[^\W\d_]+", stem.lower())
+    return tuple(int(word) if word.isdecimal() else word for word in words if word not in KIND_WORDS)
+
+
+def _numbers(stem: str) -> Hashable:
+    return tuple(int(number) for number in re.findall(r"\d+", stem))
+
+
+def _by_name(leading: list[Stack], others: list[Stack]) -> list[Stack | None] | None:
+    """Reads the names ever more loosely, until all `others` have a partner."""
+    readings: tuple[Callable[[str], Hashable], ...] = (str, _words, _numbers)
+    strays: list[Stack] = []
+    for reading in readings:
+        keys = [reading(stack.stem) for stack in leading]
+        by_key = {reading(stack.stem): stack for stack in others}
+        if len(set(keys)) < len(leading) or len(by_key) < len(others) or () in by_key:
+            continue
+        unmatched = [stack for key, stack in by_key.items() if key not in keys]
+        if not unmatched:
+            return [by_key.get(key) for key in keys]
+        if len(unmatched) < len(others):
+            strays = strays or unmatched
+    if strays:  # pairing by order would contradict the names that do agree
+        raise InputError(
+            f"{names(strays)}: no file of that name among {names(leading)}. "
+            "Give files that belong together the same name."
+        )
+    return None
+
+
+def _check_counts(leading: list[Stack], others: list[Stack]) -> None:
+    first, second = (sum(stack.shape[0] for stack in stacks) for stacks in (leading, others))
+    if first != second:
+        raise InputError(
+            f"The numbers of sections differ: {first} in {names(leading)}, but {second} in {names(others)}. "
+            "Give one for each section, or one file per section under the same names."
+        )

@@ -1,0 +1,92 @@
+"""Reads paired files into sections that are ready to train on."""
+
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from stc.data.dataset import Section
+from stc.data.pairing import Page
+from stc.errors import InputError
+from stc.io.stacks import Stack, open_stacks
+from stc.prepare.levels import padding, standardise, survey
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def data_options() -> Iterator[None]:
+    """The readers' messages name options such as `channel=`, which in training lie under `data.`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(_in_training_terms(str(error))) from None
+
+
+def _in_training_terms(message: str) -> str:
+    return re.sub(r"(?<=[ (`])(axes|channel|invert|pixel_size)=", r"data.\1=", message)
+
+
+def check_inputs(raw: bool, maps: str | None) -> None:
+    if maps is None and not raw:
+        raise InputError("data.raw=false leaves nothing to learn from. Give data.maps= as well.")
+
+
+def open_all(path: str, kind: str, **options: Any) -> list[Stack]:
+    """Opens every file. One that is unreadable ends the training, as it could shift the pairing."""
+    stacks, errors = open_stacks(path, kind, **options)
+    if errors:
+        raise errors[0]
+    log.info("%s%s", stacks[0].describe(), f" (and {len(stacks) - 1} more files)" if stacks[1:] else "")
+    return stacks
+
+
+def read(page: Page) -> tuple[np.ndarray, np.ndarray]:
+    """A standardised image or a map, and where it is padding: everywhere, in a blank section."""
+    levels = survey(page.stack, page.z)
+    for warning in levels.warnings:
+        log.warning("%s: %s", page.name, _in_training_terms(warning))
+    pixels = page.read()
+    values = standardise(pixels, levels) if page.stack.kind == "image" else pixels
+    return values, padding(pixels, levels) | levels.blank
+
+
+def without_padding(section: Section, padded: np.ndarray) -> Section | None:
+    """Crops to the tissue and takes the labels off the padding that is left. None if no label remains."""
+    if not any(a is not None and a[~padded].any() for a in (section.strokes, section.truth)):
+        log.warning("%s is left out: it has no labels on tissue.", section.name)
+        return None
+    (box,) = ndimage.find_objects((~padded).astype(np.uint8))
+    strokes, truth = (None if a is None else (a * ~padded)[box] for a in (section.strokes, section.truth))
+    image, probabilities = (None if a is None else a[box] for a in (section.image, section.probabilities))
+    return Section(section.name, image, probabilities, strokes, truth)
+
+
+def check_classes(sections: list[Section], source: str) -> None:
+    """Refuses labels from which a class is missing."""
+    found = set()
+    for section in sections:
+        if section.strokes is not None:
+            found |= set(np.unique(section.strokes))
+        if section.truth is not None:
+            found |= set(np.unique(section.truth > 0) + 1)
+    for value, name in ((1, "membrane"), (2, "interior")):
+        if value not in found:
+            raise InputError(f"{source}: no pixel of the tissue is labelled as {name}. Label both classes.")
+
+
+def common_pixel_size(stacks: list[Stack]) -> float | None:
+    sized = [(stack.pixel_size, str(stack.path)) for stack in stacks if stack.pixel_size]
+    if not sized:
+        return None
+    (least, first), (greatest, second) = min(sized), max(sized)
+    if greatest > 1.1 * least:
+        raise InputError(
+            f"{first} has pixels of {least:g} nm, but {second} of {greatest:g} nm. "
+            "Train on one size, or set data.pixel_size= if the files are wrong."
+        )
+    return sized[0][0]
