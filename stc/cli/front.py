@@ -114,8 +114,9 @@ def _read_flags() -> argparse.Namespace:
         parser.add_argument("--config-dir", "-cd", "--config-path", "-cp"),
         parser.add_argument("--config-name", "-cn"),
     ]
-    flags, flags.options = parser.parse_known_args()
-    for argument in flags.options:
+    flags, options = parser.parse_known_args()
+    flags.options = options
+    for argument in options:
         if argument.startswith("-") and not flags.help:
             word = argument.partition("=")[0].lstrip("-")
             hint = overrides.suggest(word, [action.option_strings[0] for action in known])

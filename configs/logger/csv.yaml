@@ -1,0 +1,2 @@
+# CSV files and figures in the logs/ folder of the output.
+backend: csv

@@ -1,0 +1,2 @@
+# No log files.
+backend: none
