@@ -1,0 +1,71 @@
+"""An exact minimum cut on the pixel grid: log odds per pixel, and a price per pair of unlike 4-neighbours."""
+
+from functools import cache
+
+import numpy as np
+from scipy import sparse, special
+from scipy.sparse import csgraph
+
+from stc.baselines import Parameters, Sample
+from stc.baselines.tuning import LEVELS, MIN_SIZES, biased, setting, tune, without_specks
+
+UNITS_PER_NAT = 100  # the flow solver takes integers
+
+
+def fit(samples: list[Sample], seed: int) -> Parameters:
+    @cache
+    def cut(i: int, level: float, smoothness: float) -> np.ndarray:
+        return _cut_map(samples[i][0], level, smoothness)
+
+    def segment(i: int, level: float, smoothness: float, min_size: float) -> np.ndarray:
+        return without_specks(cut(i, level, smoothness), min_size)
+
+    return tune(
+        {"level": LEVELS, "smoothness": (0.1, 0.2, 0.4, 0.8), "min_size": MIN_SIZES}, segment, samples
+    )
+
+
+def apply(
+    parameters: Parameters, probabilities: np.ndarray, image: np.ndarray | None, bias: float
+) -> np.ndarray:
+    level, smoothness, min_size = (setting(parameters, name) for name in ("level", "smoothness", "min_size"))
+    return without_specks(_cut_map(probabilities, biased(level, bias), smoothness), min_size)
+
+
+def _cut_map(probabilities: np.ndarray, level: float, smoothness: float) -> np.ndarray:
+    odds = special.logit(probabilities.clip(0.005, 0.995)) - special.logit(level)
+    return minimum_cut(np.rint(odds * UNITS_PER_NAT).astype(np.int32), round(smoothness * UNITS_PER_NAT))
+
+
+def minimum_cut(gain: np.ndarray, price: int) -> np.ndarray:
+    """The mask that maximises the sum of its pixels' `gain` less `price` times the length of its outline."""
+    # A pixel whose gain outweighs all its undecided neighbours is settled, and then pulls on them in turn.
+    # A few rounds of that leave the flow solver only thin bands along the outlines.
+    side = np.zeros(gain.shape, np.int32)
+    for _ in range(4):
+        pull = gain + price * _neighbour_sum(side)
+        settled = (side == 0) & (abs(pull) > price * _neighbour_sum(side == 0))
+        side[settled] = np.sign(pull[settled])
+    free = side == 0
+    pull = (gain + price * _neighbour_sum(side))[free]
+
+    source, sink = len(pull), len(pull) + 1
+    node = np.cumsum(free).reshape(free.shape) - 1
+    down, across = free[:-1] & free[1:], free[:, :-1] & free[:, 1:]
+    u, v = np.r_[node[:-1][down], node[:, :-1][across]], np.r_[node[1:][down], node[:, 1:][across]]
+    tails = np.r_[u, v, np.where(pull > 0, source, node[free])]
+    heads = np.r_[v, u, np.where(pull > 0, node[free], sink)]
+    capacities = np.r_[np.full(2 * len(u), price), abs(pull)].astype(np.int32)
+    network = sparse.csr_array((capacities, (tails, heads)), shape=(sink + 1, sink + 1))
+
+    spare = (network - csgraph.maximum_flow(network, source, sink).flow) > 0
+    reached = np.zeros(sink + 1, bool)
+    reached[csgraph.breadth_first_order(spare, source, return_predecessors=False)] = True
+    mask = side > 0
+    mask[free] = reached[:source]
+    return mask
+
+
+def _neighbour_sum(values: np.ndarray) -> np.ndarray:
+    padded = np.pad(values.astype(np.int32), 1)
+    return padded[:-2, 1:-1] + padded[2:, 1:-1] + padded[1:-1, :-2] + padded[1:-1, 2:]
