@@ -26,8 +26,9 @@ def are_classes(samples: list[np.ndarray]) -> bool:
     pixels = _flat(samples)
     whole = np.iinfo(pixels.dtype).max if pixels.dtype.kind in "ui" else 1
     total = pixels.sum(axis=0, dtype=np.float64) / whole
-    total = total[total > 0]  # masked pixels belong to no class
-    return total.size > 0 and bool(np.mean(abs(total - 1) < 0.02) > 0.99)
+    inside = total > 0  # masked pixels belong to no class
+    mixed = ((pixels > 0).sum(axis=0) > 1).any() or inside.mean() > 0.5  # unlike a mask and a blank section
+    return bool(mixed and np.mean(abs(total[inside] - 1) < 0.02) > 0.99)
 
 
 def image_channel(samples: list[np.ndarray], colour: bool) -> int | None:
@@ -46,12 +47,13 @@ def image_channel(samples: list[np.ndarray], colour: bool) -> int | None:
     )
 
 
-def membrane_channel(samples: list[np.ndarray], colour: bool) -> int:
-    """The class that forms a thin net."""
+def membrane_channel(samples: list[np.ndarray]) -> int:
+    """The class that forms a thin net or, where there is nothing to see, the rarest."""
     count = len(samples[0])
     varied = distinct(samples)
-    if len(varied) <= 1 or is_grey_as_colour(samples) or (colour and count == 2 and not are_classes(samples)):
-        return varied[0] if varied else 0
+    if len(varied) <= 1 or is_grey_as_colour(samples):
+        return varied[0] if varied else int(_flat(samples)[:, 0].argmin())
+    samples = [sample for sample in samples if distinct([sample])] or samples
     scores = {i: float(np.mean([net_score(sample[i]) for sample in samples])) for i in varied}
     best, second = sorted(varied, key=scores.__getitem__, reverse=True)[:2]
     if scores[best] < CLEAR or scores[second] > scores[best] / 2:

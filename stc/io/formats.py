@@ -19,6 +19,8 @@ _SUFFIXES = {"mrc": MRC, "picture": (".bmp",), "hdf5": (*HDF5, ".mat")}
 
 def open_source(path: Path, inner: str = "", *, axistags: bool = True) -> Source:
     """`axistags=False` passes over an HDF5 file's own axes, for when the user has given them."""
+    if path.suffix.lower() == ".ilp" and not inner:
+        raise InputError("is an ilastik project. Export its Probabilities, or train with data=ilastik.")
     name = "zarr" if path.is_dir() else _format(path)
     reader = importlib.import_module(f"stc.io.readers.{name}")
     if name == "hdf5":
@@ -37,8 +39,6 @@ def _format(path: Path) -> str:
         head = file.read(212)
     if not head:
         raise InputError("is empty. Copy or export it again.")
-    if path.suffix.lower() == ".ilp":
-        raise InputError("is an ilastik project. Export its Probabilities, or train with data=ilastik.")
     names = [name for name, magic in _MAGIC.items() if head.startswith(magic)]
     names += [name for name, suffixes in _SUFFIXES.items() if path.suffix.lower() in suffixes]
     names += ["mrc"] * (head[208:] == b"MAP ")

@@ -32,7 +32,7 @@ def interpret(
         classes = [(s == values[1]) + (s == values[2]) * np.uint8(2) for s in sections]
         raw = [images[i] for i in marked] if images else None
         found = [(strokes, None) for strokes in membrane_first(classes, name, raw)]
-    elif len(values) == 2 or all(_is_binary(s) for s in sections):
+    elif _are_masks(sections, values):
         found = [(None, truth) for truth in _from_masks(sections, name)]
     else:
         found = [(None, truth) for truth in _from_ids(sections, len(values), name)]
@@ -92,19 +92,24 @@ def _are_strokes(sections: list[np.ndarray], values: np.ndarray) -> bool:
     return values[2] == 2 and any(ndimage.label(s == v)[1] > 1 for s in sections for v in values[1:])
 
 
+def _are_masks(sections: list[np.ndarray], values: np.ndarray) -> bool:
+    if len(values) != 2:
+        return all(map(_is_binary, sections))
+    # Without a 0, two values in one piece each are two neurons.
+    return values[0] <= 0 or any(ndimage.label(s == v)[1] > 1 for s in sections for v in values)
+
+
 def _from_masks(sections: list[np.ndarray], name: object) -> list[np.ndarray]:
     highs = [section == section.max() for section in sections]
-    # Inside the box of its own pixels, a net of membranes is the smaller class, whatever pads the section.
-    shares = [
-        (high[_box(high)].mean(), (~high)[_box(~high)].mean(), _in_one_piece(high) - _in_one_piece(~high))
-        for high in highs
-    ]
-    high_share, low_share, lead = np.mean(shares, axis=0)
-    high_is_membrane = (
-        lead > 0 if abs(lead) > 0.3 and min(high_share, low_share) > 0.1 else high_share < low_share
-    )
+    # Within the box of its own pixels the membrane is the smaller class, whatever pads the section.
+    high_share = np.mean([_share(high) for high in highs])
+    low_share = np.mean([_share(~high) for high in highs])
+    # Fat membranes are not, but they still are the class that hangs together.
+    lead = np.mean([_in_one_piece(high) - _in_one_piece(~high) for high in highs])
+    fat = abs(lead) > 0.3 and min(high_share, low_share) > 1 - MOSTLY_EMPTY
+    high_is_membrane = lead > 0 if fat else high_share < low_share
     interiors = [~high if high_is_membrane else high for high in highs]
-    if min(high_share, low_share) < 0.1 and min(map(_in_one_piece, interiors)) > 0.98:
+    if min(map(_in_one_piece, interiors)) > 0.98:
         raise InputError(
             f"{name}: only one class is marked, and it encloses no neuron. "
             "Paint membrane as 1 and interior as 2, or give a full membrane mask."
@@ -117,7 +122,7 @@ def _from_masks(sections: list[np.ndarray], name: object) -> list[np.ndarray]:
 
 
 def _from_ids(sections: list[np.ndarray], count: int, name: object) -> list[np.ndarray]:
-    if np.mean([np.mean(s[_box(s != 0)] == 0) for s in sections]) > MOSTLY_EMPTY:
+    if np.mean([_share(ids != 0) for ids in sections]) < 1 - MOSTLY_EMPTY:
         raise InputError(
             f"{name}: has {count - 1} labels, yet most pixels have none. Strokes need exactly two classes, "
             "membrane and interior; neuron ids must fill the section."
@@ -134,8 +139,9 @@ def _from_ids(sections: list[np.ndarray], count: int, name: object) -> list[np.n
     return truths
 
 
-def _box(mask: np.ndarray) -> tuple[slice, ...]:
-    return ndimage.find_objects(mask.view(np.uint8))[0]
+def _share(mask: np.ndarray) -> float:
+    """How much of its bounding box a mask fills."""
+    return mask[ndimage.find_objects(mask.astype(np.uint8))[0]].mean()
 
 
 def _in_one_piece(mask: np.ndarray) -> float:

@@ -23,7 +23,7 @@ class Source:
     dtype: np.dtype
     read: Callable[[Index], np.ndarray]  # takes one slice per axis, with start and stop inside the array
     axes: str = ""  # the file's own, in the letters of stc.io.axes; empty if it names none
-    spacing: tuple[float | None, ...] = ()  # nm along the last axes
+    spacing: tuple[float | None, ...] = ()  # nm along all axes, or along the last ones that hold no channels
     palette: np.ndarray | None = None  # (entries, 3) colours that the values index
     white_is_zero: bool = False
     inner: str = ""  # the array's path inside an HDF5 file or a Zarr store

@@ -98,12 +98,17 @@ def build_stack(
         if channel is not None and "?" in source.axes:
             return True
         samples = _samples(_within_limits(replace(stack, axes=proposal), max_pixels))
-        return channels.is_grey_as_colour(samples) or (kind == "map" and channels.are_classes(samples))
+        # Three equal sections of a bare stack stay sections.
+        may_be_colour = "?" in source.axes or (kind != "map" and sum(size > 1 for size in shape) > 3)
+        return (may_be_colour and channels.is_grey_as_colour(samples)) or (
+            kind == "map" and channels.are_classes(samples)
+        )
 
     axes = guess_axes(source.axes, shape, holds_channels) if axes is None else typed_axes(axes, shape)
     stack = _choose_channel(_within_limits(replace(stack, axes=axes), max_pixels), channel)
     if pixel_size is None and kind != "labels":
-        spacing = dict(zip(reversed(axes), reversed(source.spacing), strict=False))
+        spaced = axes if len(source.spacing) == len(axes) else axes.rstrip("q").replace("c", "")
+        spacing = dict(zip(reversed(spaced), reversed(source.spacing), strict=False))
         pixel_size = units.stored_pixel_size(spacing.get("y"), spacing.get("x"), str(path))
     stack = _interpret_values(replace(stack, pixel_size=pixel_size and float(pixel_size)))
     if source.dtype.kind == "f" and stack.shape[0] == 1 and math.prod(stack.shape) <= 2**22:
@@ -165,7 +170,7 @@ def _choose_channel(stack: Stack, channel: int | None) -> Stack:
         raise InputError("has both channels and colours. Save the channel that is needed on its own.")
     reason = ""
     if channel is None and stack.kind == "map":
-        channel, reason = channels.membrane_channel(_samples(stack), colour), " (taken as the membrane)"
+        channel, reason = channels.membrane_channel(_samples(stack)), " (taken as the membrane)"
     elif channel is None:
         channel = channels.image_channel(_samples(stack), colour)
     note = "colour read as grey" if channel is None else f"channel {channel} of {count}{reason}"

@@ -40,7 +40,7 @@ def nanometres(size: Any, unit: Any) -> float | None:
     return length if 0 < length < math.inf else None
 
 
-def attribute_spacing(attributes: Mapping[str, Any], axes: str) -> tuple[float | None, ...]:
+def attribute_spacing(attributes: Mapping[str, Any]) -> tuple[float | None, ...]:
     """Spacing from the attributes that Fiji, CREMI and funlib put on HDF5 and Zarr arrays."""
     stated = attributes.get("units", attributes.get("unit", "nm"))
     for key, unit in (("element_size_um", "um"), ("resolution", stated), ("voxel_size", stated)):
@@ -49,8 +49,7 @@ def attribute_spacing(attributes: Mapping[str, Any], axes: str) -> tuple[float |
             if len(units) != len(sizes):
                 units = np.resize(units[-1:], len(sizes))
             spacing = tuple(map(nanometres, sizes, units))
-            spacing = spacing * 2 if len(spacing) == 1 else spacing
-            return (*spacing, None) if axes.endswith("c") and len(spacing) < len(axes) else spacing
+            return spacing * 2 if len(spacing) == 1 else spacing
     return ()
 
 

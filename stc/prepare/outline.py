@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
+from scipy.spatial import ConvexHull, QhullError
 
 Window = tuple[slice, slice]
 Box = tuple[int, int, int, int]  # top, bottom, left, right; half-open
@@ -38,49 +40,47 @@ def find_outline(read: Reader, shape: tuple[int, int], is_map: bool) -> Outline 
     fill = _corner_value(read, shape)
     if fill is None:
         return None
+    # Only a map's zeros need the stricter test: its ones get label 0 either way.
+    sparse = is_map and fill < np.float32(0.5)
     tissue, strong = _Extent(shape), _Extent(shape)
     filled = runs = darker = 0
     for window in blocks((0, shape[0], 0, shape[1])):
         pixels = read(window)
         other = pixels != fill
         tissue.add(other, window)
-        if is_map:
+        if sparse:
             strong.add(abs(pixels - fill) > 0.4, window)
-        filled += other.size - np.count_nonzero(other)
-        runs += np.count_nonzero(other[:, 1:] > other[:, :-1])
-        darker += np.count_nonzero(pixels < fill)
+        filled += other.size - int(np.count_nonzero(other))
+        runs += int(np.count_nonzero(other[:, 1:] > other[:, :-1]))
+        darker += int(np.count_nonzero(pixels < fill))
     rows, columns = (np.flatnonzero(stop) for stop in tissue.stop)
     if min(len(rows), len(columns)) < 2:
         return None
     box = (int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1)
-    area = (box[1] - box[0]) * (box[3] - box[2])
-    hull = _hull(rows, tissue.start[0][rows], tissue.stop[0][rows] - 1)
-    spans = [_spans(hull, np.arange(shape[0])), _spans(hull[:, ::-1], np.arange(shape[1]))]
-    hull_area = int((spans[0][1] - spans[0][0])[box[0] : box[1]].sum())
+    hull = _hull(tissue.points())
     margins = [box[2], shape[1] - box[3], box[0], shape[0] - box[1]]
     ragged = False
-
-    # Seen from the left, right, top and bottom: how far in the hull lies, and how far the tissue.
-    to_hull = [depth for (a, b), size in zip(spans, shape[::-1], strict=True) for depth in (a, size - b)]
-    if is_map:
+    if sparse:
         # Membranes that run into the padding end abruptly, many of them on one line.
-        sides = list(zip(strong.depths(), to_hull, margins, strict=True))
-        slanted = any(_runs((depth <= edge + 2) & (edge > margin + 2)) > 3 for depth, edge, margin in sides)
-        cuts = [_runs(depth <= margin + 1) for depth, _, margin in sides if margin]
-        if not slanted and sum(cuts) <= 2 * len(cuts):
+        slanted = _most_ends_on_a_slant(strong.points(), hull, box) > 4
+        ends = [
+            _stretches(np.flatnonzero(depth == margin))
+            for depth, margin in zip(strong.depths(), margins, strict=True)
+            if margin
+        ]
+        if not slanted and sum(ends) <= max(2 * len(ends), 3):
             return None
     else:
+        area = (box[1] - box[0]) * (box[3] - box[2])
+        hull_area, bays = _hull_and_bays(hull, tissue)
         filled_inside = filled - (shape[0] * shape[1] - hull_area)
-        bays = sum(
-            int((depth - edge)[depth < size].sum())
-            for depth, edge, size in zip(tissue.depths(), to_hull, np.repeat(shape[::-1], 2), strict=True)
-        )
-        frame = np.mean(np.concatenate(tissue.depths()) > 0)
         if filled_inside > 0.6 * hull_area:
             return None  # a drawing on a plain background
+        frame = float(np.mean(np.concatenate(tissue.depths()) > 0))  # the share of it that is filled
         # Saturation is speckled. A smooth white area may still be a lumen, unless it lines the frame.
-        ragged = bool(bays > 0.01 * area and filled_inside > 16 * runs and (not darker or frame > 0.5))
-        slanted = ragged or area - hull_area > max(0.001 * area, 4 * CORNER, 2 * bays * (frame < 0.9))
+        ragged = bays > 0.01 * area and filled_inside > 16 * runs and (not darker or frame > 0.5)
+        # A straight cut leaves no bays, a round lumen in a corner does.
+        slanted = ragged or area - hull_area > max(area // 1000, 4 * CORNER, 2 * bays if frame < 0.9 else 0)
     if not slanted and not any(margins):
         return None
     return Outline(float(fill), box, hull.tolist() if slanted else [], ragged)
@@ -98,8 +98,6 @@ def outside(box: Box, hull: list[list[int]], origin: tuple[int, int], shape: tup
 
 
 def flat_areas(filled: np.ndarray) -> np.ndarray:
-    from scipy import ndimage
-
     return ndimage.maximum_filter(ndimage.minimum_filter(filled, FLAT), FLAT)
 
 
@@ -122,11 +120,21 @@ class _Extent:
             np.minimum(start, along.start + lines.argmax(axis=1), out=start, where=found)
             np.maximum(stop, along.stop - lines[:, ::-1].argmax(axis=1), out=stop, where=found)
 
+    def points(self) -> np.ndarray:
+        """The (row, column) of each start and stop."""
+        found = []
+        for axis, (start, stop) in enumerate(zip(self.start, self.stop, strict=True)):
+            lines = np.flatnonzero(stop)
+            ends = np.column_stack([np.r_[lines, lines], np.r_[start[lines], stop[lines] - 1]])
+            found.append(ends[:, ::-1] if axis else ends)
+        return np.concatenate(found)
+
     def depths(self) -> list[np.ndarray]:
+        """How far in the mask begins, seen from the left, right, top and bottom."""
         return [self.start[0], self.shape[1] - self.stop[0], self.start[1], self.shape[0] - self.stop[1]]
 
 
-def _corner_value(read: Reader, shape: tuple[int, int]) -> np.generic | None:
+def _corner_value(read: Reader, shape: tuple[int, int]) -> np.number | None:
     """The value that runs along the frame from most corners."""
     if min(shape) <= CORNER:
         return None
@@ -138,10 +146,7 @@ def _corner_value(read: Reader, shape: tuple[int, int]) -> np.generic | None:
     return max(found, key=found.count, default=None)
 
 
-def _hull(rows: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-    from scipy.spatial import ConvexHull, QhullError
-
-    points = np.column_stack([np.r_[rows, rows], np.r_[first, last]])
+def _hull(points: np.ndarray) -> np.ndarray:
     try:
         return points[ConvexHull(points).vertices]
     except QhullError:  # all on one line
@@ -158,5 +163,28 @@ def _spans(hull: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.ceil(start).astype(int), np.floor(stop).astype(int) + 1
 
 
-def _runs(mask: np.ndarray) -> int:
-    return int(mask[0]) + int(np.count_nonzero(mask[1:] > mask[:-1]))
+def _hull_and_bays(hull: np.ndarray, tissue: _Extent) -> tuple[int, int]:
+    """The hull's area, and what lies between it and the tissue, summed over rows and columns."""
+    area = bays = 0
+    for corners, first, last in zip((hull, hull[:, ::-1]), tissue.start, tissue.stop, strict=True):
+        start, stop = _spans(corners, np.arange(len(first)))
+        area = int((stop - start).clip(0).sum())
+        bays += int(((stop - start) - (last - first))[last > 0].sum())
+    return area, bays
+
+
+def _most_ends_on_a_slant(points: np.ndarray, hull: np.ndarray, box: Box) -> int:
+    """The most stretches of points on one side of the hull, among the sides that leave the box's edges."""
+    most = 0
+    for a, b in zip(hull, np.roll(hull, 1, axis=0), strict=True):
+        y, x = (a + b) / 2
+        if min(y - box[0], box[1] - 1 - y, x - box[2], box[3] - 1 - x) > 2:
+            along = (b - a) / np.hypot(*(b - a))
+            near = abs((points - a) @ [along[1], -along[0]]) <= 2
+            most = max(most, _stretches(np.sort(points[near] @ along)))
+    return most
+
+
+def _stretches(positions: np.ndarray) -> int:
+    """How many groups sorted positions form. The steps of a slanted line do not part them."""
+    return int(np.count_nonzero(np.diff(positions, prepend=-np.inf) > 6))

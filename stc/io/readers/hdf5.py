@@ -37,7 +37,7 @@ def open_source(path: Path, inner: str, axistags: bool) -> Source:
             axes, resolutions = parse_axistags(attributes["axistags"], len(shape))
             spacing = tagged_spacing(axes, resolutions, attributes.get("axis_units"))
         if not any(spacing):
-            spacing = attribute_spacing(attributes, axes or "c" * (shape[-1:] <= (4,)))
+            spacing = attribute_spacing(attributes)
         name = inner.strip("/") if node == file.get(inner or "/") else node.name.strip("/")
         return Source(shape, node.dtype, partial(_read, path, name), axes, spacing, inner=name)
 

@@ -51,6 +51,9 @@ def _plain_png(path: Path, frames: int) -> tuple[np.dtype, int] | None:
 
 def _is_truncated(path: Path) -> bool:
     with _open(path) as picture:
+        if picture.format == "BMP":
+            with path.open("rb") as file:
+                return int.from_bytes(file.read(6)[2:], "little") > path.stat().st_size
         try:
             if picture.format == "JPEG":
                 picture.draft("L", (1, 1))  # has no checksum, but decodes quickly at an eighth of its size

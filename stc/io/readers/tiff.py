@@ -45,8 +45,6 @@ def open_source(path: Path) -> Source:
             read = partial(_read_pages, path, np.array([each.offset for each in pages if each]), shape)
         down, across = _spacing(file, page, ome)
         spacing = tuple({"y": down, "x": across}.get(a) for a in axes) if axes else (down, across)
-        if not axes and len(shape) > 2 and shape[-1] <= 4:
-            spacing = (*spacing, None)
         palette = page.colormap if page.photometric == tifffile.PHOTOMETRIC.PALETTE else None
         if palette is not None:
             palette = (palette.T >> 8 * int(palette.max() > 255)).astype(np.uint8)
@@ -81,6 +79,8 @@ def _full_size(series: list[Any]) -> list[Any]:
     parts = [p for p in parts if 16 * p.keyframe.size > largest.size]
     if any((p.keyframe.shape, p.dtype) != (largest.shape, largest.dtype) for p in parts):
         raise InputError("holds pages of different sizes or types. Save each as a file of its own.")
+    if len(parts) > 1 and any("C" in part.axes for part in parts):
+        raise InputError("holds several images with channels. Save each as a file of its own.")
     return parts
 
 

@@ -34,7 +34,7 @@ def open_source(path: Path, inner: str) -> Source:
         axes, _ = parse_axistags(tags if isinstance(tags, str) else json.dumps(tags), array.ndim)
     axes = axes or "".join(str(name)[:1].lower() for name in names)
     axes = axes if valid(axes, array.ndim) else ""
-    spacing = spacing or attribute_spacing(attributes, axes)
+    spacing = spacing or attribute_spacing(attributes)
     return Source(
         array.shape, np.dtype(array.dtype), partial(_read, path / inner), axes, spacing, inner=inner
     )
