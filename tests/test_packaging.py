@@ -32,7 +32,7 @@ def imported(folder):
                 r"\b(require|importorskip)$", ast.unparse(node.func)
             ):
                 modules |= {first.value for first in node.args[:1] if isinstance(first, ast.Constant)}
-    outside = {name.partition(".")[0] for name in modules} - {"stc", *sys.stdlib_module_names}
+    outside = {name.partition(".")[0] for name in modules} - {"stc", "tests", *sys.stdlib_module_names}
     providers = packages_distributions()
     return canonical(providers.get(name, [name])[0] for name in outside)
 

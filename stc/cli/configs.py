@@ -1,7 +1,7 @@
 """Finds the configs, sets Hydra up on them, and checks a command's options before any job starts."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -57,45 +57,53 @@ def start_hydra(name: str, own_folder: Path | None) -> Iterator[Hydra]:
         GlobalHydra.instance().clear()
 
 
-def adopt(hydra: Hydra, name: str, path: Path) -> set[str]:
+def adopt(hydra: Hydra, name: str, path: Path) -> dict[str, Any]:
     """Stores a user's top-level config as OWN_CONFIG, and returns the options that it sets.
 
-    A file with no defaults list is laid over the config `name`, and may choose from groups as the
-    command line does (`data: folder`).
+    A file with no defaults list is laid over the config `name`, and may be written like the command
+    line: `data: folder`, `data.images: em.tif`.
     """
     if not path.is_file():
         raise InputError(f"{path} does not exist. Give --config-name a YAML file in --config-dir.")
-    config: Any = OmegaConf.to_container(parse_yaml(read_text(path), path))
-    if "defaults" not in config:
-        groups = [str(key) for key in config if isinstance(config[key], str) and _options(hydra, str(key))]
-        groups = [key for key in groups if key in _compose(hydra, name, []).hydra.runtime.choices]
-        config["defaults"] = [name, "_self_", *({f"override {key}": config.pop(key)} for key in groups)]
-    elif isinstance(config["defaults"], list) and "_self_" not in config["defaults"]:
-        config["defaults"].insert(sum("override " not in str(item) for item in config["defaults"]), "_self_")
+    values = flatten(OmegaConf.to_container(parse_yaml(read_text(path), path)))
+    defaults = values.pop("defaults", None)
+    if defaults is None:
+        groups = [key for key in _groups(_compose(hydra, name, [])) if isinstance(values.get(key), str)]
+        defaults = [name, *({f"override {group}": values.pop(group)} for group in groups)]
+    if not isinstance(defaults, list):
+        raise InputError(f"{path}: defaults is not a list. Write it as 'defaults: [{name}]'.")
+    if "_self_" not in defaults:  # Hydra wants overrides last
+        defaults.insert(sum("override " not in str(item) for item in defaults), "_self_")
+    config = DictConfig({"defaults": defaults})
+    for key, value in values.items():
+        OmegaConf.update(config, key, value)
     # A name of its own lets a user's train.yaml build on the shipped train.yaml.
     ConfigStore.instance().store(OWN_CONFIG, config)
-    return {key for key in flatten(config) if key != "defaults"}
+    return values
 
 
-def check(hydra: Hydra, name: str, primary: str, overrides: list[Override], own_keys: set[str]) -> DictConfig:
+def check(hydra: Hydra, name: str, overrides: list[Override], own: dict[str, Any] | None) -> DictConfig:
     """Refuses unknown options and values of the wrong kind. Returns the config of one choice of groups."""
     picks = [o for o in overrides if _options(hydra, o.key_or_group) and not isinstance(o.value(), dict)]
     settings = [o for o in overrides if o not in picks and not o.is_force_add()]
     for lines in itertools.product(*(_choices(hydra, pick) for pick in picks)):
-        config = _compose(hydra, primary, list(lines))
-        defaults = _leaves(config)
-        groups = [key for key in config.hydra.runtime.choices if not key.startswith("hydra/")]
+        config = _compose(hydra, name if own is None else OWN_CONFIG, list(lines))
+        chosen = _groups(config)
+        known = _leaves(config) | chosen
         for setting in settings:
-            _check_key(setting.key_or_group, [*defaults, *groups])
-            _check_kind(setting, defaults.get(setting.key_or_group))
-        if own_keys:
-            chosen = config.hydra.runtime.choices
-            shipped = _compose(hydra, name, []).hydra.runtime.choices
-            same = [f"{group}={chosen[group]}" for group in groups if chosen[group] and group in shipped]
-            known = [*_leaves(_compose(hydra, name, same)), *groups]
-            for key in sorted(own_keys):
-                _check_key(key, known, " in your config")
+            values = setting.sweep_iterator() if setting.is_discrete_sweep() else [setting.value()]
+            _check_option(setting.key_or_group, values, known)
+        if own:
+            shipped = _groups(_compose(hydra, name, []))
+            same = [f"{group}={choice}" for group, choice in chosen.items() if choice and group in shipped]
+            known = _leaves(_compose(hydra, name, same)) | chosen
+            for key, value in own.items():
+                _check_option(key, [value], known, " in your config")
     return config
+
+
+def _groups(config: DictConfig) -> dict[str, Any]:
+    return {key: choice for key, choice in config.hydra.runtime.choices.items() if "hydra/" not in key}
 
 
 def _compose(hydra: Hydra, name: str, lines: list[str]) -> DictConfig:
@@ -131,21 +139,20 @@ def _choices(hydra: Hydra, pick: Override) -> list[str]:
     return [f"{pick.get_key_element()}={value}" for value in values]
 
 
-def _check_key(key: str, known: list[str], where: str = "") -> None:
+def _check_option(key: str, values: Iterable[Any], known: dict[str, Any], where: str = "") -> None:
     if not key.startswith("hydra.") and not any(f"{name}.".startswith(f"{key}.") for name in known):
+        group, _, inner = key.partition(".")
+        files = sorted(config_folder().glob(f"{group}/*.yaml")) if group in known else []
+        homes = [file.stem for file in files if inner in OmegaConf.load(file)]
+        if homes and known[group] not in homes:
+            raise InputError(f"{key}{where} goes with {group}={' or '.join(homes)}. Add that to the command.")
         hint = suggest(key, [name for name in known if not name.endswith("_target_")])
         raise InputError(f"There is no option {key}{where}.{hint} --cfg job lists the options.")
-
-
-def _check_kind(setting: Override, default: Any) -> None:
-    if not isinstance(default, int | float) or setting.is_delete():
-        return
-    values: Any = setting.sweep_iterator() if setting.is_discrete_sweep() else [setting.value()]
+    default = known.get(key)
     for value in values:
-        if value is None or (isinstance(value, str) and "${" in value):
+        if isinstance(value, str) and ("${" in value or value == "auto"):
             continue
-        if isinstance(default, bool):
-            if value not in (True, False):
-                raise InputError(f"{setting.key_or_group} is true or false, not {value}.")
-        elif not isinstance(value, int | float) and value != "auto":
-            raise InputError(f"{setting.key_or_group} is a number, such as {default}, not {value}.")
+        if isinstance(default, bool) and value not in (True, False, None):
+            raise InputError(f"{key}{where} is true or false, not {value!r}.")
+        if isinstance(default, int | float) and isinstance(value, str):
+            raise InputError(f"{key}{where} is a number, such as {default}, not the text {value!r}.")

@@ -1,6 +1,7 @@
 """The command line that `stc-train` and `stc-infer` share: Hydra, made safe for paths and typos."""
 
 import argparse
+import io
 import json
 import logging
 import os
@@ -78,13 +79,13 @@ def _dispatch(name: str, job: Job, help_text: str) -> int:
         return 0
     own_folder, own_file = _own_configs(name, flags.config_dir, flags.config_name)
     with configs.start_hydra(name, own_folder) as hydra, _explained():
-        own_keys = configs.adopt(hydra, name, own_file) if own_file else set()
+        own = configs.adopt(hydra, name, own_file) if own_file else None
         primary = configs.OWN_CONFIG if own_file else name
         own_groups = [
             g for g in hydra.config_loader.list_groups("") if not (configs.config_folder() / g).is_dir()
         ]
         parsed = [overrides.parse(argument, flags.multirun, own_groups) for argument in flags.options]
-        config = configs.check(hydra, name, primary, parsed, own_keys)
+        config = configs.check(hydra, name, parsed, own)
         lines = [str(override.input_line) for override in parsed]
         if flags.cfg:
             hydra.show_cfg(primary, lines, flags.cfg, package=None, resolve=flags.resolve)
@@ -228,6 +229,8 @@ class _Handler(logging.Handler):
 
 
 def _set_up_logging() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a path that the terminal cannot show must not end a job
+        sys.stdout.reconfigure(errors="backslashreplace")
     logger = logging.getLogger("stc")
     logger.handlers = [_Handler()]
     logger.setLevel(logging.ERROR if is_extra_rank() else logging.INFO)

@@ -70,8 +70,11 @@ class Tracker:
         columns = list(dict.fromkeys(column for row in rows for column in row))
         data = [[row.get(column) for column in columns] for row in rows]
         if self.folder:
+            from stc.io.writers import inert
+
+            cells = [[inert(cell) if isinstance(cell, str) else cell for cell in line] for line in data]
             with (self.folder / f"{_plain(key)}.csv").open("w", newline="", encoding="utf-8") as file:
-                csv.writer(file).writerows([map(_inert, columns), *(map(_inert, line) for line in data)])
+                csv.writer(file).writerows([columns, *cells])
         if self.run:
             import wandb
 
@@ -178,8 +181,3 @@ def wandb_mode() -> Any:
 
 def _plain(key: str) -> str:
     return re.sub(r"[^\w-]+", "_", key)
-
-
-def _inert(cell: Any) -> Any:
-    """Keeps a spreadsheet from running text as a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell

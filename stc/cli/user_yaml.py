@@ -64,7 +64,10 @@ def parse_yaml(text: str, path: Path, group: str = "") -> DictConfig:
     for key, typed in flatten(as_typed).items():
         # YAML reads a folder named 2024_01 as a number.
         if (key in TEXT_KEYS or f"{group}.{key}" in TEXT_KEYS) and isinstance(values.get(key), int | float):
-            OmegaConf.update(config, key, typed)
+            if key in config:  # also a dotted key, written on one line
+                config[key] = typed
+            else:
+                OmegaConf.update(config, key, typed)
     return config
 
 

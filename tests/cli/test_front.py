@@ -93,6 +93,7 @@ def test_plus_tilde_null_and_ranges(app, monkeypatch):
         (["data=folder", "channel=1"], "Did you mean data.channel?"),
         (["data=fodler"], "Did you mean folder?"),
         (["-m", "data=auto,fodler"], "Choose from auto, folder"),
+        (["data.images=a"], "goes with data=folder"),
         (["dat=folder"], "Did you mean data?"),
         (["seed=1,2"], "Add -m"),
         (["seed=one"], "seed is a number"),
@@ -180,9 +181,9 @@ def test_own_yaml_as_windows_saves_it(app, encoding):
 
 
 def test_own_yaml_needs_no_defaults_list(app):
-    Path("app.yml").write_text("data: folder\nseed: 5\n")
-    _, (config,), _ = app("--config-name", "app.yml", "data.images=x")
-    assert (config.seed, config.data.images, config.invert) == (5, "x", False)
+    Path("app.yml").write_text("data: folder\ndata.images: 007\nseed: 5\n")
+    _, (config,), _ = app("--config-name", "app.yml")
+    assert (config.seed, config.data.images, config.invert) == (5, "007", False)
 
 
 @pytest.mark.parametrize(
@@ -191,6 +192,7 @@ def test_own_yaml_needs_no_defaults_list(app):
         (b"sed: 1\n", "Did you mean seed?"),
         (b"seed: 1\ninput: \xb5m\n", "line 2"),
         (b"seed: 1\n\tinput: a\n", "line 2"),
+        (b"seed: '1'\n", "seed in your config is a number"),
         (b"- a\n", "holds no options"),
         (b"seed: !!python/object/apply:os.getpid []\n", "line 1"),
     ],
