@@ -1,0 +1,1 @@
+"""Speed, memory and accuracy beside the multicut: `python -m stc.benchmark --help`."""

@@ -1,0 +1,74 @@
+"""The benchmark's figures as Markdown, each beside its target."""
+
+from collections.abc import Iterable
+from typing import Any
+
+LEARNED, PLAIN = "learned multicut", "plain multicut"
+MEMORY_LIMIT_MB = 2000
+
+
+def targets(results: dict[str, Any]) -> list[dict[str, Any]]:
+    """Each target with its figure. All are upper limits."""
+    methods, weights = results["methods"], results["weights"]
+    rows = [
+        (f"Time of {name} / {LEARNED}", methods[name]["seconds"] / methods[LEARNED]["seconds"], limit)
+        for name, limit in (("stc", 1), ("paper", 0.5), ("stc, exact", 5), ("paper, exact", 5))
+    ]
+    for name in ("stc", "paper"):
+        difference = abs(methods[name]["scores"]["voi"] - methods[f"{name}, exact"]["scores"]["voi"])
+        rows.append((f"Largest gap of {name}, in %", 100 * methods[name]["largest_gap"], 0.5))
+        rows.append((f"VoI of {name}, fast against exact", round(difference, 4), 0.005))
+    rows.append(("Time to fit the weights / to segment", weights["seconds"] / weights["segment_seconds"], 60))
+    for name, case in results["worst_cases"].items():
+        rows.append((f"{name} ({case['status']}): seconds", case["seconds"], case["time_limit"]))
+        rows.append((f"{name}: peak MB", case["peak_mb"], MEMORY_LIMIT_MB))
+    return [
+        {"what": what, "value": value, "limit": limit, "met": bool(value <= limit)}
+        for what, value, limit in rows
+    ]
+
+
+def markdown(results: dict[str, Any]) -> str:
+    methods = results["methods"]
+    stages = list(dict.fromkeys(stage for method in methods.values() for stage in method["stages"]))
+    overview = _table(
+        ["Method", "CPU s", f"/ {LEARNED}", f"/ {PLAIN}", "Peak MB", "Rand error", "VoI", "TED"],
+        (
+            [
+                name,
+                method["seconds"],
+                *(method["seconds"] / methods[peer]["seconds"] for peer in (LEARNED, PLAIN)),
+                method["peak_mb"],
+                *(method["scores"][key] for key in ("rand_error", "voi", "ted")),
+            ]
+            for name, method in methods.items()
+        ),
+    )
+    by_stage = _table(
+        ["Seconds by stage", *stages],
+        (
+            [name, *(m["stages"].get(stage, "") for stage in stages)]
+            for name, m in methods.items()
+            if m["stages"]
+        ),
+    )
+    verdicts = _table(
+        ["Target", "Figure", "At most", "Met"],
+        (
+            [row["what"], row["value"], row["limit"], "yes" if row["met"] else "NO"]
+            for row in targets(results)
+        ),
+    )
+    scale = [_table(["Scale", "Figure"], results["scale"].items())] if "scale" in results else []
+    return "\n\n".join([results["setup"], overview, by_stage, verdicts, *scale])
+
+
+def _table(header: list[str], rows: Iterable[Iterable[Any]]) -> str:
+    lines = [header, ["---"] * len(header), *([_cell(value) for value in row] for row in rows)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
+    return str(value)
