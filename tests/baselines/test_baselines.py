@@ -41,7 +41,7 @@ def test_one_section_is_enough_to_segment_another(method, with_image):
     assert voi(truth, membranes) < 0.2 < 3 < voi(truth, probabilities > 0.5)
 
 
-@each_method
+@pytest.mark.parametrize("method", ["threshold", "graphcut"])
 def test_a_higher_bias_gives_more_segments(method):
     probabilities = lattice(1)[0]
     # The walls fade from left to right, so that some are in doubt.
@@ -95,7 +95,7 @@ def test_labels_without_a_neuron_are_refused():
         baselines.fit("threshold", [(np.zeros((8, 8)), None, np.zeros((8, 8), int))], seed=0)
 
 
-def test_gala_beats_the_threshold_on_real_forest_maps(shared):
+def test_on_real_maps_gala_beats_the_threshold_and_follows_the_bias(shared):
     def section(number):
         image, probabilities, mask = (
             iio.imread(shared / "isbi2012" / folder / f"{number}.png")[:256, :256].astype(np.float32)
@@ -104,11 +104,11 @@ def test_gala_beats_the_threshold_on_real_forest_maps(shared):
         return probabilities / 255, (image - image.mean()) / image.std(), ndimage.label(mask)[0]
 
     probabilities, image, truth = section(20)
-    gala, threshold = (
-        voi(
-            truth,
-            baselines.apply(m, baselines.fit(m, [section(17), section(18)], 0), probabilities, image, 0),
-        )
-        for m in ("gala", "threshold")
-    )
-    assert gala < threshold
+    parameters = {m: baselines.fit(m, [section(17), section(18)], 0) for m in ("gala", "threshold")}
+
+    def membranes(method, bias=0):
+        return baselines.apply(method, parameters[method], probabilities, image, bias)
+
+    assert voi(truth, membranes("gala")) < voi(truth, membranes("threshold"))
+    fewer, even, more = (ndimage.label(~membranes("gala", bias))[1] for bias in (-0.3, 0, 0.3))
+    assert fewer < even < more

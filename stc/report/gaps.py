@@ -1,0 +1,24 @@
+"""Where a segmentation overrode its map and closed a gap in a membrane."""
+
+import numpy as np
+from scipy import ndimage
+from skimage import segmentation
+
+POCKET = 10  # px; a bit of a neuron this small, alone in the map's membrane, does not stand for the neuron
+
+
+def closed_gaps(probabilities: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Numbers the stretches of wall between two neurons that the map, cut at 0.5, would have left joined."""
+    passable = probabilities < 0.5
+    added = passable & (labels == 0)
+    pieces = ndimage.label(passable & ~added)[0]
+    shore = (np.bincount(pieces.ravel()) >= POCKET)[pieces] & (pieces > 0) & ndimage.binary_dilation(added)
+
+    # Each neuron floods the added wall. Two floods meet only where the map has no membrane between them.
+    sources = np.zeros(labels.shape, np.int32)
+    sources[shore] = np.unique(labels[shore], return_inverse=True)[1] + 1
+    flood = segmentation.watershed(np.zeros(labels.shape), sources, mask=added | shore)
+    cross = ndimage.generate_binary_structure(2, 1)
+    meeting = (flood > 0) & (ndimage.maximum_filter(flood, footprint=cross) > flood)
+    stretches = ndimage.binary_dilation(meeting, iterations=2) & added
+    return ndimage.label(stretches, np.ones((3, 3)))[0]
