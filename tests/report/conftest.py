@@ -5,13 +5,13 @@ from scipy import ndimage
 
 @pytest.fixture
 def section():
-    """Four neurons in 64x80 px. The map has one gap, which the labels close; they also miss one whole wall."""
+    """Four neurons in 64x80 px. The labels close a gap in the map, but miss another wall."""
     walls = np.zeros((64, 80), bool)
-    walls[30:34] = walls[:, 38:42] = True
+    walls[46:50] = walls[:, 38:42] = True
     truth = ndimage.label(~walls)[0]
     probabilities = walls.astype(np.float32)
     probabilities[10:16, 38:42] = 0.2
-    walls[34:, 38:42] = False
+    walls[50:, 38:42] = False
     rows, columns = np.indices(walls.shape)
     return {
         "image": -3 * probabilities,

@@ -56,7 +56,7 @@ def show(browser, tmp_path):
 def colour_at(tab, x, y):
     """What the screen shows at a pixel of the section."""
     left, top = tab.evaluate(
-        "([x, y]) => { const p = new DOMPoint(x, y).matrixTransform(view.getScreenCTM()); return [p.x, p.y] }",
+        "([x, y]) => { const m = view.getScreenCTM(); return [m.a * x + m.e, m.d * y + m.f] }",
         [x + 0.5, y + 0.5],
     )
     shot = tab.screenshot(clip={"x": left, "y": top, "width": 2, "height": 2})
@@ -80,7 +80,7 @@ def test_a_reader_can_fade_switch_zoom_and_step(show, section):
     assert np.ptp(colour_at(tab, 39, 12)) == 0
 
     tab.click("#stages >> text=Orientation")
-    assert colour_at(tab, 10, 31)[0] > 200 > colour_at(tab, 70, 31)[0]
+    assert colour_at(tab, 10, 47)[0] > 200 > colour_at(tab, 70, 47)[0]
 
     tab.click("#stages >> text=Errors")
     tab.fill("#fade", "100")
