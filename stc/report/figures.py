@@ -42,7 +42,7 @@ def rand_and_voi(rows: list[Row]) -> Figure:
         parts = {"voi_split": "splits", "voi_merge": "merges"}
         styles = {key: (f"VoI of {kind}", pictures.ERROR_COLOURS[kind]) for key, kind in parts.items()}
         _bars(right, group, dict(styles), spread="voi_sd")
-    figure.legend(*right.get_legend_handles_labels(), loc="outside lower right", ncols=2, frameon=False)
+    figure.legend(*right.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
@@ -123,7 +123,8 @@ def _bars(
         total = total + lengths
     whiskers = np.array([row[spread] if spread else 0 for row in rows])
     if spread:
-        axes.errorbar(total, places, xerr=[np.minimum(whiskers, total), whiskers], fmt="none", c="k", lw=1)
+        low = (total - whiskers).clip(0)
+        axes.hlines(places, low, total + whiskers, "k", lw=1, label="Standard deviation over sections")
     for place, value, end in zip(places, total, total + whiskers, strict=True):
         axes.annotate(f"{value:.3f}", (end, place), (4, 0), textcoords="offset points", va="center", size=9)
     axes.margins(x=0.15)

@@ -80,7 +80,7 @@ def _scores(scores: dict[str, Any]) -> list[tuple[str, str]]:
 def _page(page: Page) -> dict[str, Any]:
     gaps = closed_gaps(page.probabilities, page.labels)
     behind = pictures.membrane_map(page.probabilities) if page.image is None else pictures.raw(page.image)
-    shown = {
+    shown: dict[str, Any] = {
         "title": page.title,
         "size": page.labels.shape[::-1],
         "behind": _uri(behind),
@@ -139,7 +139,7 @@ def _text(value: Any) -> str:
     if isinstance(value, list | tuple):
         return "; ".join(map(_text, value))
     if isinstance(value, float | np.floating):
-        return f"{value:.3g}" if abs(value) < 100 else f"{value:,.0f}"
+        return f"{value:.3g}" if abs(float(value)) < 100 else f"{value:,.0f}"
     return "" if value is None else str(value)
 
 

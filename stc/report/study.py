@@ -40,7 +40,9 @@ def write_study(
     """
     scores, curve = {}, []
     for run in tqdm([Run(*run) for run in runs], "Scoring", unit="run", disable=None, leave=False):
-        sections = scores[run.maps, run.method] = [score_section(*pair, TOLERANCE) for pair in run.pairs]
+        sections = scores[run.maps, run.method] = [
+            score_section(truth, labels, TOLERANCE) for truth, labels in run.pairs
+        ]
         if run.main:
             curve += _curve(run, summarise(sections))
     rows = [

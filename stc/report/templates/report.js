@@ -42,6 +42,7 @@ function showStage(name) {
   $("about").textContent = stage.about;
   for (const button of $("stages").children) button.setAttribute("aria-pressed", button.textContent === stageName);
   $("mistakes").style.display = stageName === "Errors" ? "" : "none";
+  $("rings").style.display = stageName === "Errors" ? "none" : "";
   fade(opacities[stageName] ?? 100);
 }
 
@@ -60,7 +61,8 @@ function showPage(wanted) {
   $("next").disabled = index === report.pages.length - 1;
   showPicture("behind", behind);
   showPicture("walls", walls);
-  circles("rings", gaps.map(([cx, cy, r]) => ({ cx, cy, r })));
+  // A noisy map has hundreds of gaps, and rings round them all would hide the section.
+  circles("rings", gaps.map(([cx, cy, r]) => ({ cx, cy, r })).sort((a, b) => b.r - a.r).slice(0, 25));
   circles("mistakes", mistakes.map(([cx, cy, fill]) => ({ cx, cy, fill, r: Math.max(...size) / 150 })));
   $("gap-count").textContent = gaps.length;
   list("facts", facts);
