@@ -1,0 +1,28 @@
+defaults:
+  - classifier: null
+  - method: stc
+  - solver: fast
+  - engine: local
+  - logger: none
+  - _self_
+
+input: null # a file, file.h5/path, Zarr store, folder or pattern; "sample" is a synthetic section
+output: null # null: a folder under outputs/, named after the input and the settings
+overwrite: false
+raw: null # the raw images that go with a map
+truth: null # labels to score against
+
+model: null # a folder from stc-train; null: the shipped model of the classifier, by default cnn
+classifier: ${hydra:runtime.choices.classifier} # only the name: the group's options are for training
+bias: 0.0 # above 0: more splits, fewer merges
+device: auto
+
+sections: null # from 1, along the whole input: 21-30 or 1,3,5-7
+axes: null # such as zyx
+channel: null # from 0
+invert: false
+pixel_size: null # nm
+max_pixels: 1073741824 # in one section
+
+tile: 1024 # the side of a tile's core, in the model's pixels
+halo: 80 # what a tile sees beyond its core

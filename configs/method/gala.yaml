@@ -1,0 +1,2 @@
+# Baseline: learned agglomeration of watershed fragments.
+name: gala

@@ -1,0 +1,2 @@
+# Baseline: a minimum cut on the pixel grid.
+name: graphcut

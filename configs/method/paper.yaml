@@ -1,0 +1,3 @@
+# The published formulation.
+name: paper
+continuity: true # Eq. 7

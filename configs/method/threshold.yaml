@@ -1,0 +1,2 @@
+# Baseline: a threshold on the map.
+name: threshold

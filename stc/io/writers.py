@@ -1,0 +1,109 @@
+"""Writes files that appear whole or not at all: JSON, calibrated TIFF and OME-Zarr."""
+
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import tifffile
+
+CHUNK = 1024  # side of a Zarr chunk and of a TIFF tile
+LARGEST_PAGE = 4096**2  # pixels; larger pages are tiled, which ImageJ reads only through Bio-Formats
+LARGEST_CLASSIC_TIFF = 3.5 * 2**30  # bytes of pixels; leaves room for tags and padded tiles
+
+
+@contextmanager
+def atomic(path: Path, scratch: Path | None = None) -> Iterator[IO[bytes]]:
+    """A file that takes the name `path` once it is complete. Till then it lies in `scratch`, or beside it."""
+    partial = (scratch or path.parent) / f"{uuid.uuid4().hex}.partial"
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_json(path: Path, value: Any, scratch: Path | None = None) -> None:
+    with atomic(path, scratch) as file:
+        file.write(json.dumps(value, indent=1).encode() + b"\n")
+
+
+def inert(text: str) -> str:
+    """Keeps a spreadsheet from running a CSV cell as a formula."""
+    return f"'{text}" if text.startswith(tuple("=+-@\t\r")) else text
+
+
+def tiff_block(shape: tuple[int, ...]) -> int:
+    """The side of the squares in which `write_tiff` takes its pixels."""
+    return CHUNK if shape[-2] * shape[-1] > LARGEST_PAGE else max(shape[-2:])
+
+
+def write_tiff(
+    file: IO[bytes],
+    blocks: Iterator[np.ndarray],
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    pixel_size: float | None,
+) -> None:
+    """Streams a section or a stack, given section by section in squares of `tiff_block`, row by row."""
+    axes = "ZYX"[-len(shape) :]
+    tags: dict[str, Any] = {"metadata": {"axes": axes}}
+    if pixel_size:
+        # tifffile's own ImageJ mode refuses 32-bit integers, which ImageJ reads well.
+        description = tifffile.imagej_description(shape, axes, unit="nm")
+        resolution = (1 / pixel_size, 1 / pixel_size)
+        tags = {
+            "metadata": None,
+            "description": description,
+            "resolution": resolution,
+            "resolutionunit": "NONE",
+        }
+    if dtype.kind != "f":  # probabilities hardly shrink
+        tags.update(compression="zlib", compressionargs={"level": 1})
+    if tiff_block(shape) < max(shape[-2:]):
+        tags["tile"] = (CHUNK, CHUNK)
+    big = np.prod(shape, dtype=float) * dtype.itemsize > LARGEST_CLASSIC_TIFF
+    with tifffile.TiffWriter(file, bigtiff=bool(big)) as tiff:
+        tiff.write(blocks, shape=shape, dtype=dtype, photometric="minisblack", maxworkers=1, **tags)
+
+
+def create_ome_zarr(
+    path: Path, shape: tuple[int, ...], dtype: np.dtype, pixel_size: float | None, name: str, is_labels: bool
+) -> None:
+    """An empty OME-Zarr 0.4 image of one level, the version that most viewers read."""
+    import zarr
+
+    unit = {"unit": "nanometer"} if pixel_size else {}
+    axes = [{"name": "z", "type": "space"}, *({"name": axis, "type": "space", **unit} for axis in "yx")]
+    scale = [1.0, pixel_size or 1.0, pixel_size or 1.0][-len(shape) :]
+    level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": scale}]}
+    attributes: dict[str, Any] = {
+        "multiscales": [{"version": "0.4", "name": name, "axes": axes[-len(shape) :], "datasets": [level]}]
+    }
+    if is_labels:
+        attributes["image-label"] = {"version": "0.4"}
+    zarr.create_group(path, zarr_format=2, attributes=attributes).create_array(
+        "0",
+        shape=shape,
+        dtype=dtype,
+        chunks=(1, *(min(side, CHUNK) for side in shape[-2:]))[-len(shape) :],
+        fill_value=0,
+        chunk_key_encoding={"name": "v2", "separator": "/"},
+        compressors={"id": "blosc", "cname": "zstd", "clevel": 3},
+    )
+
+
+def write_chunks(path: Path, page: int, chunks: Iterator[tuple[tuple[slice, slice], np.ndarray]]) -> None:
+    """Fills whole chunks of one section of an image from `create_ome_zarr`."""
+    import zarr
+
+    array = zarr.open_array(path / "0", mode="r+", zarr_format=2)
+    for window, pixels in chunks:
+        array[(page, *window)[-array.ndim :]] = pixels

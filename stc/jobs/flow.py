@@ -1,0 +1,182 @@
+"""The order of a job's tasks: survey all sections, then solve, join and write each file in turn.
+
+Every step is left out if its file exists, which is all there is to resuming. The engine's executor does
+the scheduling; the coroutines here only say what waits for what.
+"""
+
+import asyncio
+import json
+import logging
+import shutil
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from stc.errors import InputError
+from stc.io import writers
+from stc.jobs import tasks
+from stc.jobs.engines import Workers
+from stc.jobs.folder import OutputFolder, remove
+from stc.jobs.inputs import Input
+from stc.jobs.sections import NO_RAW
+from stc.jobs.tasks import Item, Layer, Recipe
+
+COUNTS = "counts.json"  # neurons per section, null where one failed: what the file's outputs were made from
+SAME_WARNINGS = 3
+
+log = logging.getLogger(__name__)
+
+
+def is_done(folder: OutputFolder, each: Input) -> bool:
+    counts = _written_counts(folder.work(each))
+    return (
+        counts is not None and None not in counts and all(t.exists() for t in folder.targets(each).values())
+    )
+
+
+def place(item: Item) -> str:
+    stack = item.section.stack
+    return str(stack.path) if stack.is_2d else f"{stack.path}, section {item.section.z + 1}"
+
+
+class Flow:
+    def __init__(self, workers: Workers, recipe: Recipe, folder: OutputFolder) -> None:
+        self.failures: dict[Path, str] = {}  # by the section's store
+        self._workers, self._recipe, self._folder = workers, recipe, folder
+        self._slots = asyncio.Semaphore(workers.slots)
+        # With few sections under way, files are finished one after the other and little work lies about.
+        self._under_way = asyncio.Semaphore(workers.slots + 1)
+        self._warned: Counter[str] = Counter()
+
+    async def run(self, files: list[tuple[Input, list[Item]]]) -> None:
+        items = [item for _, its_items in files for item in its_items]
+        # A broken model must show before old results are removed. All workers load it meanwhile.
+        loads = (self._call(tasks.load_model, self._recipe) for _ in range(self._workers.count))
+        first = items[0].section
+        if all(await asyncio.gather(*loads)) and first.stack.kind == "map" and not first.raw:
+            log.warning(NO_RAW)
+        self._folder.begin()
+        with tqdm(total=len(items), desc="Surveying", unit="section", disable=None, leave=False) as self._bar:
+            missing = await asyncio.gather(*map(self._survey, items))
+        with tqdm(total=sum(missing), desc="Segmenting", unit="tile", delay=2, mininterval=1) as self._bar:
+            await asyncio.gather(*(self._file(*file) for file in files))
+
+    async def _survey(self, item: Item) -> int:
+        """Returns how many tiles are left to solve."""
+        if not item.store.has("plan.json"):
+            await self._attempt(item, tasks.survey, self._recipe, item)
+        self._bar.update()
+        if item.store.path in self.failures:
+            return 0
+        plan = item.store.plan()
+        self._warn(item, plan.warnings)
+        return len(item.store.missing_tiles(plan.grid))
+
+    async def _file(self, each: Input, items: list[Item]) -> None:
+        counts = await asyncio.gather(*map(self._section, items))
+        if all(count is None for count in counts):
+            return
+        work, targets = self._folder.work(each), self._folder.targets(each)
+        if counts != _written_counts(work):
+            for stale in (*targets.values(), work / "staged"):
+                remove(stale, work)
+            writers.write_json(work / COUNTS, counts)
+        ends = np.cumsum([0, *(count or 0 for count in counts)]).tolist()
+        layers = [
+            Layer(None if count is None else item.store, first)
+            for item, count, first in zip(items, counts, ends, strict=False)
+        ]
+        ids = np.promote_types(np.uint16, np.min_scalar_type(ends[-1]))
+        dtypes = {"labels": ids, "membranes": np.dtype(np.uint8), "probabilities": np.dtype(np.float32)}
+        missing = [kind for kind, target in targets.items() if not target.exists()]
+        await asyncio.gather(*(self._write(each, kind, dtypes[kind], layers) for kind in missing))
+        if None not in counts:
+            for item in items:
+                shutil.rmtree(item.store.path / "tiles", ignore_errors=True)
+
+    async def _section(self, item: Item) -> int | None:
+        """Returns the number of neurons, or None if the section failed."""
+
+        async def solve(tile: int) -> None:
+            await self._attempt(item, tasks.solve, self._recipe, item, tile)
+            self._bar.update()
+
+        if item.store.path in self.failures:
+            return None
+        async with self._under_way:
+            plan = item.store.plan()
+            await asyncio.gather(*map(solve, item.store.missing_tiles(plan.grid)))
+            if not item.store.has("facts.json"):
+                await self._attempt(item, tasks.finish, item)
+        if item.store.path in self.failures:
+            return None
+        facts = item.store.facts()
+        self._warn(item, [warning for warning in facts["warnings"] if warning not in plan.warnings])
+        return facts["neurons"]
+
+    async def _write(self, each: Input, kind: str, dtype: np.dtype, layers: list[Layer]) -> None:
+        target, work, size = (
+            self._folder.targets(each)[kind],
+            self._folder.work(each),
+            each.sections[0].pixel_size,
+        )
+        if not each.stack.is_zarr:
+            await self._call(tasks.write_tiff, kind, dtype, layers, each.shape, size, target, work)
+            return
+        staged = work / "staged" / kind
+        image, (height, width) = staged / "image", each.shape[-2:]
+        if not image.exists():
+            remove(staged, work)
+            writers.create_ome_zarr(
+                staged / "new", each.shape, dtype, size, each.stack.stem, kind == "labels"
+            )
+            (staged / "new").rename(image)
+        calls = []
+        for page, layer in enumerate(layers):
+            for top in range(0, height, writers.CHUNK):
+                band = slice(top, min(top + writers.CHUNK, height)), slice(0, width)
+                if not (mark := staged / f"{page}-{top}").exists():
+                    calls.append(self._call(tasks.write_band, kind, dtype, layer, page, band, image, mark))
+        await asyncio.gather(*calls)
+        for litter in image.rglob("*.partial"):  # Zarr's own, from a writer that was killed
+            litter.unlink()
+        image.rename(target)
+        shutil.rmtree(staged)
+
+    async def _call(self, task: Callable[..., Any], *arguments: Any) -> Any:
+        async with self._slots:
+            return await asyncio.wrap_future(self._workers.executor.submit(task, *arguments))
+
+    async def _attempt(self, item: Item, task: Callable[..., None], *arguments: Any) -> None:
+        """A fault of the section fails that section. A fault of the disk or the engine ends the job."""
+        try:
+            if item.store.path not in self.failures:
+                await self._call(task, *arguments)
+        except (OSError, BrokenExecutor):
+            raise
+        except Exception as error:
+            cause = " ".join(str(error).split())[:300]
+            message = (
+                str(error)
+                if isinstance(error, InputError)
+                else f"{place(item)}: {type(error).__name__}: {cause}"
+            )
+            if item.store.path not in self.failures:
+                self.failures[item.store.path] = message
+                log.error("%s", message)
+
+    def _warn(self, item: Item, warnings: list[str]) -> None:
+        for warning in warnings:
+            self._warned[warning] += 1
+            if self._warned[warning] <= SAME_WARNINGS:
+                more = " summary.json lists any more of these." * (self._warned[warning] == SAME_WARNINGS)
+                log.warning("%s: %s.%s", place(item), warning, more)
+
+
+def _written_counts(work: Path) -> list[int | None] | None:
+    return json.loads((work / COUNTS).read_bytes()) if (work / COUNTS).exists() else None

@@ -1,0 +1,119 @@
+"""Which sections a job takes, and the raw image and truth that go with each."""
+
+import functools
+import logging
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stc.data.pairing import Page, names, pages, pair
+from stc.errors import InputError
+from stc.io.labels import interpret
+from stc.io.ranges import parse_sections
+from stc.io.stacks import Stack
+from stc.jobs.sections import Section
+
+LARGEST_TRUTH = 8192**2  # pixels; scoring holds a whole section in memory
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Input:
+    """The chosen sections of one file."""
+
+    sections: list[Section]
+    numbers: list[int]  # from 1, along the whole input
+    truths: list[Section | None]
+
+    @property
+    def stack(self) -> Stack:
+        return self.sections[0].stack
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of its outputs."""
+        return self.stack.shape[1:] if self.stack.is_2d else (len(self.sections), *self.stack.shape[1:])
+
+    @property
+    def outputs(self) -> dict[str, str]:
+        """The name of each kind of output, in the folder of that kind."""
+        kinds = ["labels", "membranes", *["probabilities"] * (self.stack.kind == "image")]
+        return dict.fromkeys(kinds, self.stack.stem + (".zarr" if self.stack.is_zarr else ".tif"))
+
+    @property
+    def sources(self) -> list[Section]:
+        """All that it reads."""
+        return [s for s in (*self.sections, *(s.raw for s in self.sections), *self.truths) if s]
+
+
+def select(stacks: list[Stack], sections: Any, raw: list[Stack], truth: list[Stack]) -> list[Input]:
+    """Groups the chosen `sections` by file, and refuses now what would spoil the job later."""
+    every = pages(stacks)
+    chosen = parse_sections(sections, len(every))
+    raws, truths = (_partners(stacks, chosen, others) for others in (raw, truth))
+    if raw and None in raws:
+        lone = every[chosen[raws.index(None)]].stack.path
+        raise InputError(f"{lone} has no raw image among {names(raw)}. Give one for each map.")
+    if truth:
+        _check_truth(truths, truth)
+    by_file = defaultdict(list)
+    for index, its_raw, its_truth in zip(chosen, raws, truths, strict=True):
+        page = every[index]
+        by_file[page.stack].append((Section(page.stack, page.z, its_raw), index + 1, its_truth))
+    return [Input(*map(list, zip(*rows, strict=True))) for rows in by_file.values()]
+
+
+def signatures(inputs: list[Input]) -> dict[str, list[Any]]:
+    """For each stem, what changes when any pixel that it reads changes."""
+    signature = functools.cache(Stack.signature)
+    return {each.stack.stem: [(signature(s.stack), s.z) for s in each.sources] for each in inputs}
+
+
+def read_truth(section: Section) -> np.ndarray | None:
+    """None for a section in which nothing is labelled."""
+    pixels, path = section.stack.read(section.z), section.stack.path
+    if pixels.min() == pixels.max():
+        return None
+    truth = interpret([pixels], f"truth in {path.parent if section.stack.is_2d else path}")[0][1]
+    if truth is None:
+        raise InputError(f"{path} holds brush strokes. For truth= give a membrane mask or neuron ids.")
+    return truth
+
+
+def _partners(stacks: list[Stack], chosen: list[int], others: list[Stack]) -> list[Section | None]:
+    ours, theirs = pages(stacks), pages(others)
+    found: list[Page | None]
+    if not others:
+        found = [None] * len(chosen)
+    elif len(theirs) > len(ours):
+        back = {(p.stack, p.z): other for other, p in zip(theirs, pair(others, stacks), strict=True) if p}
+        found = [back[ours[index].stack, ours[index].z] for index in chosen]
+    elif len(others) == 1 and 1 < len(theirs) == len(chosen) < len(ours):  # a stack of just the chosen ones
+        if any(ours[index].stack.shape[1:] != others[0].shape[1:] for index in chosen):
+            raise InputError(f"{others[0].path} and {names(stacks)} differ in size. Give both one size.")
+        found = [*theirs]
+    else:
+        paired = pair(stacks, others)
+        found = [paired[index] for index in chosen]
+    return [Section(page.stack, page.z) if page else None for page in found]
+
+
+def _check_truth(truths: list[Section | None], stacks: list[Stack]) -> None:
+    present = [truth for truth in truths if truth]
+    if not present:
+        raise InputError(f"{names(stacks)}: none belongs to the chosen sections. Check truth= and sections=.")
+    for truth in present:
+        if np.prod(truth.stack.shape[1:]) > LARGEST_TRUTH:
+            raise InputError(
+                f"{truth.stack.path} is too large to score, over {LARGEST_TRUTH:,} pixels a section. "
+                "Score a crop, or leave out truth=."
+            )
+    if all(read_truth(truth) is None for truth in present):
+        raise InputError(
+            f"{names(stacks)}: every pixel has the same label. Give a membrane mask or neuron ids."
+        )
+    if len(present) < len(truths):
+        log.info("Only %d of the %d sections have a truth to score against.", len(present), len(truths))

@@ -1,0 +1,117 @@
+"""Runs a whole job: from opened inputs to a finished output folder."""
+
+import asyncio
+import json
+import logging
+import math
+import time
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor
+from contextlib import AbstractContextManager
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import stc
+from stc.errors import InputError
+from stc.jobs import summary
+from stc.jobs.engines import Workers
+from stc.jobs.flow import Flow, is_done
+from stc.jobs.folder import REPORT, SEGMENTS, SUMMARY, OutputFolder, digest
+from stc.jobs.inputs import Input, signatures
+from stc.jobs.store import Store
+from stc.jobs.tasks import Item, Recipe
+from stc.jobs.tiles import lay_out, whole
+from stc.report.html import sample
+
+Engine = Callable[[int], AbstractContextManager[Workers]]  # takes how many workers the job can keep busy
+WORTH_A_WORKER = 256**2  # model pixels
+GO_ON = "Run the same command again to go on from here."
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Job:
+    inputs: list[Input]
+    recipe: Recipe
+    sections: str | None = None  # as typed
+    errors: list[str] = field(default_factory=list)  # of files that cannot be read
+    config: dict[str, Any] = field(default_factory=dict)  # only recorded
+
+    def folder(self, path: Path | None) -> OutputFolder:
+        """The folder at `path`, or else one under outputs/ that only this very job gets."""
+        settings = {
+            "version": stc.__version__,
+            "model": self.recipe.fingerprint,
+            **asdict(self.recipe.options),
+            **asdict(self.recipe.tiling),
+            "sections": self.sections,
+        }
+        contents = signatures(self.inputs)
+        if path is None:
+            first = self.inputs[0].stack
+            name = first.stem if len(self.inputs) == 1 else first.path.absolute().parent.name
+            path = Path("outputs", f"{name[:80]}-{digest([settings, contents])[:8]}")
+        return OutputFolder(path, self.inputs, settings, contents)
+
+    def items(self, folder: OutputFolder) -> list[list[Item]]:
+        """For each input, its sections."""
+        numbers = [number for each in self.inputs for number in each.numbers]
+        shown = {numbers[index] for index in sample(len(numbers))}
+        return [
+            [
+                Item(section, truth, Store(folder.work(each) / str(section.z)), number in shown)
+                for section, number, truth in zip(each.sections, each.numbers, each.truths, strict=True)
+            ]
+            for each in self.inputs
+        ]
+
+
+def run(job: Job, folder: OutputFolder, engine: Engine, overwrite: bool = False) -> dict[str, Any]:
+    """Does what is missing in `folder`, and returns the summary."""
+    started, files = time.perf_counter(), list(zip(job.inputs, job.items(folder), strict=True))
+    with folder.claim(overwrite) as resuming:
+        pending = [file for file in files if not (resuming and is_done(folder, file[0]))]
+        if not pending and (earlier := _earlier_summary(folder)) and earlier.get("errors") == job.errors:
+            log.info("%s already holds these results.", folder.shown)
+            return earlier
+        if len(pending) < len(files):
+            log.info("Resuming: %d of %d files are done.", len(files) - len(pending), len(files))
+        try:
+            failures = {}
+            if pending:
+                with engine(_useful_workers([each for each, _ in pending], job.recipe)) as workers:
+                    flow = Flow(workers, job.recipe, folder)
+                    asyncio.run(flow.run(pending))
+                failures = flow.failures
+            else:
+                folder.begin()
+            return summary.write(folder, files, failures, job.recipe, job.config, job.errors, started)
+        except BrokenExecutor:
+            raise InputError(
+                f"A worker died. If memory ran out, lower engine.workers or tile.\n{GO_ON}"
+            ) from None
+        except asyncio.CancelledError:
+            raise InputError(
+                f"The Dask cluster dropped the job's tasks. Check its scheduler.\n{GO_ON}"
+            ) from None
+        except OSError as error:
+            raise InputError(f"Cannot write to {folder.shown}: {error.strerror or error}.\n{GO_ON}") from None
+
+
+def _earlier_summary(folder: OutputFolder) -> dict[str, Any] | None:
+    try:
+        complete = all((folder.path / name).exists() for name in (SEGMENTS, REPORT))
+        return json.loads((folder.path / SUMMARY).read_bytes()) if complete else None
+    except (FileNotFoundError, ValueError):
+        return None
+
+
+def _useful_workers(inputs: list[Input], recipe: Recipe) -> int:
+    tiles = pixels = 0.0
+    for each in inputs:
+        zoom, count = each.sections[0].zoom(recipe.pixel_size), len(each.sections)
+        tiles += count * len(lay_out(whole(each.shape), recipe.tiling.tile, recipe.tiling.halo, zoom))
+        pixels += math.prod(each.shape) * zoom**2
+    return math.ceil(min(tiles, pixels / WORTH_A_WORKER))

@@ -1,0 +1,95 @@
+"""The work done on one section, as files that any worker can read and that each appear whole."""
+
+import functools
+import json
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stc.io.writers import atomic, write_json
+from stc.jobs.seams import Masks, Neurons
+from stc.jobs.sections import Plan, Tile
+from stc.jobs.tiles import Grid, Window, shape_of
+from stc.prepare.levels import Levels
+
+TILES_IN_MEMORY = 6  # a window of the output meets up to four, and mending a seam looks at two more
+
+
+@dataclass(frozen=True)
+class Store:
+    """The steps are: plan, tiles, neurons and facts. A section that has its facts is finished."""
+
+    path: Path
+
+    def has(self, name: str) -> bool:
+        return (self.path / name).exists()
+
+    def save_plan(self, plan: Plan) -> None:
+        (self.path / "tiles").mkdir(parents=True, exist_ok=True)
+        write_json(self.path / "plan.json", asdict(plan))
+
+    def plan(self) -> Plan:
+        saved = json.loads((self.path / "plan.json").read_bytes())
+        raw_levels = Levels(**saved["raw_levels"]) if saved["raw_levels"] else None
+        return Plan(Levels(**saved["levels"]), raw_levels, Grid(**saved["grid"]), saved["seconds"])
+
+    def missing_tiles(self, grid: Grid) -> list[int]:
+        return [tile for tile in range(len(grid)) if not self.has(f"tiles/{tile}.npz")]
+
+    def save_tile(self, number: int, tile: Tile, with_probabilities: bool) -> None:
+        arrays = {"membranes": np.packbits(tile.membranes), "facts": np.array(json.dumps(tile.facts))}
+        if with_probabilities:
+            arrays["probabilities"] = tile.probabilities
+        arrays |= {f"stage_{name}": stage for name, stage in tile.stages.items()}
+        (self.path / "facts.json").unlink(missing_ok=True)  # they describe the tiles that were there before
+        (self.path / "tiles").mkdir(exist_ok=True)
+        self.save(f"tiles/{number}.npz", arrays)
+
+    def tile_facts(self, tile: int) -> dict[str, Any]:
+        return json.loads(self._of_tile(tile, "facts").item())
+
+    def stages(self, tile: int) -> dict[str, np.ndarray]:
+        arrays = self.load(f"tiles/{tile}.npz")
+        return {
+            name.removeprefix("stage_"): array for name, array in arrays.items() if name.startswith("stage_")
+        }
+
+    def masks(self, grid: Grid) -> Masks:
+        @functools.lru_cache(TILES_IN_MEMORY)
+        def mask(tile: int) -> np.ndarray:
+            height, width = shape_of(grid.window(tile))
+            bits = np.unpackbits(self._of_tile(tile, "membranes"), count=height * width)
+            return bits.view(bool).reshape(height, width)
+
+        return mask
+
+    def neurons(self) -> Neurons:
+        return Neurons(**self.load("neurons.npz"))
+
+    def facts(self) -> dict[str, Any]:
+        return json.loads((self.path / "facts.json").read_bytes())
+
+    def reader(self, kind: str) -> Callable[[Window], np.ndarray]:
+        """Reads any window of the section's "labels" or "probabilities"."""
+        grid = self.plan().grid
+        if kind == "labels":
+            core = functools.partial(self.neurons().labels, grid, self.masks(grid))
+        else:
+            core = functools.partial(self._of_tile, name="probabilities")
+        cached = functools.lru_cache(TILES_IN_MEMORY)(core)
+        return lambda window: grid.assemble(window, cached, np.uint32 if kind == "labels" else np.float32)
+
+    def save(self, name: str, arrays: dict[str, Any], compress: bool = False) -> None:
+        with atomic(self.path / name) as file:
+            (np.savez_compressed if compress else np.savez)(file, **arrays)
+
+    def load(self, name: str) -> dict[str, np.ndarray]:
+        with np.load(self.path / name) as arrays:
+            return dict(arrays)
+
+    def _of_tile(self, tile: int, name: str) -> np.ndarray:
+        with np.load(self.path / f"tiles/{tile}.npz") as arrays:
+            return arrays[name]

@@ -1,0 +1,88 @@
+"""The files that describe a whole job: segments.csv, report.html and summary.json."""
+
+import csv
+import io
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import stc
+from stc.io.writers import atomic, inert, write_json
+from stc.jobs import pages
+from stc.jobs.folder import REPORT, SEGMENTS, SUMMARY, OutputFolder
+from stc.jobs.inputs import Input
+from stc.jobs.tasks import Item, Recipe
+from stc.pipeline import PROOF
+from stc.report.html import render
+
+if TYPE_CHECKING:
+    from stc.report.html import Page
+
+Row = dict[str, Any]
+
+
+def write(
+    folder: OutputFolder,
+    files: list[tuple[Input, list[Item]]],
+    failures: dict[Path, str],
+    recipe: Recipe,
+    config: dict[str, Any],
+    errors: list[str],
+    started: float,
+) -> dict[str, Any]:
+    """summary.json comes last, so that it marks a finished job."""
+    rows = [
+        (item, _row(each, number, item, failures.get(item.store.path)))
+        for each, items in files
+        for number, item in zip(each.numbers, items, strict=True)
+    ]
+    sections = [row for _, row in rows]
+    summary: dict[str, Any] = {
+        "version": stc.__version__,
+        "config": config,
+        "proof": PROOF[recipe.options.method],
+    }
+    if scores := [row["scores"] for row in sections if "scores" in row]:
+        from stc.metrics.scoring import summarise
+
+        summary["scores"] = summarise(scores)
+    summary |= {"errors": [*errors, *failures.values()], "sections": sections}
+    with atomic(folder.path / SEGMENTS, folder.scratch) as file:
+        text = io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="")
+        csv.writer(text).writerows(_segments(rows))
+        text.detach()
+    with atomic(folder.path / REPORT, folder.scratch) as file:
+        file.write(render(report_pages(rows), len(rows), summary).encode(errors="backslashreplace"))
+    summary = {"seconds": time.perf_counter() - started, **summary}
+    write_json(folder.path / SUMMARY, summary, folder.scratch)
+    return summary
+
+
+def report_pages(rows: list[tuple[Item, Row]]) -> Iterator["Page"]:
+    for item, row in rows:
+        if item.in_report and row["status"] != "failed" and item.store.has(pages.FILE):
+            facts = {key: row[key] for key in ("neurons", "status", "gap")}
+            yield pages.load(item.store, item.section, f"{row['file']}, section {row['section']}", facts)
+
+
+def _row(each: Input, number: int, item: Item, failure: str | None) -> Row:
+    row = {"file": each.stack.path.name, "stem": each.stack.stem, "section": number}
+    if failure is None:
+        return row | item.store.facts()
+    return row | {"neurons": 0, "status": "failed", "gap": None, "seconds": {"total": 0}, "error": failure}
+
+
+def _segments(rows: list[tuple[Item, Row]]) -> Iterator[tuple[Any, ...]]:
+    yield "file", "section", "id", "area", "centroid_y", "centroid_x"
+    stem, last_id = None, 0
+    for item, row in rows:
+        if row["stem"] != stem:
+            stem, last_id = row["stem"], 0
+        if row["neurons"]:
+            neurons, name = item.store.neurons(), inert(row["file"])
+            for area, centroid in zip(
+                neurons.areas.tolist(), neurons.centroids.round(2).tolist(), strict=True
+            ):
+                last_id += 1
+                yield name, row["section"], last_id, area, *centroid

@@ -1,0 +1,62 @@
+import json
+import logging
+import sys
+
+import numpy as np
+import pytest
+import tifffile
+from scipy import ndimage
+
+from stc.cli.infer import main
+from stc.data.synthetic import draw_section
+
+
+@pytest.fixture(scope="session")
+def drawn():
+    """Three small sections: images, their truths, and membrane maps."""
+    images, truths = map(np.stack, zip(*(draw_section(seed, (128, 160)) for seed in range(3)), strict=True))
+    maps = ndimage.gaussian_filter((truths == 0).astype(np.float32), (0, 1, 1)) * 0.9 + 0.05
+    return images, truths, maps.clip(0, 1)
+
+
+@pytest.fixture
+def save(tmp_path):
+    def write(name, pixels, **options):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        tifffile.imwrite(tmp_path / name, pixels, photometric="minisblack", **options)
+
+    return write
+
+
+@pytest.fixture
+def infer(tmp_path, monkeypatch, capsys):
+    """Runs the command in this process, in `tmp_path`. Checks its status and returns what it printed."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(logging.getLogger("stc"), "handlers", [])
+
+    def run(line, status=0):
+        monkeypatch.setattr(sys, "argv", ["infer.py", "engine.workers=1", *line.split()])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        printed = capsys.readouterr()
+        assert stop.value.code == status, printed.err
+        return printed
+
+    return run
+
+
+@pytest.fixture
+def summary(tmp_path):
+    return lambda folder="out": json.loads((tmp_path / folder / "summary.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def results():
+    """The bytes of a folder's results, but for the two files that hold times."""
+
+    def read(folder):
+        files = [path for path in folder.rglob("*") if path.is_file() and ".stc" not in path.parts]
+        timed = ("summary.json", "report.html")
+        return {str(f.relative_to(folder)): None if f.name in timed else f.read_bytes() for f in files}
+
+    return read

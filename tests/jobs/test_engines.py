@@ -1,0 +1,207 @@
+"""Real processes, real signals, and Dask on loopback."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+import tifffile
+import zarr
+
+from stc.errors import InputError
+from stc.jobs import engines
+
+ROOT = Path(__file__).parents[2]
+JOB = ["input=in", "classifier=maps", "method=paper", "tile=80", "halo=16", "pixel_size=4"]
+# Every Python process of a test loads this. It stops, and notes, any use of an address but loopback.
+GUARD = """import pathlib, sys
+def guard(event, arguments):
+    if event in ("socket.connect", "socket.bind", "socket.sendto") and isinstance(arguments[1], tuple):
+        if arguments[1][0] not in ("127.0.0.1", "::1"):
+            pathlib.Path(__file__).with_name("strayed").write_text(f"{event} {arguments[1]}")
+            raise OSError("not loopback")
+sys.addaudithook(guard)
+"""
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def running(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+class Site:
+    """A folder with inputs, and the processes that a test starts in it."""
+
+    def __init__(self, path):
+        self.path, self.started = path, []
+        (path / "bin").mkdir()
+        (path / "bin/sitecustomize.py").write_text(GUARD)
+        self.environment = os.environ | {
+            "PYTHONPATH": os.pathsep.join([str(path / "bin"), str(ROOT)]),
+            "PATH": f"{path / 'bin'}{os.pathsep}{os.environ['PATH']}",
+            "DASK_TEMPORARY_DIRECTORY": str(path / "dask"),
+        }
+
+    def start(self, *arguments, cwd=None):
+        with (self.path / f"{len(self.started)}.log").open("w") as log:
+            process = psutil.Popen(
+                [sys.executable, *map(str, arguments)],
+                cwd=cwd or self.path,
+                env=self.environment,
+                stdout=log,
+                stderr=subprocess.STDOUT,
+                start_new_session=True,
+            )
+        self.started.append(process)
+        return process
+
+    def infer(self, output, *options):
+        return self.start(ROOT / "infer.py", *JOB, f"output={output}", *options)
+
+    def log(self, job):
+        return (self.path / f"{self.started.index(job)}.log").read_text()
+
+    def finish(self, job, status=0):
+        assert job.wait(120) == status and "Traceback" not in self.log(job), self.log(job)
+
+    def reach(self, job, pattern):
+        """Waits until the job makes a new file of this pattern."""
+        before = set(self.path.glob(pattern))
+        wait_until(lambda: job.poll() is not None or set(self.path.glob(pattern)) - before)
+        assert job.poll() is None, self.log(job)
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory, drawn):
+    site = Site(tmp_path_factory.mktemp("site"))
+    (site.path / "in").mkdir()
+    tifffile.imwrite(site.path / "in/a.tif", drawn[2][0])
+    tifffile.imwrite(site.path / "in/b.tif", drawn[2], photometric="minisblack")
+    zarr.save_array(site.path / "in/c.zarr", drawn[2])
+    yield site
+    for process in site.started:
+        if process.poll() is None:
+            os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+
+
+@pytest.fixture(autouse=True)
+def only_loopback(site):
+    yield
+    assert not [path.read_text() for path in site.path.glob("bin/strayed")]
+
+
+@pytest.fixture(scope="module")
+def expected(site, results):
+    job = site.start("-X", "importtime", ROOT / "infer.py", *JOB, "output=one", "engine.workers=1")
+    site.finish(job)
+    imported = {line.rpartition("|")[2].strip() for line in site.log(job).splitlines()}
+    assert "torch" in imported and not imported & {"lightning", "wandb", "distributed"}
+    return results(site.path / "one")
+
+
+def test_a_job_that_is_killed_again_and_again_ends_as_an_undisturbed_one(site, expected, results):
+    written = {}
+
+    def check():
+        assert results(site.path / "out").items() <= expected.items()
+        for path in site.path.glob("out/labels/*.tif"):
+            assert written.setdefault(path, path.stat().st_mtime_ns) == path.stat().st_mtime_ns
+
+    def workers(job):
+        return [child for child in job.children() if "spawn_main" in " ".join(child.cmdline())]
+
+    for moment, count, stop, status in [
+        (".stc/work/*/*/tiles/*.npz", 2, lambda job: job.kill(), -signal.SIGKILL),
+        (".stc/work/*/*/tiles/*.npz", 2, lambda job: os.killpg(job.pid, signal.SIGINT), 130),
+        ("*/a.tif", 2, lambda job: workers(job)[0].kill(), 2),
+        (".stc/work/*/staged/*/*-0", 1, lambda job: job.kill(), -signal.SIGKILL),
+    ]:
+        job = site.infer("out", f"engine.workers={count}")
+        site.reach(job, f"out/{moment}")
+        children = job.children(recursive=True)
+        assert len(workers(job)) == (count if count > 1 else 0)
+        stop(job)
+        site.finish(job, status)
+        wait_until(lambda: not any(map(running, children)))  # noqa: B023
+        check()
+    site.finish(site.infer("out", "engine.workers=1"))
+    check()
+    assert results(site.path / "out") == expected
+
+
+def test_a_cluster_of_ones_own_survives_a_killed_worker(site, expected, results):
+    distributed = pytest.importorskip("distributed")
+    with distributed.LocalCluster(
+        n_workers=0, host="127.0.0.1", dashboard_address=None, scheduler_kwargs=engines.NO_DASHBOARD
+    ) as cluster:
+        address = cluster.scheduler_address
+        options = "--nthreads 1 --no-nanny --no-dashboard --host 127.0.0.1 --dashboard-address 127.0.0.1:0"
+        command = ["-m", "distributed.cli.dask_worker", address, *options.split()]
+        workers = [site.start(*command, cwd=site.path / "bin") for _ in range(2)]
+        wait_until(lambda: len(cluster.scheduler.workers) == 2)
+        job = site.infer("remote", "engine=dask", f"engine.address={address}")
+        site.reach(job, "remote/.stc/work/*/0/tiles/0.npz")
+        workers[0].kill()
+        site.finish(job)
+    assert results(site.path / "remote") == expected
+
+
+def test_dask_starts_a_cluster_on_loopback(site, expected, results):
+    pytest.importorskip("distributed")
+    site.finish(site.infer("started", "engine=dask", "engine.workers=2"))
+    assert results(site.path / "started") == expected
+
+
+def test_slurm_submits_and_cancels_its_jobs(site, expected, results):
+    pytest.importorskip("dask_jobqueue")
+
+    def command(name, script):
+        (site.path / "bin" / name).write_text(f"#!/bin/sh\n{script}\n")
+        (site.path / "bin" / name).chmod(0o755)
+
+    options = [
+        "engine=slurm",
+        "engine.jobs=1",
+        "engine.cores=1",
+        "engine.queue=short",
+        "engine.walltime=00:10:00",
+    ]
+    command("sbatch", "echo 'invalid partition specified' >&2; exit 1")
+    site.finish(job := site.infer("slurm", *options), status=2)
+    assert "invalid partition" in site.log(job)
+    command("sbatch", 'sed "/dask_worker/s/^/exec /" "$1" >job.sh; sh job.sh >job.log 2>&1 & echo $!')
+    command("scancel", 'echo "$1" >cancelled; kill "$1"')
+    site.finish(site.infer("slurm", *options))
+    assert results(site.path / "slurm") == expected
+    assert "#SBATCH -p short" in (site.path / "job.sh").read_text() and (site.path / "cancelled").exists()
+
+
+def test_a_scheduler_that_is_not_there_gets_a_message(monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(engines, "CONNECT_SECONDS", 0.2)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        with pytest.raises(InputError, match="No Dask scheduler"), engines.dask(1, address=address):
+            pass
+
+
+@pytest.mark.parametrize("workers", [0, -1, 1.5, "many"])
+def test_the_number_of_workers_is_checked(workers):
+    with pytest.raises(InputError, match=r"engine\.workers"), engines.local(4, workers):
+        pass

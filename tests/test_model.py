@@ -1,0 +1,115 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+import stc
+from stc.data.synthetic import draw_section
+from stc.metrics.overlap import overlap_scores
+
+
+@pytest.fixture(scope="module")
+def cnn():
+    return stc.load_model("cnn")
+
+
+@pytest.fixture(scope="module")
+def maps():
+    return stc.load_model("maps")
+
+
+@pytest.fixture(scope="module")
+def image():
+    return draw_section(1, (144, 176))[0]
+
+
+@pytest.fixture(scope="module")
+def plain(cnn, image):
+    return cnn.segment(image)
+
+
+def noisy_map(shape):
+    membranes = draw_section(2, shape)[1] == 0
+    noise = np.random.default_rng(0).normal(0, 0.3, shape)
+    return ndimage.gaussian_filter(0.1 + 0.8 * membranes + noise, 1.2).clip(0, 1)
+
+
+def test_importing_the_package_is_light():
+    code = "import sys, stc, stc.cli.infer; assert not {'numpy', 'torch'} & set(sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_result_is_consistent(plain, image):
+    assert plain.labels.shape == plain.probabilities.shape == image.shape
+    assert np.array_equal(plain.labels, ndimage.label(~plain.membranes)[0]) and plain.labels.max() > 1
+    assert plain.probabilities[plain.membranes].mean() > 0.5 > plain.probabilities[~plain.membranes].mean()
+    assert plain.status in ("optimal", "within_gap") and 0 <= plain.gap <= 0.005
+    assert plain.seconds["total"] > plain.seconds["classifier"] > 0
+
+
+def test_a_tensor_stack_with_a_blank_section(cnn, image, plain, caplog):
+    result = cnn.segment(torch.from_numpy(np.stack([image, np.zeros_like(image), image])) / 255)
+    assert np.array_equal(result.labels[0], plain.labels) and not result.labels[1].any()
+    assert np.array_equal(result.labels[2], np.where(plain.labels, plain.labels + plain.labels.max(), 0))
+    assert "Section 2: the section is blank" in caplog.text and result.gap == plain.gap
+
+
+@pytest.mark.parametrize("fill", [0, 255])
+def test_padding_is_label_0_and_changes_nothing_else(cnn, image, plain, fill):
+    widths = (100, 7), (33, 100)
+    padded = cnn.segment(np.pad(image, widths, constant_values=fill))
+    assert np.array_equal(padded.labels, np.pad(plain.labels, widths))
+
+
+def test_neurons_do_not_meet_in_slanted_padding(cnn, image):
+    tissue = ndimage.rotate(np.ones(image.shape), 20, order=0) > 0
+    labels = cnn.segment(np.maximum(ndimage.rotate(image, 20, order=0), 1) * tissue).labels
+    assert not labels[~ndimage.binary_dilation(tissue, iterations=2)].any() and labels.max() > 1
+
+
+def test_a_section_enlarged_twice_gives_nearly_the_same_neurons(cnn, image, plain):
+    def twice(array):
+        return array.repeat(2, 0).repeat(2, 1)
+
+    labels = cnn.segment(twice(image), pixel_size=cnn.pixel_size / 2).labels
+    assert overlap_scores(twice(plain.labels), labels)["voi"] < 0.1
+
+
+def test_tiles_give_nearly_the_untiled_neurons(maps):
+    probabilities = noisy_map((400, 400))
+    untiled, tiled = maps.segment(probabilities), maps.segment(probabilities, tile=208)
+    assert overlap_scores(untiled.labels, tiled.labels)["voi"] <= 0.02
+    assert np.array_equal(tiled.probabilities, untiled.probabilities) and tiled.gap <= 0.005
+
+
+@pytest.mark.parametrize("shape", [(8, 8), (17, 300), (2, 2), (1, 40, 33)])
+def test_any_shape_comes_back(cnn, shape):
+    pixels = np.random.default_rng(0).integers(0, 255, shape, np.uint8)
+    assert cnn.segment(pixels).labels.shape == shape
+
+
+def test_options_reach_the_solver(maps):
+    probabilities = noisy_map((96, 96))
+    exact, baseline = (
+        maps.segment(probabilities, solver="exact"),
+        maps.segment(probabilities, method="threshold"),
+    )
+    assert exact.status == "optimal" and exact.gap == pytest.approx(0, abs=1e-6)
+    assert (baseline.status, baseline.gap) == ("heuristic", None)
+    assert (
+        maps.segment(probabilities, method="threshold", bias=0.2).membranes.sum() > baseline.membranes.sum()
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"solver": "slow"}, {"method": "magic"}, {"tile": 1}, {"raw": np.ones((9, 9))}, {"pixel_size": -4}],
+    ids=lambda options: next(iter(options)),
+)
+def test_a_bad_option_is_named(cnn, maps, options):
+    for model in (cnn, maps):
+        with pytest.raises(stc.InputError, match=next(iter(options))):
+            model.segment(noisy_map((64, 64)), **options)
