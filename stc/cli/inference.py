@@ -1,6 +1,8 @@
 """Turns the config of `stc-infer` into a job, runs it and tells the result."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -13,6 +15,7 @@ from stc.cli.configs import build
 from stc.cli.front import launch
 from stc.cli.tracking import open_tracker
 from stc.errors import InputError
+from stc.io import labels
 from stc.io.model_folder import fingerprint, read_info
 from stc.io.stacks import Stack, array_stack, open_stacks
 from stc.jobs.folder import REPORT, OutputFolder
@@ -34,17 +37,15 @@ def infer(config: DictConfig) -> int:
         raise InputError("There is nothing to segment. Give input=PATH, or try input=sample. See --help.")
     recipe, kind = _recipe(config)
     inputs, errors = _inputs(config, kind)
-    for each in inputs:
-        zoom = each.sections[0].zoom(recipe.pixel_size)
-        rescaled = f", rescaled by {zoom:.3g} for the model" * (zoom != 1)
-        log.info("%s%s", each.stack.describe(), rescaled)
+    inputs = _announce(inputs, recipe, errors)
     plain: Any = OmegaConf.to_container(config, resolve=True)
     job = Job(inputs, recipe, config.sections, errors, plain)
     output = None if config.output is None else Path(config.output)
     if output and launch().number is not None:
         output /= str(launch().number)
     folder = job.folder(output)
-    summary = run(job, folder, lambda useful: build(config.engine, useful=useful), config.overwrite)
+    with _muted(labels.log):  # it has said how it reads the truth, and would say so for each section
+        summary = run(job, folder, lambda useful: build(config.engine, useful=useful), config.overwrite)
     _tell(summary, folder.shown)
     _track(config, job, folder, summary)
     return SOME_FAILED if summary["errors"] else 0
@@ -92,6 +93,32 @@ def _inputs(config: DictConfig, kind: str) -> tuple[list[Input], list[str]]:
     if errors and config.sections is not None:
         raise InputError("sections= cannot be counted while a file is unreadable. Mend it, or move it away.")
     return select(stacks, config.sections, raw, truth), [str(error) for error in errors]
+
+
+def _announce(inputs: list[Input], recipe: Recipe, errors: list[str]) -> list[Input]:
+    """Says how each input is read. Those that the model cannot take move to `errors`."""
+    usable = []
+    for each in inputs:
+        try:
+            zoom = each.sections[0].zoom(recipe.pixel_size)
+        except InputError as error:
+            if not usable and each is inputs[-1]:
+                raise
+            log.error("%s", error)
+            errors.append(str(error))
+        else:
+            log.info("%s%s", each.stack.describe(), f", rescaled by {zoom:.3g} for the model" * (zoom != 1))
+            usable.append(each)
+    return usable
+
+
+@contextmanager
+def _muted(logger: logging.Logger) -> Iterator[None]:
+    logger.disabled = True
+    try:
+        yield
+    finally:
+        logger.disabled = False
 
 
 def _partners(config: DictConfig, key: str, kind: str) -> list[Stack]:

@@ -89,6 +89,7 @@ def create_ome_zarr(
     }
     if is_labels:
         attributes["image-label"] = {"version": "0.4"}
+    blosc: dict[str, Any] = {"id": "blosc", "cname": "zstd", "clevel": 3}
     zarr.create_group(path, zarr_format=2, attributes=attributes).create_array(
         "0",
         shape=shape,
@@ -96,7 +97,7 @@ def create_ome_zarr(
         chunks=(1, *(min(side, CHUNK) for side in shape[-2:]))[-len(shape) :],
         fill_value=0,
         chunk_key_encoding={"name": "v2", "separator": "/"},
-        compressors={"id": "blosc", "cname": "zstd", "clevel": 3},
+        compressors=blosc,
     )
 
 

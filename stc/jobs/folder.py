@@ -46,7 +46,7 @@ class OutputFolder:
         self.own = self.path / ".stc"
         self.scratch = self.own / "work"
         self._inputs, self._settings = inputs, json.loads(json.dumps(settings))
-        self._files = {
+        self._files: dict[str, Any] = {
             stem: {"key": digest([settings, stem, signatures[stem]]), "outputs": each.outputs}
             for each in inputs
             for stem in [each.stack.stem]

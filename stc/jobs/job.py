@@ -97,7 +97,8 @@ def run(job: Job, folder: OutputFolder, engine: Engine, overwrite: bool = False)
                 f"The Dask cluster dropped the job's tasks. Check its scheduler.\n{GO_ON}"
             ) from None
         except OSError as error:
-            raise InputError(f"Cannot write to {folder.shown}: {error.strerror or error}.\n{GO_ON}") from None
+            cause = f"Cannot write to {folder.shown}: {error.strerror}" if error.errno else str(error)
+            raise InputError(f"{cause}.\n{GO_ON}") from None
 
 
 def _earlier_summary(folder: OutputFolder) -> dict[str, Any] | None:

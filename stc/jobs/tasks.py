@@ -78,7 +78,11 @@ def finish(item: Item) -> None:
     store.save("neurons.npz", vars(neurons))
     tiles = [store.tile_facts(tile) for tile in range(len(plan.grid))]
     facts = {"neurons": len(neurons.areas), **conclude(plan, tiles, time.perf_counter() - started)}
-    truth = read_truth(item.truth) if item.truth else None
+    try:
+        truth = read_truth(item.truth) if item.truth else None
+    except InputError as error:  # no reason to lose the labels
+        truth = None
+        facts["warnings"].append(f"not scored: {str(error).rstrip('.')}")
     if truth is not None:
         from stc.metrics.scoring import score_section
 

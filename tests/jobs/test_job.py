@@ -129,6 +129,20 @@ def test_bad_files_and_sections_are_listed_and_the_rest_is_done(infer, save, dra
     assert "cannot be counted" in infer(f"input=in sections=1 {MAPS}", status=2).err
 
 
+def test_a_bad_truth_or_pixel_size_spoils_no_other_result(infer, save, drawn, summary):
+    for n, name in enumerate("abc"):
+        save(f"in/{name}.tif", drawn[2][n])
+        save(f"truth/{name}.tif", drawn[1][n].astype(np.uint16))
+    save("in/c.tif", drawn[2][2], imagej=True, resolution=(1 / 60, 1 / 60), metadata={"unit": "nm"})
+    save("truth/b.tif", drawn[0][1])
+    printed = infer(f"input=in truth=truth {MAPS}", status=1)
+    assert "c.tif: pixels of 60 nm" in printed.err and "b.tif: not scored" in printed.err
+    assert [("scores" in row, row["neurons"] > 0) for row in summary()["sections"]] == [
+        (True, True),
+        (False, True),
+    ]
+
+
 def test_a_section_that_failed_is_tried_again_alone(infer, save, drawn, results, monkeypatch):
     save("s.tif", drawn[2])
     infer("input=s.tif classifier=maps method=threshold output=whole")
