@@ -74,6 +74,7 @@ def dask(useful: int, workers: int | None = None, address: str | None = None) ->
             local_directory=scratch,
             memory_limit=0,  # Dask would pause a worker over memory that it cannot free anyway
             silence_logs=logging.CRITICAL,
+            preload=["import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"],  # we answer Ctrl-C
         ) as cluster,
         _connect(cluster, count) as connected,
     ):

@@ -77,7 +77,7 @@ def read_truth(section: Section) -> np.ndarray | None:
     pixels, path = section.stack.read(section.z), section.stack.path
     if pixels.min() == pixels.max():
         return None
-    truth = interpret([pixels], f"truth in {path.parent if section.stack.is_2d else path}")[0][1]
+    truth = interpret([pixels], path)[0][1]
     if truth is None:
         raise InputError(f"{path} holds brush strokes. For truth= give a membrane mask or neuron ids.")
     return truth
