@@ -21,10 +21,10 @@ from stc.io.stacks import Stack, array_stack, open_stacks
 from stc.jobs.folder import REPORT, OutputFolder
 from stc.jobs.inputs import Input, select
 from stc.jobs.job import Job, run
-from stc.jobs.sections import Tiling
+from stc.jobs.sections import NO_RAW, Tiling
 from stc.jobs.summary import report_pages
 from stc.jobs.tasks import Recipe
-from stc.pipeline import Options
+from stc.methods.outline import Options
 
 SAMPLE_SEED = 2012
 SOME_FAILED = 1
@@ -56,9 +56,9 @@ def _recipe(config: DictConfig) -> tuple[Recipe, str]:
     options = Options(
         method=config.method.name,
         continuity=config.method.get("continuity", True),
-        bias=float(config.bias),
-        gap=float(config.solver.gap),
-        time_limit=float(config.solver.time_limit),
+        bias=_number(config, "bias"),
+        gap=_number(config, "solver.gap"),
+        time_limit=_number(config, "solver.time_limit"),
     )
     model = config.model or config.classifier or "cnn"
     info = read_info(model)
@@ -69,9 +69,18 @@ def _recipe(config: DictConfig) -> tuple[Recipe, str]:
     kind = "map" if "maps" in (config.classifier, info["classifier"]) else "image"
     if config.raw is not None and kind != "map":
         raise InputError("raw= goes with a probability map as input. Add classifier=maps, or leave it out.")
+    if kind == "map" and config.raw is None and info["uses_raw"]:
+        log.warning(NO_RAW)
     place = _for_workers(config, model) if Path(model).is_dir() and config.model else model
     tiling = Tiling(config.tile, config.halo)
     return Recipe(place, fingerprint(place), info["pixel_size"], config.device, options, tiling), kind
+
+
+def _number(config: DictConfig, key: str) -> float:
+    value = OmegaConf.select(config, key)
+    if not isinstance(value, int | float):
+        raise InputError(f"{key} is a number, not {value}.")
+    return float(value)
 
 
 def _inputs(config: DictConfig, kind: str) -> tuple[list[Input], list[str]]:
@@ -97,7 +106,7 @@ def _inputs(config: DictConfig, kind: str) -> tuple[list[Input], list[str]]:
 
 def _announce(inputs: list[Input], recipe: Recipe, errors: list[str]) -> list[Input]:
     """Says how each input is read. Those that the model cannot take move to `errors`."""
-    usable = []
+    usable: list[Input] = []
     for each in inputs:
         try:
             zoom = each.sections[0].zoom(recipe.pixel_size)

@@ -23,7 +23,6 @@ from stc.jobs import tasks
 from stc.jobs.engines import Workers
 from stc.jobs.folder import OutputFolder, remove
 from stc.jobs.inputs import Input
-from stc.jobs.sections import NO_RAW
 from stc.jobs.tasks import Item, Layer, Recipe
 
 COUNTS = "counts.json"  # neurons per section, null where one failed: what the file's outputs were made from
@@ -57,9 +56,7 @@ class Flow:
         items = [item for _, its_items in files for item in its_items]
         # A broken model must show before old results are removed. All workers load it meanwhile.
         loads = (self._call(tasks.load_model, self._recipe) for _ in range(self._workers.count))
-        first = items[0].section
-        if all(await asyncio.gather(*loads)) and first.stack.kind == "map" and not first.raw:
-            log.warning(NO_RAW)
+        await asyncio.gather(*loads)
         self._folder.begin()
         with tqdm(total=len(items), desc="Surveying", unit="section", disable=None, leave=False) as self._bar:
             missing = await asyncio.gather(*map(self._survey, items))
@@ -112,7 +109,7 @@ class Flow:
             plan = item.store.plan()
             await asyncio.gather(*map(solve, item.store.missing_tiles(plan.grid)))
             if not item.store.has("facts.json"):
-                await self._attempt(item, tasks.finish, item)
+                await self._attempt(item, tasks.finish, self._recipe, item)
         if item.store.path in self.failures:
             return None
         facts = item.store.facts()

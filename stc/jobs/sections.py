@@ -11,13 +11,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stc.errors import InputError
+from stc.ilp.states import relative_gap
 from stc.io.stacks import Stack
 from stc.jobs.tiles import Grid, lay_out, shape_of, within
+from stc.methods.outline import Options
 from stc.prepare.levels import Levels, padding, standardise, survey
 from stc.prepare.scale import membranes_to_grid, resample
 
 if TYPE_CHECKING:
-    from stc.pipeline import Options, Pipeline
+    from stc.pipeline import Pipeline
 
 STATUSES = ("blank", "optimal", "within_gap", "heuristic", "time_limit")  # a whole has its parts' last
 SAME_SIZE = 0.03  # pixel sizes this close to the model's are not worth the blur of resampling
@@ -100,7 +102,7 @@ def plan_section(section: Section, model_size: float | None, tiling: Tiling) -> 
 
 
 def solve_tile(
-    pipeline: "Pipeline", options: "Options", section: Section, plan: Plan, tile: int, stages: bool = False
+    pipeline: "Pipeline", options: Options, section: Section, plan: Plan, tile: int, stages: bool = False
 ) -> Tile:
     started = time.perf_counter()
     window = plan.grid.window(tile)
@@ -141,7 +143,7 @@ def combine(parts: list[dict[str, Any]]) -> dict[str, Any]:
     seconds: Counter[str] = Counter(total=0)
     for part in parts:
         seconds.update(part["seconds"])
-    gap = None if status == "heuristic" else max((objective - bound) / -bound, 0.0) if bound < 0 else 0.0
+    gap = None if status == "heuristic" else relative_gap(objective, bound)
     return {"status": status, "gap": gap, "objective": objective, "bound": bound, "seconds": dict(seconds)}
 
 

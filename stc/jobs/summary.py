@@ -12,8 +12,7 @@ from stc.io.writers import atomic, inert, write_json
 from stc.jobs import pages
 from stc.jobs.folder import REPORT, SEGMENTS, SUMMARY, OutputFolder
 from stc.jobs.inputs import Input
-from stc.jobs.tasks import Item, Recipe
-from stc.pipeline import PROOF
+from stc.jobs.tasks import Item
 from stc.report.html import render
 
 if TYPE_CHECKING:
@@ -26,7 +25,6 @@ def write(
     folder: OutputFolder,
     files: list[tuple[Input, list[Item]]],
     failures: dict[Path, str],
-    recipe: Recipe,
     config: dict[str, Any],
     errors: list[str],
     started: float,
@@ -38,11 +36,8 @@ def write(
         for number, item in zip(each.numbers, items, strict=True)
     ]
     sections = [row for _, row in rows]
-    summary: dict[str, Any] = {
-        "version": stc.__version__,
-        "config": config,
-        "proof": PROOF[recipe.options.method],
-    }
+    proof = max(row.pop("proof", "") for row in sections)  # the same for all that did not fail
+    summary: dict[str, Any] = {"version": stc.__version__, "config": config, "proof": proof}
     if scores := [row["scores"] for row in sections if "scores" in row]:
         from stc.metrics.scoring import summarise
 

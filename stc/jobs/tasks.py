@@ -18,9 +18,10 @@ from stc.jobs.inputs import read_truth
 from stc.jobs.sections import Section, Tiling, conclude, plan_section, solve_tile
 from stc.jobs.store import Store
 from stc.jobs.tiles import Window, blocks, shape_of, whole
+from stc.methods.outline import Options
 
 if TYPE_CHECKING:
-    from stc.pipeline import Options, Pipeline
+    from stc.pipeline import Pipeline
 
 _loading = threading.Lock()  # a Dask worker may run tasks on several threads
 
@@ -33,7 +34,7 @@ class Recipe:
     fingerprint: str
     pixel_size: float | None  # the model's
     device: str
-    options: "Options"
+    options: Options
     tiling: Tiling
 
 
@@ -55,9 +56,8 @@ class Layer:
     first_id: int  # the neurons in the sections before it
 
 
-def load_model(recipe: Recipe) -> bool:
-    """Returns whether the model looks at raw images."""
-    return _pipeline(recipe).uses_raw
+def load_model(recipe: Recipe) -> None:
+    _pipeline(recipe)
 
 
 def survey(recipe: Recipe, item: Item) -> None:
@@ -71,13 +71,16 @@ def solve(recipe: Recipe, item: Item, tile: int) -> None:
     item.store.save_tile(tile, solved, with_probabilities=item.section.stack.kind == "image")
 
 
-def finish(item: Item) -> None:
+def finish(recipe: Recipe, item: Item) -> None:
     """Joins a section's tiles, scores it, and keeps what the report shows of it."""
+    from stc.pipeline import PROOF  # here, so that the process that only hands out tasks loads no torch
+
     store, plan, started = item.store, item.store.plan(), time.perf_counter()
     neurons = seams.join(plan.grid, store.masks(plan.grid))
     store.save("neurons.npz", vars(neurons))
     tiles = [store.tile_facts(tile) for tile in range(len(plan.grid))]
     facts = {"neurons": len(neurons.areas), **conclude(plan, tiles, time.perf_counter() - started)}
+    facts["proof"] = PROOF[recipe.options.method]
     try:
         truth = read_truth(item.truth) if item.truth else None
     except InputError as error:  # no reason to lose the labels
