@@ -59,11 +59,11 @@ def _measure(options: argparse.Namespace) -> dict[str, Any]:
     with _one_core():
         name, fit, test = _sections(options.data, options.maps, options.quick)
         if not options.maps:
-            predict = speed.pipeline_of(model).predict
+            predict: Any = speed.pipeline_of(model).predict
             fit, test = (
                 [replace(s, probabilities=predict(s.image).numpy()) for s in part] for part in (fit, test)
             )
-        results = speed.measure(model, fit, test, repeats=1 if options.quick else 3)
+        results = speed.measure(model, fit, test, options.quick)
     results["setup"] = (
         f"Model {model} on {options.maps or 'its own maps'}; "
         f"{name}, sections {test[0].name} to {test[-1].name}"

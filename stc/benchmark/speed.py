@@ -6,7 +6,7 @@ import resource
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from statistics import median
@@ -48,7 +48,7 @@ class Peer:
         return self.multicut(section), None
 
 
-def measure(model: str, fit: list[Section], test: list[Section], repeats: int) -> dict[str, Any]:
+def measure(model: str, fit: list[Section], test: list[Section], quick: bool) -> dict[str, Any]:
     """Every figure of the benchmark. The sections have images, maps and truth."""
     stc, paper = Ours(model, Options("stc")), Ours(model, Options("paper"))
     methods: dict[str, Method] = {
@@ -59,12 +59,16 @@ def measure(model: str, fit: list[Section], test: list[Section], repeats: int) -
     }
     tuned = peers.fit(fit)
     methods |= {name: Peer(multicut) for name, multicut in tuned.items()}
-    results = compare(methods, fit[0], test, repeats)
+    results = compare(methods, fit[0], test, repeats=1 if quick else 3)
     for name, method in tqdm(methods.items(), "Memory", leave=False, disable=None):
         results[name]["peak_mb"] = _in_new_process(method, test[0])["peak_mb"]
     for name, multicut in tuned.items():
         results[name]["settings"] = {"beta": multicut.beta, "blob_level": multicut.blob_level}
-    return {"methods": results, "weights": _weights(stc, fit[0]), "worst_cases": _worst_cases(stc, test[0])}
+    return {
+        "methods": results,
+        "weights": _weights(stc, fit[0]),
+        "worst_cases": _worst_cases(model, test[0], 2.0 if quick else stc.options.time_limit),
+    }
 
 
 def compare(
@@ -109,6 +113,7 @@ def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
 def _weights(method: Ours, section: Section) -> dict[str, float]:
     from stc.training.stages import fit_weights_alone
 
+    assert section.probabilities is not None and section.truth is not None
     arguments = pipeline_of(method.model), section.probabilities, section.image, section.truth
     fit_weights_alone(*arguments)  # warms up
     return {
@@ -117,7 +122,7 @@ def _weights(method: Ours, section: Section) -> dict[str, float]:
     }
 
 
-def _worst_cases(method: Ours, like: Section) -> dict[str, Any]:
+def _worst_cases(model: str, like: Section, time_limit: float) -> dict[str, Any]:
     shape = np.asarray(like.truth).shape
     maps = {
         "uniform noise": np.random.default_rng(0).random(shape, np.float32),
@@ -125,10 +130,10 @@ def _worst_cases(method: Ours, like: Section) -> dict[str, Any]:
     }
     cases = {}
     for name in ("stc", "paper"):
-        ours = replace(method, options=Options(name))
+        ours = Ours(model, Options(name, time_limit=time_limit))
         for kind, probabilities in maps.items():
             result = _in_new_process(ours, Section(kind, probabilities=probabilities), like)
-            cases[f"{name}, map of {kind}"] = {**result, "time_limit": ours.options.time_limit}
+            cases[f"{name}, map of {kind}"] = {**result, "time_limit": time_limit}
     return cases
 
 

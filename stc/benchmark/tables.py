@@ -16,7 +16,7 @@ def targets(results: dict[str, Any]) -> list[dict[str, Any]]:
     ]
     for name in ("stc", "paper"):
         difference = abs(methods[name]["scores"]["voi"] - methods[f"{name}, exact"]["scores"]["voi"])
-        rows.append((f"Largest gap of {name}, in %", 100 * methods[name]["largest_gap"], 0.5))
+        rows.append((f"Largest gap of {name}, in %", round(100 * methods[name]["largest_gap"], 6), 0.5))
         rows.append((f"VoI of {name}, fast against exact", round(difference, 4), 0.005))
     rows.append(("Time to fit the weights / to segment", weights["seconds"] / weights["segment_seconds"], 60))
     for name, case in results["worst_cases"].items():
@@ -45,7 +45,7 @@ def markdown(results: dict[str, Any]) -> str:
         ),
     )
     by_stage = _table(
-        ["Seconds by stage", *stages],
+        ["Wall-clock s by stage", *stages],
         (
             [name, *(m["stages"].get(stage, "") for stage in stages)]
             for name, m in methods.items()

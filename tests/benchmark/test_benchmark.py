@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from stc.benchmark import peers, tables
+from stc.benchmark import peers, speed, tables
 from stc.data import sources
 from stc.metrics.overlap import overlap_scores
+from stc.pipeline import Options
 
 
 @pytest.fixture(scope="module")
@@ -60,3 +61,13 @@ def test_the_tables_give_ratios_and_verdicts():
         "VoI of paper, fast against exact",
         "noise: peak MB",
     ]
+
+
+def test_a_method_is_timed_by_stage_and_scored(sections):
+    methods = {name: speed.Ours("maps", Options(name)) for name in ("paper", "threshold")}
+    results = speed.compare(methods, sections[0], sections[1:], repeats=1)
+    assert results["paper"]["scores"]["neurons"] == sum(section.truth.max() for section in sections[1:])
+    assert results["paper"]["scores"]["voi"] < 0.5
+    assert len(results["paper"]["stages"]) > 1
+    assert results["paper"]["largest_gap"] <= 0.005
+    assert results["threshold"]["largest_gap"] is None
