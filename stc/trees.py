@@ -36,7 +36,9 @@ class Forest:
             feature=np.concatenate([t.feature for t in grown]).clip(0).astype(np.uint8),
             # Rounding down keeps `x <= threshold` the same for every float32 x.
             threshold=np.where(rounded > exact, np.nextafter(rounded, -np.inf), rounded),
-            children=np.where(children < 0, own, children + np.repeat(roots, sizes)[:, None]).astype(np.uint32),
+            children=np.where(children < 0, own, children + np.repeat(roots, sizes)[:, None]).astype(
+                np.uint32
+            ),
             value=np.concatenate([t.value[:, 0] @ model.classes_ for t in grown]).astype(np.float32),
         )
 

@@ -1,0 +1,2 @@
+# A U-Net, from dense labels or strokes. Its settings are under cnn.
+name: cnn

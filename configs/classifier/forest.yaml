@@ -1,0 +1,2 @@
+# A random forest on filter responses, from strokes. Its settings are under forest.
+name: forest

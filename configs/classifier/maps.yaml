@@ -1,0 +1,2 @@
+# No classifier: the membrane maps are given.
+name: maps

@@ -1,0 +1,37 @@
+defaults:
+  - data: auto
+  - classifier: cnn
+  - trainer: single
+  - logger: wandb
+  - _self_
+  - experiment: null
+
+output: null # the model folder; null: one under outputs/, named after the settings
+overwrite: false
+seed: 0
+init: null # a model to fine-tune: cnn, forest, maps or a folder
+
+cnn:
+  steps: null # null: 8000, or 1000 with init
+  widths: [32, 64, 96, 128] # channels at each level of the U-Net
+  crop: 160 # px; a step takes six crops
+  stress: 3.0 # extra loss on the middle of membranes and on small profiles
+  augment: true # false: only flips and quarter turns
+
+forest:
+  trees: 40 # of the pixel classifier and of the edge classifier
+
+refiner: # the small U-Net with which method=stc redraws the maps of a forest or of another classifier
+  steps: 4000 # at most; fewer with few labels. 0: no refiner
+  mix: false # with classifier=maps: make many kinds of map from the images, and learn from all
+
+learning:
+  sections: 4 # how many 512x512 crops fit the edge classifier, the weights and the baselines
+  iterations: 50 # of the bundle method, at most
+
+test_sections: null # how many of the test sections to score; null: all
+
+study:
+  run: false # see experiment=paper
+  cnn: null # a model to reuse, or a folder of its maps; null: train one
+  forest: null

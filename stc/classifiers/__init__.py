@@ -1,0 +1,1 @@
+"""From a raw section to a membrane map."""

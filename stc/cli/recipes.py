@@ -1,0 +1,72 @@
+"""Checks the numbers in a training config, and turns it into a `Recipe`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch.accelerators import AcceleratorRegistry
+from omegaconf import DictConfig, OmegaConf
+
+from stc.errors import InputError
+from stc.training.crops import Schedule
+from stc.training.recipe import Log, Recipe
+
+WHOLE_NUMBERS = {  # each with its least value
+    "seed": 0,
+    "cnn.steps": 1,
+    "cnn.crop": 32,
+    "forest.trees": 1,
+    "refiner.steps": 0,
+    "learning.sections": 1,
+    "learning.iterations": 1,
+    "test_sections": 0,
+}
+
+
+def check(config: DictConfig) -> None:
+    for key, least in WHOLE_NUMBERS.items():
+        value = OmegaConf.select(config, key)
+        if not (type(value) is int and value >= least) and not (
+            value is None and key in ("cnn.steps", "test_sections")
+        ):
+            raise InputError(f"{key}={value} is out of range. Give a whole number from {least}.")
+    widths = config.cnn.widths
+    if not (
+        OmegaConf.is_list(widths) and 1 <= len(widths) <= 4 and all(type(n) is int and n > 0 for n in widths)
+    ):
+        raise InputError(f"cnn.widths={widths} is no list of one to four channel counts, such as [32,64,96].")
+    if not config.cnn.stress >= 0:
+        raise InputError(f"cnn.stress={config.cnn.stress} is out of range. Give a number from 0.")
+    name = {"gpu": "cuda"}.get(config.trainer.accelerator, config.trainer.accelerator)
+    if name != "auto" and not (name in AcceleratorRegistry and AcceleratorRegistry.get(name).is_available()):
+        raise InputError(f"There is no accelerator {name!r} here. Use trainer.accelerator=auto or cpu.")
+
+
+def make_recipe(config: DictConfig, folder: Path, tracker: Log) -> Recipe:
+    cnn = config.cnn
+    schedule = Schedule(
+        tuple(cnn.widths), cnn.steps or 8000, crop=cnn.crop, stress=float(cnn.stress), augment=cnn.augment
+    )
+    if config.init:  # a trained net needs small steps, and few
+        schedule = replace(schedule, steps=cnn.steps or 1000, rate=1e-3)
+    mix = config.refiner.mix
+    refiner = Schedule(
+        (16, 32, 48, 64), config.refiner.steps, finish=0, crop=128, rate=5e-3, recalibrate=0.8 if mix else 0.2
+    )
+    trainer: Any = OmegaConf.to_container(config.trainer)
+    return Recipe(
+        classifier=config.classifier.name,
+        seed=config.seed,
+        init=config.init,
+        cnn=schedule,
+        refiner=refiner,
+        trees=config.forest.trees,
+        mix=mix,
+        sections=config.learning.sections,
+        iterations=config.learning.iterations,
+        trainer=trainer,
+        threads=torch.get_num_threads(),
+        checkpoints=folder / "checkpoints",
+        log=tracker,
+    )

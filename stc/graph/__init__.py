@@ -1,0 +1,1 @@
+"""From a membrane map to a planar graph of candidate outlines."""

@@ -1,0 +1,1 @@
+"""The integer program that labels each face interior or membrane."""

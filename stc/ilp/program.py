@@ -1,0 +1,90 @@
+"""Integer programs as sparse arrays, and their solution by SCIP."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+from pyscipopt import SCIP_PARAMSETTING, Model
+from pyscipopt.scip import Expr, ExprCons, Term
+from scipy import sparse
+
+MEMORY_LIMIT_MB = 1000
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`lower <= matrix @ x <= upper`."""
+
+    matrix: sparse.csr_array
+    lower: float
+    upper: float
+
+
+def rows(terms: Sequence[tuple[float, np.ndarray]], lower: float, upper: float, size: int) -> Rows:
+    """Row i sums `factor * x[variables[i]]` over the terms.
+
+    `variables[i]` is one of the `size` variables or a list of them, in which -1 stands for none.
+    """
+    count = len(terms[0][1])
+    columns = [variables[:, None] if variables.ndim == 1 else variables for _, variables in terms]
+    factors = np.repeat([factor for factor, _ in terms], [block.shape[1] for block in columns])
+    table = np.hstack(columns)
+    row, place = np.nonzero(table >= 0)
+    return Rows(sparse.csr_array((factors[place], (row, table[row, place])), (count, size)), lower, upper)
+
+
+@dataclass(frozen=True)
+class Program:
+    """Minimise `costs @ x` over 0 <= x <= 1, of which the first `binaries` are integers."""
+
+    costs: np.ndarray
+    constraints: Sequence[Rows]
+    binaries: int
+
+
+def optimise(program: Program, start: np.ndarray, time_limit: float) -> tuple[np.ndarray, float]:
+    """The best solution found from the feasible `start`, and a proven lower bound."""
+    model = Model()
+    model.hideOutput()
+    # These programs have a tight relaxation and a good start, so plain branching ends soonest.
+    model.setPresolve(SCIP_PARAMSETTING.OFF)
+    model.setHeuristics(SCIP_PARAMSETTING.OFF)
+    model.setSeparating(SCIP_PARAMSETTING.OFF)
+    model.setParams(
+        {
+            "limits/time": float(np.clip(time_limit, 0, 1e9)),
+            "limits/memory": MEMORY_LIMIT_MB,
+            "misc/usesymmetry": 0,
+            "misc/catchctrlc": False,  # SCIP's handler would swallow Ctrl-C, and is not safe in threads
+        }
+    )
+    variables = [
+        model.addVar(vtype="B" if i < program.binaries else "C", ub=1, obj=cost)
+        for i, cost in enumerate(program.costs.tolist())
+    ]
+    terms = [Term(variable) for variable in variables]
+    for block in program.constraints:
+        columns, factors, ends = (
+            block.matrix.indices.tolist(),
+            block.matrix.data.tolist(),
+            block.matrix.indptr,
+        )
+        lower, upper = (None if np.isinf(side) else side for side in (block.lower, block.upper))
+        for first, last in zip(ends[:-1].tolist(), ends[1:].tolist(), strict=True):
+            row = Expr({terms[columns[i]]: factors[i] for i in range(first, last)})
+            model.addCons(ExprCons(row, lower, upper))
+    known = model.createSol()
+    for i in np.flatnonzero(start).tolist():
+        model.setSolVal(known, variables[i], float(start[i]))
+    model.addSol(known)
+
+    with ThreadPoolExecutor(1) as thread:  # leaves this thread free to hear Ctrl-C
+        try:
+            thread.submit(model.optimizeNogil).result()
+        except BaseException:
+            model.interruptSolve()
+            raise
+    best = model.getBestSol() if model.getNSols() else None
+    found = start if best is None else np.array([model.getSolVal(best, variable) for variable in variables])
+    return found, max(model.getDualbound(), program.costs.clip(max=0).sum())

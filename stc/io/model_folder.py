@@ -1,0 +1,148 @@
+"""The model folder: `model.json` and `arrays.safetensors`. Reading its description loads no torch."""
+
+import hashlib
+import json
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import safetensors.numpy
+
+import stc
+from stc.errors import InputError
+from stc.io.writers import atomic, write_json
+
+if TYPE_CHECKING:
+    from stc.pipeline import Pipeline
+
+FORMAT = 1
+SHIPPED = ("cnn", "forest", "maps")
+DESCRIPTION, ARRAYS = "model.json", "arrays.safetensors"
+WEIGHT_NAMES = ("edge_on", "edge_off", "node_on", "node_off", "region_on", "region_off")
+LARGEST_DESCRIPTION = 2**24  # bytes
+WAY_OUT = "Copy the whole model folder again, or train it anew."
+
+
+def locate(model: str | Path) -> Path:
+    """A shipped model by its name, else a folder. A folder with such a name is `./cnn`."""
+    if isinstance(model, str) and model in SHIPPED:
+        return Path(stc.__file__).parent / "models" / model
+    path = Path(str(model)).expanduser()
+    return path.parent if path.name == DESCRIPTION and path.is_file() else path
+
+
+def read_info(model: str | Path) -> dict[str, Any]:
+    """The checked content of model.json."""
+    path = locate(model) / DESCRIPTION
+    if not path.is_file():
+        cause = f"holds no {DESCRIPTION}" if path.parent.is_dir() else "is not a folder"
+        raise InputError(
+            f"{model} {cause}. Give a folder that stc-train wrote, or one of {', '.join(SHIPPED)}."
+        )
+    try:
+        with path.open("rb") as file:
+            info = json.loads(file.read(LARGEST_DESCRIPTION))  # from bytes, it detects marks and UTF-16
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON ({error}). {WAY_OUT}") from None
+    version = info.get("format") if isinstance(info, dict) else None
+    if type(version) is not int or version < 1:
+        raise InputError(f"{path} has no format version, so it is not a model of stc. {WAY_OUT}")
+    if version > FORMAT:
+        raise InputError(f"{path} has format {version}, and this stc reads up to {FORMAT}. Upgrade stc.")
+    size, weights = info.get("pixel_size", ""), info.get("weights")
+    sound = {
+        "classifier": info.get("classifier") in SHIPPED,
+        "pixel_size": size is None or (_is_number(size) and size > 0),
+        "uses_raw": isinstance(info.get("uses_raw"), bool),
+        "weights": isinstance(weights, dict) and all(_is_number(weights.get(name)) for name in WEIGHT_NAMES),
+        "arrays_sha256": isinstance(info.get("arrays_sha256"), str),
+    }
+    for key, good in sound.items():
+        if not good:
+            raise InputError(f"{path}: the entry '{key}' is missing or wrong. {WAY_OUT}")
+    return info
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and abs(value) < 1e9 and math.isfinite(value)
+
+
+def _read(model: str | Path) -> tuple[dict[str, Any], bytes]:
+    info, path = read_info(model), locate(model) / ARRAYS
+    if not path.is_file():
+        raise InputError(f"{path} is missing. {WAY_OUT}")
+    content = path.read_bytes()
+    if hashlib.sha256(content).hexdigest() != info["arrays_sha256"]:
+        raise InputError(f"{path} is damaged, or belongs to another {DESCRIPTION}. {WAY_OUT}")
+    return info, content
+
+
+def fingerprint(model: str | Path) -> str:
+    """Changes with anything in the model. Refuses a damaged one."""
+    return hashlib.sha256(json.dumps(_read(model)[0], sort_keys=True).encode()).hexdigest()
+
+
+def load_pipeline(model: str | Path, device: str = "auto") -> "Pipeline":
+    from stc import baselines
+    from stc.classifiers.devices import choose_device
+    from stc.classifiers.unet import UNet
+    from stc.methods.ours import OurMethod
+    from stc.methods.paper import PaperMethod
+    from stc.pipeline import Pipeline
+    from stc.trees import Forest
+
+    (info, content), device = _read(model), choose_device(device)
+    try:
+        parts: dict[str, dict[str, np.ndarray]] = {}
+        for key, array in safetensors.numpy.load(content).items():
+            part, name = key.split("/", 1)
+            parts.setdefault(part, {})[name] = array
+        pixels: UNet | Forest | None = None
+        if info["classifier"] == "cnn":
+            pixels = UNet.from_arrays(parts["cnn"]).to(device)
+        elif info["classifier"] == "forest":
+            pixels = Forest.from_arrays(parts["forest"])
+        refiner = UNet.from_arrays(parts["refiner"]).to(device) if "refiner" in parts else None
+        six = np.array([info["weights"][name] for name in WEIGHT_NAMES], float)
+        return Pipeline(
+            pixels,
+            PaperMethod(Forest.from_arrays(parts["edges"]), six),
+            OurMethod(refiner, parts["stc"]["weights"], parts["stc"]["wall_weights"]),
+            {method: parts[method] for method in baselines.METHODS},
+            info["pixel_size"],
+            info["uses_raw"],
+            info,
+            device,
+        )
+    except (safetensors.SafetensorError, KeyError, ValueError, IndexError, RuntimeError) as error:
+        cause = f"{type(error).__name__}: {error}".splitlines()[0]
+        raise InputError(
+            f"{locate(model) / ARRAYS} does not fit its {DESCRIPTION} ({cause}). {WAY_OUT}"
+        ) from None
+
+
+def save_pipeline(pipeline: "Pipeline", folder: Path) -> None:
+    learned = {
+        pipeline.classifier: pipeline.pixels,
+        "refiner": pipeline.ours.refiner,
+        "edges": pipeline.paper.edge_classifier,
+    }
+    parts = {name: part.arrays() for name, part in learned.items() if part} | pipeline.baselines
+    parts["stc"] = {"weights": pipeline.ours.weights, "wall_weights": np.asarray(pipeline.ours.wall_weights)}
+    content = safetensors.numpy.save(
+        {f"{part}/{name}": array for part, arrays in parts.items() for name, array in arrays.items()}
+    )
+    description = {
+        "format": FORMAT,
+        "stc_version": stc.__version__,
+        "classifier": pipeline.classifier,
+        "pixel_size": pipeline.pixel_size,
+        "uses_raw": pipeline.uses_raw,
+        "weights": dict(zip(WEIGHT_NAMES, pipeline.paper.weights.tolist(), strict=True)),
+        "arrays_sha256": hashlib.sha256(content).hexdigest(),
+    }
+    folder.mkdir(parents=True, exist_ok=True)
+    with atomic(folder / ARRAYS) as file:
+        file.write(content)
+    write_json(folder / DESCRIPTION, description | pipeline.info | description)

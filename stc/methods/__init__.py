@@ -1,0 +1,1 @@
+"""From a membrane map to membranes: the published method, and ours."""

@@ -1,0 +1,44 @@
+"""The steps that the published method and ours share."""
+
+from typing import TypeVar
+
+import numpy as np
+import torch
+
+from stc.graph.filters import Bank, edge_response, orientation
+from stc.graph.planar import Graph, planar_graph
+from stc.graph.watershed import basins
+from stc.outlines import grow, pieces
+
+SPECK = 20  # pixels; a piece of interior that is no larger is not a neuron
+Probability = TypeVar("Probability", float, np.ndarray)
+
+
+def build_graph(probabilities: torch.Tensor, bank: Bank) -> tuple[Graph, np.ndarray]:
+    """The graph of a map, and the filter response whose ridges it follows."""
+    response = edge_response(probabilities, bank)
+    return planar_graph(basins(response)), response
+
+
+def biased(probabilities: Probability, bias: float) -> Probability:
+    """Multiplies the odds by the factor that takes 0.5 to 0.5 + bias."""
+    bias = min(max(bias, -0.49), 0.49)
+    factor = (0.5 + bias) / (0.5 - bias)
+    return probabilities * factor / (1 + probabilities * (factor - 1))
+
+
+def membrane_pixels(graph: Graph, membrane: np.ndarray, probabilities: np.ndarray, reach: int) -> np.ndarray:
+    """Faces are coarse: drops specks, and grows the neurons up to `reach` px toward the ridges of the map."""
+    return grow(pieces(~membrane[graph.faces], SPECK), probabilities, reach) == 0
+
+
+def stage_pictures(
+    graph: Graph, probabilities: torch.Tensor, bank: Bank, response: np.ndarray, edge_prior: np.ndarray
+) -> dict[str, np.ndarray]:
+    return {
+        "orientation": orientation(probabilities, bank),
+        "response": response,
+        "faces": graph.faces,
+        "edge_prior": graph.paint_edges(edge_prior),
+        "region_prior": 1 - graph.face_means(probabilities.cpu().numpy())[graph.faces],
+    }

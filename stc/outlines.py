@@ -1,0 +1,70 @@
+"""From coarse faces to outlines that are right to the pixel."""
+
+import numba
+import numpy as np
+from scipy import ndimage
+
+
+def pieces(interior: np.ndarray, min_size: int) -> np.ndarray:
+    """Labels from 1 the 4-connected pieces that have more than `min_size` pixels."""
+    labels = ndimage.label(interior)[0]
+    kept = np.bincount(labels.ravel()) > min_size
+    kept[0] = False
+    return (np.cumsum(kept) * kept).astype(np.int32)[labels]
+
+
+def nearest_labels(labels: np.ndarray) -> np.ndarray:
+    """Gives each pixel of membrane the label of the nearest neuron."""
+    if not labels.any():
+        return labels
+    return labels[
+        tuple(ndimage.distance_transform_edt(labels == 0, return_distances=False, return_indices=True))
+    ]
+
+
+def grow(labels: np.ndarray, heights: np.ndarray, reach: int | None = None) -> np.ndarray:
+    """Floods the unlabelled pixels in the order of `heights` (0 to 1), so that labels meet on ridges.
+
+    With a `reach`, labels go at most that many steps and never touch. Without, they fill the image.
+    """
+    framed = np.pad(labels.astype(np.int32), 1, constant_values=-1)
+    steps = np.pad((heights * 255 + 0.5).astype(np.uint8), 1)
+    _flood(framed.ravel(), steps.ravel(), framed.shape[1], reach or labels.size, reach is not None)
+    return framed[1:-1, 1:-1]
+
+
+@numba.njit(cache=True, nogil=True)
+def _flood(labels: np.ndarray, heights: np.ndarray, width: int, reach: int, apart: bool) -> None:
+    # One first-in-first-out queue for each height, as linked lists through the pixels.
+    head, tail = np.full(256, -1, np.int32), np.full(256, -1, np.int32)
+    following, claim = np.full(len(labels), -1, np.int32), labels.copy()
+    depth = np.zeros(len(labels), np.int32)
+    sides = (-width, -1, 1, width)
+    ring = (-width - 1, -width, -width + 1, -1, 1, width - 1, width, width + 1)
+
+    def offer(source: int, floor: int) -> None:
+        for side in sides:
+            pixel = source + side
+            if claim[pixel] == 0:
+                depth[pixel] = depth[source] + 1
+                if depth[pixel] <= reach:
+                    claim[pixel], queue = labels[source], max(heights[pixel], floor)
+                    if head[queue] < 0:
+                        head[queue] = pixel
+                    else:
+                        following[tail[queue]] = pixel
+                    tail[queue] = pixel
+
+    for pixel in range(len(labels)):
+        if labels[pixel] > 0:
+            offer(pixel, 0)
+    for queue in range(256):
+        while head[queue] >= 0:
+            pixel = head[queue]
+            head[queue] = following[pixel]
+            touches = False
+            for side in ring:
+                touches |= labels[pixel + side] > 0 and labels[pixel + side] != claim[pixel]
+            if not (apart and touches):
+                labels[pixel] = claim[pixel]
+                offer(pixel, queue)

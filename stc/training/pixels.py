@@ -1,0 +1,101 @@
+"""The first stage: a pixel classifier, and its maps of the densely labelled sections."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+from tqdm import tqdm
+
+from stc.classifiers.forest import fit_forest, forest_map
+from stc.classifiers.unet import UNet
+from stc.data.dataset import Section
+from stc.data.strokes import simulate_strokes
+from stc.pipeline import classify
+from stc.training.blocks import cut, shape_of
+from stc.training.crops import Schedule, Sections, targets
+from stc.training.nets import fit_net
+from stc.training.recipe import Recipe
+from stc.trees import Forest
+
+log = logging.getLogger(__name__)
+PAINTED = 3  # sections on which strokes are simulated
+
+
+def with_maps(classifier: UNet | Forest, sections: list[Section]) -> list[Section]:
+    return [
+        replace(section, probabilities=classify(classifier, np.asarray(section.image)).cpu().numpy())
+        for section in tqdm(sections, "Maps", unit="section", leave=False, disable=None)
+    ]
+
+
+def hold_out(sections: list[Section]) -> tuple[list[Section], list[Section]]:
+    """Sets aside the last fifth of the dense sections; of a single section, its last quarter."""
+    dense = [section for section in sections if section.truth is not None]
+    painted = [section for section in sections if section.truth is None]
+    if len(sections) == len(dense) == 1:
+        row = shape_of(dense[0])[0] * 3 // 4
+        top, bottom = (cut(dense[0], np.s_[rows, :]) for rows in (slice(row), slice(row, None)))
+        return ([top], [bottom]) if np.any(top.truth) and np.any(bottom.truth) else (dense, [])
+    kept = len(dense) - -(-len(dense) // 5)
+    return painted + dense[:kept], dense[kept:]
+
+
+def fit_cnn(sections: list[Section], recipe: Recipe, start: UNet | None) -> tuple[UNet, UNet, list[Section]]:
+    """The CNN, its state before it saw the held-out sections, and those sections.
+
+    A CNN's maps of its own training sections are too clean to teach the later stages anything.
+    """
+    seen, held_out = hold_out(sections)
+    data = _images(seen, held_out, recipe.cnn, recipe.seed)
+    net, honest = fit_net(
+        "cnn", data, recipe.checkpoints, recipe.trainer, recipe.log.lightning_loggers(), start
+    )
+    return net, honest, held_out or [section for section in seen if section.truth is not None]
+
+
+def _images(seen: list[Section], held_out: list[Section], schedule: Schedule, seed: int) -> Sections:
+    def layers(s: Section) -> np.ndarray:
+        return np.concatenate([np.asarray(s.image)[None], targets(s.strokes, s.truth, schedule.stress)])
+
+    return Sections([*map(layers, seen)], [*map(layers, held_out)], ["image"], schedule, seed)
+
+
+def fit_pixel_forest(sections: list[Section], recipe: Recipe) -> Forest:
+    painted = [(np.asarray(s.image), s.strokes) for s in sections if s.strokes is not None]
+    dense, rng = [s for s in sections if s.truth is not None][:PAINTED], np.random.default_rng(recipe.seed)
+    if dense and not painted:
+        names = ", ".join(dict.fromkeys(section.name for section in dense))
+        log.info(
+            "There are no strokes, so some are simulated from the truth, on 2%% of the pixels of %s.", names
+        )
+    if len(painted) < PAINTED:
+        painted += [(np.asarray(s.image), simulate_strokes(np.asarray(s.truth), rng)) for s in dense]
+    return fit_forest(painted, recipe.trees, recipe.seed)
+
+
+def mixed_maps(sections: list[Section], recipe: Recipe) -> list[Section]:
+    """Each section several times, with the maps of classifiers that have not seen it, good and poor."""
+    rng = np.random.default_rng(recipe.seed)
+    halves = sections[: len(sections) // 2], sections[len(sections) // 2 :]
+    mixed = []
+    for teachers, pupils in (halves, halves[::-1]):
+        for share, balanced in ((0.002, True), (0.02, True), (0.004, False), (0.02, False)):
+            painted = []
+            for index in rng.permutation(len(teachers))[:PAINTED]:
+                image, truth = np.asarray(teachers[index].image), np.asarray(teachers[index].truth)
+                scattered = np.where(truth > 0, 2, 1) * (rng.random(truth.shape) < share)
+                painted.append((image, simulate_strokes(truth, rng, share) if balanced else scattered))
+            forest = fit_forest(painted, recipe.trees, recipe.seed)
+            chosen = (pupils[index] for index in rng.permutation(len(pupils))[: -(-len(pupils) // 2)])
+            mixed += [replace(s, probabilities=forest_map(forest, np.asarray(s.image))) for s in chosen]
+        for steps, stress in ((recipe.refiner.steps // 20, 3.0), (recipe.refiner.steps // 5, 0.0)):
+            data = _images(
+                teachers, [], replace(recipe.refiner, steps=max(1, steps), stress=stress), recipe.seed
+            )
+            net = fit_net(
+                "mix", data, recipe.checkpoints, {**recipe.trainer, "devices": 1, "strategy": "auto"}
+            )[0]
+            mixed += [
+                replace(s, probabilities=net.predict(np.asarray(s.image)[None]).numpy()) for s in pupils
+            ]
+    return [replace(mixed[index], image=None) for index in rng.permutation(len(mixed))]

@@ -1,0 +1,35 @@
+"""The settings of a training, and where it reports."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+from stc.training.crops import Schedule
+
+
+class Log(Protocol):
+    def scalars(self, values: Mapping[str, float], step_name: str, step: int) -> None: ...
+    def masks(self, key: str, image: Any, masks: Mapping[str, Any]) -> None: ...
+    def figure(self, key: str, figure: Any) -> None: ...
+    def table(self, key: str, rows: list[dict[str, Any]]) -> None: ...
+    def lightning_loggers(self) -> list[Any]: ...
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """configs/train.yaml explains each setting."""
+
+    classifier: str
+    seed: int
+    init: str | None
+    cnn: Schedule
+    refiner: Schedule
+    trees: int
+    mix: bool
+    sections: int
+    iterations: int
+    trainer: Mapping[str, Any]
+    threads: int
+    checkpoints: Path
+    log: Log

@@ -1,0 +1,162 @@
+"""The second stage: fits each method to sections that have a map and dense truth."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy import sparse
+from sklearn.linear_model import LogisticRegression
+from tqdm import tqdm
+
+from stc.baselines import Sample
+from stc.classifiers.unet import UNet
+from stc.graph.filters import FINE, PAPER
+from stc.graph.planar import Graph
+from stc.ilp.solve import Solver
+from stc.ilp.states import edge_states
+from stc.io.model_folder import WEIGHT_NAMES
+from stc.learning.gold import face_losses, gold_standard
+from stc.learning.structured import Lesson, learn_weights
+from stc.methods.ours import OurMethod, refine
+from stc.methods.paper import PaperMethod
+from stc.methods.steps import build_graph
+from stc.methods.walls import Walls
+from stc.pipeline import Pipeline
+from stc.priors.edges import edge_features
+from stc.priors.terms import Terms, paper_terms, pixel_terms
+from stc.training.crops import Sections, targets
+from stc.training.nets import fit_net
+from stc.training.recipe import Recipe
+from stc.trees import Forest
+
+log = logging.getLogger(__name__)
+WALL_BIASES = (0.0, 0.2)  # these show the wall classifier few and many false walls
+PIXELS_PER_STEP = 450  # a refiner that trains longer on its labels learns them by heart
+
+
+def _lesson(graph: Graph, terms: Terms, gold: np.ndarray, truth: np.ndarray) -> Lesson:
+    return Lesson(Solver(graph), terms, gold, face_losses(graph, gold, truth))
+
+
+def _learn(name: str, lessons: list[Lesson], recipe: Recipe) -> np.ndarray:
+    with tqdm(desc=f"Weights of {name}", unit="iteration", leave=False, disable=None) as bar:
+
+        def report(iteration: int, gap: float, weights: np.ndarray) -> None:
+            names = WEIGHT_NAMES if len(weights) == len(WEIGHT_NAMES) else range(len(weights))
+            values = {f"{name}/w_{key}": weight for key, weight in zip(names, weights, strict=True)}
+            recipe.log.scalars({f"{name}/bundle_gap": gap, **values}, f"{name}/iteration", iteration)
+            log.info(
+                "Bundle method, %s, iteration %d: gap %.3f, weights %s",
+                name,
+                iteration,
+                gap,
+                weights.round(2).tolist(),
+            )
+            bar.update()
+
+        return learn_weights(lessons, iterations=recipe.iterations, threads=recipe.threads, report=report)
+
+
+def fit_paper(samples: list[Sample], recipe: Recipe, name: str = "paper", nodes: bool = True) -> PaperMethod:
+    """The edge classifier and the six weights; the node term's two stay 0 without `nodes`."""
+    graphs, golds, features, blind = [], [], [], []
+    for probabilities, image, truth in samples:
+        graph, response = build_graph(torch.from_numpy(probabilities), PAPER)
+        graphs.append(graph)
+        golds.append(gold_standard(graph, truth))
+        features.append(edge_features(graph, probabilities, response, image))
+        blind.append(edge_features(graph, probabilities, response, None))
+    x = np.vstack(features)
+    y = np.concatenate([edge_states(graph, gold) != 0 for graph, gold in zip(graphs, golds, strict=True)])
+    # Some edges are shown without the image, so that the classifier also works where there is none.
+    rng = np.random.default_rng(recipe.seed)
+    shown = np.where(rng.random((len(x), 1)) < 0.15, np.vstack(blind), x)
+
+    def classifier(rows: np.ndarray) -> Forest:
+        rows = rng.permutation(rows)[:40_000]
+        return Forest.fit(shown[rows], y[rows], trees=recipe.trees, depth=11, leaf=8, seed=recipe.seed)
+
+    # The weights must see priors as unsure as they will be on new sections. Halving each section, left
+    # and right, gives such priors even if there is only one.
+    columns = [graph.corners[graph.ends[:, 0], 1] for graph in graphs]
+    left = np.concatenate([np.argsort(np.argsort(c, kind="stable")) < len(c) / 2 for c in columns])
+    priors = np.full(len(x), 0.5)
+    for half in (left, ~left):
+        if half.any() and not half.all():
+            priors[half] = classifier(np.flatnonzero(~half)).predict(x[half])
+    by_section = np.split(priors, np.cumsum([len(c) for c in columns])[:-1])
+    lessons = []
+    for (probabilities, _, truth), graph, gold, prior in zip(samples, graphs, golds, by_section, strict=True):
+        terms = paper_terms(graph, prior, 1 - graph.face_means(probabilities))
+        lessons.append(_lesson(graph, replace(terms, nodes=terms.nodes * nodes), gold, truth))
+    return PaperMethod(classifier(np.arange(len(x))), _learn(name, lessons, recipe))
+
+
+def fit_weights_alone(
+    pipeline: Pipeline, probabilities: np.ndarray, image: np.ndarray | None, truth: np.ndarray
+) -> np.ndarray:
+    """The six weights from one section, under the pipeline's edge classifier."""
+    graph, response = build_graph(torch.from_numpy(probabilities), PAPER)
+    features = edge_features(graph, probabilities, response, image if pipeline.uses_raw else None)
+    prior = pipeline.paper.edge_classifier.predict(features)
+    terms = paper_terms(graph, prior, 1 - graph.face_means(probabilities))
+    return learn_weights([_lesson(graph, terms, gold_standard(graph, truth), truth)])
+
+
+def fit_refiner(samples: list[Sample], recipe: Recipe, start: UNet | None) -> UNet | None:
+    pixels = sum(truth.size for *_, truth in samples)
+    steps = min(recipe.refiner.steps, max(pixels // PIXELS_PER_STEP, 300))
+    if not steps:
+        return None
+    kinds = ["map", "image"][: start.channels if start else 1 + (samples[0][1] is not None)]
+    layers = []
+    for probabilities, image, truth in samples:
+        inputs = [probabilities, np.zeros_like(probabilities) if image is None else image][: len(kinds)]
+        layers.append(np.concatenate([inputs, targets(None, truth, recipe.refiner.stress)]))
+    data = Sections(layers, [], kinds, replace(recipe.refiner, steps=steps), recipe.seed)
+    trainer = {**recipe.trainer, "devices": 1, "strategy": "auto"}
+    return fit_net("refiner", data, recipe.checkpoints, trainer, recipe.log.lightning_loggers(), start)[0]
+
+
+def refined(refiner: UNet | None, samples: list[Sample]) -> list[Sample]:
+    return [
+        (refine(refiner, torch.from_numpy(p), image).cpu().numpy(), image, truth)
+        for p, image, truth in samples
+    ]
+
+
+def fit_ours(refiner: UNet | None, samples: list[Sample], recipe: Recipe, name: str = "stc") -> OurMethod:
+    """The weights from the first `recipe.sections` samples, and the wall classifier from all."""
+    samples = refined(refiner, samples)
+    graphs = [build_graph(torch.from_numpy(probabilities), FINE)[0] for probabilities, *_ in samples]
+    lessons = [
+        _lesson(graph, pixel_terms(graph, p, p), gold_standard(graph, truth), truth)
+        for graph, (p, _, truth) in zip(graphs[: recipe.sections], samples, strict=False)
+    ]
+    method = OurMethod(refiner, _learn(name, lessons, recipe), None)
+    x, y = [], []
+    for graph, (probabilities, _, truth) in zip(graphs, samples, strict=True):
+        solver = Solver(graph)
+        for bias in WALL_BIASES:
+            walls = Walls(
+                graph, solver.solve(method.costs(graph, probabilities, bias), gap=1).membrane, probabilities
+            )
+            pairs, features = walls.features(np.arange(walls.count))
+            overlap = sparse.csr_array((np.ones(truth.size), (walls.segments.ravel(), truth.ravel())))
+            neuron = overlap[:, 1:].argmax(1)[pairs]
+            # A segment that lies mostly in true membrane belongs to neither side.
+            real = (overlap[:, 1:].sum(1) > 0.3 * walls.areas)[pairs].all(1)
+            x.append(features[real])
+            y.append((neuron[:, 0] != neuron[:, 1])[real])
+    return replace(method, wall_weights=_logistic(np.vstack(x), np.concatenate(y)))
+
+
+def _logistic(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Weights for features whose last column is 1. There are too few false walls to teach a forest."""
+    if y.all() or not y.any():  # nothing to learn from, so every wall stands
+        return np.r_[np.zeros(x.shape[1] - 1), 10]
+    mean, spread = x[:, :-1].mean(0), x[:, :-1].std(0) + 1e-6
+    model = LogisticRegression(C=0.3, max_iter=1000).fit((x[:, :-1] - mean) / spread, y)
+    slopes = model.coef_[0] / spread
+    return np.r_[slopes, model.intercept_ - slopes @ mean]
