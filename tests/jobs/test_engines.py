@@ -128,7 +128,7 @@ def test_a_job_that_is_killed_again_and_again_ends_as_an_undisturbed_one(site, e
     for moment, count, stop, status in [
         (".stc/work/*/*/tiles/*.npz", 2, lambda job: job.kill(), -signal.SIGKILL),
         (".stc/work/*/*/tiles/*.npz", 2, lambda job: os.killpg(job.pid, signal.SIGINT), 130),
-        ("*/a.tif", 2, lambda job: workers(job)[0].kill(), 2),
+        ("*/*.tif", 2, lambda job: workers(job)[0].kill(), 2),
         (".stc/work/*/staged/*/*-0", 1, lambda job: job.kill(), -signal.SIGKILL),
     ]:
         job = site.infer("out", f"engine.workers={count}")
