@@ -22,19 +22,19 @@ def nearest_labels(labels: np.ndarray) -> np.ndarray:
     ]
 
 
-def grow(labels: np.ndarray, heights: np.ndarray, reach: int | None = None) -> np.ndarray:
+def grow(labels: np.ndarray, heights: np.ndarray, reach: int) -> np.ndarray:
     """Floods the unlabelled pixels in the order of `heights` (0 to 1), so that labels meet on ridges.
 
-    With a `reach`, labels go at most that many steps and never touch. Without, they fill the image.
+    Labels go at most `reach` steps, and never touch.
     """
     framed = np.pad(labels.astype(np.int32), 1, constant_values=-1)
     steps = np.pad((heights * 255 + 0.5).astype(np.uint8), 1)
-    _flood(framed.ravel(), steps.ravel(), framed.shape[1], reach or labels.size, reach is not None)
+    _flood(framed.ravel(), steps.ravel(), framed.shape[1], reach)
     return framed[1:-1, 1:-1]
 
 
 @numba.njit(cache=True, nogil=True)
-def _flood(labels: np.ndarray, heights: np.ndarray, width: int, reach: int, apart: bool) -> None:
+def _flood(labels: np.ndarray, heights: np.ndarray, width: int, reach: int) -> None:
     # One first-in-first-out queue for each height, as linked lists through the pixels.
     head, tail = np.full(256, -1, np.int32), np.full(256, -1, np.int32)
     following, claim = np.full(len(labels), -1, np.int32), labels.copy()
@@ -65,6 +65,6 @@ def _flood(labels: np.ndarray, heights: np.ndarray, width: int, reach: int, apar
             touches = False
             for side in ring:
                 touches |= labels[pixel + side] > 0 and labels[pixel + side] != claim[pixel]
-            if not (apart and touches):
+            if not touches:
                 labels[pixel] = claim[pixel]
                 offer(pixel, queue)

@@ -19,8 +19,8 @@ __all__ = ["PROOF", "Options", "Outline", "Pipeline", "classify"]
 
 CNN_VIEWS = 8
 PROOF = {
-    "stc": "Status and gap cover the ILP of Eqs. 1-7 with learned costs on the refined map. Removing weak "
-    "walls afterwards is a greedy step that keeps the labelling feasible and has no proof.",
+    "stc": "Status and gap cover the ILP of Eqs. 1-7 with learned costs on the refined map. The verdict "
+    "on whole walls that follows it, and draws the final outlines, is greedy and has no proof.",
     "paper": "Status and gap cover the ILP of Eqs. 1-12, before specks are dropped and outlines grown.",
     **dict.fromkeys(baselines.METHODS, "This method reports no gap."),
 }

@@ -2,6 +2,7 @@ import importlib.util
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -35,3 +36,21 @@ def referee(shared):
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module
+
+
+@pytest.fixture(scope="session")
+def breaches():
+    """Names the equations that a labelling of faces breaks, judged from its pixels alone."""
+
+    def check(graph, membrane, continuity=True):
+        m = membrane[np.pad(graph.faces, 1)]
+        chequered = (m[1:, 1:] == m[:-1, :-1]) & (m[1:, :-1] == m[:-1, 1:]) & (m[1:, 1:] != m[1:, :-1])
+        inactive = np.bincount(graph.sides[membrane[graph.sides].all(1)].ravel(), minlength=len(membrane))
+        broken = {
+            "frame": not membrane[0],
+            "Eq. 4": chequered.any(),
+            "Eq. 7": continuity and (membrane & (inactive < 2))[1:].any(),
+        }
+        return [name for name, is_broken in broken.items() if is_broken]
+
+    return check

@@ -16,14 +16,11 @@ Sample = tuple[np.ndarray, np.ndarray | None, np.ndarray]  # probabilities, imag
 Parameters = dict[str, np.ndarray]
 
 
-def fit(method: str, samples: list[Sample], seed: int, quick: bool = False) -> Parameters:
+def fit(method: str, samples: list[Sample], seed: int) -> Parameters:
     """Tunes a method for the lowest VoI on the samples, or on a bounded part of them."""
     from stc.baselines.tuning import bounded_subset
 
-    subset = (
-        bounded_subset(samples, side=256, crops=2) if quick else bounded_subset(samples, side=512, crops=6)
-    )
-    return _module(method).fit(subset, seed)
+    return _module(method).fit(bounded_subset(samples, side=512, crops=6), seed)
 
 
 def apply(

@@ -1,6 +1,7 @@
-"""The U-Net that serves as the CNN classifier and, much smaller, as the refiner of other classifiers' maps."""
+"""The U-Net that is the CNN classifier and, much smaller, the refiner of other classifiers' maps."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -28,9 +29,7 @@ class UNet(nn.Module):
             for level, (above, width) in enumerate(zip([channels, *widths], widths, strict=False))
         )
         self.bottom = nn.Sequential(*_convolution(widths[-1], widths[-1]))
-        self.lift = nn.ModuleList(
-            nn.Conv2d(below, width, 1) for width, below in zip(widths, widths[1:], strict=False)
-        )
+        self.lift = nn.ModuleList(nn.Conv2d(below, width, 1) for width, below in pairwise(widths))
         self.up = nn.ModuleList(
             nn.Sequential(*_convolution(width, width), *_convolution(width, width)) for width in widths[:-1]
         )

@@ -115,9 +115,7 @@ def _score(pipeline: Pipeline, dataset: Dataset, folder: Path, tracker: Tracker)
     rows = study.compare(study.method_runs(pipeline.classifier, pipeline, tests), folder / "results", tracker)
     _write_metrics(folder, dataset, rows)
     for row in rows:
-        print(
-            f"{row['method']:<10} Rand error {row['rand_error']:.3f}  VoI {row['voi']:.3f}  TED {row['ted']:.3f}"
-        )
+        print("{method:<10} Rand error {rand_error:.3f}  VoI {voi:.3f}  TED {ted:.3f}".format(**row))
 
 
 def _write_metrics(folder: Path, dataset: Dataset, rows: list[dict[str, Any]]) -> None:

@@ -137,4 +137,4 @@ def piece_program(
     b = membrane[faces]
     active = membrane[layout.own[spokes]] != membrane[layout.other[spokes]]
     start = np.r_[b, b[u] & b[v], active[:, PAIRS].all(2).ravel()].astype(float)
-    return Program(costs, constraints, len(faces)), neither.sum(), start, faces
+    return Program(costs, constraints, len(faces), tight=True), neither.sum(), start, faces

@@ -1,5 +1,6 @@
 """The ILP as the paper prints it. It is the reference for small graphs; `solve` is the one for sections."""
 
+import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,7 +26,7 @@ class Variables:
 
 def number_variables(graph: Graph) -> Variables:
     edges, nodes, faces = len(graph.sides), len(graph.spokes), len(graph.areas)
-    exists = np.repeat((graph.spokes[:, PAIRS] >= 0).all(2)[..., None], 2, 2)
+    exists = np.repeat((graph.spokes[:, PAIRS] >= 0).all(2, keepdims=True), 2, 2)
     sizes = [2 * edges, edges, exists.sum(), nodes, faces, faces]
     blocks = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
     node_on = np.full(exists.shape, -1)
@@ -86,7 +87,7 @@ def solve_printed(graph: Graph, costs: Costs, continuity: bool = True, time_limi
     program = Program(objective, [block for equation in equations for block in equation(graph, v)], v.size)
 
     start = _all_interior(graph, v)
-    x, bound = optimise(program, start, time_limit)
+    x, bound = optimise(program, start, time.monotonic() + time_limit)
     on = np.append(x > 0.5, False)
     pairs = on[v.node_on].any(2)
     value, bound = objective @ (on[:-1] - start), bound - objective @ start

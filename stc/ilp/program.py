@@ -1,5 +1,6 @@
 """Integer programs as sparse arrays, and their solution by SCIP."""
 
+import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -41,19 +42,25 @@ class Program:
     costs: np.ndarray
     constraints: Sequence[Rows]
     binaries: int
+    tight: bool = False  # the relaxation is so good that plain branching ends soonest
 
 
-def optimise(program: Program, start: np.ndarray, time_limit: float) -> tuple[np.ndarray, float]:
-    """The best solution found from the feasible `start`, and a proven lower bound."""
+def optimise(
+    program: Program, start: np.ndarray, deadline: float, slack: float = 0.0
+) -> tuple[np.ndarray, float]:
+    """The best solution found from the feasible `start`, and a proven lower bound.
+
+    SCIP stops when the two are within `slack`, or when `time.monotonic` reaches the deadline.
+    """
     model = Model()
     model.hideOutput()
-    # These programs have a tight relaxation and a good start, so plain branching ends soonest.
-    model.setPresolve(SCIP_PARAMSETTING.OFF)
-    model.setHeuristics(SCIP_PARAMSETTING.OFF)
-    model.setSeparating(SCIP_PARAMSETTING.OFF)
+    if program.tight:
+        model.setPresolve(SCIP_PARAMSETTING.OFF)
+        model.setHeuristics(SCIP_PARAMSETTING.OFF)
+        model.setSeparating(SCIP_PARAMSETTING.OFF)
     model.setParams(
         {
-            "limits/time": float(np.clip(time_limit, 0, 1e9)),
+            "limits/absgap": slack,
             "limits/memory": MEMORY_LIMIT_MB,
             "misc/usesymmetry": 0,
             "misc/catchctrlc": False,  # SCIP's handler would swallow Ctrl-C, and is not safe in threads
@@ -78,6 +85,7 @@ def optimise(program: Program, start: np.ndarray, time_limit: float) -> tuple[np
     for i in np.flatnonzero(start).tolist():
         model.setSolVal(known, variables[i], float(start[i]))
     model.addSol(known)
+    model.setParam("limits/time", float(np.clip(deadline - time.monotonic(), 0, 1e9)))
 
     with ThreadPoolExecutor(1) as thread:  # leaves this thread free to hear Ctrl-C
         try:

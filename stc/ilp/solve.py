@@ -11,12 +11,10 @@ from stc.graph.planar import Graph
 from stc.ilp import dual
 from stc.ilp.compact import Factors, Layout, factor_values, fold, lay_out, piece_program
 from stc.ilp.program import optimise
-from stc.ilp.states import Costs, Solution, edge_states, node_states
+from stc.ilp.states import ROUNDING, Costs, Solution, edge_states, node_states
 
 log = logging.getLogger(__name__)
 EXACT = 1e-7  # a gap below this is rounding error
-SWEEPS = 200
-TOLERANCE = 1e-3
 
 
 class Solver:
@@ -26,12 +24,9 @@ class Solver:
         self.graph, self.layout = graph, lay_out(graph, continuity)
 
     def solve(self, costs: Costs, gap: float = 0.0, time_limit: float = 60.0) -> Solution:
-        deadline = time.monotonic() + time_limit
+        deadline = time.monotonic() + 0.9 * time_limit  # SCIP overruns a little, and the caller has work left
         layout, factors = self.layout, fold(self.graph, self.layout, costs)
-        sizes = abs(factors.halves[:, 1, 1]) + abs(factors.halves[:, 0, 1])
-        tolerance, cap = TOLERANCE * np.median(sizes), dual.FORBIDDEN * (sizes.max() * 10 + 1e-9)
-        dual.ascend(layout, factors, np.arange(len(layout.first) - 1) > 0, SWEEPS, tolerance, cap)
-        membrane = dual.repair(layout, dual.dive(layout, factors.copy(), tolerance, cap))
+        membrane = dual.relax(layout, factors)
         membrane, objective, bound = _close_gap(layout, factors, membrane, max(gap, EXACT), deadline)
 
         status = "optimal" if _met(objective, bound, EXACT) else "within_gap"
@@ -48,7 +43,7 @@ class Solver:
 
 
 def _met(objective: float, bound: float, gap: float) -> bool:
-    return objective - bound <= max(gap * -bound, 1e-7)
+    return objective - bound <= max(gap * abs(bound), ROUNDING)
 
 
 def _close_gap(
@@ -81,7 +76,8 @@ def _close_gap(
             opened |= scope @ (scope.T @ opened) > 0
         for piece in unsolved:
             program, constant, start, faces = piece_program(layout, factors, piece, membrane)
-            x, lower = optimise(program, start, deadline - time.monotonic())
+            share = len(piece) / max(opened.sum(), len(piece))
+            x, lower = optimise(program, start, deadline, share * gap * abs(bound) / 2)
             gains[piece.tobytes()] = gain = max(0, lower + constant - minima[piece].sum())
             total += gain
             bound = max(bound, total)
@@ -94,8 +90,9 @@ def _close_gap(
                 membrane, values = trial, trial_values
             if _met(values.sum(), bound, gap) or time.monotonic() >= deadline:
                 break
-    if values.sum() > 0:  # possible only at the time limit
-        return np.arange(len(membrane)) == 0, 0.0, float(bound)
+    plain = np.arange(len(membrane)) == 0
+    if (value := factor_values(layout, factors, plain).sum()) < values.sum():  # only if stopped early
+        return plain, float(value), float(bound)
     return membrane, float(values.sum()), float(bound)
 
 

@@ -10,6 +10,7 @@ from stc.graph.planar import Graph
 PAIRS = np.array(list(combinations(range(4), 2)))  # the two spokes of a node that may be active together
 PAIR_OF_BITS = np.full(16, -1)  # from a bit for each active spoke to its row of PAIRS
 PAIR_OF_BITS[(1 << PAIRS).sum(1)] = np.arange(len(PAIRS))
+ROUNDING = 1e-7  # objectives this near are equal
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Solution:
 
 def relative_gap(objective: float, bound: float) -> float:
     """The share of the possible gain over "all faces interior" that may still be missing."""
-    return max(0.0, (objective - bound) / -bound) if bound < 0 else 0.0
+    return max(0.0, (objective - bound) / max(abs(bound), ROUNDING)) if objective - bound > ROUNDING else 0.0
 
 
 def edge_states(graph: Graph, membrane: np.ndarray) -> np.ndarray:

@@ -65,7 +65,8 @@ def _sharpen(section: np.ndarray, name: object) -> np.ndarray:
     # Ids come in patches, so few pixels differ from both of their neighbours in a row.
     lone = (section[:, 1:-1] != section[:, :-2]) & (section[:, 1:-1] != section[:, 2:])
     between = (section[:, 1:-1] > low) & (section[:, 1:-1] < high)
-    speckled = (lone & between).sum() > max(between.sum() / 2, 16)
+    # Thin strokes are lone too, but they have one value between the extremes where JPEG leaves many.
+    speckled = (lone & between).sum() > max(between.sum() / 2, 16) and np.ptp(section[:, 1:-1][between]) > 0
     if not fractional and not speckled:
         return section.astype(np.uint8) if section.dtype == bool else section
     level = (section.astype(np.float64) - low) / (high - low)

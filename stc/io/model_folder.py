@@ -89,6 +89,7 @@ def load_pipeline(model: str | Path, device: str = "auto") -> "Pipeline":
     from stc.classifiers.unet import UNet
     from stc.methods.ours import OurMethod
     from stc.methods.paper import PaperMethod
+    from stc.methods.walls import WallClassifier
     from stc.pipeline import Pipeline
     from stc.trees import Forest
 
@@ -108,7 +109,7 @@ def load_pipeline(model: str | Path, device: str = "auto") -> "Pipeline":
         return Pipeline(
             pixels,
             PaperMethod(Forest.from_arrays(parts["edges"]), six),
-            OurMethod(refiner, parts["stc"]["weights"], parts["stc"]["wall_weights"]),
+            OurMethod(refiner, parts["stc"]["weights"], WallClassifier.from_arrays(parts["walls"])),
             {method: parts[method] for method in baselines.METHODS},
             info["pixel_size"],
             info["uses_raw"],
@@ -127,9 +128,10 @@ def save_pipeline(pipeline: "Pipeline", folder: Path) -> None:
         pipeline.classifier: pipeline.pixels,
         "refiner": pipeline.ours.refiner,
         "edges": pipeline.paper.edge_classifier,
+        "walls": pipeline.ours.wall_classifier,
     }
     parts = {name: part.arrays() for name, part in learned.items() if part} | pipeline.baselines
-    parts["stc"] = {"weights": pipeline.ours.weights, "wall_weights": np.asarray(pipeline.ours.wall_weights)}
+    parts["stc"] = {"weights": pipeline.ours.weights}
     content = safetensors.numpy.save(
         {f"{part}/{name}": array for part, arrays in parts.items() for name, array in arrays.items()}
     )

@@ -131,7 +131,7 @@ def _within_limits(stack: Stack, max_pixels: int) -> Stack:
     if height * width > max_pixels:
         raise InputError(
             f"claims sections of {height} x {width} pixels, over the limit of {int(max_pixels):,}. "
-            f"If that is real, set max_pixels={height * width}."
+            f"If that is real, give stc-infer max_pixels={height * width}."
         )
     if count > MAX_SECTIONS:
         raise InputError(f"claims {count:,} sections, over the limit of {MAX_SECTIONS:,}. Split the stack.")

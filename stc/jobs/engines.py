@@ -57,7 +57,8 @@ def local(useful: int, workers: int | None = None) -> Iterator[Workers]:
 @contextmanager
 def dask(useful: int, workers: int | None = None, address: str | None = None) -> Iterator[Workers]:
     """The Dask cluster at `address`, or one that is started on this machine's loopback."""
-    distributed = require("distributed", "slurm")
+    import distributed
+
     if address is not None:
         with _connect(str(address), workers) as connected:
             yield connected
@@ -123,10 +124,10 @@ def slurm(useful: int, jobs: int, cores: int, interface: str | None, **options: 
 
 @contextmanager
 def _connect(cluster: Any, expected: int | None) -> Iterator[Workers]:
+    import distributed
+
     try:
-        client = require("distributed", "slurm").Client(
-            cluster, timeout=CONNECT_SECONDS, set_as_default=False
-        )
+        client = distributed.Client(cluster, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError):
         raise InputError(
             f"No Dask scheduler answers at {cluster}. Start one, or leave out engine.address."

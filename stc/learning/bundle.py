@@ -20,13 +20,13 @@ def minimise(
     exceed the minimum, is under `tolerance`. `report` hears each iteration's number, gap and best weights.
     """
     slopes, offsets = [np.zeros(size)], [0.0]
-    weights = best = proposal = np.zeros(size)
+    weights = best = np.zeros(size)
     least, lower = np.inf, 0.0
     for iteration in range(1, iterations + 1):
         value, slope = risk(weights)
         slopes.append(slope)
         offsets.append(value - slope @ weights)
-        if (total := value + regulariser / 2 * weights @ weights) < least:
+        if (total := value + regulariser / 2 * float(weights @ weights)) < least:
             least, best = total, weights
         modelled = lower
         proposal, lower = _lowest_point(np.array(slopes), np.array(offsets), regulariser)

@@ -11,10 +11,10 @@ from stc.outlines import nearest_labels
 BRIDGE = 3.0
 
 
-def face_neurons(graph: Graph, truth: np.ndarray) -> np.ndarray:
-    """The neuron that has most of each face, or that is nearest to a face without any."""
+def main_neurons(pieces: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """The neuron that has most of each piece of the image, or that is nearest to a piece without any."""
     votes = np.where(truth > 0, 100, 1).ravel()
-    return sparse.csr_array((votes, (graph.faces.ravel(), nearest_labels(truth).ravel()))).argmax(1)
+    return sparse.csr_array((votes, (pieces.ravel(), nearest_labels(truth).ravel()))).argmax(1)
 
 
 def gold_standard(graph: Graph, truth: np.ndarray) -> np.ndarray:
@@ -22,7 +22,7 @@ def gold_standard(graph: Graph, truth: np.ndarray) -> np.ndarray:
 
     A majority vote in each face would not do: wherever a membrane is thinner than a face, it leaks.
     """
-    neurons = face_neurons(graph, truth)
+    neurons = main_neurons(graph.faces, truth)
     own = (truth > 0) & (truth == neurons[graph.faces])
     # Pixels of a small neuron count for more, so that it keeps a face.
     worth = (1 + 200 / np.bincount(truth.ravel()).clip(1))[truth]
@@ -40,7 +40,7 @@ def gold_standard(graph: Graph, truth: np.ndarray) -> np.ndarray:
 
 def face_losses(graph: Graph, gold: np.ndarray, truth: np.ndarray) -> np.ndarray:
     """The loss for each face that is labelled wrongly: 1, plus BRIDGE if that alone joins two neurons."""
-    neurons = face_neurons(graph, truth)
+    neurons = main_neurons(graph.faces, truth)
     face, neighbour = graph.sides.ravel(), graph.sides[:, ::-1].ravel()
     beside = gold[face] & ~gold[neighbour]
     touched = np.unique(np.c_[face[beside], neurons[neighbour[beside]]], axis=0)[:, 0]

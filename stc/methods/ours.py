@@ -7,17 +7,13 @@ import torch
 
 from stc.classifiers.unet import UNet
 from stc.graph.filters import FINE
-from stc.graph.planar import Graph
 from stc.ilp.solve import Solver
-from stc.ilp.states import Costs
 from stc.methods.outline import Options, Outline, Stopwatch
-from stc.methods.steps import biased, build_graph, membrane_pixels, stage_pictures
-from stc.methods.walls import Walls
+from stc.methods.steps import build_graph, membrane_pixels, stage_pictures
+from stc.methods.walls import WallClassifier, Walls
 from stc.priors.terms import pixel_terms
 
 VIEWS = 2  # of the refiner
-WALL_LEVEL = 0.4  # a wall that is less likely is removed
-REACH = 10  # px; in a broad dark patch the map's ridge is a better border than the middle
 
 
 def refine(refiner: UNet | None, probabilities: torch.Tensor, image: np.ndarray | None) -> torch.Tensor:
@@ -32,10 +28,7 @@ def refine(refiner: UNet | None, probabilities: torch.Tensor, image: np.ndarray 
 class OurMethod:
     refiner: UNet | None
     weights: np.ndarray  # of `pixel_terms`
-    wall_weights: np.ndarray | None  # of `Walls.features`; None leaves the walls unjudged
-
-    def costs(self, graph: Graph, probabilities: np.ndarray, bias: float) -> Costs:
-        return pixel_terms(graph, probabilities, biased(probabilities, bias)).costs(self.weights)
+    wall_classifier: WallClassifier | None  # None, for the ablation, stops after the ILP
 
     def outline(
         self, probabilities: torch.Tensor, image: np.ndarray | None, options: Options, stages: bool = False
@@ -46,20 +39,17 @@ class OurMethod:
         watch.lap("refiner")
         graph, response = build_graph(refined, FINE)
         watch.lap("graph")
-        costs = self.costs(graph, p, options.bias)
+        costs = pixel_terms(graph, p).costs(self.weights)
         watch.lap("priors")
         solver = Solver(graph, options.continuity)
         solution = solver.solve(costs, options.gap, options.time_limit)
-        membrane = solution.membrane
         watch.lap("ilp")
-        if self.wall_weights is not None:
-            walls = Walls(graph, membrane, p)
-            membrane = walls.dissolve(
-                solver.layout, walls.merge(self.wall_weights, biased(WALL_LEVEL, -options.bias))
-            )
-            watch.lap("walls")
-        membranes = membrane_pixels(graph, membrane, p, REACH)
-        watch.lap("outlines")
+        if self.wall_classifier:
+            walls = Walls(p, image, ~solution.membrane[graph.faces])
+            membranes = walls.membranes(walls.merge(self.wall_classifier, 0.5 - options.bias))
+        else:
+            membranes = membrane_pixels(graph, solution.membrane, p)
+        watch.lap("walls")
         pictures = {}
         if stages:  # there is no edge classifier here, so an edge shows how much its cost favours it
             pictures = stage_pictures(graph, refined, FINE, response, 0.5 - np.tanh(costs.edges) / 2)

@@ -32,7 +32,7 @@ class PaperMethod:
         solver = Solver(graph, options.continuity)
         solution = solver.solve(terms.costs(self.weights), options.gap, options.time_limit)
         watch.lap("ilp")
-        membranes = membrane_pixels(graph, solution.membrane, p, reach=3)
+        membranes = membrane_pixels(graph, solution.membrane, p)
         watch.lap("outlines")
         pictures = stage_pictures(graph, probabilities, PAPER, response, edge_prior) if stages else {}
         return Outline(

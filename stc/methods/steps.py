@@ -1,7 +1,5 @@
 """The steps that the published method and ours share."""
 
-from typing import TypeVar
-
 import numpy as np
 import torch
 
@@ -11,7 +9,7 @@ from stc.graph.watershed import basins
 from stc.outlines import grow, pieces
 
 SPECK = 20  # pixels; a piece of interior that is no larger is not a neuron
-Probability = TypeVar("Probability", float, np.ndarray)
+REACH = 3  # pixels by which neurons grow into the membrane at the end
 
 
 def build_graph(probabilities: torch.Tensor, bank: Bank) -> tuple[Graph, np.ndarray]:
@@ -20,16 +18,16 @@ def build_graph(probabilities: torch.Tensor, bank: Bank) -> tuple[Graph, np.ndar
     return planar_graph(basins(response)), response
 
 
-def biased(probabilities: Probability, bias: float) -> Probability:
+def biased(probabilities: np.ndarray, bias: float) -> np.ndarray:
     """Multiplies the odds by the factor that takes 0.5 to 0.5 + bias."""
     bias = min(max(bias, -0.49), 0.49)
     factor = (0.5 + bias) / (0.5 - bias)
     return probabilities * factor / (1 + probabilities * (factor - 1))
 
 
-def membrane_pixels(graph: Graph, membrane: np.ndarray, probabilities: np.ndarray, reach: int) -> np.ndarray:
-    """Faces are coarse: drops specks, and grows the neurons up to `reach` px toward the ridges of the map."""
-    return grow(pieces(~membrane[graph.faces], SPECK), probabilities, reach) == 0
+def membrane_pixels(graph: Graph, membrane: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    """Faces are coarse: drops specks, and grows the neurons toward the ridges of the map."""
+    return grow(pieces(~membrane[graph.faces], SPECK), probabilities, REACH) == 0
 
 
 def stage_pictures(

@@ -1,100 +1,134 @@
-"""Judges each wall between two segments as a whole, which the local constraints of the ILP cannot."""
+"""Judges each wall between two regions as a whole, which the local constraints of the ILP cannot."""
 
-import numba
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
+import torch
+from scipy import ndimage
 from scipy.special import expit, logit
 
-from stc.graph.planar import Graph
-from stc.ilp.compact import Layout
-from stc.ilp.dual import repair
-from stc.outlines import grow, pieces
+from stc.graph.filters import smooth
+from stc.graph.watershed import basins
+from stc.trees import Forest
+
+LARGE = 4000  # px; larger regions count as this large, so that a tile judges as the whole section does
+LEAST_INTERIOR = 25  # px that the ILP must have left to a neuron
+
+
+def _blur(picture: np.ndarray, sigma: float) -> np.ndarray:
+    return smooth(torch.as_tensor(picture, dtype=torch.float32), sigma).numpy()
+
+
+def fragments(probabilities: np.ndarray) -> np.ndarray:
+    """Cuts the section along every ridge of the map, and across every narrow place of the interior."""
+    interior = probabilities < 0.3
+    depth = np.zeros(1) if interior.all() else ndimage.distance_transform_edt(interior).clip(max=30)
+    return basins(_blur(probabilities - 0.02 * depth, 1))
 
 
 class Walls:
-    """The segments of a labelling, flooded until they meet, and the map along the lines where they do.
+    """The fragments of a section, and what lies along the cracks between them.
 
-    `clusters` arguments give each segment the segment that it has been merged into.
+    `interior` is where the ILP found no membrane. A `regions` argument gives each fragment the fragment
+    that it has been merged into.
     """
 
-    def __init__(self, graph: Graph, membrane: np.ndarray, probabilities: np.ndarray) -> None:
-        self.graph, self.segments = graph, pieces(~membrane[graph.faces], 0)
-        self.cells = cells = grow(self.segments, probabilities)
-        self.count = int(cells.max()) + 1
-        width = cells.shape[1]
-        across = np.flatnonzero(np.diff(cells, axis=1, append=cells[:, -1:]))
-        down = np.flatnonzero(cells[1:] != cells[:-1])
-        cracks = np.array([np.r_[across, down], np.r_[across + 1, down + width]])
+    def __init__(self, probabilities: np.ndarray, image: np.ndarray | None, interior: np.ndarray) -> None:
+        self.fragments = ids = fragments(probabilities)
+        self.interior, self.count = interior, int(ids.max()) + 1
+        across = np.flatnonzero(np.diff(ids, axis=1, append=ids[:, -1:]))
+        down = np.flatnonzero(ids[1:] != ids[:-1])
+        cracks = np.array([np.r_[across, down], np.r_[across + 1, down + ids.shape[1]]])
         heights = probabilities.ravel()[cracks].max(0)
         order = np.argsort(heights, kind="stable")
-        self.cracks, self.heights = cracks[:, order], heights[order]
-        self.sides = cells.ravel()[self.cracks]
-        self.areas = np.bincount(self.segments.ravel())
-        self.masses = np.bincount(self.segments.ravel(), probabilities.ravel())
+        cracks, self._heights = cracks[:, order], heights[order]
+        self._sides = ids.ravel()[cracks]
 
-    def features(self, clusters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The pairs of clusters that share a wall, and a row of features for each."""
-        u, v = clusters[self.sides]
+        clipped = probabilities.clip(0.005, 0.995)
+        odds, raw = np.log(clipped / (1 - clipped)), np.zeros_like(clipped) if image is None else image
+        # Ridges of the map, dark lines of the image, and the ILP's membranes.
+        cues = [_blur(odds, 1) - _blur(odds, 3), _blur(raw, 1.2) - _blur(raw, 4), ~interior]
+        self._along = np.array([cue.ravel()[cracks].mean(0) for cue in cues])
+        inside, flat = 1 - probabilities.ravel(), ids.ravel().astype(np.intp)
+        self._sums = [np.bincount(flat, w) for w in (None, inside, *(cue.ravel() * inside for cue in cues))]
+        self._lowest = np.ones(self.count, np.float32)
+        np.minimum.at(self._lowest, flat, probabilities.ravel())
+
+    def features(self, regions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The pairs of regions that share a wall, and a row of features for each."""
+        u, v = regions[self._sides]
         standing = np.flatnonzero(u != v)
         keys = (np.minimum(u, v) * self.count + np.maximum(u, v))[standing]
         order = np.argsort(keys, kind="stable")  # within a wall, the heights stay sorted
         keys, starts, lengths = np.unique(keys[order], return_index=True, return_counts=True)
-        heights, pairs = self.heights[standing[order]], np.c_[keys // self.count, keys % self.count]
-        areas = np.bincount(clusters, self.areas)
-        inside = np.sort((np.bincount(clusters, self.masses) / areas.clip(1))[pairs])
-        perimeters = np.bincount(pairs.ravel(), lengths.repeat(2))
-        mean = np.bincount(np.arange(len(keys)).repeat(lengths), heights) / lengths
-        quantiles = [heights[starts + (lengths * share).astype(int)] for share in (0, 0.25, 0.5)]
-        levels = logit(np.c_[mean, *quantiles, inside].clip(0.01, 0.99))
-        sizes = np.log(np.c_[lengths, np.sort(areas[pairs])])
-        return pairs, np.c_[levels, sizes, lengths / perimeters[pairs].min(1), np.ones(len(keys))]
+        cracks, pairs = standing[order], np.c_[keys // self.count, keys % self.count]
+        heights = self._heights[cracks]
+        mean, *along = np.add.reduceat(np.vstack([heights, self._along[:, cracks]]), starts, 1) / lengths
+        quantiles = [heights[starts + (lengths * share).astype(int)] for share in (0, 0.25, 0.5, 0.9)]
 
-    def merge(self, weights: np.ndarray, level: float) -> np.ndarray:
-        """Removes the walls that are less likely than `level` by a logistic model, the weakest first.
+        area, inside, *cues = (np.bincount(regions, sums)[pairs] for sums in self._sums)
+        lowest = np.ones(self.count, np.float32)
+        np.minimum.at(lowest, regions, self._lowest)
+        rim = np.bincount(pairs.ravel(), lengths.repeat(2))[pairs].min(1)
+        levels = logit(
+            np.c_[mean, *quantiles, np.sort(inside / area), np.sort(lowest[pairs])].clip(0.01, 0.99)
+        )
+        rises = levels[:, :2] - levels[:, -1:]  # of the wall over the floor of the shallower region
+        sizes = np.log(
+            np.c_[
+                lengths, np.sort(inside).clip(max=LARGE) + 1, lengths / np.sqrt(area.min(1).clip(max=LARGE))
+            ]
+        )
+        columns = [levels, rises, sizes, lengths / rim]
+        for on_wall, total in zip(along, cues, strict=True):
+            within = total / inside.clip(1e-3)
+            columns += [on_wall, on_wall - within.min(1), np.ptp(within, axis=1)]
+        return pairs, np.column_stack(columns)
 
-        A cluster takes one merge a round, so that each wall is judged again once it has grown.
+    def merge(self, judge: Callable[[np.ndarray, np.ndarray], np.ndarray], level: float) -> np.ndarray:
+        """Removes, weakest first, the walls that `judge(pairs, features)` finds less likely than `level`.
+
+        A region takes one merge a round, so that its walls are judged again once they have grown.
         """
-        clusters = np.arange(self.count)
+        regions = np.arange(self.count)
         while True:
-            pairs, features = self.features(clusters)
-            likelihood = expit(features @ weights)
+            pairs, features = self.features(regions)
+            likelihood = judge(pairs, features)
             weak = np.flatnonzero(likelihood < level)
             if not len(weak):
-                return clusters
-            target, busy = np.arange(self.count), np.zeros(self.count, bool)
-            for a, b in pairs[weak[np.argsort(likelihood[weak], kind="stable")]]:
-                if not (busy[a] or busy[b]):
+                return regions
+            target, busy = np.arange(self.count), set()
+            for a, b in pairs[weak[np.argsort(likelihood[weak], kind="stable")]].tolist():
+                if a not in busy and b not in busy:
                     target[b] = a
-                busy[a] = busy[b] = True
-            clusters = target[clusters]
+                    busy |= {a, b}
+            regions = target[regions]
 
-    def dissolve(self, layout: Layout, clusters: np.ndarray) -> np.ndarray:
-        """The labelling without the walls inside clusters. It is feasible again, and keeps clusters apart."""
-        graph = self.graph
-        doomed = np.zeros(len(graph.areas), bool)
-        doomed[graph.faces.ravel()[self.cracks[:, np.equal(*clusters[self.sides])]]] = True
-        doomed[graph.sides[doomed[graph.sides].any(1)]] = True  # a wall may be several faces thick
-        doomed[0] = False
-        owners = np.zeros(len(doomed), np.int64)
-        owners[graph.faces] = clusters[self.segments]
-        _wear_away(layout, owners, np.flatnonzero(doomed & (owners == 0)))
-        return repair(layout, owners == 0)  # Eq. 7 takes the loose ends that are left
+    def membranes(self, regions: np.ndarray) -> np.ndarray:
+        """The lines between regions, the ILP's broad patches of membrane, and regions that it left empty."""
+        near = _blur(self.interior, 4) > 0.005  # about 10 px
+        ids = (regions[self.fragments] * near).astype(np.int32)
+        lines = ids == 0
+        lines[:-1] |= ids[:-1] != ids[1:]
+        lines[:, :-1] |= ids[:, :-1] != ids[:, 1:]
+        neurons = ndimage.label(~lines)[0]
+        return lines | (np.bincount(neurons.ravel(), self.interior.ravel()) < LEAST_INTERIOR)[neurons]
 
 
-@numba.njit(cache=True, nogil=True)
-def _wear_away(layout: Layout, owners: np.ndarray, doomed: np.ndarray) -> None:
-    """Gives each doomed face to the cluster beside it, unless it would touch another or break Eq. 4."""
-    changed = True
-    while changed:
-        changed = False
-        for face in doomed[owners[doomed] == 0]:
-            around = owners[layout.other[layout.first[face] : layout.first[face + 1]]]
-            owner = around.max()
-            if owner and ((around == 0) | (around == owner)).all():
-                owners[face] = owner
-                for spokes in layout.crossings:
-                    active = 0
-                    for half in spokes:
-                        active += (owners[layout.own[half]] > 0) != (owners[layout.other[half]] > 0)
-                    if active == 4:
-                        owners[face] = 0
-                changed |= owners[face] > 0
+@dataclass(frozen=True)
+class WallClassifier:
+    """The mean of a forest and a logistic model, which is the steadier of the two on few sections."""
+
+    forest: Forest
+    weights: np.ndarray  # the last is the intercept
+
+    def __call__(self, pairs: np.ndarray, features: np.ndarray) -> np.ndarray:
+        return (self.forest.predict(features) + expit(features @ self.weights[:-1] + self.weights[-1])) / 2
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {**self.forest.arrays(), "weights": self.weights}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "WallClassifier":
+        return cls(Forest.from_arrays(arrays), arrays["weights"])

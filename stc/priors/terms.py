@@ -46,7 +46,7 @@ def smoothness(graph: Graph) -> np.ndarray:
 
 
 def paper_terms(graph: Graph, edge_prior: np.ndarray, region_prior: np.ndarray) -> Terms:
-    """Eqs. 9, 10 and 12, for six weights: on and off for edges, nodes and faces. `region_prior` is that of interior."""
+    """Eqs. 9, 10 and 12, each with a weight for on and one for off. `region_prior` is that of interior."""
     smooth = smoothness(graph)
     return Terms(
         edges=np.c_[edge_prior, edge_prior - 1].astype(np.float64),
@@ -55,15 +55,15 @@ def paper_terms(graph: Graph, edge_prior: np.ndarray, region_prior: np.ndarray) 
     )
 
 
-def pixel_terms(graph: Graph, probabilities: np.ndarray, leaning: np.ndarray) -> Terms:
+def pixel_terms(graph: Graph, probabilities: np.ndarray) -> Terms:
     """Terms that grow with an edge's length and a face's area, read straight from a good map.
 
-    The faces read `leaning`, the map with its bias. The divisors bring all features near 1.
+    The divisors bring all features near 1.
     """
     lengths = graph.lengths / 5
     contrast = 5 * statistics(probabilities.ravel(), graph.cracks, graph.offsets)[:, 3]
     areas = np.minimum(graph.areas, 200) / 30
-    means, clipped = graph.face_means(leaning), leaning.clip(0.01, 0.99)
+    means, clipped = graph.face_means(probabilities), probabilities.clip(0.01, 0.99)
     odds = graph.face_means(np.log(clipped / (1 - clipped))) / 3
     return Terms(
         edges=np.c_[np.ones(len(lengths)), lengths, lengths * contrast],

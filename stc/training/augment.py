@@ -11,13 +11,15 @@ def _smooth_noise(rng: np.random.Generator, channels: int, knots: int, size: int
     return F.interpolate(coarse, (size, size), mode="bicubic", align_corners=True)[0]
 
 
-def warped_crop(layers: np.ndarray, centre: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
-    """A square of (channels, height, width) about `centre`: turned, flipped, scaled and bent."""
-    angle = rng.uniform(0, 2 * np.pi)
+def warped_crop(
+    layers: np.ndarray, centre: np.ndarray, size: int, rng: np.random.Generator, distort: bool
+) -> np.ndarray:
+    """A square of (channels, height, width) about `centre`: turned, flipped, and perhaps scaled and bent."""
+    angle = rng.uniform(0, 2 * np.pi) if distort else rng.integers(4) * np.pi / 2
     turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-    scale = np.exp(rng.normal(0, 0.15) + rng.normal(0, 0.08, 2)) * [1, rng.choice([-1, 1])]
+    scale = np.exp(distort * (rng.normal(0, 0.15) + rng.normal(0, 0.08, 2))) * [1, rng.choice([-1, 1])]
     square = np.moveaxis(np.indices((size, size), np.float32) - size / 2, 0, -1)
-    bend = _smooth_noise(rng, 2, 2 + size // 40, size).permute(1, 2, 0).numpy() * rng.uniform(0, 5)
+    bend = _smooth_noise(rng, 2, 2 + size // 40, size).permute(1, 2, 0).numpy() * rng.uniform(0, 5 * distort)
     points = (square + bend) @ (turn * scale).astype(np.float32) + centre.astype(np.float32)
     grid = (2 * points + 1) / np.array(layers.shape[1:], np.float32) - 1
     crop = F.grid_sample(

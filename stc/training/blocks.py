@@ -1,7 +1,6 @@
 """Cuts and rescales labelled sections, so that no step of a training meets one that is too large."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from itertools import pairwise, product
 
 import numpy as np
@@ -16,7 +15,7 @@ ARRAYS = ("image", "probabilities", "strokes", "truth")
 
 
 def shape_of(section: Section) -> tuple[int, ...]:
-    return np.shape(section.strokes if section.truth is None else section.truth)
+    return np.asarray(section.strokes if section.truth is None else section.truth).shape
 
 
 def cut(section: Section, window: tuple[slice, slice]) -> Section:
@@ -24,7 +23,7 @@ def cut(section: Section, window: tuple[slice, slice]) -> Section:
     part = {name: array[window] for name in ARRAYS if (array := getattr(section, name)) is not None}
     if "truth" in part:
         part["truth"] = measure.label(part["truth"], connectivity=1)
-    return replace(section, **{name: np.ascontiguousarray(array) for name, array in part.items()})
+    return Section(section.name, **{name: np.ascontiguousarray(array) for name, array in part.items()})
 
 
 def blocks(sections: list[Section], side: int = SIDE) -> list[Section]:
@@ -53,4 +52,4 @@ def rescaled(section: Section, zoom: float) -> Section:
         "truth": neurons,
     }
     arrays = {name: way(array) for name, way in ways.items() if (array := getattr(section, name)) is not None}
-    return replace(section, **arrays)  # type: ignore[arg-type]
+    return Section(section.name, **arrays)

@@ -72,15 +72,8 @@ class Crops(Dataset):
         centre = np.array(np.unravel_index(rng.choice(self.labelled[which]), layers.shape[1:]))
         margin = np.minimum(size * 3 // 8, shape // 2)
         centre = centre.clip(margin, shape - margin)
-        if not self.schedule.augment:
-            rows, columns = (
-                abs(n - 1 - abs(n - 1 - abs(c + np.arange(size) - size // 2))) % n
-                for c, n in zip(centre, shape, strict=True)
-            )
-            crop = layers[:, rows[:, None], columns[:: rng.choice([-1, 1])]]
-            return np.rot90(crop, rng.integers(4), (1, 2)).copy()
-        crop = augment.warped_crop(layers, centre, size, rng)
-        for channel, kind in enumerate(self.kinds):
+        crop = augment.warped_crop(layers, centre, size, rng, self.schedule.augment)
+        for channel, kind in enumerate(self.kinds if self.schedule.augment else []):
             if kind == "image":
                 # Beside a map the image is sometimes withheld, so that the net also works without one.
                 withheld = len(self.kinds) > 1 and rng.random() < 0.1

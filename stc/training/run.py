@@ -101,9 +101,7 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[Pipeline, list[Sample]] | N
         dense = pixels.mixed_maps(dense, recipe)
 
     if not dense:
-        log.info(
-            "No section is densely labelled, so the edge prior and the weights come from the shipped maps model."
-        )
+        log.info("With no dense labels, the edge prior and the weights come from the shipped maps model.")
         shipped = load_pipeline("maps", "cpu")
         ours = replace(shipped.ours, refiner=None) if recipe.classifier == "cnn" else shipped.ours
         info = {"methods_from": "the shipped maps model", "methods_credit": shipped.info.get("credit", "")}
@@ -114,7 +112,7 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[Pipeline, list[Sample]] | N
     refiner = (
         None
         if recipe.classifier == "cnn"
-        else stages.fit_refiner(samples, recipe, start and start.ours.refiner)
+        else stages.fit_refiner(samples, recipe, start.ours.refiner if start else None)
     )
     few, many = (bounded_subset(samples, 512, count) for count in (recipe.sections, 4 * recipe.sections))
     paper = stages.fit_paper(few, recipe)

@@ -5,8 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from scipy import sparse
-from sklearn.linear_model import LogisticRegression
 from tqdm import tqdm
 
 from stc.baselines import Sample
@@ -18,9 +16,10 @@ from stc.ilp.states import edge_states
 from stc.io.model_folder import WEIGHT_NAMES
 from stc.learning.gold import face_losses, gold_standard
 from stc.learning.structured import Lesson, learn_weights
+from stc.learning.walls import fit_wall_classifier, wall_examples
 from stc.methods.ours import OurMethod, refine
 from stc.methods.paper import PaperMethod
-from stc.methods.steps import build_graph
+from stc.methods.steps import biased, build_graph
 from stc.methods.walls import Walls
 from stc.pipeline import Pipeline
 from stc.priors.edges import edge_features
@@ -31,12 +30,21 @@ from stc.training.recipe import Recipe
 from stc.trees import Forest
 
 log = logging.getLogger(__name__)
-WALL_BIASES = (0.0, 0.2)  # these show the wall classifier few and many false walls
-PIXELS_PER_STEP = 450  # a refiner that trains longer on its labels learns them by heart
+FAINT = 0.2
+PIXELS_PER_STEP = 650  # a refiner that trains longer on its labels learns them by heart
 
 
 def _lesson(graph: Graph, terms: Terms, gold: np.ndarray, truth: np.ndarray) -> Lesson:
     return Lesson(Solver(graph), terms, gold, face_losses(graph, gold, truth))
+
+
+def _faint_terms(graph: Graph, edge_prior: np.ndarray, probabilities: np.ndarray) -> Terms:
+    """The paper's terms with every membrane fainter than it is.
+
+    Most wrong faces only shift an outline, so a loss over faces undervalues the few faint ones that
+    cause merges. Weights that must cope with fainter membranes keep those.
+    """
+    return paper_terms(graph, biased(edge_prior, -FAINT), 1 - graph.face_means(biased(probabilities, -FAINT)))
 
 
 def _learn(name: str, lessons: list[Lesson], recipe: Recipe) -> np.ndarray:
@@ -88,7 +96,7 @@ def fit_paper(samples: list[Sample], recipe: Recipe, name: str = "paper", nodes:
     by_section = np.split(priors, np.cumsum([len(c) for c in columns])[:-1])
     lessons = []
     for (probabilities, _, truth), graph, gold, prior in zip(samples, graphs, golds, by_section, strict=True):
-        terms = paper_terms(graph, prior, 1 - graph.face_means(probabilities))
+        terms = _faint_terms(graph, prior, probabilities)
         lessons.append(_lesson(graph, replace(terms, nodes=terms.nodes * nodes), gold, truth))
     return PaperMethod(classifier(np.arange(len(x))), _learn(name, lessons, recipe))
 
@@ -100,7 +108,7 @@ def fit_weights_alone(
     graph, response = build_graph(torch.from_numpy(probabilities), PAPER)
     features = edge_features(graph, probabilities, response, image if pipeline.uses_raw else None)
     prior = pipeline.paper.edge_classifier.predict(features)
-    terms = paper_terms(graph, prior, 1 - graph.face_means(probabilities))
+    terms = _faint_terms(graph, prior, probabilities)
     return learn_weights([_lesson(graph, terms, gold_standard(graph, truth), truth)])
 
 
@@ -131,32 +139,14 @@ def fit_ours(refiner: UNet | None, samples: list[Sample], recipe: Recipe, name: 
     samples = refined(refiner, samples)
     graphs = [build_graph(torch.from_numpy(probabilities), FINE)[0] for probabilities, *_ in samples]
     lessons = [
-        _lesson(graph, pixel_terms(graph, p, p), gold_standard(graph, truth), truth)
+        _lesson(graph, pixel_terms(graph, p), gold_standard(graph, truth), truth)
         for graph, (p, _, truth) in zip(graphs[: recipe.sections], samples, strict=False)
     ]
-    method = OurMethod(refiner, _learn(name, lessons, recipe), None)
-    x, y = [], []
-    for graph, (probabilities, _, truth) in zip(graphs, samples, strict=True):
-        solver = Solver(graph)
-        for bias in WALL_BIASES:
-            walls = Walls(
-                graph, solver.solve(method.costs(graph, probabilities, bias), gap=1).membrane, probabilities
-            )
-            pairs, features = walls.features(np.arange(walls.count))
-            overlap = sparse.csr_array((np.ones(truth.size), (walls.segments.ravel(), truth.ravel())))
-            neuron = overlap[:, 1:].argmax(1)[pairs]
-            # A segment that lies mostly in true membrane belongs to neither side.
-            real = (overlap[:, 1:].sum(1) > 0.3 * walls.areas)[pairs].all(1)
-            x.append(features[real])
-            y.append((neuron[:, 0] != neuron[:, 1])[real])
-    return replace(method, wall_weights=_logistic(np.vstack(x), np.concatenate(y)))
-
-
-def _logistic(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Weights for features whose last column is 1. There are too few false walls to teach a forest."""
-    if y.all() or not y.any():  # nothing to learn from, so every wall stands
-        return np.r_[np.zeros(x.shape[1] - 1), 10]
-    mean, spread = x[:, :-1].mean(0), x[:, :-1].std(0) + 1e-6
-    model = LogisticRegression(C=0.3, max_iter=1000).fit((x[:, :-1] - mean) / spread, y)
-    slopes = model.coef_[0] / spread
-    return np.r_[slopes, model.intercept_ - slopes @ mean]
+    weights = _learn(name, lessons, recipe)
+    examples = []
+    for number, (graph, (p, image, truth)) in enumerate(zip(graphs, samples, strict=True)):
+        interior = ~Solver(graph).solve(pixel_terms(graph, p).costs(weights), gap=1).membrane[graph.faces]
+        examples.append(wall_examples(Walls(p, image, interior), truth))
+        if image is not None and number % 8 == 0:  # so that it also works where there is no image
+            examples.append(wall_examples(Walls(p, None, interior), truth))
+    return OurMethod(refiner, weights, fit_wall_classifier(np.vstack(examples), recipe.trees, recipe.seed))

@@ -4,10 +4,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from scipy import ndimage
 
 from stc import baselines
 from stc.baselines import Sample
+from stc.classifiers.unet import UNet
 from stc.methods.outline import METHODS, Options
 from stc.pipeline import Pipeline
 from stc.report import figures
@@ -39,11 +41,16 @@ def ablation_runs(
             paper,
         ),
         "stc, no Eq. 7": (pipeline, replace(ours, continuity=False)),
-        "stc, no walls": (replace(pipeline, ours=replace(pipeline.ours, wall_weights=None)), ours),
+        "stc, no walls": (replace(pipeline, ours=replace(pipeline.ours, wall_classifier=None)), ours),
     }
     runs = [
         Run(maps, name, segment(variant, tests, options)) for name, (variant, options) in variants.items()
     ]
+    if isinstance(net := pipeline.pixels, UNet):
+        single = [
+            (net.predict(np.asarray(image)[None]).cpu().numpy(), image, truth) for _, image, truth in tests
+        ]
+        runs.append(Run(maps, "stc, no flips", segment(pipeline, single, ours)))
     if refiner := pipeline.ours.refiner:
         plain = replace(pipeline, ours=stages.fit_ours(None, fits, recipe, "no_refiner"))
         runs.append(Run(maps, "stc, no refiner", segment(plain, tests, ours)))

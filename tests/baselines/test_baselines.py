@@ -25,7 +25,7 @@ def lattice(seed):
 
 @cache
 def fitted(method):
-    parameters = baselines.fit(method, [lattice(0)], seed=0, quick=True)
+    parameters = baselines.fit(method, [lattice(0)], seed=0)
     return safetensors.numpy.load(safetensors.numpy.save(parameters))
 
 

@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pytest
 
+import stc
 from stc.io.stacks import open_stacks
 from stc.prepare.levels import standardise, survey
 from tests import forms
@@ -57,3 +58,17 @@ def test_a_map_is_the_same_in_every_form(form, tmp_path):
 def test_jpeg_comes_close(write, tmp_path):
     pixels = forms.section()
     assert abs(only(write(tmp_path, pixels)).read(0) - pixels.astype(float)).mean() < 2
+
+
+@pytest.mark.parametrize(
+    ("classifier", "writers", "pixels"),
+    [("cnn", forms.IMAGES, forms.section()), ("maps", forms.MAPS, forms.membrane_map())],
+)
+def test_every_form_gives_the_same_labels(classifier, writers, pixels, tmp_path):
+    model = stc.load_model(classifier)
+    expected = model.segment(pixels).labels
+    assert expected.max() > 3
+    for number, (form, write) in enumerate(writers.items()):
+        (folder := tmp_path / str(number)).mkdir()
+        stack = only(write(folder, pixels), "map" if classifier == "maps" else "image")
+        assert np.array_equal(model.segment(stack.read(0)).labels, expected), form

@@ -94,3 +94,10 @@ def test_the_two_classes_may_be_painted_in_different_sections():
 def test_unusable_labels_are_refused(stored, message):
     with pytest.raises(InputError, match=f"^a.tif: .*{message}"):
         interpret([stored], "a.tif")
+
+
+@pytest.mark.parametrize("values", [(1, 2), (128, 255)])
+def test_strokes_one_pixel_wide_are_not_speckle(values):
+    strokes = np.random.default_rng(0).choice(3, (96, 96), p=[0.98, 0.01, 0.01])
+    ((found, truth),) = interpret([np.array([0, *values], np.uint8)[strokes]], "dots.png")
+    assert np.array_equal(found, strokes) and truth is None

@@ -1,0 +1,87 @@
+import contextlib
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage
+
+import stc
+from stc.io.model_folder import SHIPPED, load_pipeline, locate, read_info, save_pipeline
+from stc.methods.outline import METHODS
+
+FORMAT_1 = Path(__file__).parent / "format-1"
+INFO = json.loads((FORMAT_1 / "forest/model.json").read_text())
+JSON = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=4),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=3),
+)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return shutil.copytree(FORMAT_1 / "forest", tmp_path / "model")
+
+
+@pytest.mark.parametrize("classifier", ["cnn", "forest"])
+@pytest.mark.parametrize("method", METHODS)
+def test_format_1_always_loads(classifier, method):
+    """These folders stand for users' own. Never train them anew: migrate."""
+    image = np.full((80, 80), 170.0)
+    image[:, 38:43] = image[38:43] = 40
+    image = ndimage.gaussian_filter(image, 1) + np.random.default_rng(0).normal(0, 6, image.shape)
+    labels = stc.load_model(FORMAT_1 / classifier).segment(image, method=method).labels
+    assert len({*labels[18::44, 18::44].ravel()} - {0}) == 4
+
+
+@pytest.mark.parametrize("name", SHIPPED)
+def test_shipped_models_say_how_they_were_made(name):
+    info = read_info(name)
+    assert info["classifier"] == name and info["command"].startswith("python train.py")
+    assert "Cardona" in info["credit"] and "non-commercial" in info["credit"]
+    assert [Path(section).stem for section in info["trained_on"]["sections"]] == [
+        f"{n:02}" for n in range(1, 21)
+    ]
+    assert {path.suffix for path in locate(name).iterdir()} == {".json", ".safetensors"}
+
+
+def test_saving_what_was_loaded_changes_nothing(folder, tmp_path):
+    save_pipeline(load_pipeline(folder), tmp_path / "copy")
+    assert read_info(tmp_path / "copy") == {**INFO, "stc_version": stc.__version__}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_description_saved_by_another_editor_loads(folder, encoding):
+    (folder / "model.json").write_text(json.dumps(INFO, indent=2), encoding, newline="\r\n")
+    assert read_info(folder) == INFO
+
+
+@pytest.mark.parametrize(
+    ("file", "content", "message"),
+    [
+        ("model.json", None, "holds no model.json"),
+        ("model.json", b"{", "not valid JSON"),
+        ("model.json", b"[]", "no format version"),
+        ("model.json", b'{"format": 2}', "format 2.*Upgrade stc"),
+        ("model.json", json.dumps({**INFO, "classifier": "cnn"}).encode(), "does not fit"),
+        ("arrays.safetensors", None, "is missing"),
+        ("arrays.safetensors", b"", "is damaged"),
+    ],
+)
+def test_a_broken_folder_gets_a_message(folder, file, content, message):
+    (folder / file).unlink()
+    if content is not None:
+        (folder / file).write_bytes(content)
+    with pytest.raises(stc.InputError, match=message):
+        stc.load_model(folder)
+
+
+@given(key=st.sampled_from([*INFO]), value=JSON, cut=st.none() | st.integers(0, 500))
+def test_any_description_works_or_gets_a_message(folder, key, value, cut):
+    (folder / "model.json").write_text(json.dumps({**INFO, key: value})[:cut])
+    with contextlib.suppress(stc.InputError):
+        pipeline = load_pipeline(folder)
+        assert np.isfinite(pipeline.paper.weights).all() and (pipeline.pixel_size or 1) > 0

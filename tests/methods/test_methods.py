@@ -1,0 +1,97 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import ndimage
+from scipy.special import expit
+
+from stc.data.synthetic import draw_section
+from stc.errors import InputError
+from stc.io.model_folder import load_pipeline
+from stc.methods.outline import METHODS, Options
+from stc.methods.walls import Walls
+from stc.outlines import grow
+
+
+@pytest.fixture(scope="module")
+def pipeline():
+    return load_pipeline("maps", "cpu")
+
+
+def count(outline):
+    return ndimage.label(~outline.membranes)[1]
+
+
+def test_eq_7_closes_a_faint_gap(pipeline):
+    rng = np.random.default_rng(0)
+    probabilities = np.full((96, 96), 0.03, np.float32)
+    probabilities[:, 45:51] = 0.95
+    probabilities[42:54, 45:51] = 0.15
+    probabilities = ndimage.gaussian_filter(probabilities + rng.normal(0, 0.03, (96, 96)), 1).clip(0, 1)
+    assert ndimage.label(probabilities < 0.5)[1] == 1
+    assert count(pipeline.outline(probabilities, None, Options("paper"))) == 2
+    assert count(pipeline.outline(probabilities, None, Options("paper", continuity=False))) == 1
+
+
+def test_walls_are_judged_whole():
+    """Three cells: the left wall is strong but for one hole, the right one weak throughout."""
+    probabilities = np.zeros((60, 90), np.float32)
+    probabilities[:, 28:33], probabilities[27:33, 28:33], probabilities[:, 58:63] = 0.9, 0.05, 0.35
+    walls = Walls(ndimage.gaussian_filter(probabilities, 1), None, probabilities < 0.3)
+    by_mean = walls.merge(lambda _, features: expit(features[:, 0]), 0.5)
+    labels, count = ndimage.label(~walls.membranes(by_mean))
+    assert count == 2 and (labels[:, :28] == 1).all() and (labels[:, 33:] == 2).all()
+
+
+def test_what_the_ilp_calls_membrane_throughout_is_no_neuron():
+    y, x = np.mgrid[-40:40, -40:40]
+    probabilities = np.where(np.hypot(y, x) < 25, 0.9, 0).astype(np.float32)
+    probabilities[38:42, 38:42] = 0.6
+    walls = Walls(probabilities, None, probabilities < 0.5)
+    membranes = walls.membranes(walls.merge(lambda _, features: expit(features[:, 0]), 0.5))
+    assert membranes[np.hypot(y, x) < 12].all() and not membranes[np.hypot(y, x) > 27].any()
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 2**32))
+def test_no_membrane_of_ours_has_a_loose_end(pipeline, seed):
+    truth = draw_section(seed, (96, 96))[1]
+    noisy = ndimage.gaussian_filter((truth == 0) + np.random.default_rng(seed).normal(0, 0.5, truth.shape), 1)
+    membranes = np.pad(pipeline.outline(noisy.clip(0, 1), None, Options()).membranes, 1, constant_values=True)
+    assert ndimage.convolve(membranes.astype(int), np.ones((3, 3), int))[membranes].min() >= 3
+
+
+def test_growing_meets_on_the_ridge_and_leaves_a_membrane():
+    heights = np.array([[0, 0.1, 0.2, 0.3, 0.4, 0.9, 0.5, 0]])
+    labels = np.array([[1, 0, 0, 0, 0, 0, 0, 2]])
+    assert grow(labels, heights, 9).tolist() == [[1, 1, 1, 1, 1, 0, 2, 2]]
+    assert grow(labels, heights, 2).tolist() == [[1, 1, 1, 0, 0, 2, 2, 2]]
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("shape", [(1, 1), (8, 8), (17, 90)])
+@pytest.mark.parametrize("level", [0, 0.5, 1])
+def test_every_method_takes_small_and_constant_maps(pipeline, method, shape, level):
+    outline = pipeline.outline(np.full(shape, level, np.float32), None, Options(method))
+    assert outline.membranes.shape == shape and outline.membranes.dtype == bool
+
+
+@pytest.mark.parametrize("method", ["stc", "paper"])
+def test_bias_trades_merges_for_splits(method):
+    forest, image = load_pipeline("forest", "cpu"), draw_section(2, (256, 256))[0].astype(np.float32)
+    image = (image - image.mean()) / image.std()
+    probabilities = forest.predict(image)
+    fewer, more = (
+        count(forest.outline(probabilities, image, Options(method, bias))) for bias in (-0.35, 0.15)
+    )
+    assert fewer < more
+
+
+@pytest.mark.parametrize(
+    "wrong", [{"method": "x"}, {"bias": 2}, {"bias": np.nan}, {"gap": -1}, {"time_limit": -1}]
+)
+def test_wrong_options_are_refused(wrong):
+    with pytest.raises(InputError):
+        replace(Options(), **wrong)

@@ -1,0 +1,159 @@
+import csv
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import safetensors.numpy
+import tifffile
+from scipy import ndimage
+
+import stc
+from stc.data.strokes import simulate_strokes
+from stc.data.synthetic import draw_section
+from stc.io.model_folder import WEIGHT_NAMES, read_info
+from stc.methods.outline import METHODS
+from stc.metrics import overlap_scores
+from stc.training.checkpoints import SafeCheckpoints
+from stc.training.nets import MembraneModule
+
+DATA = "data=synthetic data.train=3 data.test=1 data.size=96"
+FOLDER = "data=folder data.images=em.tif data.labels=labels.tif"
+SCRIPT = Path(__file__).parents[2] / "train.py"
+
+
+def arrays(folder):
+    return Path(folder, "arrays.safetensors").read_bytes()
+
+
+def write_sections(count, strokes=False, side=128):
+    images, truths = map(np.stack, zip(*(draw_section(n, (side, side)) for n in range(count)), strict=True))
+    rng = np.random.default_rng(0)
+    labels = [simulate_strokes(truth, rng, 0.05) for truth in truths] if strokes else (truths > 0) * 255
+    maps = ndimage.gaussian_filter((truths == 0).astype(np.float32), (0, 1.5, 1.5)).clip(0, 1)
+    for name, pixels in (("em", images), ("labels", np.array(labels, np.uint8)), ("maps", maps)):
+        tifffile.imwrite(f"{name}.tif", pixels, photometric="minisblack")
+    return images, maps
+
+
+def test_a_training_writes_a_model_that_serves_every_method(train):
+    printed = train(f"{DATA} output=m")
+    info, model = read_info("m"), stc.load_model("m")
+    assert tuple(info["weights"]) == WEIGHT_NAMES and any(info["weights"].values())
+    assert (info["format"], info["classifier"], info["pixel_size"]) == (1, "cnn", 4)
+    assert "SYNTHETIC" in info["notice"] and "SYNTHETIC" in printed.err
+    assert info["trained_on"]["sections"] == ["01", "02", "03"] and info["methods_from"] == ["03"]
+    assert set(json.loads(Path("m/metrics.json").read_text())["scores"]) == set(METHODS)
+    for method in METHODS:
+        assert model.segment(draw_section(9, (50, 70))[0], method=method).labels.shape == (50, 70)
+    logged = {row["name"] for row in csv.DictReader(Path("m/logs/scalars.csv").read_text().splitlines())}
+    assert {"paper/bundle_gap", *(f"paper/w_{name}" for name in WEIGHT_NAMES)} <= logged
+    assert "cnn/val_f1" in next(Path("m/logs").rglob("metrics.csv")).read_text()
+
+    before = arrays("m")
+    assert "overwrite=true" in train(f"{DATA} output=m seed=1", 2).err and arrays("m") == before
+
+
+def test_an_interrupted_training_resumes_to_the_same_model(train, monkeypatch):
+    train(f"{DATA} test_sections=0 output=whole")
+    step, calls = MembraneModule.training_step, []
+
+    def failing_step(self, batch):
+        calls.append(self.current_epoch)
+        if len(calls) == 8:
+            raise OSError("the job was killed")
+        return step(self, batch)
+
+    monkeypatch.setattr(MembraneModule, "training_step", failing_step)
+    train(f"{DATA} test_sections=0 output=m", 2)
+    assert not Path("m/model.json").exists()
+    assert "Resuming" in train(f"{DATA} test_sections=0 output=m").err
+    assert calls[8:] == [3, 3, 4, 4, 5, 5, 6, 6, 7, 7] and arrays("m") == arrays("whole")
+
+
+def test_a_sweep_gives_a_model_for_each_seed(train):
+    assert "simulated" in train(f"-m {DATA} classifier=forest test_sections=0 seed=0,1 output=m").err
+    assert arrays("m/0") != arrays("m/1") and stc.load_model("m/1").classifier == "forest"
+
+
+def test_two_processes_train_under_ddp(tmp_path, tiny):
+    line = f"{tiny} {DATA} trainer=ddp trainer.accelerator=cpu test_sections=0 output=m"
+    done = subprocess.run(
+        [sys.executable, SCRIPT, *line.split()], cwd=tmp_path, capture_output=True, text=True, timeout=300
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("Model: m") == 1 and done.stderr.count("Fitting the baselines") == 1
+    (checkpoint,) = (tmp_path / "m/checkpoints").iterdir()
+    assert SafeCheckpoints().load_checkpoint(checkpoint)["global_step"] == 8  # each took half of the 16 steps
+    assert stc.load_model(tmp_path / "m").classifier == "cnn"
+
+
+@pytest.mark.parametrize("classifier", ["classifier=forest", "init=cnn"])
+def test_strokes_are_enough(train, classifier):
+    write_sections(2, strokes=True)
+    assert "come from the shipped maps model" in train(f"{FOLDER} {classifier} output=m").err
+    assert read_info("m")["weights"] == read_info("maps")["weights"]
+    image, truth = draw_section(7, (160, 160))
+    assert overlap_scores(truth, stc.load_model("m").segment(image).labels)["rand_error"] < 0.25
+
+
+def test_fine_tuning_starts_from_the_shipped_cnn_at_its_pixel_size(train):
+    write_sections(1, side=64)
+    assert "rescaled from 8 nm" in train(f"{FOLDER} data.pixel_size=8 init=cnn output=m").err
+    shipped = safetensors.numpy.load(arrays(Path(stc.__file__).parent / "models/cnn"))["cnn/head.weight"]
+    tuned = safetensors.numpy.load(arrays("m"))["cnn/head.weight"]
+    assert 0 < np.linalg.norm(tuned - shipped) < 0.5 * np.linalg.norm(shipped)
+    assert read_info("m")["pixel_size"] == 4
+
+
+def test_a_model_of_maps_and_images_also_works_without_images(train, caplog):
+    images, maps = write_sections(1)
+    train(f"{FOLDER} data.maps=maps.tif classifier=maps output=m")
+    model = stc.load_model("m")
+    assert (
+        read_info("m")["uses_raw"] and model.segment(maps[0], raw=images[0], method="paper").labels.max() > 1
+    )
+    assert model.segment(maps[0], method="paper").labels.max() > 1 and "raw" in caplog.text
+
+
+def test_a_mix_of_maps_needs_no_raw_images_later(train):
+    train(f"{DATA} classifier=maps refiner.mix=true output=m")
+    assert read_info("m")["classifier"] == "maps" and not read_info("m")["uses_raw"]
+
+
+def test_the_study_writes_its_table_and_figures(train):
+    train(f"{DATA} study.run=true study.cnn=cnn output=s")
+    rows = {
+        (row["maps"], row["method"]) for row in csv.DictReader(Path("s/table.csv").read_text().splitlines())
+    }
+    names = (*METHODS, "paper, no Eq. 7", "paper, no node term", "paper, from one section", "stc, no walls")
+    assert {(maps, name) for maps in ("forest", "cnn") for name in names} <= rows
+    drawn = {"ted_curve", "rand_and_voi", "ted_breakdown", "overview_cnn", "priors_forest"}
+    assert drawn <= {path.stem for path in Path("s").glob("*.png")}
+    assert stc.load_model("s/forest").classifier == "forest"
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("classifier=maps", "data.maps=PATH"),
+        ("init=forest", "A CNN starts from a CNN"),
+        ("init=nowhere", "nowhere is not a folder"),
+        ("refiner.mix=true", "needs classifier=maps"),
+        ("cnn.steps=-1", "cnn.steps=-1 is out of range"),
+        ("cnn.widths=[]", "cnn.widths"),
+        ("seed=0.5", "whole number"),
+        ("trainer.accelerator=abacus", "no accelerator"),
+        (f"output={SCRIPT}/m", "cannot be written"),
+    ],
+)
+def test_mistakes_get_a_short_message(train, line, message):
+    assert message in train(f"{DATA} {line}", 2).err.splitlines()[-1]
+
+
+def test_a_damaged_checkpoint_is_named(tmp_path):
+    (tmp_path / "c.safetensors").write_bytes(b"\x80\x04 a pickle")
+    with pytest.raises(stc.InputError, match=r"c\.safetensors.*Delete it"):
+        SafeCheckpoints().load_checkpoint(tmp_path / "c.safetensors")
