@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from stc.classifiers.refiner import refine
 from stc.classifiers.unet import UNet
 from stc.graph.filters import FINE
 from stc.ilp.solve import Solver
@@ -12,16 +13,6 @@ from stc.methods.outline import Options, Outline, Stopwatch
 from stc.methods.steps import build_graph, membrane_pixels, stage_pictures
 from stc.methods.walls import WallClassifier, Walls
 from stc.priors.terms import pixel_terms
-
-VIEWS = 2  # of the refiner
-
-
-def refine(refiner: UNet | None, probabilities: torch.Tensor, image: np.ndarray | None) -> torch.Tensor:
-    """The map as the refiner redraws it, with the help of the raw image if it has learnt from one."""
-    if refiner is None:
-        return probabilities
-    raw = torch.zeros_like(probabilities) if image is None else torch.as_tensor(image).to(probabilities)
-    return refiner.predict(torch.stack([probabilities, raw])[: refiner.channels], VIEWS)
 
 
 @dataclass(frozen=True)

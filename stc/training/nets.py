@@ -88,9 +88,10 @@ class _ProgressOnStderr(TQDMProgressBar):
         return tqdm(disable=True)
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        metrics = trainer.progress_bar_metrics  # reading them syncs the processes, so all must, not just one
         super().on_train_epoch_end(trainer, module)
         if self.is_enabled and not sys.stderr.isatty():  # a log file gets lines in place of a bar
-            shown = ", ".join(f"{name} {value:.3f}" for name, value in trainer.progress_bar_metrics.items())
+            shown = ", ".join(f"{name} {value:.3f}" for name, value in metrics.items())
             log.info("Epoch %d of %s: %s", trainer.current_epoch + 1, trainer.max_epochs, shown)
 
 

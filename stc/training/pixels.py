@@ -92,10 +92,8 @@ def mixed_maps(sections: list[Section], recipe: Recipe) -> list[Section]:
             data = _images(
                 teachers, [], replace(recipe.refiner, steps=max(1, steps), stress=stress), recipe.seed
             )
-            net = fit_net(
-                "mix", data, recipe.checkpoints, {**recipe.trainer, "devices": 1, "strategy": "auto"}
-            )[0]
+            net = fit_net("mix", data, recipe.checkpoints, recipe.one_device)[0]
             mixed += [
-                replace(s, probabilities=net.predict(np.asarray(s.image)[None]).numpy()) for s in pupils
+                replace(s, probabilities=net.predict(np.asarray(s.image)[None]).cpu().numpy()) for s in pupils
             ]
     return [replace(mixed[index], image=None) for index in rng.permutation(len(mixed))]

@@ -33,3 +33,8 @@ class Recipe:
     threads: int
     checkpoints: Path
     log: Log
+
+    @property
+    def one_device(self) -> dict[str, Any]:
+        """The trainer for the small nets, which the first process fits alone."""
+        return {**self.trainer, "devices": 1, "strategy": "auto"}

@@ -21,6 +21,7 @@ from stc.pipeline import Pipeline
 from stc.training import pixels, stages
 from stc.training.blocks import blocks, rescaled
 from stc.training.recipe import Recipe
+from stc.training.refining import fit_refiner
 from stc.trees import Forest
 
 log = logging.getLogger(__name__)
@@ -112,7 +113,7 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[Pipeline, list[Sample]] | N
     refiner = (
         None
         if recipe.classifier == "cnn"
-        else stages.fit_refiner(samples, recipe, start.ours.refiner if start else None)
+        else fit_refiner(samples, recipe, start.ours.refiner if start else None)
     )
     few, many = (bounded_subset(samples, 512, count) for count in (recipe.sections, 4 * recipe.sections))
     paper = stages.fit_paper(few, recipe)

@@ -17,53 +17,52 @@ from stc.io.model_folder import WEIGHT_NAMES
 from stc.learning.gold import face_losses, gold_standard
 from stc.learning.structured import Lesson, learn_weights
 from stc.learning.walls import fit_wall_classifier, wall_examples
-from stc.methods.ours import OurMethod, refine
+from stc.methods.ours import OurMethod
+from stc.methods.outline import Options
 from stc.methods.paper import PaperMethod
-from stc.methods.steps import biased, build_graph
+from stc.methods.steps import biased, build_graph, membrane_pixels
 from stc.methods.walls import Walls
+from stc.metrics.overlap import overlap_scores
+from stc.outlines import pieces
 from stc.pipeline import Pipeline
 from stc.priors.edges import edge_features
 from stc.priors.terms import Terms, paper_terms, pixel_terms
-from stc.training.crops import Sections, targets
-from stc.training.nets import fit_net
 from stc.training.recipe import Recipe
+from stc.training.refining import refined
 from stc.trees import Forest
 
 log = logging.getLogger(__name__)
-FAINT = 0.2
-PIXELS_PER_STEP = 650  # a refiner that trains longer on its labels learns them by heart
+FAINTNESS = (0.0, 0.2, 0.35)  # the bundle method runs for each, and the lowest VoI decides
 
 
 def _lesson(graph: Graph, terms: Terms, gold: np.ndarray, truth: np.ndarray) -> Lesson:
     return Lesson(Solver(graph), terms, gold, face_losses(graph, gold, truth))
 
 
-def _faint_terms(graph: Graph, edge_prior: np.ndarray, probabilities: np.ndarray) -> Terms:
+def _faint_terms(graph: Graph, edge_prior: np.ndarray, probabilities: np.ndarray, faint: float) -> Terms:
     """The paper's terms with every membrane fainter than it is.
 
     Most wrong faces only shift an outline, so a loss over faces undervalues the few faint ones that
     cause merges. Weights that must cope with fainter membranes keep those.
     """
-    return paper_terms(graph, biased(edge_prior, -FAINT), 1 - graph.face_means(biased(probabilities, -FAINT)))
+    return paper_terms(graph, biased(edge_prior, -faint), 1 - graph.face_means(biased(probabilities, -faint)))
 
 
 def _learn(name: str, lessons: list[Lesson], recipe: Recipe) -> np.ndarray:
+    gaps = []
     with tqdm(desc=f"Weights of {name}", unit="iteration", leave=False, disable=None) as bar:
 
         def report(iteration: int, gap: float, weights: np.ndarray) -> None:
             names = WEIGHT_NAMES if len(weights) == len(WEIGHT_NAMES) else range(len(weights))
             values = {f"{name}/w_{key}": weight for key, weight in zip(names, weights, strict=True)}
             recipe.log.scalars({f"{name}/bundle_gap": gap, **values}, f"{name}/iteration", iteration)
-            log.info(
-                "Bundle method, %s, iteration %d: gap %.3f, weights %s",
-                name,
-                iteration,
-                gap,
-                weights.round(2).tolist(),
-            )
+            bar.set_postfix(gap=gap, refresh=False)
             bar.update()
+            gaps.append(gap)
 
-        return learn_weights(lessons, iterations=recipe.iterations, threads=recipe.threads, report=report)
+        weights = learn_weights(lessons, iterations=recipe.iterations, threads=recipe.threads, report=report)
+    log.info("Weights of %s after %d iterations, gap %.3f: %s", name, len(gaps), gaps[-1], weights.round(2))
+    return weights
 
 
 def fit_paper(samples: list[Sample], recipe: Recipe, name: str = "paper", nodes: bool = True) -> PaperMethod:
@@ -94,11 +93,27 @@ def fit_paper(samples: list[Sample], recipe: Recipe, name: str = "paper", nodes:
         if half.any() and not half.all():
             priors[half] = classifier(np.flatnonzero(~half)).predict(x[half])
     by_section = np.split(priors, np.cumsum([len(c) for c in columns])[:-1])
-    lessons = []
-    for (probabilities, _, truth), graph, gold, prior in zip(samples, graphs, golds, by_section, strict=True):
-        terms = _faint_terms(graph, prior, probabilities)
-        lessons.append(_lesson(graph, replace(terms, nodes=terms.nodes * nodes), gold, truth))
-    return PaperMethod(classifier(np.arange(len(x))), _learn(name, lessons, recipe))
+    sections = list(zip(samples, graphs, golds, by_section, strict=True))
+
+    def weights_for(faint: float) -> np.ndarray:
+        lessons = []
+        for (probabilities, _, truth), graph, gold, prior in sections:
+            terms = _faint_terms(graph, prior, probabilities, faint)
+            lessons.append(_lesson(graph, replace(terms, nodes=terms.nodes * nodes), gold, truth))
+        return _learn(f"{name}_{faint:g}", lessons, recipe)
+
+    def voi(weights: np.ndarray) -> float:
+        total = 0.0
+        for (probabilities, _, truth), graph, _, prior in sections:
+            solution = Solver(graph).solve(
+                _faint_terms(graph, prior, probabilities, 0).costs(weights), Options.gap
+            )
+            total += overlap_scores(
+                truth, pieces(~membrane_pixels(graph, solution.membrane, probabilities), 0)
+            )["voi"]
+        return total
+
+    return PaperMethod(classifier(np.arange(len(x))), min(map(weights_for, FAINTNESS), key=voi))
 
 
 def fit_weights_alone(
@@ -108,30 +123,8 @@ def fit_weights_alone(
     graph, response = build_graph(torch.from_numpy(probabilities), PAPER)
     features = edge_features(graph, probabilities, response, image if pipeline.uses_raw else None)
     prior = pipeline.paper.edge_classifier.predict(features)
-    terms = _faint_terms(graph, prior, probabilities)
+    terms = _faint_terms(graph, prior, probabilities, FAINTNESS[1])
     return learn_weights([_lesson(graph, terms, gold_standard(graph, truth), truth)])
-
-
-def fit_refiner(samples: list[Sample], recipe: Recipe, start: UNet | None) -> UNet | None:
-    pixels = sum(truth.size for *_, truth in samples)
-    steps = min(recipe.refiner.steps, max(pixels // PIXELS_PER_STEP, 300))
-    if not steps:
-        return None
-    kinds = ["map", "image"][: start.channels if start else 1 + (samples[0][1] is not None)]
-    layers = []
-    for probabilities, image, truth in samples:
-        inputs = [probabilities, np.zeros_like(probabilities) if image is None else image][: len(kinds)]
-        layers.append(np.concatenate([inputs, targets(None, truth, recipe.refiner.stress)]))
-    data = Sections(layers, [], kinds, replace(recipe.refiner, steps=steps), recipe.seed)
-    trainer = {**recipe.trainer, "devices": 1, "strategy": "auto"}
-    return fit_net("refiner", data, recipe.checkpoints, trainer, recipe.log.lightning_loggers(), start)[0]
-
-
-def refined(refiner: UNet | None, samples: list[Sample]) -> list[Sample]:
-    return [
-        (refine(refiner, torch.from_numpy(p), image).cpu().numpy(), image, truth)
-        for p, image, truth in samples
-    ]
 
 
 def fit_ours(refiner: UNet | None, samples: list[Sample], recipe: Recipe, name: str = "stc") -> OurMethod:

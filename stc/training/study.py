@@ -16,6 +16,7 @@ from stc.report import figures
 from stc.report.study import Run, write_study
 from stc.training import stages
 from stc.training.recipe import Log, Recipe
+from stc.training.refining import refined
 from stc.training.run import segment
 
 
@@ -55,7 +56,7 @@ def ablation_runs(
         plain = replace(pipeline, ours=stages.fit_ours(None, fits, recipe, "no_refiner"))
         runs.append(Run(maps, "stc, no refiner", segment(plain, tests, ours)))
         # Any method gains from a better map. These runs show how much of our lead is the refiner's.
-        fits, tests = stages.refined(refiner, fits), stages.refined(refiner, tests)
+        fits, tests = refined(refiner, fits), refined(refiner, tests)
         refitted = replace(
             pipeline,
             paper=stages.fit_paper(fits, recipe, "refined"),

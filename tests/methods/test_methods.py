@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
@@ -9,10 +10,14 @@ from scipy.special import expit
 
 from stc.data.synthetic import draw_section
 from stc.errors import InputError
+from stc.graph.filters import PAPER
+from stc.ilp.solve import Solver
 from stc.io.model_folder import load_pipeline
 from stc.methods.outline import METHODS, Options
+from stc.methods.steps import build_graph
 from stc.methods.walls import Walls
 from stc.outlines import grow
+from stc.priors.terms import paper_terms
 
 
 @pytest.fixture(scope="module")
@@ -24,15 +29,19 @@ def count(outline):
     return ndimage.label(~outline.membranes)[1]
 
 
-def test_eq_7_closes_a_faint_gap(pipeline):
-    rng = np.random.default_rng(0)
-    probabilities = np.full((96, 96), 0.03, np.float32)
+def test_eq_7_closes_a_faint_gap():
+    probabilities = np.full((96, 96), 0.03)
     probabilities[:, 45:51] = 0.95
-    probabilities[42:54, 45:51] = 0.15
-    probabilities = ndimage.gaussian_filter(probabilities + rng.normal(0, 0.03, (96, 96)), 1).clip(0, 1)
-    assert ndimage.label(probabilities < 0.5)[1] == 1
-    assert count(pipeline.outline(probabilities, None, Options("paper"))) == 2
-    assert count(pipeline.outline(probabilities, None, Options("paper", continuity=False))) == 1
+    probabilities[36:60, 45:51] = 0.4
+    noise = np.random.default_rng(0).normal(0, 0.03, (96, 96))
+    probabilities = ndimage.gaussian_filter(probabilities + noise, 1).clip(0, 1).astype(np.float32)
+    graph = build_graph(torch.from_numpy(probabilities), PAPER)[0]
+    # The region score alone: without Eq. 7 each face follows its own mean.
+    terms = paper_terms(graph, np.zeros(len(graph.sides)), 1 - graph.face_means(probabilities))
+    costs = terms.costs(np.array([0, 0, 0, 0, -1, -1]))
+    closed, left_open = (Solver(graph, continuity).solve(costs).membrane for continuity in (True, False))
+    assert ndimage.label(~closed[graph.faces])[1] == 2
+    assert ndimage.label(~left_open[graph.faces])[1] == 1 and left_open[1:].any()
 
 
 def test_walls_are_judged_whole():

@@ -49,7 +49,7 @@ def test_a_training_writes_a_model_that_serves_every_method(train):
     for method in METHODS:
         assert model.segment(draw_section(9, (50, 70))[0], method=method).labels.shape == (50, 70)
     logged = {row["name"] for row in csv.DictReader(Path("m/logs/scalars.csv").read_text().splitlines())}
-    assert {"paper/bundle_gap", *(f"paper/w_{name}" for name in WEIGHT_NAMES)} <= logged
+    assert {"paper_0.2/bundle_gap", *(f"paper_0.2/w_{name}" for name in WEIGHT_NAMES)} <= logged
     assert "cnn/val_f1" in next(Path("m/logs").rglob("metrics.csv")).read_text()
 
     before = arrays("m")
@@ -81,7 +81,7 @@ def test_a_sweep_gives_a_model_for_each_seed(train):
 def test_two_processes_train_under_ddp(tmp_path, tiny):
     line = f"{tiny} {DATA} trainer=ddp trainer.accelerator=cpu test_sections=0 output=m"
     done = subprocess.run(
-        [sys.executable, SCRIPT, *line.split()], cwd=tmp_path, capture_output=True, text=True, timeout=300
+        [sys.executable, SCRIPT, *line.split()], cwd=tmp_path, capture_output=True, text=True, timeout=120
     )
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("Model: m") == 1 and done.stderr.count("Fitting the baselines") == 1

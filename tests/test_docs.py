@@ -1,0 +1,73 @@
+"""Runs the commands and the Python of the README and the docs, on tiny files with the names they use."""
+
+import logging
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import tifffile
+from scipy import ndimage
+
+from stc.cli import infer, train
+from stc.data.strokes import simulate_strokes
+from stc.data.synthetic import draw_section
+from tests import forms
+from tests.io.test_ilastik import project
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PROGRAMS = {"python train.py": train, "stc-train": train, "python infer.py": infer, "stc-infer": infer}
+# These install, need a cluster or measure for minutes. CI and the tests of each part run them.
+ELSEWHERE = re.compile(r"make |pip install |source |python -m stc\.benchmark|.*engine=slurm")
+SHORT = "cnn.steps=8 cnn.crop=48 refiner.steps=8 forest.trees=3 learning.iterations=2 logger=none"
+SAMPLES = "data=synthetic data.train=2 data.test=1 data.size=64"
+
+
+def examples(page, language):
+    found = re.findall(rf"^( *)```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.M | re.S)
+    return [re.sub(f"(?m)^{indent}", "", text).replace("\\\n", "") for indent, text in found]
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(logging.getLogger("stc"), "handlers", [])
+    images, truths = map(np.stack, zip(*(draw_section(seed, (96, 96)) for seed in (0, 1)), strict=True))
+    strokes = np.stack([simulate_strokes(truth, np.random.default_rng(0), 0.05) for truth in truths])
+    for name, pixels in (("stack", images), ("labels", truths.astype(np.uint16)), ("strokes", strokes)):
+        tifffile.imwrite(f"{name}.tif", pixels, photometric="minisblack")
+    membrane = ndimage.gaussian_filter((truths == 0).astype(np.float32), (0, 1, 1)).clip(0, 1)
+    with h5py.File("stack_Probabilities.h5", "w") as file:
+        file["exported_data"] = np.stack([1 - membrane, membrane], -1)
+        file["exported_data"].attrs["axistags"] = forms.axistags("zyxc")
+    project(tmp_path).rename("my.ilp")
+    return {"truth": truths[0], "labels": truths[1]}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(page, files, monkeypatch):
+    for line in (line for text in examples(page, "sh") for line in text.splitlines()):
+        if ELSEWHERE.match(line):
+            continue
+        (program,) = (name for name in PROGRAMS if line.startswith(name))
+        options = shlex.split(line.removeprefix(program), comments=True)
+        if PROGRAMS[program] is train:
+            options += SHORT.split() + ([] if " data=" in line else SAMPLES.split())
+        else:
+            options += ["engine.workers=1", "overwrite=true"]
+        monkeypatch.setattr(sys, "argv", [program, *options])
+        with pytest.raises(SystemExit) as stop:
+            PROGRAMS[program].main()
+        assert stop.value.code == 0, line
+    for code in examples(page, "python"):
+        exec(code, dict(files))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target
