@@ -156,6 +156,11 @@ def _study(
         runs += study.method_runs(maps, pipeline, tests) + study.ablation_runs(
             maps, pipeline, fits, tests, recipe
         )
-    study.compare(runs, folder, recipe.log)
+    rows = study.compare(runs, folder, recipe.log)
+    for maps, (dataset, _, reused) in sources.items():
+        if not reused:
+            own = [row for row in rows if row["maps"] == maps]
+            _write_metrics(folder / maps, _first_tests(dataset, config), own)
+            recipe.log.artifact(folder / maps)
     print((folder / "table.md").read_text(encoding="utf-8"))
     print(f"Table and figures: {folder}")

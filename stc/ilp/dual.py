@@ -179,9 +179,10 @@ def _settle(
 def _settle_ties(
     layout: Layout, factors: Factors, ascent: Ascent, ties: np.ndarray, settled: np.ndarray
 ) -> None:
+    """Ties become membrane: that supports the faces around them, where interior can unravel a whole wall."""
     for face in ties.tolist():
         interior, membrane, _ = _rest(
             factors.halves, layout.first[face], layout.first[face + 1], -1, layout.need
         )
         if abs(interior - membrane) < 10 * ascent.tolerance:  # else an earlier decision has broken the tie
-            _settle(layout, factors, ascent, face, membrane < interior, settled)
+            _settle(layout, factors, ascent, face, True, settled)

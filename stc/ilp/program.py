@@ -42,7 +42,7 @@ class Program:
     costs: np.ndarray
     constraints: Sequence[Rows]
     binaries: int
-    tight: bool = False  # the relaxation is so good that plain branching ends soonest
+    tight: bool = False  # the relaxation is so good that presolving and heuristics only cost time
 
 
 def optimise(
@@ -57,7 +57,7 @@ def optimise(
     if program.tight:
         model.setPresolve(SCIP_PARAMSETTING.OFF)
         model.setHeuristics(SCIP_PARAMSETTING.OFF)
-        model.setSeparating(SCIP_PARAMSETTING.OFF)
+        model.setSeparating(SCIP_PARAMSETTING.FAST if program.binaries > 200 else SCIP_PARAMSETTING.OFF)
     model.setParams(
         {
             "limits/absgap": slack,

@@ -15,6 +15,7 @@ from stc.ilp.states import ROUNDING, Costs, Solution, edge_states, node_states
 
 log = logging.getLogger(__name__)
 EXACT = 1e-7  # a gap below this is rounding error
+HUB = 8  # edges; see `_scopes`
 
 
 class Solver:
@@ -58,11 +59,11 @@ def _close_gap(
     minima = dual.factor_minima(layout, factors)
     values = factor_values(layout, factors, membrane)
     bound = minima.sum()
-    scope = None
+    scope, hub = None, HUB
     opened = np.zeros(len(minima), bool)
     gains: dict[bytes, float] = {}  # by how much each solved piece lifts the bound
     while not _met(values.sum(), bound, gap) and time.monotonic() < deadline:
-        scope = _scopes(layout) if scope is None else scope
+        scope = _scopes(layout, hub) if scope is None else scope
         fresh = ~opened & (values - minima > gap * abs(bound) / len(minima) / 2)
         opened |= fresh | (scope @ (scope.T @ fresh) > 0)
         pieces = sorted(_pieces(scope, opened), key=lambda piece: (minima - values)[piece].sum() / len(piece))
@@ -71,6 +72,9 @@ def _close_gap(
             piece for piece in pieces if piece.tobytes() not in gains and (values - minima)[piece].sum() > 0
         ]
         if not unsolved:  # the pieces' optima clash in a way that no single one shows
+            if hub < len(layout.own):
+                scope, hub = None, 2 * hub
+                continue
             if opened[1:].all():
                 break
             opened |= scope @ (scope.T @ opened) > 0
@@ -96,8 +100,12 @@ def _close_gap(
     return membrane, float(values.sum()), float(bound)
 
 
-def _scopes(layout: Layout) -> sparse.csr_array:
-    """(factors, faces): the faces on which each factor depends, the frame left out."""
+def _scopes(layout: Layout, hub: int) -> sparse.csr_array:
+    """(factors, faces): the faces on which each factor depends, the frame left out.
+
+    Faces with more than `hub` edges are left out too. They are seldom in doubt, yet would link all the
+    doubts along their rim into one hard piece. Pieces that share a face still give a valid bound.
+    """
     faces = len(layout.first) - 1
     spokes = layout.crossings.ravel()
     holder = np.r_[layout.own, faces + np.arange(len(spokes)) // 4]
@@ -105,7 +113,8 @@ def _scopes(layout: Layout) -> sparse.csr_array:
         np.tile(holder, 2),
         np.r_[layout.own, layout.own[spokes], layout.other, layout.other[spokes]],
     )
-    keep = (factor > 0) & (face > 0)
+    small = np.r_[False, np.diff(layout.first)[1:] <= hub, np.ones(len(layout.crossings), bool)]
+    keep = small[factor] & small[face]
     return sparse.csr_array(
         (np.ones(keep.sum()), (factor[keep], face[keep])), (faces + len(spokes) // 4, faces)
     )

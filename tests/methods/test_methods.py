@@ -32,7 +32,7 @@ def count(outline):
 def test_eq_7_closes_a_faint_gap():
     probabilities = np.full((96, 96), 0.03)
     probabilities[:, 45:51] = 0.95
-    probabilities[36:60, 45:51] = 0.4
+    probabilities[42:54, 45:51] = 0.15
     noise = np.random.default_rng(0).normal(0, 0.03, (96, 96))
     probabilities = ndimage.gaussian_filter(probabilities + noise, 1).clip(0, 1).astype(np.float32)
     graph = build_graph(torch.from_numpy(probabilities), PAPER)[0]
