@@ -1,5 +1,7 @@
 import importlib.util
+import logging
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -54,3 +56,20 @@ def breaches():
         return [name for name, is_broken in broken.items() if is_broken]
 
     return check
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs a command's `main` in this process, in `tmp_path`. Checks its status, returns its output."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(logging.getLogger("stc"), "handlers", [])
+
+    def run(main, options, status=0):
+        monkeypatch.setattr(sys, "argv", ["command.py", *options])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        printed = capsys.readouterr()
+        assert stop.value.code == status, printed.err
+        return printed
+
+    return run

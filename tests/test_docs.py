@@ -1,9 +1,7 @@
 """Runs the commands and the Python of the README and the docs, on tiny files with the names they use."""
 
-import logging
 import re
 import shlex
-import sys
 from pathlib import Path
 
 import h5py
@@ -33,9 +31,7 @@ def examples(page, language):
 
 
 @pytest.fixture
-def files(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(logging.getLogger("stc"), "handlers", [])
+def files(tmp_path, command):
     images, truths = map(np.stack, zip(*(draw_section(seed, (96, 96)) for seed in (0, 1)), strict=True))
     strokes = np.stack([simulate_strokes(truth, np.random.default_rng(0), 0.05) for truth in truths])
     for name, pixels in (("stack", images), ("labels", truths.astype(np.uint16)), ("strokes", strokes)):
@@ -49,7 +45,7 @@ def files(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run(page, files, monkeypatch):
+def test_examples_run(page, files, command):
     for line in (line for text in examples(page, "sh") for line in text.splitlines()):
         if ELSEWHERE.match(line):
             continue
@@ -59,10 +55,7 @@ def test_examples_run(page, files, monkeypatch):
             options += SHORT.split() + ([] if " data=" in line else SAMPLES.split())
         else:
             options += ["engine.workers=1", "overwrite=true"]
-        monkeypatch.setattr(sys, "argv", [program, *options])
-        with pytest.raises(SystemExit) as stop:
-            PROGRAMS[program].main()
-        assert stop.value.code == 0, line
+        command(PROGRAMS[program].main, options)
     for code in examples(page, "python"):
         exec(code, dict(files))
 

@@ -67,10 +67,10 @@ def _protect(folder: Path, settings: dict[str, Any], overwrite: bool) -> None:
     """Only the command that made a model may replace it unasked."""
     if not overwrite and (folder / DESCRIPTION).exists():
         try:
-            same = {**read_info(folder).get("settings", {}), "classifier": 0} == {**settings, "classifier": 0}
-        except (InputError, TypeError):
+            same = read_info(folder).get("settings") == settings
+        except InputError:
             same = False
-        if not same or read_info(folder)["classifier"] not in (settings["classifier"]["name"], folder.name):
+        if not same:
             raise InputError(f"{folder} holds another model. Choose another output=, or add overwrite=true.")
 
 

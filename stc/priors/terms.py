@@ -65,8 +65,11 @@ def pixel_terms(graph: Graph, probabilities: np.ndarray) -> Terms:
     areas = np.minimum(graph.areas, 200) / 30
     means, clipped = graph.face_means(probabilities), probabilities.clip(0.01, 0.99)
     odds = graph.face_means(np.log(clipped / (1 - clipped))) / 3
+    # A calm interior can be one huge face. It counts as many, or the cost of its rim would outweigh it.
+    copies = np.maximum(graph.areas / 200, 1)[:, None]
+    inner = (graph.sides > 0).all(1, keepdims=True)  # the image's border is no evidence of an outline
     return Terms(
-        edges=np.c_[np.ones(len(lengths)), lengths, lengths * contrast],
+        edges=np.c_[np.ones(len(lengths)), lengths, lengths * contrast] * inner,
         nodes=smoothness(graph)[..., None],
-        faces=np.c_[np.ones(len(areas)), means, odds, areas, areas * means],
+        faces=np.c_[np.ones(len(areas)), means, odds, areas, areas * means] * copies,
     )

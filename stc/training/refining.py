@@ -32,6 +32,8 @@ def fit_refiner(samples: list[Sample], recipe: Recipe, start: UNet | None) -> UN
     loggers = recipe.log.lightning_loggers()
     net = fit_net("refiner", data, recipe.checkpoints, recipe.one_device, loggers, start)[0]
 
+    if recipe.mix:  # its job is to make all kinds of map alike, however good they are
+        return net
     some = samples[:16]
     gain = 1 - _loss(refined(net, some)) / max(_loss(some), 1e-9)
     verdict = "is kept" if gain > CLEAR_GAIN else "is left out, as the maps are good as they are"

@@ -1,6 +1,4 @@
 import json
-import logging
-import sys
 
 import numpy as np
 import pytest
@@ -29,20 +27,8 @@ def save(tmp_path):
 
 
 @pytest.fixture
-def infer(tmp_path, monkeypatch, capsys):
-    """Runs the command in this process, in `tmp_path`. Checks its status and returns what it printed."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(logging.getLogger("stc"), "handlers", [])
-
-    def run(line, status=0):
-        monkeypatch.setattr(sys, "argv", ["infer.py", "engine.workers=1", *line.split()])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        printed = capsys.readouterr()
-        assert stop.value.code == status, printed.err
-        return printed
-
-    return run
+def infer(command):
+    return lambda line, status=0: command(main, ["engine.workers=1", *line.split()], status)
 
 
 @pytest.fixture

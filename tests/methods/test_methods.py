@@ -44,6 +44,14 @@ def test_eq_7_closes_a_faint_gap():
     assert ndimage.label(~left_open[graph.faces])[1] == 1 and left_open[1:].any()
 
 
+@pytest.mark.parametrize("name", ["cnn", "forest", "maps"])
+def test_a_flawless_map_keeps_the_neurons_at_its_border(name):
+    truth = draw_section(0, (128, 160))[1]
+    probabilities = ndimage.gaussian_filter((truth == 0).astype(np.float32), 1).clip(0, 1)
+    membranes = load_pipeline(name, "cpu").outline(probabilities, None, Options()).membranes
+    assert membranes[ndimage.binary_erosion(truth > 0, iterations=3, border_value=1)].mean() < 0.01
+
+
 def test_walls_are_judged_whole():
     """Three cells: the left wall is strong but for one hole, the right one weak throughout."""
     probabilities = np.zeros((60, 90), np.float32)

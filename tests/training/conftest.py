@@ -1,6 +1,3 @@
-import logging
-import sys
-
 import pytest
 
 from stc.cli.train import main
@@ -16,17 +13,5 @@ def tiny():
 
 
 @pytest.fixture
-def train(tmp_path, monkeypatch, capsys, tiny):
-    """Runs the command in this process, in `tmp_path`. Checks its status and returns what it printed."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(logging.getLogger("stc"), "handlers", [])
-
-    def run(line, status=0):
-        monkeypatch.setattr(sys, "argv", ["train.py", *tiny.split(), *line.split()])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        printed = capsys.readouterr()
-        assert stop.value.code == status, printed.err
-        return printed
-
-    return run
+def train(command, tiny):
+    return lambda line, status=0: command(main, [*tiny.split(), *line.split()], status)
