@@ -11,11 +11,11 @@ import zarr
 from ome_zarr_models.v04.image import Image
 from ome_zarr_models.v04.image_label import ImageLabel
 from skimage.measure import regionprops
-from stc.pipeline import Outline, Pipeline
 
 import stc
 from stc.io import writers
 from stc.jobs import tasks
+from stc.pipeline import Outline, Pipeline
 
 MAPS = "classifier=maps method=threshold output=out"
 
