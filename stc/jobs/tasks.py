@@ -1,6 +1,8 @@
 """What a worker does. Each task reads its own input, writes its own files, and may safely run twice."""
 
+import ctypes
 import functools
+import platform
 import threading
 import time
 from collections.abc import Iterator
@@ -137,4 +139,14 @@ def _pipeline(recipe: Recipe) -> "Pipeline":
 def _load(model: str, expected: str, device: str) -> "Pipeline":
     if fingerprint(model) != expected:
         raise InputError(f"{model} is not the same model on a worker. Give all machines the same files.")
+    _keep_freed_memory()
     return load_pipeline(model, device)
+
+
+def _keep_freed_memory() -> None:
+    """glibc hands large arrays back to the system, so each layer of a net would fault its pages in anew."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        libc = ctypes.CDLL(None)
+        libc.mallopt(mmap_threshold, 2**27)
+        libc.mallopt(trim_threshold, 2**29)

@@ -96,13 +96,10 @@ def test_every_method_takes_small_and_constant_maps(pipeline, method, shape, lev
 
 
 @pytest.mark.parametrize("method", ["stc", "paper"])
-def test_bias_trades_merges_for_splits(method):
-    forest, image = load_pipeline("forest", "cpu"), draw_section(2, (256, 256))[0].astype(np.float32)
-    image = (image - image.mean()) / image.std()
-    probabilities = forest.predict(image)
-    fewer, more = (
-        count(forest.outline(probabilities, image, Options(method, bias))) for bias in (-0.35, 0.15)
-    )
+def test_bias_trades_merges_for_splits(pipeline, method):
+    fading = np.linspace(0.05, 0.8, 256)  # so that some walls are in doubt
+    probabilities = ndimage.gaussian_filter((draw_section(2, (256, 256))[1] == 0) * fading, 1) + 0.05
+    fewer, more = (count(pipeline.outline(probabilities, None, Options(method, b))) for b in (-0.35, 0.3))
     assert fewer < more
 
 
