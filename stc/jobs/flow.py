@@ -61,7 +61,12 @@ class Flow:
         with tqdm(total=len(items), desc="Surveying", unit="section", disable=None, leave=False) as self._bar:
             missing = await asyncio.gather(*map(self._survey, items))
         with tqdm(total=sum(missing), desc="Segmenting", unit="tile", delay=2, mininterval=1) as self._bar:
-            await asyncio.gather(*(self._file(*file) for file in files))
+            try:
+                await asyncio.gather(*(self._file(*file) for file in files))
+            except BaseException:
+                # What ends the job, such as a dead worker, fails the other tasks too. One message is enough.
+                asyncio.get_running_loop().set_exception_handler(lambda *_: None)
+                raise
 
     async def _survey(self, item: Item) -> int:
         """Returns how many tiles are left to solve."""
