@@ -13,7 +13,9 @@ from stc.errors import InputError
 from stc.io.model_folder import load_pipeline
 from stc.io.stacks import Stack, array_stack
 from stc.jobs import seams
-from stc.jobs.sections import NO_RAW, Section, Tiling, combine, conclude, plan_section, solve_tile
+from stc.jobs.facts import combine, conclude
+from stc.jobs.sections import NO_RAW, Section, Tiling, plan_section
+from stc.jobs.solving import solve_tile
 from stc.jobs.tiles import whole
 from stc.pipeline import Options, Pipeline
 

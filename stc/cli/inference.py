@@ -12,7 +12,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from stc.cli.configs import build
-from stc.cli.front import launch
+from stc.cli.launch import launch
 from stc.cli.tracking import open_tracker
 from stc.errors import InputError
 from stc.io import labels

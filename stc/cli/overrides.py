@@ -59,8 +59,12 @@ def parse(argument: str, sweep: bool, own_groups: Collection[str] = ()) -> Overr
     return override
 
 
+def expand_home(path: str) -> str:
+    return os.path.expanduser(path)  # noqa: PTH111 - Path would tidy the text, and raise on an unknown user
+
+
 def _exists(text: str) -> bool:
-    return os.path.lexists(os.path.expanduser(text))  # noqa: PTH111 - Path.expanduser raises on an unknown user
+    return os.path.lexists(expand_home(text))
 
 
 def _alternatives(value: str, sweep: bool) -> list[str]:

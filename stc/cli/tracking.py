@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from stc.cli.front import is_extra_rank, launch, restored_environment
+from stc.cli.launch import is_extra_rank, launch, restored_environment
 from stc.errors import InputError
 
 if TYPE_CHECKING:

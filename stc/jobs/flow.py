@@ -122,11 +122,8 @@ class Flow:
         return facts["neurons"]
 
     async def _write(self, each: Input, kind: str, dtype: np.dtype, layers: list[Layer]) -> None:
-        target, work, size = (
-            self._folder.targets(each)[kind],
-            self._folder.work(each),
-            each.sections[0].pixel_size,
-        )
+        target, work = self._folder.targets(each)[kind], self._folder.work(each)
+        size = each.sections[0].pixel_size
         if not each.stack.is_zarr:
             await self._call(tasks.write_tiff, kind, dtype, layers, each.shape, size, target, work)
             return

@@ -46,11 +46,10 @@ class OutputFolder:
         self.own = self.path / ".stc"
         self.scratch = self.own / "work"
         self._inputs, self._settings = inputs, json.loads(json.dumps(settings))
-        self._files: dict[str, Any] = {
-            stem: {"key": digest([settings, stem, signatures[stem]]), "outputs": each.outputs}
-            for each in inputs
-            for stem in [each.stack.stem]
-        }
+        self._files: dict[str, Any] = {}
+        for each in inputs:
+            stem = each.stack.stem
+            self._files[stem] = {"key": digest([settings, stem, signatures[stem]]), "outputs": each.outputs}
         self._doomed: list[Path] = []
 
     def work(self, each: Input) -> Path:

@@ -11,7 +11,8 @@ import numpy as np
 
 from stc.io.writers import atomic, write_json
 from stc.jobs.seams import Masks, Neurons
-from stc.jobs.sections import Plan, Tile
+from stc.jobs.sections import Plan
+from stc.jobs.solving import Tile
 from stc.jobs.tiles import Grid, Window, shape_of
 from stc.prepare.levels import Levels
 

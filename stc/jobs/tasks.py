@@ -16,8 +16,10 @@ from stc.errors import InputError
 from stc.io import writers
 from stc.io.model_folder import fingerprint, load_pipeline
 from stc.jobs import pages, seams
+from stc.jobs.facts import conclude
 from stc.jobs.inputs import read_truth
-from stc.jobs.sections import Section, Tiling, conclude, plan_section, solve_tile
+from stc.jobs.sections import Section, Tiling, plan_section
+from stc.jobs.solving import solve_tile
 from stc.jobs.store import Store
 from stc.jobs.tiles import Window, blocks, shape_of, whole
 from stc.methods.outline import Options
@@ -98,12 +100,17 @@ def finish(recipe: Recipe, item: Item) -> None:
 
 
 def write_tiff(
-    kind: str, dtype: np.dtype, layers: list[Layer], shape: tuple[int, ...], size: float | None, *paths: Path
+    kind: str,
+    dtype: np.dtype,
+    layers: list[Layer],
+    shape: tuple[int, ...],
+    size: float | None,
+    target: Path,
+    scratch: Path,
 ) -> None:
-    """`paths` are the file to make and the folder in which it grows."""
     windows = list(blocks(whole(shape), writers.tiff_block(shape)))
     pixels = (block for layer in layers for _, block in _read(kind, dtype, layer, windows))
-    with writers.atomic(*paths) as file:
+    with writers.atomic(target, scratch) as file:
         writers.write_tiff(file, pixels, shape, dtype, size)
 
 

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from omegaconf import OmegaConf
 
 from stc.cli import configs, front, overrides
+from stc.cli.launch import JOB_VARIABLE, launch
 from stc.errors import InputError
 
 CONFIGS = {
@@ -121,7 +122,7 @@ def test_a_sweep_numbers_and_groups_its_jobs_and_leaves_no_files(app):
     def job(config):
         assert "LOCAL_RANK" not in os.environ
         os.environ["LOCAL_RANK"] = "0"
-        launches.append(front.launch())
+        launches.append(launch())
         if config.seed == 0:
             raise InputError("bad seed")
 
@@ -141,8 +142,8 @@ def test_an_existing_path_with_a_comma_is_not_swept(app):
 
 def test_an_extra_rank_joins_the_running_job(app, monkeypatch):
     inherited = []
-    _, seen, _ = app("-m", "seed=4,5", job=lambda config: inherited.append(os.environ[front.JOB_VARIABLE]))
-    monkeypatch.setenv(front.JOB_VARIABLE, inherited[1])
+    _, seen, _ = app("-m", "seed=4,5", job=lambda config: inherited.append(os.environ[JOB_VARIABLE]))
+    monkeypatch.setenv(JOB_VARIABLE, inherited[1])
     monkeypatch.setenv("LOCAL_RANK", "1")
     assert app("-m", "seed=4,5", 'hydra.run.dir="."', "hydra.output_subdir=null")[1] == [seen[1]]
 

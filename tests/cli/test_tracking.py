@@ -13,8 +13,8 @@ from omegaconf import OmegaConf
 from PIL import Image
 from wandb.proto.wandb_internal_pb2 import Record
 
-from stc.cli import front
 from stc.cli.configs import config_folder
+from stc.cli.launch import JOB_VARIABLE
 from stc.cli.tracking import open_tracker, wandb_mode
 
 ROWS = [{"method": "stc", "voi": 0.25}, {"method": "=1+1", "voi": 0.5, "gap": 0.01}]
@@ -91,7 +91,7 @@ def test_an_offline_run_reads_back(tmp_path, server, caplog, capfd):
 
 def test_each_job_of_a_sweep_is_a_finished_run_of_one_group(tmp_path, monkeypatch):
     for number in (0, 1):
-        monkeypatch.setenv(front.JOB_VARIABLE, json.dumps({"launch": {"number": number, "group": "sweep"}}))
+        monkeypatch.setenv(JOB_VARIABLE, json.dumps({"launch": {"number": number, "group": "sweep"}}))
         with open_tracker(
             {"backend": "wandb", "project": "stc"}, tmp_path / str(number), {}, "train"
         ) as tracker:
