@@ -5,7 +5,7 @@ A reader writes q for an axis without a name, and ? for channels that may well b
 """
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from stc.errors import InputError
@@ -28,6 +28,22 @@ def parse_axistags(text: Any, ndim: int | None = None) -> tuple[str, list[Any]]:
 
 def valid(axes: str, ndim: int) -> bool:
     return len(axes) == len(set(axes)) == ndim and set("yx") <= set(axes) <= set("tzyxc")
+
+
+def named_axes(names: Iterable[Any], ndim: int) -> str:
+    """The letters for names such as "z", "time" or "channel". Empty unless they name y and x."""
+    axes = "".join(_letter(str(name).lower()) for name in names)
+    known = axes.replace("q", "")
+    # Beside z, an axis that we do not know is more likely channels than further sections.
+    if len(axes) != ndim or not valid(known, len(known)) or {"q", "z"} <= set(axes):
+        return ""
+    return axes
+
+
+def _letter(name: str) -> str:
+    if name in ("c", "c^") or name.startswith(("ch", "class", "colo")):
+        return "c"
+    return name[0] if name.startswith(tuple("tzyx")) else "q"
 
 
 def typed_axes(typed: Any, shape: tuple[int, ...]) -> str:

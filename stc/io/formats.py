@@ -14,19 +14,17 @@ _MAGIC = {
     "npy": (b"\x93NUMPY",),
 }
 # MRC and BMP have no safe signature, and HDF5's may follow a block of text.
-_SUFFIXES = {"mrc": MRC, "picture": (".bmp",), "hdf5": (*HDF5, ".mat")}
+_SUFFIXES = {"mrc": MRC, "picture": (".bmp",), "hdf5": HDF5}
 
 
 def open_source(path: Path, inner: str = "", *, axistags: bool = True) -> Source:
-    """`axistags=False` passes over an HDF5 file's own axes, for when the user has given them."""
+    """`axistags=False` passes over ilastik's tags in HDF5 and Zarr, for when the user has given the axes."""
     if path.suffix.lower() == ".ilp" and not inner:
         raise InputError("is an ilastik project. Export its Probabilities, or train with data=ilastik.")
     name = "zarr" if path.is_dir() else _format(path)
     reader = importlib.import_module(f"stc.io.readers.{name}")
-    if name == "hdf5":
+    if name in ("hdf5", "zarr"):
         return reader.open_source(path.absolute(), inner, axistags)
-    if name == "zarr":
-        return reader.open_source(path.absolute(), inner)
     if inner:
         raise InputError(f"is a single image, with no '{inner}' inside it. Give the file's path alone.")
     return reader.open_source(path.absolute())

@@ -15,7 +15,7 @@ from stc.io import paths
 from stc.io.axes import parse_axistags
 from stc.io.formats import open_source
 from stc.io.labels import membrane_first
-from stc.io.readers.hdf5 import open_file, tagged_spacing
+from stc.io.readers.hdf5 import as_text, open_file, tagged_spacing
 from stc.io.source import Index, Source, reading
 from stc.io.stacks import Stack, build_stack
 
@@ -41,7 +41,7 @@ def read_project(path: str | Path) -> list[tuple[Stack, Strokes]]:
                     info = file[f"Input Data/infos/lane{int(name.removeprefix('labels')):04}/Raw Data"]
                     stack = _raw_data(project, info)
                     lanes.append((stack, _strokes(blocks, info, stack)))
-            names = [_text(name) for name in file.get("PixelClassification/LabelNames", ())]
+            names = [as_text(name) for name in file.get("PixelClassification/LabelNames", ())]
         stems = paths.unique_stems([Path(f"{stack.stem}.raw") for stack, _ in lanes])
         lanes = [
             (replace(stack, stem=stem), marks) for (stack, marks), stem in zip(lanes, stems, strict=True)
@@ -51,18 +51,14 @@ def read_project(path: str | Path) -> list[tuple[Stack, Strokes]]:
 
 def parse_block_slice(text: Any) -> Index:
     """The place of a block from text such as "[25:26,7:11,6:28,0:1]"."""
-    written = _text(text).replace(" ", "")
+    written = as_text(text).replace(" ", "")
     if not re.fullmatch(r"\[[0-9]{1,9}:[0-9]{1,9}(,[0-9]{1,9}:[0-9]{1,9})*\]", written):
         raise InputError(f"a block of strokes has the unreadable place {written[:40]!r}. Save it again.")
     return tuple(slice(*map(int, part.split(":"))) for part in written[1:-1].split(","))
 
 
-def _text(value: Any) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-
-
 def _field(info: h5py.Group, key: str) -> str:
-    return _text(info[key][()]) if key in info else ""
+    return as_text(info[key][()]) if key in info else ""
 
 
 def _raw_data(project: Path, info: h5py.Group) -> Stack:

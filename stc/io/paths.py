@@ -28,6 +28,8 @@ def find(typed: str | Path) -> list[tuple[Path, str]]:
     """Each file or Zarr store, with the path inside it if one was given."""
     if not str(typed).strip():
         raise InputError("The path is empty. Give a file, a folder or a pattern such as 'sections/*.tif'.")
+    if re.match(r"(https?|s3|gs):/", str(typed)):
+        raise InputError("is a web address, and only local files are read. Download it first.")
     path = Path(typed)
     if not path.exists():
         path = Path(os.path.expanduser(path))  # noqa: PTH111 (Path.expanduser raises on ~name)

@@ -1,6 +1,5 @@
 """What a format's reader knows about an array, before any axis or channel is interpreted."""
 
-import hashlib
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,7 +11,6 @@ import numpy as np
 from stc.errors import InputError
 
 Index = tuple[slice, ...]
-HASHED_BYTES = 2**26
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +57,14 @@ def ends_early(path: Path, offset: int, dtype: np.dtype, shape: tuple[int, ...])
     return offset + dtype.itemsize * math.prod(shape) > path.stat().st_size
 
 
+def unknown_codec(name: object) -> InputError:
+    return InputError(f"is compressed with {name}, which cannot be decoded here. Save it with zlib (gzip).")
+
+
+def no_such_array(inner: str, shapes: dict[str, tuple[int, ...]]) -> InputError:
+    return InputError(f"has no array '{inner}'. It holds: {_listed(list(shapes)) or 'no arrays'}.")
+
+
 def only_image(path: Path, shapes: dict[str, tuple[int, ...]]) -> str:
     """The name of the one image among the numeric arrays of a container."""
     images = [name for name, shape in shapes.items() if sum(size > 1 for size in shape) >= 2]
@@ -67,18 +73,9 @@ def only_image(path: Path, shapes: dict[str, tuple[int, ...]]) -> str:
     if not images:
         raise InputError("holds no array with two or more axes. Export the image again.")
     if len(images) > 1:
-        listed = ", ".join(images[:6]) + (", ..." if len(images) > 6 else "")
-        raise InputError(f"holds several images ({listed}). Name one, as in {path / images[0]}")
+        raise InputError(f"holds several images ({_listed(images)}). Name one, as in {path / images[0]}")
     return images[0]
 
 
-def digest(path: Path) -> str:
-    """A hash of a file or a folder: of its bytes if it is small, else of its sizes and times of change."""
-    files = sorted(p for p in path.rglob("*") if p.is_file()) if path.is_dir() else [path]
-    stats = [file.stat() for file in files]
-    small = sum(stat.st_size for stat in stats) <= HASHED_BYTES
-    state = hashlib.sha256()
-    for file, stat in zip(files, stats, strict=True):
-        state.update(ascii((str(file.relative_to(path)), stat.st_size)).encode())
-        state.update(file.read_bytes() if small else str(stat.st_mtime_ns).encode())
-    return state.hexdigest()
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")

@@ -9,10 +9,11 @@ import numpy as np
 
 from stc.errors import InputError
 from stc.io.channels import brightness, colour_ids
-from stc.io.source import Source, digest, reading
+from stc.io.source import Source, reading
 from stc.io.values import to_grey, to_probabilities
+from stc.prepare.outline import Window
 
-Window = tuple[slice, slice]
+HASHED_BYTES = 2**26
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,5 +110,17 @@ class Stack:
                     state.update(self.read_channels(z, None).tobytes())
             else:
                 # Other arrays of a Zarr store, such as results, may change freely.
-                state.update(digest(self.path / self.source.inner if self.is_zarr else self.path).encode())
+                state.update(_digest(self.path / self.source.inner if self.is_zarr else self.path).encode())
         return state.hexdigest()
+
+
+def _digest(path: Path) -> str:
+    """A hash of a file or a folder: of its bytes if it is small, else of its sizes and times of change."""
+    files = sorted(p for p in path.rglob("*") if p.is_file()) if path.is_dir() else [path]
+    stats = [file.stat() for file in files]
+    small = sum(stat.st_size for stat in stats) <= HASHED_BYTES
+    state = hashlib.sha256()
+    for file, stat in zip(files, stats, strict=True):
+        state.update(ascii((str(file.relative_to(path)), stat.st_size)).encode())
+        state.update(file.read_bytes() if small else str(stat.st_mtime_ns).encode())
+    return state.hexdigest()

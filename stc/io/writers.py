@@ -1,6 +1,7 @@
 """Writes files that appear whole or not at all: JSON, calibrated TIFF and OME-Zarr."""
 
 import json
+import math
 import os
 import uuid
 from collections.abc import Iterator
@@ -13,7 +14,9 @@ import tifffile
 
 CHUNK = 1024  # side of a Zarr chunk and of a TIFF tile
 LARGEST_PAGE = 4096**2  # pixels; larger pages are tiled, which ImageJ reads only through Bio-Formats
-LARGEST_CLASSIC_TIFF = 3.5 * 2**30  # bytes of pixels; leaves room for tags and padded tiles
+LARGEST_CLASSIC_TIFF = (
+    3.5 * 2**30
+)  # bytes of pixels; leaves room for tags, and for pixels that zlib makes larger
 
 
 @contextmanager
@@ -67,10 +70,12 @@ def write_tiff(
         }
     if dtype.kind != "f":  # probabilities hardly shrink
         tags.update(compression="zlib", compressionargs={"level": 1})
+    stored = list(shape)
     if tiff_block(shape) < max(shape[-2:]):
         tags["tile"] = (CHUNK, CHUNK)
-    big = np.prod(shape, dtype=float) * dtype.itemsize > LARGEST_CLASSIC_TIFF
-    with tifffile.TiffWriter(file, bigtiff=bool(big)) as tiff:
+        stored[-2:] = [math.ceil(side / CHUNK) * CHUNK for side in shape[-2:]]  # the last tiles are padded
+    big = math.prod(stored) * dtype.itemsize > LARGEST_CLASSIC_TIFF
+    with tifffile.TiffWriter(file, bigtiff=big) as tiff:
         tiff.write(blocks, shape=shape, dtype=dtype, photometric="minisblack", maxworkers=1, **tags)
 
 

@@ -65,3 +65,19 @@ def test_labels_follow_the_ome_zarr_specification(tmp_path, shape, pixel_size):
     assert scale.datasets[0].coordinateTransformations[0].scale[-2:] == [pixel_size or 1] * 2
     assert scale.axes[-1].unit == (pixel_size and "nanometer")
     assert group["0"][:].sum() == 70000 * 30 * 40 == group["0"][:].reshape(-1, 30, 40)[-1].sum()
+
+
+def test_padded_tiles_count_towards_the_limit_of_a_classic_tiff(tmp_path, monkeypatch):
+    pixels = np.ones((3, 33, 33), np.float32)
+    monkeypatch.setattr(writers, "CHUNK", 32)
+    monkeypatch.setattr(writers, "LARGEST_PAGE", 1000)
+    monkeypatch.setattr(writers, "LARGEST_CLASSIC_TIFF", 2 * pixels.nbytes)
+    write(tmp_path / "a.tif", pixels)
+    with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
+        assert tiff.filehandle.size > 2 * pixels.nbytes and tiff.is_bigtiff
+
+
+def test_an_uncompressed_stack_lies_in_one_piece_as_imagej_expects(tmp_path):
+    write(tmp_path / "a.tif", np.ones((3, 20, 30), np.float32), 4)
+    with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
+        assert np.diff([page.dataoffsets[0] for page in tiff.pages]).tolist() == [2400, 2400]

@@ -9,8 +9,8 @@ import h5py
 import numpy as np
 
 from stc.errors import InputError
-from stc.io.axes import parse_axistags, valid
-from stc.io.source import Index, Source, only_image
+from stc.io.axes import named_axes, parse_axistags
+from stc.io.source import Index, Source, no_such_array, only_image, unknown_codec
 from stc.io.units import attribute_spacing, nanometres
 
 
@@ -23,23 +23,31 @@ def open_file(path: Path) -> h5py.File:
 
 def open_source(path: Path, inner: str, axistags: bool) -> Source:
     with open_file(path) as file:
-        node = file.get(inner or "/")
-        if node is None:
-            held = ", ".join(list(_shapes(file))[:6]) or "no arrays"
-            raise InputError(f"has no data set '{inner}'. It holds: {held}.")
-        if isinstance(node, h5py.Group):
-            node = file[only_image(path, _shapes(node))]
-        shape, attributes = node.shape or (), node.attrs
-        axes = "".join(axis.label[:1].lower() for axis in node.dims)
-        axes = axes if valid(axes, len(shape)) else ""
+        inner = inner.strip("/")
+        if isinstance(file.get(inner or "/"), h5py.Group):
+            inner = only_image(path, _shapes(file, inner))
+        array = file.get(inner)
+        if not isinstance(array, h5py.Dataset):
+            link = file.get(inner, getlink=True)
+            if array is None and isinstance(link, h5py.ExternalLink):
+                raise InputError(f"its '{inner}' links to {link.filename}, which is missing. Put it back.")
+            raise no_such_array(inner, _shapes(file, ""))
+        _check_filters(array)
+        shape, attributes = array.shape or (), array.attrs
+        # Not through `array.dims`: on labels of a fixed length, the HDF5 library crashes the process.
+        axes = named_axes(map(as_text, np.ravel(attributes.get("DIMENSION_LABELS", ()))), len(shape))
         spacing: tuple[float | None, ...] = ()
         if axistags and "axistags" in attributes:
             axes, resolutions = parse_axistags(attributes["axistags"], len(shape))
             spacing = tagged_spacing(axes, resolutions, attributes.get("axis_units"))
         if not any(spacing):
             spacing = attribute_spacing(attributes)
-        name = inner.strip("/") if node == file.get(inner or "/") else node.name.strip("/")
-        return Source(shape, node.dtype, partial(_read, path, name), axes, spacing, inner=name)
+        return Source(shape, array.dtype, partial(_read, path, inner), axes, spacing, inner=inner)
+
+
+def as_text(value: Any) -> str:
+    """h5py gives some strings as bytes."""
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def tagged_spacing(axes: str, resolutions: list[Any], axis_units: Any) -> tuple[float | None, ...]:
@@ -51,15 +59,26 @@ def tagged_spacing(axes: str, resolutions: list[Any], axis_units: Any) -> tuple[
     return tuple(nanometres(size, units.get(axis)) for axis, size in zip(axes, resolutions, strict=True))
 
 
-def _shapes(group: h5py.Group) -> dict[str, tuple[int, ...]]:
-    shapes = {}
+def _shapes(file: h5py.File, inner: str) -> dict[str, tuple[int, ...]]:
+    """The numeric arrays under a group, by their path in this file, even where they lie in another."""
+    group, shapes = file[inner or "/"], {}
+    seen: set[h5py.Dataset] = set()  # an array may have several names
 
-    def note(_: str, node: h5py.HLObject) -> None:
-        if isinstance(node, h5py.Dataset) and node.dtype.kind in "buif":
-            shapes[node.name.strip("/")] = node.shape or ()
+    def note(name: str, _: Any) -> None:
+        node = group.get(name)
+        if isinstance(node, h5py.Dataset) and node.dtype.kind in "buif" and node not in seen:
+            seen.add(node)
+            shapes[f"{inner}/{name}".lstrip("/")] = node.shape or ()
 
-    group.visititems(note)
+    group.visititems_links(note)
     return shapes
+
+
+def _check_filters(array: h5py.Dataset) -> None:
+    properties = array.id.get_create_plist()
+    for code, _, _, name in map(properties.get_filter, range(properties.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            raise unknown_codec(f"the HDF5 filter {code} {as_text(name)[:20]}".strip())
 
 
 def _read(path: Path, name: str, index: Index) -> np.ndarray:

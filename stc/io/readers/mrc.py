@@ -7,10 +7,12 @@ from pathlib import Path
 import mrcfile
 import numpy as np
 
+from stc.errors import InputError
 from stc.io.source import Source, ends_early, read_raw
 from stc.io.units import nanometres
 
 _IMOD_STAMP = 1146047817
+_OTHER_MODES = {3: "a Fourier transform", 16: "colours", 101: "4-bit pixels"}  # mrcfile knows none of them
 
 
 def open_source(path: Path) -> Source:
@@ -20,6 +22,14 @@ def open_source(path: Path) -> Source:
         mrcfile.open(path, header_only=True, permissive=True) as file,
     ):
         header, voxel = file.header, file.voxel_size
+        is_compressed = type(file) is not mrcfile.mrcfile.MrcFile
+    if is_compressed:
+        raise InputError("is compressed. Unpack it with gunzip or bunzip2.")
+    if int(header.mode) in _OTHER_MODES:
+        raise InputError(
+            f"holds {_OTHER_MODES[int(header.mode)]} (MRC mode {header.mode}), which cannot be read. "
+            "Save it as 8-bit, 16-bit or float greyscale."
+        )
     dtype = mrcfile.utils.data_dtype_from_header(header)
     if dtype == np.int8 and _is_unsigned(header):
         dtype = np.dtype(np.uint8)

@@ -1,75 +1,92 @@
-"""TIFF in all its variants. A window costs only the tiles or strips that it touches."""
+"""TIFF in all its variants: what the pages mean, and how large a pixel is."""
 
-import itertools
-import logging
 import math
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
 
 from stc.errors import InputError
-from stc.io.source import Index, Source, ends_early, read_raw
+from stc.io.axes import MAX_CHANNELS
+from stc.io.readers.tiff_pages import open_quietly, read_pages
+from stc.io.source import Source, ends_early, read_raw, unknown_codec
 from stc.io.units import nanometres
 
 _LETTERS = {"Y": "y", "X": "x", "Z": "z", "T": "t", "C": "c", "S": "s"}
 _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
+_RAMP_STEP = 16  # of 255; neighbours in a lookup table such as Fire differ by less
 
 
 def open_source(path: Path) -> Source:
-    with _complaints() as complaints, tifffile.TiffFile(path) as file:
-        if not file.pages:
-            raise InputError("is truncated: it holds no page. Copy or export it again.")
-        ome = file.ome_metadata or ""
-        if len(set(re.findall('FileName="([^"]*)"', ome))) > 1:
-            file.is_ome = False  # one file of a set: read its own pages, as the others are inputs too
-        parts: list[Any] = _full_size(file.series)
+    with open_quietly(path) as file:
+        if not file.pages or not _chain_is_whole(file):
+            raise InputError("is truncated or damaged: pages are missing. Copy or export it again.")
+        ome, imagej = file.ome_metadata or "", file.imagej_metadata or {}
+        parts = _full_size(_series(file, ome, imagej))
         series, page = parts[0], parts[0].keyframe
+        if page.compression not in tifffile.TIFF.DECOMPRESSORS:
+            raise unknown_codec(getattr(page.compression, "name", page.compression))
+        if page.photometric == tifffile.PHOTOMETRIC.SEPARATED:
+            raise InputError("is stored as printing inks (CMYK). Save it as greyscale or RGB.")
         dtype = np.dtype(series.dtype).newbyteorder(file.byteorder)
-        shape, axes = tuple(series.shape), _axes(file, series)
+        shape, axes = _joined(parts) if len(parts) > 1 else (series.shape, _axes(file, series, imagej))
         if len(parts) == 1 and series.dataoffset is not None and dtype.kind != "b":
             read = partial(read_raw, path, series.dataoffset, dtype, shape)
             truncated = ends_early(path, series.dataoffset, dtype, shape)
         else:
-            pages = [each for part in parts for each in part]
-            if len(parts) > 1:
-                shape, axes = (len(pages), *page.shape), "z" + "".join(_LETTERS[a] for a in page.axes)
-            truncated = len(pages) * page.size != math.prod(shape) or not all(
-                each is not None and _is_whole(each, file.filehandle.size) for each in pages
-            )
-            read = partial(_read_pages, path, np.array([each.offset for each in pages if each]), shape)
-        down, across = _spacing(file, page, ome)
+            pages = [each for part in parts for each in part if each is not None]
+            if len(parts) > 1:  # tifffile groups pages by their encoding, whatever their order
+                pages.sort(key=lambda each: each.treeindex)
+            read = partial(read_pages, path, np.array([each.offset for each in pages]), shape)
+            truncated = len(pages) * page.size != math.prod(shape) or not all(map(_is_whole, pages))
+        down, across = _spacing(page, ome, imagej)
         spacing = tuple({"y": down, "x": across}.get(a) for a in axes) if axes else (down, across)
-        palette = page.colormap if page.photometric == tifffile.PHOTOMETRIC.PALETTE else None
-        if palette is not None:
-            palette = (palette.T >> 8 * int(palette.max() > 255)).astype(np.uint8)
-        white_is_zero = page.tags.valueof("PhotometricInterpretation") == tifffile.PHOTOMETRIC.MINISWHITE
-    truncated = truncated or any(re.search("page offset|corrupted|failed to read", c) for c in complaints)
-    return Source(shape, dtype, read, axes, spacing, palette, white_is_zero, truncated=truncated)
+        palette = _palette(page, imagej)
+        return Source(shape, dtype, read, axes, spacing, palette, _white_is_zero(page), truncated=truncated)
 
 
-@contextmanager
-def _complaints() -> Iterator[list[str]]:
-    """tifffile only logs a broken chain of pages, and goes on with the pages before the break."""
-    messages: list[str] = []
+def _chain_is_whole(file: tifffile.TiffFile) -> bool:
+    """Whether the last page says that it is the last. At a broken link, tifffile just stops counting."""
+    file.filehandle.seek(file.pages.next_page_offset or 0)
+    return file.filehandle.read(file.tiff.offsetsize) == bytes(file.tiff.offsetsize)
 
-    def note(record: logging.LogRecord) -> bool:
-        messages.append(record.getMessage())
-        return False
 
-    logger = logging.getLogger("tifffile")
-    disabled, logger.disabled = logger.disabled, False
-    logger.addFilter(note)
-    try:
-        yield messages
-    finally:
-        logger.removeFilter(note)
-        logger.disabled = disabled
+def _is_whole(page: Any) -> bool:
+    ends = [start + count for start, count in zip(page.dataoffsets, page.databytecounts, strict=False)]
+    return len(ends) >= math.prod(page.keyframe.chunked) and max(ends) <= page.parent.filehandle.size
+
+
+def _series(file: Any, ome: str, imagej: dict[str, Any]) -> list[Any]:
+    """tifffile's series, without the descriptions that do not hold for this file's own pages."""
+    first, count = file.pages.first, len(file.pages)
+    images = imagej.get("images") or math.prod(imagej.get(n, 1) for n in ("channels", "slices", "frames"))
+    if len(set(re.findall('FileName="([^"]*)"', ome))) > 1:
+        file.is_ome = False  # one file of a set, whose others are inputs too
+    file.is_uniform = False  # tifffile would judge this by four of the pages
+    if count == 1 and first.is_final:
+        start, size = first.dataoffsets[0], file.filehandle.size
+        if first.offset < start < size - first.nbytes:  # more pixels follow, as in ImageJ's stacks over 4 GB
+            if start + images * first.nbytes > size:
+                raise InputError("is truncated or damaged: sections are missing. Copy or export it again.")
+            return file.series
+    # Programs that split or join stacks copy the description, with its count of pages.
+    if images != count:
+        file.is_imagej = False
+    if file.is_shaped and _described_pages(file) != count:
+        file.is_shaped = file.is_uniform = False
+        del file.series
+    return file.series
+
+
+def _described_pages(file: Any) -> int:
+    if len(file.pages) > 1 and any(each.get("truncated") for each in file.shaped_metadata or ()):
+        raise InputError("holds several stacks without page headers. Save each as a file of its own.")
+    levels = [level for part in file.series for level in part.levels if not level.keyframe.is_subifd]
+    return sum(level.size // level.keyframe.size for level in levels)
 
 
 def _full_size(series: list[Any]) -> list[Any]:
@@ -77,14 +94,23 @@ def _full_size(series: list[Any]) -> list[Any]:
     largest = max((part.keyframe for part in series), key=lambda page: page.size)
     parts = [p for p in series if p.keyframe is largest or not p.keyframe.is_reduced]
     parts = [p for p in parts if 16 * p.keyframe.size > largest.size]
-    if any((p.keyframe.shape, p.dtype) != (largest.shape, largest.dtype) for p in parts):
+    if len({(p.keyframe.shape, p.dtype, p.keyframe.photometric) for p in parts}) > 1:
         raise InputError("holds pages of different sizes or types. Save each as a file of its own.")
     if len(parts) > 1 and any("C" in part.axes for part in parts):
         raise InputError("holds several images with channels. Save each as a file of its own.")
     return parts
 
 
-def _axes(file: tifffile.TiffFile, series: Any) -> str:
+def _joined(parts: list[Any]) -> tuple[tuple[int, ...], str]:
+    """Shape and axes of several series as one stack."""
+    first, page = parts[0], parts[0].keyframe
+    if first.kind == "shaped" and first.axes in ("QYX", "SYX") and len({p.shape for p in parts}) == 1:
+        # Bare arrays, appended one by one: each is a few sections, or the classes of one.
+        return (len(parts), *first.shape), "t?yx" if first.shape[-1] > MAX_CHANNELS else ""
+    return (sum(map(len, parts)), *page.shape), "z" + "".join(_LETTERS[a] for a in page.axes)
+
+
+def _axes(file: tifffile.TiffFile, series: Any, imagej: dict[str, Any]) -> str:
     axes = "".join(_LETTERS.get(letter, "q") for letter in series.axes)
     if series.kind == "shaped":
         if "axes" in (file.shaped_metadata or ({},))[0]:
@@ -92,73 +118,45 @@ def _axes(file: tifffile.TiffFile, series: Any) -> str:
         if not axes.endswith("yxs"):
             # A bare array: tifffile made up the axes, and calls three or four sections a colour image.
             return axes.replace("s", "?") if axes.endswith("syx") else ""
-    composite = (file.imagej_metadata or {}).get("mode") == "composite"
-    if axes in ("cyx", "cyxs") and not composite:
+    if axes in ("cyx", "cyxs") and imagej.get("mode") != "composite":
         return "?" + axes[1:]  # what a plain stack becomes when it is saved for ImageJ or as OME
     return axes
 
 
-def _spacing(file: tifffile.TiffFile, page: Any, ome: str) -> tuple[float | None, float | None]:
-    stated = dict(reversed(re.findall(r"""\b(PhysicalSize[XY](?:Unit)?)=["']([^"']*)""", ome)))
-    imagej = file.imagej_metadata or {}
+def _spacing(page: Any, ome: str, imagej: dict[str, Any]) -> tuple[float | None, float | None]:
+    stated = _ome_pixels(ome, page)
     unit = imagej.get("unit") or _RESOLUTION_UNITS.get(page.tags.valueof("ResolutionUnit", 2))
 
     def along(axis: str, unit: Any) -> float | None:
         if size := stated.get(f"PhysicalSize{axis}"):
-            name = stated.get(f"PhysicalSize{axis}Unit", "um")
-            return nanometres(size, re.sub("&#(181|xb5);", "u", name.lower()))
+            return nanometres(size, stated.get(f"PhysicalSize{axis}Unit", "um"))
         pixels, length = np.resize(page.tags.valueof(f"{axis}Resolution", (0, 0)), 2)
         return nanometres(length / pixels, unit) if pixels else None
 
     return along("Y", imagej.get("yunit", unit)), along("X", unit)
 
 
-def _is_whole(page: Any, file_size: int) -> bool:
-    ends = [start + count for start, count in zip(page.dataoffsets, page.databytecounts, strict=False)]
-    return len(ends) >= math.prod(page.keyframe.chunked) and max(ends) <= file_size
+def _ome_pixels(ome: str, page: Any) -> dict[str, str]:
+    """What the OME-XML says about the image of the page's size. An overview has a pixel size of its own."""
+    try:
+        images = [pixels.attrib for pixels in ElementTree.fromstring(ome).iterfind(".//{*}Pixels")]
+    except ElementTree.ParseError:
+        return {}
+    size = str(page.imagelength), str(page.imagewidth)
+    return next((image for image in images if (image.get("SizeY"), image.get("SizeX")) == size), {})
 
 
-def _read_pages(path: Path, offsets: np.ndarray, shape: tuple[int, ...], index: Index) -> np.ndarray:
-    """Apart from axes of length 1, `shape` is that of a grid of pages followed by that of one page."""
-    long = [(size, cut) for size, cut in zip(shape, index, strict=True) if size > 1]
-    with _complaints(), tifffile.TiffFile(path) as file:
-
-        def load(number: int) -> Any:
-            file.filehandle.seek(int(offsets[number]))
-            return tifffile.TiffPage(file, index=number)
-
-        shaped = load(0).shaped
-        grid = long[: len(long) - sum(size > 1 for size in shaped)]
-        cuts = (cut for _, cut in long[len(grid) :])
-        window = tuple(next(cuts) if size > 1 else slice(0, 1) for size in shaped)
-        numbers = np.arange(len(offsets)).reshape([size for size, _ in grid])[tuple(cut for _, cut in grid)]
-        pixels = np.stack([_read_page(path, load(int(number)), window) for number in np.ravel(numbers)])
-    return pixels.reshape([cut.stop - cut.start for cut in index])
+def _palette(page: Any, imagej: dict[str, Any]) -> np.ndarray | None:
+    if page.photometric != tifffile.PHOTOMETRIC.PALETTE or page.colormap is None:
+        return None
+    # The standard asks for 16 bits, yet some programs write 8.
+    palette = (page.colormap.T >> 8 * int(page.colormap.max() > 255)).astype(np.uint8)
+    is_ramp = abs(np.diff(palette.astype(int), axis=0)).max() < _RAMP_STEP
+    false_colours = imagej and is_ramp and np.ptp(palette, axis=1).any()
+    return None if false_colours else palette
 
 
-def _read_page(path: Path, page: Any, window: Index) -> np.ndarray:
-    """`window` cuts tifffile's five axes of a page: planes, depth, rows, columns and samples."""
-    if page.is_final and page.dtype.kind != "b":
-        dtype = page.dtype.newbyteorder(page.parent.byteorder)
-        return read_raw(path, page.dataoffsets[0], dtype, page.shaped, window)
-    if page.is_tiled:
-        steps = (1, page.tiledepth, page.tilelength, page.tilewidth)
-    else:
-        steps = (1, 1, page.rowsperstrip, page.imagewidth)
-    counts = [-(-size // step) for size, step in zip(page.shaped, steps, strict=False)]
-    touched = [range(c.start // step, -(-c.stop // step)) for c, step in zip(window, steps, strict=False)]
-    pixels = np.zeros([cut.stop - cut.start for cut in window], page.dtype)
-    for position in itertools.product(*touched):
-        number = int(np.ravel_multi_index(position, counts))
-        if not page.databytecounts[number]:
-            continue  # a sparse file leaves out its empty tiles
-        page.parent.filehandle.seek(page.dataoffsets[number])
-        encoded = page.parent.filehandle.read(page.databytecounts[number])
-        segment = page.decode(encoded, number, jpegtables=page.jpegtables, jpegheader=page.jpegheader)[0]
-        inside, target = [], []
-        for cut, place, step in zip(window, position, steps, strict=False):
-            start, stop = max(cut.start, place * step), min(cut.stop, (place + 1) * step)
-            inside.append(slice(start - place * step, stop - place * step))
-            target.append(slice(start - cut.start, stop - cut.start))
-        pixels[tuple(target)] = segment[None][(*inside, window[4])]
-    return pixels
+def _white_is_zero(page: Any) -> bool:
+    if page.bitspersample == 1 and page.software.startswith("tifffile"):
+        return False  # it tags every boolean array so, and stores True as 1 all the same
+    return page.tags.valueof("PhotometricInterpretation") == tifffile.PHOTOMETRIC.MINISWHITE

@@ -1,6 +1,7 @@
 """Zarr 2 and 3, and the full resolution of an OME-Zarr image."""
 
 import json
+import re
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -9,15 +10,15 @@ import numpy as np
 import zarr
 
 from stc.errors import InputError
-from stc.io.axes import parse_axistags, valid
+from stc.io.axes import named_axes, parse_axistags
 from stc.io.paths import is_zarr
-from stc.io.source import Index, Source, only_image
+from stc.io.source import Index, Source, no_such_array, only_image, unknown_codec
 from stc.io.units import attribute_spacing, nanometres
 
 
-def open_source(path: Path, inner: str) -> Source:
+def open_source(path: Path, inner: str, axistags: bool) -> Source:
     if not is_zarr(path / inner):
-        raise InputError(f"has no array '{inner}'. It holds: {', '.join(list(_shapes(path, ''))[:6])}.")
+        raise no_such_array(inner, _shapes(path, ""))
     if isinstance(_open(path / inner), zarr.Group):
         inner = only_image(path, _shapes(path, inner))
     array = _open(path / inner)
@@ -27,21 +28,26 @@ def open_source(path: Path, inner: str) -> Source:
     if "pickle" in json.dumps(codecs, default=repr).lower():
         raise InputError("is stored as pickles, which can run code. Save it with another codec.")
     attributes: dict[str, Any] = dict(array.attrs)
-    names = stored.get("dimension_names") or attributes.get("_ARRAY_DIMENSIONS") or ()
-    axes, spacing = _ome(path, inner)
-    if not axes and "axistags" in attributes:
+    names, spacing = _ome(path, inner)
+    axes = named_axes(names, array.ndim)
+    if not axes and axistags and "axistags" in attributes:
         tags = attributes["axistags"]
         axes, _ = parse_axistags(tags if isinstance(tags, str) else json.dumps(tags), array.ndim)
-    axes = axes or "".join(str(name)[:1].lower() for name in names)
-    axes = axes if valid(axes, array.ndim) else ""
-    spacing = spacing or attribute_spacing(attributes)
+    names = stored.get("dimension_names") or attributes.get("_ARRAY_DIMENSIONS") or ()
+    axes, spacing = axes or named_axes(names, array.ndim), spacing or attribute_spacing(attributes)
     return Source(
         array.shape, np.dtype(array.dtype), partial(_read, path / inner), axes, spacing, inner=inner
     )
 
 
 def _open(folder: Path) -> zarr.Array | zarr.Group:
-    return zarr.open(zarr.storage.LocalStore(folder, read_only=True), mode="r")
+    try:
+        return zarr.open(zarr.storage.LocalStore(folder, read_only=True), mode="r")
+    except ValueError as error:
+        # Zarr 2 and 3 raise different classes for this, which have also changed between releases.
+        if codec := re.match(r"(?:codec not available|Unknown codec)\W+([\w.]+)", str(error)):
+            raise unknown_codec(codec[1]) from None
+        raise
 
 
 def _multiscale(node: zarr.Array | zarr.Group) -> dict[str, Any] | None:
@@ -66,27 +72,29 @@ def _shapes(path: Path, inner: str) -> dict[str, tuple[int, ...]]:
     }
 
 
-def _ome(path: Path, inner: str) -> tuple[str, tuple[float | None, ...]]:
-    """Axes and spacing of an array, from the pyramid that lists it."""
+def _ome(path: Path, inner: str) -> tuple[list[str], tuple[float | None, ...]]:
+    """Axis names and spacing of an array, from the pyramid that lists it."""
     for parent in PurePosixPath(inner).parents:
         multiscale = _multiscale(_open(path / parent)) if is_zarr(path / parent) else None
         for level in multiscale["datasets"] if multiscale else ():
             if multiscale and parent / level["path"] == PurePosixPath(inner):
                 return _level(multiscale, level)
-    return "", ()
+    return [], ()
 
 
-def _level(multiscale: dict[str, Any], level: dict[str, Any]) -> tuple[str, tuple[float | None, ...]]:
+def _level(multiscale: dict[str, Any], level: dict[str, Any]) -> tuple[list[str], tuple[float | None, ...]]:
     # Version 0.3 lists bare names, and those before it always have five axes.
     axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in multiscale.get("axes", "tczyx")]
+    names = [axis["type"] if axis.get("type") in ("channel", "time") else axis["name"] for axis in axes]
+    spatial = [i for i, axis in enumerate(axes) if axis.get("type") == "space"]
+    if not named_axes(names, len(names)):  # names are free; the order z, y, x is what is recommended
+        for i, letter in zip(reversed(spatial), "xyz", strict=False):
+            names[i] = letter
     steps = [*level.get("coordinateTransformations", ()), *multiscale.get("coordinateTransformations", ())]
-    scales = [step["scale"] for step in steps if len(step.get("scale", ())) == len(axes)]
-    letters = "".join(
-        {"channel": "c", "time": "t"}.get(a.get("type", ""), a["name"][:1].lower()) for a in axes
-    )
-    if not scales:
-        return letters, ()
-    return letters, tuple(map(nanometres, np.prod(scales, axis=0), (axis.get("unit") for axis in axes)))
+    scales = [step.get("scale", ()) for step in steps if step.get("type", "scale") == "scale"]
+    if {len(scale) for scale in scales} != {len(axes)}:  # none, or one that is kept in a file of its own
+        return names, ()
+    return names, tuple(map(nanometres, np.prod(scales, axis=0), (axis.get("unit") for axis in axes)))
 
 
 def _read(folder: Path, index: Index) -> np.ndarray:
