@@ -62,22 +62,10 @@ def survey(stack: "Stack", z: int) -> Levels:
 
 
 def padding(pixels: np.ndarray, levels: Levels, window: Window | None = None) -> np.ndarray:
-    """Which pixels are padding.
-
-    For a part of the section, pass the `window` it was read from. Without it every flat area of the
-    padding's value counts, which in a map includes confident zeros.
-    """
+    """Which pixels are padding. For a part of the section, pass the `window` that it was read from."""
     if levels.fill is None:
         return np.zeros(pixels.shape, bool)
-    top, bottom, left, right = levels.box
-    if window is not None:
-        origin = (window[0].start or 0, window[1].start or 0)
-    elif pixels.shape == tuple(levels.shape):
-        origin = (0, 0)
-    elif pixels.shape == (bottom - top, right - left):
-        origin = (top, left)
-    else:
-        return flat_areas(pixels == levels.fill)
+    origin = (window[0].start or 0, window[1].start or 0) if window else (0, 0)
     mask = outside(levels.box, levels.hull, origin, pixels.shape)
     return mask | flat_areas(pixels == levels.fill) if levels.ragged else mask
 

@@ -17,6 +17,7 @@ Reader = Callable[[Window], np.ndarray]
 
 BLOCK = (512, 4096)  # wide, because many TIFFs decode whole rows
 CORNER = 8
+FADING = 0.02  # share of abrupt steps up from 0; overconfident maps have more
 FLAT = 9  # noise leaves no square of this side constant
 
 
@@ -40,50 +41,18 @@ def find_outline(read: Reader, shape: tuple[int, int], is_map: bool) -> Outline 
     fill = _corner_value(read, shape)
     if fill is None:
         return None
-    # Only a map's zeros need the stricter test: its ones get label 0 either way.
-    sparse = is_map and fill < np.float32(0.5)
-    tissue, strong = _Extent(shape), _Extent(shape)
-    filled = runs = darker = 0
+    # Only a map's zeros need the test by membranes: its ones get label 0 either way.
+    by_membranes = is_map and fill < np.float32(0.5)
+    scan = _Scan(shape)
     for window in blocks((0, shape[0], 0, shape[1])):
-        pixels = read(window)
-        other = pixels != fill
-        tissue.add(other, window)
-        if sparse:
-            strong.add(abs(pixels - fill) > 0.4, window)
-        filled += other.size - int(np.count_nonzero(other))
-        runs += int(np.count_nonzero(other[:, 1:] > other[:, :-1]))
-        darker += int(np.count_nonzero(pixels < fill))
-    rows, columns = (np.flatnonzero(stop) for stop in tissue.stop)
+        scan.add(read(window), window, fill, by_membranes)
+    rows, columns = (np.flatnonzero(stop) for stop in scan.tissue.stop)
     if min(len(rows), len(columns)) < 2:
         return None
     box = (int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1)
-    hull = _hull(tissue.points())
-    margins = [box[2], shape[1] - box[3], box[0], shape[0] - box[1]]
-    ragged = False
-    if sparse:
-        # Membranes that run into the padding end abruptly, many of them on one line.
-        slanted = _most_ends_on_a_slant(strong.points(), hull, box) > 4
-        ends = [
-            _stretches(np.flatnonzero(depth == margin))
-            for depth, margin in zip(strong.depths(), margins, strict=True)
-            if margin
-        ]
-        if not slanted and sum(ends) <= max(2 * len(ends), 3):
-            return None
-    else:
-        area = (box[1] - box[0]) * (box[3] - box[2])
-        hull_area, bays = _hull_and_bays(hull, tissue)
-        filled_inside = filled - (shape[0] * shape[1] - hull_area)
-        if filled_inside > 0.6 * hull_area:
-            return None  # a drawing on a plain background
-        frame = float(np.mean(np.concatenate(tissue.depths()) > 0))  # the share of it that is filled
-        # Saturation is speckled. A smooth white area may still be a lumen, unless it lines the frame.
-        ragged = bays > 0.01 * area and filled_inside > 16 * runs and (not darker or frame > 0.5)
-        # A straight cut leaves no bays, a round lumen in a corner does.
-        slanted = ragged or area - hull_area > max(area // 1000, 4 * CORNER, 2 * bays if frame < 0.9 else 0)
-    if not slanted and not any(margins):
-        return None
-    return Outline(float(fill), box, hull.tolist() if slanted else [], ragged)
+    judge = _outline_by_membranes if by_membranes else _outline_by_area
+    outline = judge(scan, float(fill), box, _hull(scan.tissue.points()))
+    return outline if outline and (outline.hull or box != (0, shape[0], 0, shape[1])) else None
 
 
 def outside(box: Box, hull: list[list[int]], origin: tuple[int, int], shape: tuple[int, ...]) -> np.ndarray:
@@ -132,6 +101,58 @@ class _Extent:
     def depths(self) -> list[np.ndarray]:
         """How far in the mask begins, seen from the left, right, top and bottom."""
         return [self.start[0], self.shape[1] - self.stop[0], self.start[1], self.shape[0] - self.stop[1]]
+
+
+class _Scan:
+    """What one pass over a section learns about the pixels that differ from the fill value."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self.shape = shape
+        self.tissue, self.membranes = _Extent(shape), _Extent(shape)
+        self.filled = self.darker = 0  # pixels at the fill value, and below it
+        self.runs = self.jumps = 0  # steps along a row from the fill value: all, and those onto a membrane
+
+    def add(self, pixels: np.ndarray, window: Window, fill: np.number, with_membranes: bool) -> None:
+        tissue = pixels != fill
+        self.tissue.add(tissue, window)
+        self.filled += tissue.size - int(np.count_nonzero(tissue))
+        self.darker += int(np.count_nonzero(pixels < fill))
+        self.runs += int(np.count_nonzero(tissue[:, 1:] > tissue[:, :-1]))
+        if with_membranes:
+            membranes = abs(pixels - fill) > 0.4
+            self.membranes.add(membranes, window)
+            self.jumps += int(np.count_nonzero(membranes[:, 1:] > tissue[:, :-1]))
+
+
+def _outline_by_membranes(scan: _Scan, fill: float, box: Box, hull: np.ndarray) -> Outline | None:
+    """Membranes that run into the padding end abruptly, many of them on one line."""
+    margins = [box[2], scan.shape[1] - box[3], box[0], scan.shape[0] - box[1]]
+    ends = [
+        _stretches(np.flatnonzero(depth == margin))
+        for depth, margin in zip(scan.membranes.depths(), margins, strict=True)
+        if margin
+    ]
+    # Where membranes otherwise fade out, even one abrupt end is a cut. In a mask, every end is abrupt.
+    on_margin = np.count_nonzero(scan.membranes.start[0] == box[2]) if box[2] else 0
+    fades = scan.jumps - on_margin < FADING * scan.runs
+    straight = sum(ends) > (0 if fades else max(2 * len(ends), 3))
+    slanted = _most_ends_on_a_slant(scan.membranes.points(), hull, box) > 4
+    return Outline(fill, box, hull.tolist() if slanted else [], False) if straight or slanted else None
+
+
+def _outline_by_area(scan: _Scan, fill: float, box: Box, hull: np.ndarray) -> Outline | None:
+    """Tissue fills its hull, and padding is what lies around it."""
+    area = (box[1] - box[0]) * (box[3] - box[2])
+    hull_area, bays = _hull_and_bays(hull, scan.tissue)
+    filled_inside = scan.filled - (scan.shape[0] * scan.shape[1] - hull_area)
+    if filled_inside > 0.6 * hull_area:
+        return None  # a drawing on a plain background
+    frame = float(np.mean(np.concatenate(scan.tissue.depths()) > 0))  # the share of it that is filled
+    # Saturation is speckled. A smooth white area may still be a lumen, unless it lines the frame.
+    ragged = bays > 0.01 * area and filled_inside > 16 * scan.runs and (not scan.darker or frame > 0.5)
+    # A straight cut leaves no bays, a round lumen in a corner does.
+    slanted = ragged or area - hull_area > max(area // 1000, 4 * CORNER, 2 * bays if frame < 0.9 else 0)
+    return Outline(fill, box, hull.tolist() if slanted else [], ragged)
 
 
 def _corner_value(read: Reader, shape: tuple[int, int]) -> np.number | None:

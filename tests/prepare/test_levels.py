@@ -40,7 +40,7 @@ def test_padding_changes_no_bit_of_the_tissue(tissue, margins, fill):
     assert np.array_equal(mask, np.pad(np.zeros(SHAPE, bool), margins, constant_values=True))
     expected = standardise(tissue, look(tissue)[0])
     assert standardise(padded, levels).tobytes() == np.pad(expected, margins).tobytes()
-    assert standardise(padded[levels.window], levels).tobytes() == expected.tobytes()
+    assert standardise(padded[levels.window], levels, levels.window).tobytes() == expected.tobytes()
 
 
 @pytest.mark.parametrize("fill", [0, 255])
@@ -63,6 +63,22 @@ def test_a_padded_map(fill):
     assert look(np.pad(MAP, 30, constant_values=fill), "map")[0].box == (30, 230, 30, 270)
 
 
+@pytest.mark.parametrize("side", [40, 64])
+@pytest.mark.parametrize("margins", [20, ((0, 0), (12, 0)), ((0, 9), (0, 0))])
+def test_a_padded_map_of_a_few_cells(side, margins):
+    for corner in range(0, 120, 24):
+        crop = MAP[corner : corner + side, corner : corner + side]
+        expected = np.pad(np.zeros(crop.shape, bool), margins, constant_values=True)
+        assert np.array_equal(look(np.pad(crop, margins), "map")[1], expected)
+        assert not look(crop, "map")[1].any()
+
+
+@pytest.mark.parametrize("blur", [0, 0.5, 1, 2])
+def test_a_lone_cell_is_not_cut_off(blur):
+    ring = abs(np.hypot(*(np.indices((80, 80)) - 40)) - 20) < 2
+    assert not look(ndimage.gaussian_filter(ring * np.uint8(255), blur), "map")[1].any()
+
+
 def test_saturation_and_confidence_are_not_padding():
     lumen = np.where(np.hypot(*np.indices(SHAPE)) < 70, 255, PIXELS)
     ring = np.pad(np.pad(np.zeros((30, 30), np.uint8), 3, constant_values=255), 20)
@@ -81,7 +97,6 @@ def test_blocks_and_windows_agree_with_the_whole(monkeypatch):
     assert (levels.mean, levels.std) == pytest.approx((turned[~expected].mean(), turned[~expected].std()))
     window = np.s_[5:90, 100:270]
     assert np.array_equal(standardise(turned[window], levels, window), whole[window])
-    assert np.mean(standardise(turned[window], levels) != whole[window]) < 0.01
 
 
 @pytest.mark.parametrize("kind", ["image", "map"])
