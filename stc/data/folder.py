@@ -50,7 +50,8 @@ def load(
     rows = _rows(image_stacks, map_stacks, label_stacks)
     usable = [row for row in rows if row[2] and (row[1] or maps is None)]
     sections = _read(usable, labels)
-    unlabelled = list({id(p.stack): p.stack for i, m, label in rows if not label and (p := i or m)}.values())
+    lone = [image or its_map for image, its_map, label in rows if not label]
+    unlabelled = list(dict.fromkeys(page.stack for page in lone if page))
     if unlabelled:
         # Strokes are partial by nature. A missing file of dense labels is more often an accident.
         if not partial and all(section.strokes is None for section in sections):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from stc.data import reading
 from stc.data.dataset import Dataset, Section
-from stc.data.pairing import pages, pair
+from stc.data.pairing import pages
 from stc.errors import InputError
 from stc.io.ilastik import read_project
 from stc.io.units import check_pixel_size
@@ -25,18 +25,15 @@ def load(
     check_pixel_size(pixel_size)
     lanes = read_project(project)
     stacks = [replace(stack, invert=invert) for stack, _ in lanes]
-    partners = pair(stacks, reading.open_all(maps, "map")) if maps else [None] * len(pages(stacks))
+    partners = reading.paired_maps(stacks, maps)
     strokes = [painted.get(z) for stack, painted in lanes for z in range(stack.shape[0])]
     sections = []
     for page, partner, painted in zip(pages(stacks), partners, strokes, strict=True):
         if painted is not None and (partner or not maps):
             image, padded = reading.read(page)
             probabilities = reading.read(partner)[0] if partner else None
-            sections.append(
-                reading.without_padding(
-                    Section(page.name, image if raw else None, probabilities, painted), padded
-                )
-            )
+            section = Section(page.name, image if raw else None, probabilities, painted)
+            sections.append(reading.without_padding(section, padded))
     train = [section for section in sections if section]
     reading.check_classes(train, project)
     return Dataset("ilastik", train, [], pixel_size or reading.common_pixel_size(stacks))

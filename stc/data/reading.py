@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from stc.data.dataset import Section
-from stc.data.pairing import Page
+from stc.data.pairing import Page, pages, pair
 from stc.errors import InputError
 from stc.io.stacks import Stack, open_stacks
 from stc.prepare.levels import padding, standardise, survey
@@ -43,6 +43,11 @@ def open_all(path: str, kind: str, **options: Any) -> list[Stack]:
         raise errors[0]
     log.info("%s%s", stacks[0].describe(), f" (and {len(stacks) - 1} more files)" if stacks[1:] else "")
     return stacks
+
+
+def paired_maps(images: list[Stack], maps: str | None) -> list[Page | None]:
+    """The map of each section, or None where it has none."""
+    return pair(images, open_all(maps, "map")) if maps else [None] * len(pages(images))
 
 
 def read(page: Page) -> tuple[np.ndarray, np.ndarray]:

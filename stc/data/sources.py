@@ -87,7 +87,7 @@ def _split(
 ) -> tuple[list[Section], list[Section]]:
     """The first `train` sections and the rest; with maps, those of them that have one."""
     reading.check_inputs(raw, maps)
-    partners = pair(images, reading.open_all(maps, "map")) if maps else [None] * len(truths)
+    partners = reading.paired_maps(images, maps)
     parts: tuple[list[Section], list[Section]] = [], []
     for index, (page, partner, truth) in enumerate(zip(pages(images), partners, truths, strict=True)):
         if partner or not maps:

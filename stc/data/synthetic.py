@@ -5,13 +5,13 @@ from scipy import ndimage
 from skimage.segmentation import find_boundaries
 from skimage.transform import resize
 
+from stc.prepare.outline import Window
+
 PIXEL_SIZE = 4.0
 # Profiles are placed from large to small: (least and greatest radius in px, tries per 512 x 512 px).
 PROFILES = ((55, 85, 2), (30, 45, 16), (17, 28, 190), (9, 16, 240), (5, 8, 90))
 SMALLEST_PROFILE = 40  # px
 MEMBRANE_GREY = 42
-
-Window = tuple[slice, slice]
 
 
 def draw_section(seed: int, shape: tuple[int, int] = (512, 512)) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
-"""The way in for every image, probability map and label file."""
+"""Opens every image, probability map and label file, and settles how it is to be read."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,33 +15,47 @@ from stc.io.formats import open_source
 from stc.io.source import Index, Source, reading
 from stc.io.stack import Stack
 
-__all__ = ["MAX_PIXELS", "Stack", "array_stack", "build_stack", "open_stacks"]
-
 MAX_PIXELS = 2**30  # in one section: 32,768 pixels square
 MAX_SECTIONS = 10**6
 SAMPLE_SIDE = 512
 
 
-def open_stacks(
-    path: str | Path,
-    kind: str,
-    *,
-    axes: str | None = None,
-    channel: int | None = None,
-    invert: bool = False,
-    pixel_size: float | None = None,
-    max_pixels: int = MAX_PIXELS,
-) -> tuple[list[Stack], list[InputError]]:
-    """The stacks in a file, folder or pattern, in natural order, and an error for each unusable file."""
-    _check_options(channel, invert, pixel_size, max_pixels)
+@dataclass(frozen=True)
+class Options:
+    """What a user may say about how to read an input. docs/inputs.md explains them."""
+
+    axes: str | None = None
+    channel: int | None = None
+    invert: bool = False
+    pixel_size: float | None = None
+    max_pixels: int = MAX_PIXELS
+
+    def __post_init__(self) -> None:
+        if isinstance(self.channel, bool) or not isinstance(self.channel, int | np.integer | None):
+            raise InputError(f"channel={self.channel} is not a channel. Give its number, counting from 0.")
+        if self.invert not in (True, False):
+            raise InputError(f"invert={self.invert} is neither true nor false. Give one of the two.")
+        if not isinstance(self.max_pixels, int | float) or not self.max_pixels >= 1:
+            raise InputError(
+                f"max_pixels={self.max_pixels} is not a number of pixels. Give a positive number."
+            )
+        units.check_pixel_size(self.pixel_size)
+
+
+def open_stacks(path: str | Path, kind: str, **given: Any) -> tuple[list[Stack], list[InputError]]:
+    """The stacks in a file, folder or pattern, in natural order, and an error for each unusable file.
+
+    `kind` is "image", "map" or "labels". The keywords are the fields of `Options`.
+    """
+    options = Options(**given)
     with reading(path):
         found = paths.find(path)
     stacks, errors = [], []
     for (file, inner), stem in zip(found, paths.unique_stems([file for file, _ in found]), strict=True):
         try:
             with reading(file):
-                source = open_source(file, inner, axistags=axes is None)
-                stack = build_stack(source, file, kind, axes, channel, invert, pixel_size, max_pixels)
+                source = open_source(file, inner, axistags=options.axes is None)
+                stack = build_stack(source, file, kind, options)
             stacks.append(replace(stack, stem=stem))
         except InputError as error:
             errors.append(error)
@@ -51,18 +65,9 @@ def open_stacks(
     return stacks, errors
 
 
-def array_stack(
-    array: Any,
-    kind: str,
-    *,
-    axes: str | None = None,
-    channel: int | None = None,
-    invert: bool = False,
-    pixel_size: float | None = None,
-    max_pixels: int = MAX_PIXELS,
-) -> Stack:
+def array_stack(array: Any, kind: str, **given: Any) -> Stack:
     """An array or a tensor, under the same rules as a file."""
-    _check_options(channel, invert, pixel_size, max_pixels)
+    options = Options(**given)
     if hasattr(array, "detach"):
         array = array.detach().cpu()
         array = array.float() if array.is_floating_point() and array.element_size() < 4 else array
@@ -72,58 +77,52 @@ def array_stack(
         raise InputError("array: is not a regular grid of numbers. Give sections of one shape.") from None
     source = Source(pixels.shape, pixels.dtype, partial(_copy, pixels))
     with reading("array"):
-        stack = build_stack(source, Path("array"), kind, axes, channel, invert, pixel_size, max_pixels)
+        stack = build_stack(source, Path("array"), kind, options)
     return replace(stack, in_memory=True)
 
 
-def build_stack(
-    source: Source,
-    path: Path,
-    kind: str,
-    axes: str | None = None,
-    channel: int | None = None,
-    invert: bool = False,
-    pixel_size: float | None = None,
-    max_pixels: int = MAX_PIXELS,
-) -> Stack:
+def build_stack(source: Source, path: Path, kind: str, options: Options) -> Stack:
     """Settle axes, channel and pixel size, and refuse now what would fail later."""
-    shape = source.shape
     if source.dtype.kind not in "buif":
         raise InputError(f"holds {source.dtype.name} values, not pixels. Give integers or floats.")
-    if len(shape) < 2 or min(shape) < 1:
-        raise InputError(f"has the shape {shape}, which is no image. Give a section or a stack of them.")
-    stack = Stack(path, path.stem, kind, source, "", invert=invert)
-
-    def holds_channels(proposal: str) -> bool:
-        if channel is not None and "?" in source.axes:
-            return True
-        samples = _samples(_within_limits(replace(stack, axes=proposal), max_pixels))
-        # Three equal sections of a bare stack stay sections.
-        may_be_colour = "?" in source.axes or (kind != "map" and sum(size > 1 for size in shape) > 3)
-        return (may_be_colour and channels.is_grey_as_colour(samples)) or (
-            kind == "map" and channels.are_classes(samples)
-        )
-
-    axes = guess_axes(source.axes, shape, holds_channels) if axes is None else typed_axes(axes, shape)
-    stack = _choose_channel(_within_limits(replace(stack, axes=axes), max_pixels), channel)
-    if pixel_size is None and kind != "labels":
-        spaced = axes if len(source.spacing) == len(axes) else axes.rstrip("q").replace("c", "")
-        spacing = dict(zip(reversed(spaced), reversed(source.spacing), strict=False))
-        pixel_size = units.stored_pixel_size(spacing.get("y"), spacing.get("x"), str(path))
-    stack = _interpret_values(replace(stack, pixel_size=pixel_size and float(pixel_size)))
+    if len(source.shape) < 2 or min(source.shape) < 1:
+        raise InputError(f"has the shape {source.shape}, which is no image. Give a section or a stack.")
+    stack = _settle_axes(Stack(path, path.stem, kind, source, "", invert=options.invert), options)
+    stack = _interpret_values(_choose_channel(stack, options.channel))
     if source.dtype.kind == "f" and stack.shape[0] == 1 and math.prod(stack.shape) <= 2**22:
         stack.read(0)  # finds NaN; in a stack, that spoils only the section that has it
-    return stack
+    pixel_size = float(options.pixel_size) if options.pixel_size else _stored_pixel_size(stack)
+    return replace(stack, pixel_size=pixel_size)
 
 
-def _check_options(channel: Any, invert: Any, pixel_size: Any, max_pixels: Any) -> None:
-    if channel is not None and (isinstance(channel, bool) or not isinstance(channel, int | np.integer)):
-        raise InputError(f"channel={channel} is not a channel. Give its number, counting from 0.")
-    if invert not in (True, False):
-        raise InputError(f"invert={invert} is neither true nor false. Give one of the two.")
-    if not isinstance(max_pixels, int | float) or not max_pixels >= 1:
-        raise InputError(f"max_pixels={max_pixels} is not a number of pixels. Give a positive number.")
-    units.check_pixel_size(pixel_size)
+def _settle_axes(stack: Stack, options: Options) -> Stack:
+    stored, shape, is_map = stack.source.axes, stack.source.shape, stack.kind == "map"
+
+    def with_axes(axes: str) -> Stack:
+        return _within_limits(replace(stack, axes=axes), options.max_pixels)
+
+    def holds_channels(proposal: str) -> bool:
+        if options.channel is not None and "?" in stored:
+            return True
+        samples = _samples(with_axes(proposal))
+        # Three equal sections of a bare stack stay sections.
+        may_be_colour = "?" in stored or (not is_map and sum(size > 1 for size in shape) > 3)
+        if may_be_colour and channels.is_grey_as_colour(samples):
+            return True
+        return is_map and channels.are_classes(samples)
+
+    if options.axes is None:
+        return with_axes(guess_axes(stored, shape, holds_channels))
+    return with_axes(typed_axes(options.axes, shape))
+
+
+def _stored_pixel_size(stack: Stack) -> float | None:
+    if stack.kind == "labels":
+        return None
+    axes, sizes = stack.axes, stack.source.spacing
+    spaced = axes if len(sizes) == len(axes) else axes.rstrip("q").replace("c", "")
+    spacing = dict(zip(reversed(spaced), reversed(sizes), strict=False))
+    return units.stored_pixel_size(spacing.get("y"), spacing.get("x"), str(stack.path))
 
 
 def _within_limits(stack: Stack, max_pixels: int) -> Stack:
