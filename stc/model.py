@@ -11,7 +11,8 @@ import numpy as np
 
 from stc.errors import InputError
 from stc.io.model_folder import load_pipeline
-from stc.io.stacks import Stack, array_stack
+from stc.io.opening import array_stack
+from stc.io.stack import Stack
 from stc.jobs import seams
 from stc.jobs.facts import combine, conclude
 from stc.jobs.sections import NO_RAW, Section, Tiling, plan_section

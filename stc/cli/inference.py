@@ -17,7 +17,8 @@ from stc.cli.tracking import open_tracker
 from stc.errors import InputError
 from stc.io import labels
 from stc.io.model_folder import fingerprint, read_info
-from stc.io.stacks import Stack, array_stack, open_stacks
+from stc.io.opening import array_stack, open_stacks
+from stc.io.stack import Stack
 from stc.jobs.folder import REPORT, OutputFolder
 from stc.jobs.inputs import Input, select
 from stc.jobs.job import Job, run

@@ -11,7 +11,7 @@ from stc.data.dataset import Dataset, Section
 from stc.data.pairing import Page, names, pages, pair
 from stc.errors import InputError
 from stc.io.labels import interpret
-from stc.io.stacks import Stack
+from stc.io.stack import Stack
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stc.errors import InputError
-from stc.io.stacks import Stack
+from stc.io.stack import Stack
 
 log = logging.getLogger(__name__)
 

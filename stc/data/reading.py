@@ -12,7 +12,8 @@ from scipy import ndimage
 from stc.data.dataset import Section
 from stc.data.pairing import Page, pages, pair
 from stc.errors import InputError
-from stc.io.stacks import Stack, open_stacks
+from stc.io.opening import open_stacks
+from stc.io.stack import Stack
 from stc.prepare.levels import padding, standardise, survey
 
 log = logging.getLogger(__name__)

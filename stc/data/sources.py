@@ -13,7 +13,8 @@ from stc.data.dataset import Dataset, Section
 from stc.data.pairing import pages, pair
 from stc.data.synthetic import PIXEL_SIZE, draw_section
 from stc.errors import InputError
-from stc.io.stacks import Stack, array_stack
+from stc.io.opening import array_stack
+from stc.io.stack import Stack
 
 ISBI_CREDIT = (
     "ISBI 2012 training stack: ssTEM of a Drosophila larva, imaged and labelled by Albert Cardona and "

@@ -15,9 +15,10 @@ from stc.io import paths
 from stc.io.axes import parse_axistags
 from stc.io.formats import open_source
 from stc.io.labels import membrane_first
+from stc.io.opening import Options, build_stack
 from stc.io.readers.hdf5 import as_text, open_file, tagged_spacing
 from stc.io.source import Index, Source, reading
-from stc.io.stacks import Options, Stack, build_stack
+from stc.io.stack import Stack
 
 log = logging.getLogger(__name__)
 

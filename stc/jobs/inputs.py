@@ -12,7 +12,7 @@ from stc.data.pairing import Page, names, pages, pair
 from stc.errors import InputError
 from stc.io.labels import interpret
 from stc.io.ranges import parse_sections
-from stc.io.stacks import Stack
+from stc.io.stack import Stack
 from stc.jobs.sections import Section
 
 LARGEST_TRUTH = 8192**2  # pixels; scoring holds a whole section in memory

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stc.errors import InputError
-from stc.io.stacks import Stack
+from stc.io.stack import Stack
 from stc.jobs.tiles import Grid, lay_out
 from stc.prepare.levels import Levels, survey
 

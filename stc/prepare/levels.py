@@ -11,7 +11,7 @@ from stc.prepare.outline import Box, Reader, Window, blocks, find_outline, flat_
 from stc.prepare.polarity import SIDE, has_bright_membranes
 
 if TYPE_CHECKING:
-    from stc.io.stacks import Stack
+    from stc.io.stack import Stack
 
 STEPS = 64  # per standard deviation: far below the noise, far above the rounding of any stored type
 

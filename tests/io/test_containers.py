@@ -9,7 +9,7 @@ import pytest
 import zarr
 
 from stc.errors import InputError
-from stc.io.stacks import open_stacks
+from stc.io.opening import open_stacks
 from tests import forms
 
 SECTIONS = np.stack([forms.section(seed, (40, 48)) for seed in range(6)])

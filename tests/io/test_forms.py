@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import stc
-from stc.io.stacks import open_stacks
+from stc.io.opening import open_stacks
 from stc.prepare.levels import standardise, survey
 from tests import forms
 

@@ -8,7 +8,7 @@ import pytest
 import tifffile
 
 from stc.errors import InputError
-from stc.io.stacks import open_stacks
+from stc.io.opening import open_stacks
 from tests import forms
 
 SECTIONS = np.random.default_rng(0).integers(0, 256, (12, 40, 48), np.uint8)

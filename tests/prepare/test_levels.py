@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 from scipy import ndimage
 
-from stc.io.stacks import array_stack
+from stc.io.opening import array_stack
 from stc.prepare import outline
 from stc.prepare.levels import Levels, padding, standardise, survey
 from tests import forms

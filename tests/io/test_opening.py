@@ -12,7 +12,7 @@ import zarr
 from scipy import ndimage
 
 from stc.errors import InputError
-from stc.io.stacks import array_stack, open_stacks
+from stc.io.opening import array_stack, open_stacks
 from tests import forms
 
 PIXELS = forms.section()
