@@ -42,7 +42,7 @@ def find_outline(read: Reader, shape: tuple[int, int], is_map: bool) -> Outline 
     if fill is None:
         return None
     # Only a map's zeros need the test by membranes: its ones get label 0 either way.
-    by_membranes = is_map and fill < np.float32(0.5)
+    by_membranes = is_map and bool(fill < np.float32(0.5))
     scan = _Scan(shape)
     for window in blocks((0, shape[0], 0, shape[1])):
         scan.add(read(window), window, fill, by_membranes)

@@ -33,7 +33,7 @@ def open_source(path: Path, inner: str, axistags: bool) -> Source:
     if not axes and axistags and "axistags" in attributes:
         tags = attributes["axistags"]
         axes, _ = parse_axistags(tags if isinstance(tags, str) else json.dumps(tags), array.ndim)
-    names = stored.get("dimension_names") or attributes.get("_ARRAY_DIMENSIONS") or ()
+    names = stored.get("dimension_names") or attributes.get("_ARRAY_DIMENSIONS") or []
     axes, spacing = axes or named_axes(names, array.ndim), spacing or attribute_spacing(attributes)
     return Source(
         array.shape, np.dtype(array.dtype), partial(_read, path / inner), axes, spacing, inner=inner
