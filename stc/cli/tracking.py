@@ -132,36 +132,47 @@ def _wandb_run(project: str, logs: Path, config: dict[str, Any], job_type: str) 
         os.environ.setdefault("WANDB_DATA_DIR", str(logs.absolute() / "wandb"))
         import wandb
 
-        started, mode = launch(), wandb_mode()
+        status = 1
         try:
-            run = wandb.init(
-                project=project,
-                name=None if started.group is None else f"{started.group}-{started.number}",
-                group=started.group,
-                job_type=job_type,
-                config=config,
-                dir=logs,
-                mode=mode,
-                # Wrapping the console would put every frame of a progress bar into the run.
-                settings=wandb.Settings(console="off", init_timeout=30),
-            )
-        except wandb.Error as error:
-            wandb.teardown()
-            cause = str(error).splitlines()[0]
-            raise InputError(
-                f"W&B did not start: {cause}\nSet WANDB_MODE=offline, or use logger=csv."
-            ) from None
-        if mode == "offline":
-            log.info(
-                "W&B is offline. To upload this run: wandb sync %s", shlex.quote(str(Path(run.dir).parent))
-            )
-        elif run.url:
-            log.info("W&B run: %s", run.url)
-        try:
-            with run:  # finishes it, as failed if the job raises
-                yield run
+            yield _start_wandb(project, logs, config, job_type)
+            status = 0
         finally:
+            wandb.finish(status)  # `with run` would print a traceback for a user's mistake or Ctrl-C
             wandb.teardown()  # W&B reads its environment once; a sweep's next job needs a fresh start
+
+
+def _start_wandb(project: str, logs: Path, config: dict[str, Any], job_type: str) -> Any:
+    import wandb
+
+    started = launch()
+    try:
+        mode = wandb_mode()
+        run = wandb.init(
+            project=project,
+            name=None if started.group is None else f"{started.group}-{started.number}",
+            group=started.group,
+            job_type=job_type,
+            config=config,
+            dir=logs,
+            mode=mode,
+            # Wrapping the console would put every frame of a progress bar into the run.
+            settings=wandb.Settings(console="off", init_timeout=30),
+        )
+    except wandb.Error as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(
+            f"W&B did not start: {cause}\nMend that, set WANDB_MODE=offline, or use logger=csv."
+        ) from None
+    except ValueError as error:  # from pydantic, whose first line only counts the faults
+        cause = ": ".join(line.strip() for line in str(error).partition(" [type=")[0].splitlines()[-2:])
+        raise InputError(
+            f"W&B refuses its setting {cause}.\nCheck the WANDB_ variables, or use logger=csv."
+        ) from None
+    if mode == "offline":
+        log.info("W&B is offline. To upload this run: wandb sync %s", shlex.quote(str(Path(run.dir).parent)))
+    elif run.url:
+        log.info("W&B run: %s", run.url)
+    return run
 
 
 def wandb_mode() -> Any:

@@ -16,8 +16,10 @@ from wandb.proto.wandb_internal_pb2 import Record
 from stc.cli.configs import config_folder
 from stc.cli.launch import JOB_VARIABLE
 from stc.cli.tracking import open_tracker, wandb_mode
+from stc.errors import InputError
 
 ROWS = [{"method": "stc", "voi": 0.25}, {"method": "=1+1", "voi": 0.5, "gap": 0.01}]
+WANDB = {"backend": "wandb", "project": "stc"}
 BLOCK = 32768
 
 
@@ -34,6 +36,11 @@ def server(tmp_path, monkeypatch):
         monkeypatch.setenv("WANDB_BASE_URL", f"http://127.0.0.1:{listener.getsockname()[1]}")
         yield listener
     wandb.teardown()
+
+
+def log_in(folder, key):
+    host = os.environ["WANDB_BASE_URL"].removeprefix("http://")
+    (folder / "NETRC").write_text(f"machine {host} login user password {key}")
 
 
 def log_everything(kind, folder):
@@ -92,9 +99,7 @@ def test_an_offline_run_reads_back(tmp_path, server, caplog, capfd):
 def test_each_job_of_a_sweep_is_a_finished_run_of_one_group(tmp_path, monkeypatch):
     for number in (0, 1):
         monkeypatch.setenv(JOB_VARIABLE, json.dumps({"launch": {"number": number, "group": "sweep"}}))
-        with open_tracker(
-            {"backend": "wandb", "project": "stc"}, tmp_path / str(number), {}, "train"
-        ) as tracker:
+        with open_tracker(WANDB, tmp_path / str(number), {}, "train") as tracker:
             for logger in tracker.lightning_loggers():
                 logger.log_metrics({"loss": number + 0.5}, step=7)
                 logger.finalize("success")
@@ -102,7 +107,7 @@ def test_each_job_of_a_sweep_is_a_finished_run_of_one_group(tmp_path, monkeypatc
         started = next(record.run for record in found if record.HasField("run"))
         assert (started.run_group, started.display_name) == ("sweep", f"sweep-{number}")
         assert ("loss", number + 0.5) in history(found)
-        assert any(record.HasField("exit") for record in found)
+        assert [record.exit.exit_code for record in found if record.HasField("exit")] == [0]
         assert "loss" in next(tmp_path.glob(f"{number}/logs/lightning/*/metrics.csv")).read_text()
 
 
@@ -117,11 +122,38 @@ def test_each_job_of_a_sweep_is_a_finished_run_of_one_group(tmp_path, monkeypatc
 )
 def test_online_needs_an_account(tmp_path, monkeypatch, account, asked, mode):
     if account:
-        host = os.environ["WANDB_BASE_URL"].removeprefix("http://")
-        (tmp_path / "NETRC").write_text(f"machine {host} login user password {'0' * 40}")
+        log_in(tmp_path, "0" * 40)
     if asked:
         monkeypatch.setenv("WANDB_MODE", asked)
     assert wandb_mode() == mode
+
+
+@pytest.mark.parametrize("error", [InputError("a mistake"), KeyboardInterrupt(), SystemExit(1)])
+def test_a_job_that_stops_ends_its_run_as_failed_and_prints_nothing(tmp_path, capfd, error):
+    with pytest.raises(type(error)), open_tracker(WANDB, tmp_path, {}, "train"):
+        raise error
+    found = records(next(tmp_path.glob("logs/wandb/offline-run-*")))
+    assert [record.exit.exit_code for record in found if record.HasField("exit")] == [1]
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "message"),
+    [
+        ("WANDB_MODE", "off", "mode: Input should be 'online'"),
+        ("WANDB_BASE_URL", "no address", "base_url"),
+        ("WANDB_API_KEY", "short", "WANDB_API_KEY"),
+        ("NETRC", "short", "API key"),
+    ],
+)
+def test_a_setting_that_wandb_refuses_gets_a_message(tmp_path, monkeypatch, name, value, message):
+    if name == "NETRC":
+        log_in(tmp_path, value)
+    else:
+        monkeypatch.setenv(name, value)
+    with pytest.raises(InputError, match=message) as refusal, open_tracker(WANDB, tmp_path, {}, "train"):
+        pass
+    assert len(str(refusal.value).splitlines()) == 2
 
 
 def test_csv_does_without_wandb(tmp_path):
