@@ -3,7 +3,7 @@ _target_: stc.jobs.engines.slurm
 interface: null # the cluster's private network, such as ib0; null: loopback, for jobs on this node only
 jobs: 4
 cores: 8 # of each job, one worker on each
-memory: 16GB # of each job
+memory: 16GB # of each job, with a unit
 walltime: "04:00:00"
 queue: null
 account: null

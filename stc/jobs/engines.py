@@ -1,19 +1,24 @@
 """Where tasks run. Each engine is a context manager that yields `Workers`."""
 
+import asyncio
 import logging
 import multiprocessing
 import os
+import pkgutil
+import shlex
 import shutil
 import signal
+import sys
 import tempfile
 import threading
-from collections.abc import Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future, ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
 from typing import Any
 
+import stc
 from stc.errors import InputError
 from stc.extras import require
 
@@ -33,6 +38,22 @@ class Workers:
     slots: int  # how many tasks to keep submitted
 
 
+class _ThisThread(Executor):
+    """Runs a task at once. On another thread it would not hear Ctrl-C, and a solve may take a minute."""
+
+    def submit(self, task: Callable[..., Any], /, *arguments: Any, **options: Any) -> Future:
+        future: Future = Future()
+        try:
+            with _raising_on_ctrl_c():
+                future.set_result(task(*arguments, **options))
+        except Exception as error:
+            future.set_exception(error)
+        except KeyboardInterrupt:
+            signal.raise_signal(signal.SIGINT)  # now for asyncio, which winds the job up
+            raise asyncio.CancelledError from None
+        return future
+
+
 @contextmanager
 def local(useful: int, workers: int | None = None) -> Iterator[Workers]:
     """Processes on this machine, or this process alone where one worker is enough.
@@ -41,8 +62,7 @@ def local(useful: int, workers: int | None = None) -> Iterator[Workers]:
     """
     count = _count(workers, useful)
     if count == 1:
-        with ThreadPoolExecutor(1) as thread:
-            yield Workers(thread, 1, 1)
+        yield Workers(_ThisThread(), 1, 1)
         return
     context = multiprocessing.get_context("spawn")  # CUDA and OpenMP do not survive a fork
     lifeline, held = context.Pipe(duplex=False)
@@ -89,25 +109,11 @@ def slurm(useful: int, jobs: int, cores: int, interface: str | None, **options: 
     jobs = min(_positive("jobs", jobs), -(-useful // _positive("cores", cores)))
     if not shutil.which("sbatch"):
         raise InputError("engine=slurm finds no sbatch command. Run it on the cluster, or use engine=local.")
-    scheduler = dict(NO_DASHBOARD)
-    arguments = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
-    if interface is None:
-        log.warning(
-            "Only jobs on this node can connect. Name the cluster's network, as in engine.interface=ib0."
-        )
-        scheduler["host"] = LOOPBACK
-        arguments += ["--host", LOOPBACK]
     try:
-        cluster = jobqueue.SLURMCluster(
-            cores=cores,
-            processes=cores,
-            interface=interface,
-            scheduler_options=scheduler,
-            worker_extra_args=arguments,
-            **options,
-        )
+        cluster = jobqueue.SLURMCluster(**_slurm_options(cores, interface, options))
     except (ValueError, RuntimeError) as error:
-        raise InputError(f"engine=slurm cannot start: {error}. Check the engine's options.") from None
+        cause = str(error).splitlines()[0].partition(". ")[0].rstrip(".")
+        raise InputError(f"engine=slurm cannot start: {cause}. Check the engine's options.") from None
     with cluster, _connect(cluster, jobs * cores) as connected:
         # scale() would submit in the background, and a refusal would leave us waiting for ever.
         for _ in range(jobs):
@@ -122,6 +128,33 @@ def slurm(useful: int, jobs: int, cores: int, interface: str | None, **options: 
         yield connected
 
 
+def _slurm_options(cores: int, interface: str | None, given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `SLURMCluster`: the user's, laid over ours."""
+    if str(given.get("memory")).replace(".", "").isdigit():  # Dask reads bytes where Slurm reads megabytes
+        raise ValueError(f"engine.memory={given['memory']} needs a unit, as in 16GB")
+    # dask-jobqueue quotes nothing that it writes into the job's script.
+    if len(str(given.get("log_directory")).split()) > 1:
+        raise ValueError("engine.log_directory must not hold a space")
+    scheduler = dict(NO_DASHBOARD)
+    # Dask would pause a worker for good over memory that it cannot free. Slurm has its own limit.
+    arguments = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0", "--memory-limit", "0"]
+    if interface is None:
+        log.warning(
+            "Only jobs on this node can connect. Name the cluster's network, as in engine.interface=ib0."
+        )
+        scheduler["host"] = LOOPBACK
+        arguments += ["--host", LOOPBACK]
+    return {
+        "cores": cores,
+        "processes": cores,
+        "python": shlex.quote(sys.executable),
+        "interface": interface or "",  # None would take one from Dask's own config, which clashes with --host
+        **given,
+        "scheduler_options": scheduler | given.get("scheduler_options", {}),
+        "worker_extra_args": [*arguments, *given.get("worker_extra_args", [])],
+    }
+
+
 @contextmanager
 def _connect(cluster: Any, expected: int | None) -> Iterator[Workers]:
     import distributed
@@ -132,13 +165,36 @@ def _connect(cluster: Any, expected: int | None) -> Iterator[Workers]:
         raise InputError(
             f"No Dask scheduler answers at {cluster}. Start one, or leave out engine.address."
         ) from None
-    with client:
+    # The client logs tracebacks when it loses its scheduler, and our own message says enough.
+    with distributed.utils.silence_logging_cmgr(logging.CRITICAL), client:
+        _check_package(client)
         present = sum(client.nthreads().values())
         if not present:
             log.info("Waiting for workers to join %s.", client.scheduler.address)
         count = max(present, 1 if expected is None else _positive("workers", expected))
         # Tasks write files, so two equal calls are not one task. Spare slots feed workers that join later.
-        yield Workers(client.get_executor(pure=False), count, max(2 * count, 64))
+        try:
+            yield Workers(client.get_executor(pure=False), count, max(2 * count, 64))
+        except distributed.KilledWorker:
+            raise ConnectionError("Each Dask worker that took a task died. See the workers' logs") from None
+        except asyncio.CancelledError:
+            raise ConnectionError("The Dask cluster dropped the job's tasks. Check its scheduler") from None
+
+
+def _check_package(client: Any) -> None:
+    """The scheduler unpickles tasks too, and a worker that cannot do so ends without an answer."""
+    version = pkgutil.resolve_name, "stc:__version__"  # a call that needs no stc to be unpickled
+    found = client.run(*version, on_error="return")
+    try:
+        found[client.scheduler.address] = client.run_on_scheduler(*version)
+    except (ImportError, AttributeError) as error:
+        found[client.scheduler.address] = error
+    for address, answer in found.items():
+        if answer != stc.__version__ and not isinstance(answer, OSError):  # a dead worker is Dask's affair
+            raise InputError(
+                f"{address} does not have stc {stc.__version__} ({answer}). "
+                "Install it for the Dask scheduler and all workers."
+            )
 
 
 def _count(workers: int | None, useful: int) -> int:
@@ -153,6 +209,20 @@ def _positive(name: str, value: Any) -> int:
     if type(value) is not int or value < 1:
         raise InputError(f"engine.{name} is a whole number from 1 up, not {value}.")
     return value
+
+
+@contextmanager
+def _raising_on_ctrl_c() -> Iterator[None]:
+    """Sets aside the handler of asyncio, which only takes note of Ctrl-C until the running task ends."""
+    handler = signal.getsignal(signal.SIGINT)
+    if not callable(handler):  # a job in the background ignores Ctrl-C, and must go on doing so
+        yield
+        return
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 def _start_worker(lifeline: Connection) -> None:

@@ -92,10 +92,6 @@ def run(job: Job, folder: OutputFolder, engine: Engine, overwrite: bool = False)
             raise InputError(
                 f"A worker died. If memory ran out, lower engine.workers or tile.\n{GO_ON}"
             ) from None
-        except asyncio.CancelledError:
-            raise InputError(
-                f"The Dask cluster dropped the job's tasks. Check its scheduler.\n{GO_ON}"
-            ) from None
         except OSError as error:
             cause = f"Cannot write to {folder.shown}: {error.strerror}" if error.errno else str(error)
             raise InputError(f"{cause}.\n{GO_ON}") from None

@@ -1,23 +1,32 @@
 """Real processes, real signals, and Dask on loopback."""
 
+import asyncio
 import os
+import re
+import shlex
 import signal
 import socket
 import subprocess
 import sys
 import time
+from contextlib import nullcontext
 from pathlib import Path
 
+import dask
+import distributed
 import psutil
 import pytest
 import tifffile
 import zarr
+from distributed.cli import dask_worker
 
+import stc
 from stc.errors import InputError
 from stc.jobs import engines
 
 ROOT = Path(__file__).parents[2]
 JOB = ["input=in", "classifier=maps", "method=paper", "tile=80", "halo=16", "pixel_size=4"]
+ON_LOOPBACK = "--no-dashboard --host 127.0.0.1 --dashboard-address 127.0.0.1:0"
 # Every Python process of a test loads this. It stops, and notes, any use of an address but loopback.
 GUARD = """import pathlib, sys
 def guard(event, arguments):
@@ -147,12 +156,11 @@ def test_a_job_that_is_killed_again_and_again_ends_as_an_undisturbed_one(site, e
 
 
 def test_a_cluster_of_ones_own_survives_a_killed_worker(site, expected, results):
-    distributed = pytest.importorskip("distributed")
     with distributed.LocalCluster(
         n_workers=0, host="127.0.0.1", dashboard_address=None, scheduler_kwargs=engines.NO_DASHBOARD
     ) as cluster:
         address = cluster.scheduler_address
-        options = "--nthreads 1 --no-nanny --no-dashboard --host 127.0.0.1 --dashboard-address 127.0.0.1:0"
+        options = f"--nthreads 1 --no-nanny {ON_LOOPBACK}"
         command = ["-m", "distributed.cli.dask_worker", address, *options.split()]
         workers = [site.start(*command, cwd=site.path / "bin") for _ in range(2)]
         wait_until(lambda: len(cluster.scheduler.workers) == 2)
@@ -164,7 +172,6 @@ def test_a_cluster_of_ones_own_survives_a_killed_worker(site, expected, results)
 
 
 def test_dask_starts_a_cluster_on_loopback(site, expected, results):
-    pytest.importorskip("distributed")
     site.finish(site.infer("started", "engine=dask", "engine.workers=2"))
     assert results(site.path / "started") == expected
 
@@ -193,8 +200,117 @@ def test_slurm_submits_and_cancels_its_jobs(site, expected, results):
     assert "#SBATCH -p short" in (site.path / "job.sh").read_text() and (site.path / "cancelled").exists()
 
 
+def test_slurm_workers_start_as_we_mean_them_to(monkeypatch):
+    jobqueue = pytest.importorskip("dask_jobqueue")
+    monkeypatch.setattr(sys, "executable", "/my venv/python")
+    given = {"memory": "4GB", "worker_extra_args": ["--lifetime", "1h"], "scheduler_options": {"port": 7}}
+    options = engines._slurm_options(2, None, given)
+    scheduler = options.pop("scheduler_options")
+    with dask.config.set({"jobqueue.slurm.interface": "ib0"}):
+        script = jobqueue.slurm.SLURMJob("tcp://127.0.0.1:1", **options).job_script()
+    words = shlex.split(script.splitlines()[-1])
+    assert words[0] == "/my venv/python" and scheduler == {
+        **engines.NO_DASHBOARD,
+        "host": "127.0.0.1",
+        "port": 7,
+    }
+    flags = dask_worker.main.make_context("worker", words[3:]).params
+    assert (flags["memory_limit"], flags["nthreads"], flags["lifetime"]) == ("0", 1, "1h")
+    assert (flags["host"], flags["interface"], flags["dashboard"]) == ("127.0.0.1", None, False)
+
+
+@pytest.mark.parametrize(
+    "options", [{"memory": 16000}, {"memory": "16"}, {"log_directory": "my logs"}, {"wall_time": "1"}]
+)
+def test_options_that_slurm_would_misread_are_refused(monkeypatch, tmp_path, options):
+    pytest.importorskip("dask_jobqueue")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(engines.shutil, "which", str)
+    engine = engines.slurm(1, 1, 1, None, **{"memory": "2GB", **options})
+    with pytest.raises(InputError, match=next(iter(options))) as refusal, engine:
+        pass
+    assert "\n" not in str(refusal.value)
+
+
+@pytest.fixture
+def remote(site, tmp_path):
+    """Starts a scheduler or a worker, with `package` as its stc. Returns the process and the address."""
+    started = []
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+
+    def start(role, package=None):
+        home = tmp_path / role
+        home.mkdir()
+        if package:
+            (home / "stc.py").write_text(package)
+        address = f"tcp://127.0.0.1:{port}"
+        options = ["--port", port] if role == "scheduler" else [address, "--no-nanny", "--nthreads", 1]
+        started.append(
+            site.start("-m", f"distributed.cli.dask_{role}", *options, *ON_LOOPBACK.split(), cwd=home)
+        )
+        wait_until(lambda: re.search("Scheduler at|Registered to", site.log(started[-1])))
+        return started[-1], address
+
+    yield start
+    for process in started:
+        if process.poll() is None:
+            process.kill()
+            process.wait()
+
+
+@pytest.mark.parametrize(
+    ("scheduler", "worker"),
+    [("raise ImportError", None), (None, "raise ImportError"), (None, "__version__ = '0'")],
+)
+def test_a_cluster_without_this_package_is_refused(remote, scheduler, worker):
+    _, address = remote("scheduler", scheduler)
+    if worker:
+        remote("worker", worker)
+    with pytest.raises(InputError, match=f"not have stc {stc.__version__}"), engines.dask(1, address=address):
+        pass
+
+
+def test_a_lost_scheduler_gets_a_message(site, remote):
+    scheduler, address = remote("scheduler")
+    job = site.infer("lost", "engine=dask", f"engine.address={address}")
+    wait_until(lambda: "Waiting for workers" in site.log(job))
+    with distributed.Client(address, set_as_default=False) as client:
+        wait_until(lambda: client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+    scheduler.kill()
+    site.finish(job, 2)
+    assert "Check its scheduler" in site.log(job)
+
+
+def test_a_task_that_kills_all_its_workers_gets_a_message(remote, monkeypatch, site):
+    monkeypatch.setitem(site.environment, "DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES", "0")
+    _, address = remote("scheduler")
+    remote("worker")
+    with pytest.raises(ConnectionError, match="died"), engines.dask(1, address=address) as workers:
+        workers.executor.submit(os._exit, 1).result()
+
+
+@pytest.mark.parametrize(("handler", "ends"), [(signal.default_int_handler, False), (signal.SIG_IGN, True)])
+def test_ctrl_c_stops_a_lone_worker_in_mid_task(handler, ends):
+    ended = []
+
+    def task():
+        signal.raise_signal(signal.SIGINT)
+        ended.append(True)
+
+    async def flow(workers):
+        await asyncio.wrap_future(workers.executor.submit(task))
+
+    before = signal.signal(signal.SIGINT, handler)
+    try:
+        with nullcontext() if ends else pytest.raises(KeyboardInterrupt), engines.local(1) as workers:
+            asyncio.run(flow(workers))
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert bool(ended) == ends
+
+
 def test_a_scheduler_that_is_not_there_gets_a_message(monkeypatch):
-    pytest.importorskip("distributed")
     monkeypatch.setattr(engines, "CONNECT_SECONDS", 0.2)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
