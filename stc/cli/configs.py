@@ -1,8 +1,10 @@
 """Finds the configs, sets Hydra up on them, and checks a command's options before any job starts."""
 
+import inspect
 import itertools
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +20,17 @@ from hydra.utils import get_method
 from hydra.version import setbase
 from omegaconf import DictConfig, OmegaConf
 
-from stc.cli.overrides import suggest
+from stc.cli.overrides import TEXT_KEYS, suggest
 from stc.cli.user_yaml import UserConfigSource, flatten, parse_yaml, read_text
 from stc.errors import InputError
 
 OWN_CONFIG = "own_config"  # the name under which Hydra knows the file of --config-name
+
+
+@dataclass(frozen=True)
+class OwnFile:
+    path: Path
+    values: dict[str, Any]  # the options that it sets, by dotted key
 
 
 def config_folder() -> Path:
@@ -39,7 +47,13 @@ def build(node: DictConfig, **arguments: Any) -> Any:
     Hydra's `instantiate` resolves values twice, which breaks a path that holds `${`.
     """
     options: Any = OmegaConf.to_container(node, resolve=True)
-    return get_method(options.pop("_target_"))(**{**options, **arguments})
+    target = get_method(options.pop("_target_"))
+    options |= arguments
+    try:
+        inspect.signature(target).bind(**options)
+    except TypeError as error:  # after ++ or ~, which `check` lets pass
+        raise InputError(f"{target.__name__}: {error}. --cfg job lists the options.") from None
+    return target(**options)
 
 
 @contextmanager
@@ -57,8 +71,8 @@ def start_hydra(name: str, own_folder: Path | None) -> Iterator[Hydra]:
         GlobalHydra.instance().clear()
 
 
-def adopt(hydra: Hydra, name: str, path: Path) -> dict[str, Any]:
-    """Stores a user's top-level config as OWN_CONFIG, and returns the options that it sets.
+def adopt(hydra: Hydra, name: str, path: Path) -> OwnFile:
+    """Stores a user's top-level config as OWN_CONFIG.
 
     A file with no defaults list is laid over the config `name`, and may be written like the command
     line: `data: folder`, `data.images: em.tif`.
@@ -68,8 +82,11 @@ def adopt(hydra: Hydra, name: str, path: Path) -> dict[str, Any]:
     values = flatten(OmegaConf.to_container(parse_yaml(read_text(path), path)))
     defaults = values.pop("defaults", None)
     if defaults is None:
-        groups = [key for key in _groups(_compose(hydra, name, [])) if isinstance(values.get(key), str)]
-        defaults = [name, *({f"override {group}": values.pop(group)} for group in groups)]
+        defaults = [name]
+        for group in _groups(_compose(hydra, name, [])):
+            if (choice := values.pop(group, None)) is not None:
+                _check_choice(hydra, group, str(choice), f" in {path}")
+                defaults.append({f"override {group}": str(choice)})
     if not isinstance(defaults, list):
         raise InputError(f"{path}: defaults is not a list. Write it as 'defaults: [{name}]'.")
     if "_self_" not in defaults:  # Hydra wants overrides last
@@ -79,10 +96,10 @@ def adopt(hydra: Hydra, name: str, path: Path) -> dict[str, Any]:
         OmegaConf.update(config, key, value)
     # A name of its own lets a user's train.yaml build on the shipped train.yaml.
     ConfigStore.instance().store(OWN_CONFIG, config)
-    return values
+    return OwnFile(path, values)
 
 
-def check(hydra: Hydra, name: str, overrides: list[Override], own: dict[str, Any] | None) -> DictConfig:
+def check(hydra: Hydra, name: str, overrides: list[Override], own: OwnFile | None) -> DictConfig:
     """Refuses unknown options and values of the wrong kind. Returns the config of one choice of groups."""
     picks = [o for o in overrides if _options(hydra, o.key_or_group) and not isinstance(o.value(), dict)]
     settings = [o for o in overrides if o not in picks and not o.is_force_add()]
@@ -97,8 +114,10 @@ def check(hydra: Hydra, name: str, overrides: list[Override], own: dict[str, Any
             shipped = _groups(_compose(hydra, name, []))
             same = [f"{group}={choice}" for group, choice in chosen.items() if choice and group in shipped]
             known = _leaves(_compose(hydra, name, same)) | chosen
-            for key, value in own.items():
-                _check_option(key, [value], known, " in your config")
+            for key, value in own.values.items():
+                _check_option(key, [value], known, f" in {own.path}")
+                if any(key.startswith(f"{pick.key_or_group}.") for pick in picks):
+                    _check_pick_holds(key, value, known, own.path)
     return config
 
 
@@ -124,7 +143,6 @@ def _choices(hydra: Hydra, pick: Override) -> list[str]:
     """One override for each value that `pick` sweeps over."""
     if pick.is_delete():
         return [str(pick.input_line)]
-    group, options = pick.key_or_group, _options(hydra, pick.key_or_group)
     if pick.is_sweep_override():
         # A glob() sweep needs the loader to list the group.
         pick.config_loader = hydra.config_loader
@@ -132,27 +150,50 @@ def _choices(hydra: Hydra, pick: Override) -> list[str]:
     else:
         values = [pick.get_value_element_as_str()]
     for value in values:
-        if value.strip("'\"") not in options:
-            raise InputError(
-                f"There is no {group}={value}.{suggest(value, options)} Choose from {', '.join(options)}."
-            )
+        _check_choice(hydra, pick.key_or_group, value)
     return [f"{pick.get_key_element()}={value}" for value in values]
+
+
+def _check_choice(hydra: Hydra, group: str, choice: str, where: str = "") -> None:
+    options = _options(hydra, group)
+    if choice.strip("'\"") not in options:
+        hint = suggest(choice, options)
+        raise InputError(f"There is no {group}={choice}{where}.{hint} Choose from {', '.join(options)}.")
+
+
+def _by_choice(key: str) -> dict[str, Any]:
+    """The value of a group's option in each shipped choice that has it."""
+    group, _, inner = key.partition(".")
+    files = {file.stem: OmegaConf.load(file) for file in sorted(config_folder().glob(f"{group}/*.yaml"))}
+    return {choice: config[inner] for choice, config in files.items() if inner in config}  # type: ignore[index]
+
+
+def _check_pick_holds(key: str, value: Any, known: dict[str, Any], path: Path) -> None:
+    """Hydra lays a file's `method.name: stc` over the command's `method=paper`, and says nothing."""
+    if value != known.get(key) and value in _by_choice(key).values():
+        group = key.partition(".")[0]
+        raise InputError(f"{key} in {path} would undo {group}={known[group]}. Take it out of the file.")
 
 
 def _check_option(key: str, values: Iterable[Any], known: dict[str, Any], where: str = "") -> None:
     if not key.startswith("hydra.") and not any(f"{name}.".startswith(f"{key}.") for name in known):
-        group, _, inner = key.partition(".")
-        files = sorted(config_folder().glob(f"{group}/*.yaml")) if group in known else []
-        homes = [file.stem for file in files if inner in OmegaConf.load(file)]
+        group = key.partition(".")[0]
+        homes = list(_by_choice(key)) if group in known else []
         if homes and known[group] not in homes:
             raise InputError(f"{key}{where} goes with {group}={' or '.join(homes)}. Add that to the command.")
         hint = suggest(key, [name for name in known if not name.endswith("_target_")])
         raise InputError(f"There is no option {key}{where}.{hint} --cfg job lists the options.")
-    default = known.get(key)
     for value in values:
-        if isinstance(value, str) and ("${" in value or value == "auto"):
-            continue
-        if isinstance(default, bool) and value not in (True, False, None):
+        _check_kind(key, value, known.get(key), where)
+
+
+def _check_kind(key: str, value: Any, default: Any, where: str) -> None:
+    if isinstance(default, bool):
+        # No interpolation either: the text "false" from the environment would count as true.
+        if value not in (True, False):
             raise InputError(f"{key}{where} is true or false, not {value!r}.")
-        if isinstance(default, int | float) and isinstance(value, str):
+    elif isinstance(default, int | float):
+        if isinstance(value, str) and value != "auto" and "${" not in value:
             raise InputError(f"{key}{where} is a number, such as {default}, not the text {value!r}.")
+    elif key in TEXT_KEYS and key != "sections" and isinstance(value, list | dict):
+        raise InputError(f"{key}{where} is one path or name, not {value}. Put it in quotes if it is one.")

@@ -65,7 +65,10 @@ def _dispatch(name: str, job: Job, help_text: str) -> int:
         config = configs.check(hydra, name, parsed, own)
         lines = [str(override.input_line) for override in parsed]
         if flags.cfg:
-            hydra.show_cfg(primary, lines, flags.cfg, package=None, resolve=flags.resolve)
+            # With its values in place, the job's config can be saved and given to --config-name.
+            hydra.show_cfg(
+                primary, lines, flags.cfg, package=None, resolve=flags.resolve or flags.cfg == "job"
+            )
             return 0
         if not flags.multirun and config.hydra.mode != RunMode.MULTIRUN:
             task = partial(_run_job, job, typed_command(), None)
@@ -87,8 +90,8 @@ def _run_job(job: Job, command: str, group: str | None, composed: DictConfig) ->
     def attempt() -> int | None:
         with explained():
             values = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
-        os.environ[JOB_VARIABLE] = json.dumps({"launch": asdict(started), "config": values})
-        return job(_as_config(values))
+            os.environ[JOB_VARIABLE] = json.dumps({"launch": asdict(started), "config": values})
+            return job(_as_config(values))
 
     # Lightning leaves LOCAL_RANK behind; the next job would then wait for processes that nobody starts.
     with restored_environment():

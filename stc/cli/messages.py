@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from hydra.errors import HydraException, InstantiationException
+from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
 from stc.cli.launch import is_extra_rank
@@ -23,8 +23,6 @@ def explained() -> Iterator[None]:
     """Turns the complaints of Hydra and OmegaConf about a config into one line."""
     try:
         yield
-    except InstantiationException:
-        raise
     except (HydraException, OmegaConfBaseException) as error:
         cause = str(error) or str(error.__cause__)
         if unused := re.match(r"Could not override '(\w+)'. No match in the defaults list", cause):
@@ -36,11 +34,8 @@ def reported(action: Callable[[], int | None]) -> int:
     """Runs `action`. A user's mistake, or a file that the system refuses, gives a plain message."""
     try:
         return action() or 0
-    except (InputError, OSError, InstantiationException) as error:
-        cause = error.__cause__ if isinstance(error, InstantiationException) else error
-        if not isinstance(cause, InputError | OSError):
-            raise
-        log.error("%s", cause)
+    except (InputError, OSError) as error:
+        log.error("%s", error)
         return BAD_INPUT
 
 

@@ -13,9 +13,10 @@ from stc.errors import InputError
 
 PATH_KEYS = (
     *("input", "output", "raw", "truth", "model", "init", "study.cnn", "study.forest"),
-    *("data.root", "data.images", "data.labels", "data.maps", "data.project"),
+    *("data.root", "data.images", "data.labels", "data.maps", "data.project", "engine.log_directory"),
 )
-TEXT_KEYS = (*PATH_KEYS, "sections")
+# Never numbers, though YAML reads a wall time of 8:00:00 as 28800 and an account 0123 as 83.
+TEXT_KEYS = (*PATH_KEYS, "sections", "engine.walltime", "engine.queue", "engine.account", "logger.project")
 ARGUMENT = re.compile(
     r"(?P<prefix>\+{0,2}|~)(?P<key>[A-Za-z_][\w./@-]*)(=(?P<value>.*))?", re.ASCII | re.DOTALL
 )

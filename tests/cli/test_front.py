@@ -3,10 +3,10 @@ import logging
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
-from hydra.utils import instantiate
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from omegaconf import OmegaConf
@@ -18,8 +18,8 @@ from stc.errors import InputError
 CONFIGS = {
     "app.yaml": "defaults: [_self_, {data: auto}, {experiment: null}]\ninput: null\nsections: null\n"
     "output: out/${now:%f}\nseed: 0\ninvert: false\ntitle: none\n",
-    "data/auto.yaml": "_target_: builtins.dict\nroot: null\n",
-    "data/folder.yaml": "_target_: builtins.dict\nimages: null\nchannel: null\n",
+    "data/auto.yaml": "_target_: collections.UserDict\nroot: null\n",
+    "data/folder.yaml": "_target_: collections.UserDict\nimages: null\nchannel: null\n",
     "experiment/quick.yaml": "# @package _global_\nsteps: 3\n",
 }
 
@@ -99,6 +99,8 @@ def test_plus_tilde_null_and_ranges(app, monkeypatch):
         (["seed=1,2"], "Add -m"),
         (["seed=one"], "seed is a number"),
         (["invert=maybe"], "true or false"),
+        (["invert=auto"], "true or false"),
+        (["invert=${oc.env:ABSENT,false}"], "true or false"),
         (["stack.tif"], "option=value"),
         (["input="], "no value"),
         (["--input=a"], "input=VALUE"),
@@ -155,7 +157,7 @@ def test_exit_statuses(app):
     assert app(job=lambda config: 1)[0] == 1
     assert app(job=lambda config: fail(KeyboardInterrupt()))[0] == 130
     wrapped = {"_target_": "stc.extras.require", "module": "absent_module", "extra": "slurm"}
-    status, _, output = app(job=lambda config: instantiate(wrapped))
+    status, _, output = app(job=lambda config: configs.build(OmegaConf.create(wrapped)))
     assert status == 2
     assert 'pip install ".[slurm]"' in output.err
     with pytest.raises(ZeroDivisionError):
@@ -193,7 +195,11 @@ def test_own_yaml_needs_no_defaults_list(app):
         (b"sed: 1\n", "Did you mean seed?"),
         (b"seed: 1\ninput: \xb5m\n", "line 2"),
         (b"seed: 1\n\tinput: a\n", "line 2"),
-        (b"seed: '1'\n", "seed in your config is a number"),
+        (b"seed: '1'\n", "seed in run.yaml is a number"),
+        (b"data: fodler\n", "data=fodler in run.yaml. Did you mean folder?"),
+        (b"data: 3\n", "Choose from auto, folder"),
+        (b"invert:\n", "true or false"),
+        (b"output: [a, b]\n", "one path"),
         (b"- a\n", "holds no options"),
         (b"seed: !!python/object/apply:os.getpid []\n", "line 1"),
     ],
@@ -203,6 +209,57 @@ def test_broken_yaml_is_named(app, content, message):
     status, seen, output = app("-cn", "run")
     assert (status, seen) == (2, [])
     assert message in output.err
+
+
+@pytest.fixture
+def shipped(command):
+    """Runs the front end on the configs of stc-infer. Returns the job's config and the output."""
+
+    def call(line, status=0, job=lambda config: None):
+        seen = []
+        main = partial(front.run, "infer", lambda config: seen.append(config) or job(config), "")
+        printed = command(main, line.split(), status)
+        return seen[0] if seen else None, printed
+
+    return call
+
+
+def test_names_and_times_stay_text(shipped, monkeypatch):
+    monkeypatch.setenv("HOME", "/home/me")
+    typed = {
+        "engine.walltime": "8:00:00",
+        "engine.account": "0123",
+        "engine.queue": "1_0",
+        "logger.project": "1e3",
+    }
+    typed["engine.log_directory"] = "~/logs"
+    Path("run.yaml").write_text("".join(f"{key}: {value}\n" for key, value in typed.items()))
+    for options in ("-cn run", " ".join(f"{key}={value}" for key, value in typed.items())):
+        config, _ = shipped(f"engine=slurm logger=wandb {options}")
+        found = {key: OmegaConf.select(config, key) for key in typed}
+        assert found == typed | {"engine.log_directory": "/home/me/logs"}
+
+
+@pytest.mark.parametrize("line", ["", "classifier=forest method=paper solver=exact bias=0.1"])
+def test_a_printed_config_can_be_given_back(shipped, line):
+    Path("run.yaml").write_text(shipped(f"{line} --cfg job")[1].out)
+    assert shipped("-cn run")[0] == shipped(line)[0]
+
+
+@pytest.mark.parametrize("pick", ["method=paper", "solver=exact", "engine=dask", "logger=csv"])
+def test_a_file_does_not_undo_a_choice_of_the_command(shipped, pick):
+    Path("run.yaml").write_text(shipped("--cfg job")[1].out)
+    assert f"in run.yaml would undo {pick}" in shipped(f"-cn run {pick}", 2)[1].err
+    Path("run.yaml").write_text(
+        "solver.time_limit: 5\nmethod.continuity: false\nengine.workers: 3\nlogger:\n"
+    )
+    assert shipped(f"-cn run {pick}")[0].solver.time_limit == 5
+
+
+@pytest.mark.parametrize("option", ["++engine.wrokers=2", "~engine"])
+def test_a_forced_option_that_the_job_cannot_take_gets_one_line(shipped, option):
+    _, printed = shipped(option, 2, lambda config: configs.build(config.engine, useful=1))
+    assert printed.err.count("\n") == 1
 
 
 def test_the_front_end_imports_nothing_heavy():
