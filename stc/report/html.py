@@ -134,12 +134,8 @@ def _ring(rows: slice, columns: slice) -> tuple[float, float, float]:
 
 
 def _text(value: Any) -> str:
-    if isinstance(value, dict):
-        return ", ".join(f"{key} {_text(part)}" for key, part in value.items())
-    if isinstance(value, list | tuple):
-        return "; ".join(map(_text, value))
-    if isinstance(value, float | np.floating):
-        return f"{value:.3g}" if abs(float(value)) < 100 else f"{value:,.0f}"
+    if isinstance(value, float):
+        return f"{value:.3g}"
     return "" if value is None else str(value)
 
 
