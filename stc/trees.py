@@ -18,12 +18,20 @@ class Forest:
 
     @classmethod
     def fit(
-        cls, x: np.ndarray, y: np.ndarray, *, trees: int = 50, depth: int = 12, leaf: int = 3, seed: int = 0
+        cls,
+        x: np.ndarray,
+        y: np.ndarray,
+        worth: np.ndarray | None = None,
+        *,
+        trees: int = 50,
+        depth: int = 12,
+        leaf: int = 3,
+        seed: int = 0,
     ) -> "Forest":
         from sklearn.ensemble import RandomForestClassifier
 
         model = RandomForestClassifier(trees, max_depth=depth, min_samples_leaf=leaf, random_state=seed)
-        model.fit(x, np.asarray(y, bool))
+        model.fit(x, np.asarray(y, bool), worth)
         grown = [estimator.tree_ for estimator in model.estimators_]
         sizes = [tree.node_count for tree in grown]
         roots = np.cumsum([0, *sizes[:-1]])

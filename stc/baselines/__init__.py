@@ -9,18 +9,16 @@ from types import ModuleType
 import numpy as np
 
 from stc.errors import InputError
+from stc.samples import Sample, spread_crops
 
 METHODS = ("threshold", "graphcut", "gala")
 
-Sample = tuple[np.ndarray, np.ndarray | None, np.ndarray]  # probabilities, image, truth
 Parameters = dict[str, np.ndarray]
 
 
 def fit(method: str, samples: list[Sample], seed: int) -> Parameters:
     """Tunes a method for the lowest VoI on the samples, or on a bounded part of them."""
-    from stc.baselines.tuning import bounded_subset
-
-    return _module(method).fit(bounded_subset(samples, side=512, crops=6), seed)
+    return _module(method).fit(spread_crops(samples, 6), seed)
 
 
 def apply(

@@ -11,11 +11,13 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse import csgraph
 
-from stc.baselines import Parameters, Sample
+from stc.baselines import Parameters
 from stc.baselines.regions import MAP_FEATURES, Agglomeration, Fragments, features
-from stc.baselines.tuning import MIN_SIZES, biased, crop, setting, tune, without_specks
+from stc.baselines.tuning import MIN_SIZES, cleaned, setting, tune
+from stc.bias import biased
 from stc.errors import InputError
-from stc.metrics.labels import absorb_membranes
+from stc.labels import lines_between, main_neurons
+from stc.samples import Sample, crop
 from stc.trees import Forest
 
 EPOCHS = 3
@@ -29,13 +31,15 @@ Merge = tuple[float, int, int]
 def fit(samples: list[Sample], seed: int) -> Parameters:
     """Keys start with `map.`, and with `raw.` for a second forest that also reads the images."""
     if len(samples) == 1:  # tuning needs a part that the forest has not seen
-        middle = len(samples[0][2]) // 2
+        middle = len(samples[0].truth) // 2
         samples = [crop(samples[0], half) for half in (np.s_[:middle, :], np.s_[middle:, :])]
     has_raw = all(image is not None for _, image, _ in samples)
     fragments = [
         Fragments.of(probabilities, image if has_raw else None) for probabilities, image, _ in samples
     ]
-    neurons = [_neurons(pieces, truth) for pieces, (_, _, truth) in zip(fragments, samples, strict=True)]
+    neurons = [
+        main_neurons(pieces.ids, truth) for pieces, (_, _, truth) in zip(fragments, samples, strict=True)
+    ]
     widths = {"map": MAP_FEATURES} | ({"raw": 4 * fragments[0].region_sums.shape[1]} if has_raw else {})
 
     examples = list(map(_flat_examples, fragments, neurons))
@@ -65,14 +69,8 @@ def apply(
     except (KeyError, ValueError) as error:
         raise InputError("The model's GALA forest is damaged. Train the model again.") from error
     fragments = Fragments.of(probabilities, image)
-    walls = _walls(fragments, _merges(fragments, forest, biased(level, bias)))
-    return without_specks(walls | _thick_membranes(probabilities, carve), min_size)
-
-
-def _neurons(fragments: Fragments, truth: np.ndarray) -> np.ndarray:
-    """The neuron that covers most of each fragment."""
-    votes = (np.ones(truth.size), (fragments.ids.ravel(), absorb_membranes(truth).ravel()))
-    return sparse.csr_array(votes).argmax(axis=1)
+    walls = _walls(fragments, _merges(fragments, forest, biased(level, -bias)))
+    return cleaned(walls | _thick_membranes(probabilities, carve), min_size)
 
 
 def _flat_examples(fragments: Fragments, neurons: np.ndarray) -> Examples:
@@ -118,10 +116,10 @@ def _tune(samples: list[Sample], fragments: list[Fragments], histories: list[lis
 
     @cache
     def thick(i: int, carve: float) -> np.ndarray:
-        return _thick_membranes(samples[i][0], carve)
+        return _thick_membranes(samples[i].probabilities, carve)
 
     def segment(i: int, level: float, carve: float, min_size: float) -> np.ndarray:
-        return without_specks(walls(i, level) | thick(i, carve), min_size)
+        return cleaned(walls(i, level) | thick(i, carve), min_size)
 
     return tune({"level": LEVELS, "carve": CARVES, "min_size": MIN_SIZES}, segment, samples)
 
@@ -131,11 +129,7 @@ def _walls(fragments: Fragments, merges: list[Merge]) -> np.ndarray:
     count = len(fragments.region_sums)
     u, v = np.array([merge[1:] for merge in merges], int).reshape(-1, 2).T
     joined = sparse.coo_array((np.ones(len(u)), (u, v)), shape=(count, count))
-    regions = csgraph.connected_components(joined, directed=False)[1][fragments.ids]
-    walls = np.zeros(regions.shape, bool)
-    walls[:-1] = regions[:-1] != regions[1:]
-    walls[:, :-1] |= regions[:, :-1] != regions[:, 1:]
-    return walls
+    return lines_between(csgraph.connected_components(joined, directed=False)[1][fragments.ids])
 
 
 def _thick_membranes(probabilities: np.ndarray, carve: float) -> np.ndarray:

@@ -6,8 +6,10 @@ import numpy as np
 from scipy import sparse, special
 from scipy.sparse import csgraph
 
-from stc.baselines import Parameters, Sample
-from stc.baselines.tuning import LEVELS, MIN_SIZES, biased, setting, tune, without_specks
+from stc.baselines import Parameters
+from stc.baselines.tuning import LEVELS, MIN_SIZES, cleaned, setting, tune
+from stc.bias import biased
+from stc.samples import Sample
 
 UNITS_PER_NAT = 100  # the flow solver takes integers
 
@@ -15,10 +17,10 @@ UNITS_PER_NAT = 100  # the flow solver takes integers
 def fit(samples: list[Sample], seed: int) -> Parameters:
     @cache
     def cut(i: int, level: float, smoothness: float) -> np.ndarray:
-        return _cut_map(samples[i][0], level, smoothness)
+        return _cut_map(samples[i].probabilities, level, smoothness)
 
     def segment(i: int, level: float, smoothness: float, min_size: float) -> np.ndarray:
-        return without_specks(cut(i, level, smoothness), min_size)
+        return cleaned(cut(i, level, smoothness), min_size)
 
     return tune(
         {"level": LEVELS, "smoothness": (0.1, 0.2, 0.4, 0.8), "min_size": MIN_SIZES}, segment, samples
@@ -29,7 +31,7 @@ def apply(
     parameters: Parameters, probabilities: np.ndarray, image: np.ndarray | None, bias: float
 ) -> np.ndarray:
     level, smoothness, min_size = (setting(parameters, name) for name in ("level", "smoothness", "min_size"))
-    return without_specks(_cut_map(probabilities, biased(level, bias), smoothness), min_size)
+    return cleaned(_cut_map(probabilities, biased(level, -bias), smoothness), min_size)
 
 
 def _cut_map(probabilities: np.ndarray, level: float, smoothness: float) -> np.ndarray:

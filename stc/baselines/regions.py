@@ -8,6 +8,8 @@ import numpy as np
 from scipy import ndimage
 from skimage import morphology, segmentation
 
+from stc.labels import cracks_between
+
 MAP_FEATURES = 4 + 4 * 9  # the features that need no raw image come first: 4 of shape, 4 per cue
 
 
@@ -30,11 +32,7 @@ class Fragments:
         relief = ndimage.gaussian_filter(probabilities, 1) - 0.01 * depth
         ids = segmentation.watershed(relief, seeds).astype(np.int64) - 1 if count else seeds
 
-        flat, pixel = ids.ravel(), np.arange(ids.size).reshape(ids.shape)
-        down, across = ids[:-1] != ids[1:], ids[:, :-1] != ids[:, 1:]
-        sides = np.array(
-            [np.r_[pixel[:-1][down], pixel[:, :-1][across]], np.r_[pixel[1:][down], pixel[:, 1:][across]]]
-        )
+        flat, sides = ids.ravel(), cracks_between(ids)
         low, high = np.sort(flat[sides], axis=0)
         _, first, border = np.unique(low * count + high, return_index=True, return_inverse=True)
         regions, borders = [np.bincount(flat)], [np.bincount(border)]

@@ -1,51 +1,18 @@
-"""What the baselines share: the search for their settings, the bias and the clean-up."""
+"""What the baselines share: the search for their settings, and the clean-up."""
 
 from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
-from scipy import ndimage
-from skimage import measure
 
-from stc.baselines import Parameters, Sample
+from stc.baselines import Parameters
 from stc.errors import InputError
+from stc.labels import neurons_of, without_specks
 from stc.metrics.overlap import overlap_scores
+from stc.samples import Sample
 
 LEVELS = (0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 MIN_SIZES = (20, 40, 80, 160)  # VoI hardly notices specks but TED counts each, so the smallest always go
-
-
-def bounded_subset(samples: list[Sample], side: int, crops: int) -> list[Sample]:
-    """Evenly spread windows of at most `side` px, with about as many pixels as `crops` full ones."""
-    windows = [
-        (sample, window)
-        for sample in samples
-        for window in _windows(sample[2].shape, side)
-        if sample[2][window].any()
-    ]
-    if not windows:
-        raise InputError("The labels hold no neuron to tune the baselines on. Give a fully labelled section.")
-    mean_area = np.mean([sample[2][window].size for sample, window in windows])
-    count = min(len(windows), round(crops * side**2 / mean_area))
-    return [crop(*windows[i]) for i in np.linspace(0, len(windows) - 1, count).round().astype(int)]
-
-
-def _windows(shape: tuple[int, ...], side: int) -> list[tuple[slice, slice]]:
-    rows, columns = (np.linspace(0, n, -(-n // side) + 1).astype(int) for n in shape)
-    return [
-        (slice(*rows[i : i + 2]), slice(*columns[j : j + 2]))
-        for i, j in np.ndindex(len(rows) - 1, len(columns) - 1)
-    ]
-
-
-def crop(sample: Sample, window: tuple[slice, slice]) -> Sample:
-    """A neuron that leaves the window and comes back counts as two."""
-    probabilities, image, truth = sample
-    return (
-        np.asarray(probabilities[window], np.float32),
-        None if image is None else image[window],
-        measure.label(truth[window], connectivity=1),
-    )
 
 
 def tune(
@@ -63,7 +30,7 @@ def tune(
     @cache
     def loss(point: tuple[int, ...]) -> float:
         return sum(
-            overlap_scores(truth, ndimage.label(~segment(i, **settings(point)))[0])["voi"]
+            overlap_scores(truth, neurons_of(segment(i, **settings(point))))["voi"]
             for i, (_, _, truth) in enumerate(samples)
         )
 
@@ -86,13 +53,6 @@ def setting(parameters: Parameters, name: str) -> float:
     return value.item()
 
 
-def biased(level: float, bias: float) -> float:
-    """Lowers a level by the change of odds that takes 0.5 to 0.5 - bias, so it stays between 0 and 1."""
-    even = min(max(0.5 - bias, 0.01), 0.99)
-    return level * even / (level * even + (1 - level) * (1 - even))
-
-
-def without_specks(membranes: np.ndarray, min_size: float) -> np.ndarray:
+def cleaned(membranes: np.ndarray, min_size: float) -> np.ndarray:
     """Turns segments of under `min_size` pixels, or under a quarter of a tiny image, into membrane."""
-    labels = ndimage.label(~membranes)[0]
-    return membranes | (np.bincount(labels.ravel()) < min(min_size, labels.size / 4))[labels]
+    return without_specks(membranes, min(min_size, membranes.size / 4))

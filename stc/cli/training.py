@@ -10,7 +10,6 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from stc.baselines import Sample
 from stc.cli import recipes
 from stc.cli.configs import build
 from stc.cli.front import is_extra_rank, launch
@@ -20,6 +19,7 @@ from stc.errors import InputError
 from stc.io.model_folder import DESCRIPTION, load_pipeline, locate, read_info, save_pipeline
 from stc.io.writers import write_json
 from stc.pipeline import Pipeline
+from stc.samples import Sample
 from stc.training import pixels, study
 from stc.training.recipe import Recipe
 from stc.training.run import prepare, samples_of, test_samples, train

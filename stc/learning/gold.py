@@ -1,20 +1,13 @@
 """The gold standard: the truth as a labelling of faces that the ILP could have produced."""
 
 import numpy as np
-from scipy import sparse
 
 from stc.graph.planar import Graph
 from stc.ilp.solve import Solver
 from stc.ilp.states import PAIRS, Costs
-from stc.outlines import nearest_labels
+from stc.labels import main_neurons
 
-BRIDGE = 3.0
-
-
-def main_neurons(pieces: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """The neuron that has most of each piece of the image, or that is nearest to a piece without any."""
-    votes = np.where(truth > 0, 100, 1).ravel()
-    return sparse.csr_array((votes, (pieces.ravel(), nearest_labels(truth).ravel()))).argmax(1)
+BRIDGE = 3.0  # see `face_losses`
 
 
 def gold_standard(graph: Graph, truth: np.ndarray) -> np.ndarray:

@@ -6,9 +6,10 @@ import torch
 from stc.graph.filters import Bank, edge_response, orientation
 from stc.graph.planar import Graph, planar_graph
 from stc.graph.watershed import basins
-from stc.outlines import grow, pieces
+from stc.labels import neurons_of, without_specks
+from stc.outlines import grow
 
-SPECK = 20  # pixels; a piece of interior that is no larger is not a neuron
+LEAST_AREA = 21  # pixels of a neuron
 REACH = 3  # pixels by which neurons grow into the membrane at the end
 
 
@@ -18,16 +19,9 @@ def build_graph(probabilities: torch.Tensor, bank: Bank) -> tuple[Graph, np.ndar
     return planar_graph(basins(response)), response
 
 
-def biased(probabilities: np.ndarray, bias: float) -> np.ndarray:
-    """Multiplies the odds by the factor that takes 0.5 to 0.5 + bias."""
-    bias = min(max(bias, -0.49), 0.49)
-    factor = (0.5 + bias) / (0.5 - bias)
-    return probabilities * factor / (1 + probabilities * (factor - 1))
-
-
 def membrane_pixels(graph: Graph, membrane: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
     """Faces are coarse: drops specks, and grows the neurons toward the ridges of the map."""
-    return grow(pieces(~membrane[graph.faces], SPECK), probabilities, REACH) == 0
+    return grow(neurons_of(without_specks(membrane[graph.faces], LEAST_AREA)), probabilities, REACH) == 0
 
 
 def stage_pictures(

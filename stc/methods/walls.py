@@ -10,10 +10,16 @@ from scipy.special import expit, logit
 
 from stc.graph.filters import smooth
 from stc.graph.watershed import basins
+from stc.labels import cracks_between, lines_between, without_specks
+from stc.outlines import feasible
 from stc.trees import Forest
 
 LARGE = 4000  # px; larger regions count as this large, so that a tile judges as the whole section does
 LEAST_INTERIOR = 25  # px that the ILP must have left to a neuron
+STAGES = np.array([0.06, 0.2, 0.4, 0.6, 0.8, 1])  # shares of the level; see `Walls.merge`
+MEAN_HEIGHT = 0  # the feature that is the log odds of the map's mean along a wall
+
+Judge = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # of regions, pairs and features
 
 
 def _blur(picture: np.ndarray, sigma: float) -> np.ndarray:
@@ -37,9 +43,7 @@ class Walls:
     def __init__(self, probabilities: np.ndarray, image: np.ndarray | None, interior: np.ndarray) -> None:
         self.fragments = ids = fragments(probabilities)
         self.interior, self.count = interior, int(ids.max()) + 1
-        across = np.flatnonzero(np.diff(ids, axis=1, append=ids[:, -1:]))
-        down = np.flatnonzero(ids[1:] != ids[:-1])
-        cracks = np.array([np.r_[across, down], np.r_[across + 1, down + ids.shape[1]]])
+        cracks = cracks_between(ids)
         heights = probabilities.ravel()[cracks].max(0)
         order = np.argsort(heights, kind="stable")
         cracks, self._heights = cracks[:, order], heights[order]
@@ -86,18 +90,20 @@ class Walls:
             columns += [on_wall, on_wall - within.min(1), np.ptp(within, axis=1)]
         return pairs, np.column_stack(columns)
 
-    def merge(self, judge: Callable[[np.ndarray, np.ndarray], np.ndarray], level: float) -> np.ndarray:
-        """Removes, weakest first, the walls that `judge(pairs, features)` finds less likely than `level`.
+    def merge(self, judge: Judge, level: float) -> np.ndarray:
+        """Removes, weakest first, the walls that the judge finds less likely than `level`.
 
-        A region takes one merge a round, so that its walls are judged again once they have grown.
+        A region takes one merge a round, so that its walls are judged again once they have grown. Doubtful
+        walls wait for a later stage: a gap that fell early would make its wall look weak as a whole.
         """
-        regions = np.arange(self.count)
+        regions, stages = np.arange(self.count), level * STAGES
         while True:
             pairs, features = self.features(regions)
-            likelihood = judge(pairs, features)
-            weak = np.flatnonzero(likelihood < level)
-            if not len(weak):
+            likelihood = judge(regions, pairs, features)
+            stages = stages[stages > likelihood.min(initial=np.inf)]
+            if not len(stages):
                 return regions
+            weak = np.flatnonzero(likelihood < stages[0])
             target, busy = np.arange(self.count), set()
             for a, b in pairs[weak[np.argsort(likelihood[weak], kind="stable")]].tolist():
                 if a not in busy and b not in busy:
@@ -108,12 +114,8 @@ class Walls:
     def membranes(self, regions: np.ndarray) -> np.ndarray:
         """The lines between regions, the ILP's broad patches of membrane, and regions that it left empty."""
         near = _blur(self.interior, 4) > 0.005  # about 10 px
-        ids = (regions[self.fragments] * near).astype(np.int32)
-        lines = ids == 0
-        lines[:-1] |= ids[:-1] != ids[1:]
-        lines[:, :-1] |= ids[:, :-1] != ids[:, 1:]
-        neurons = ndimage.label(~lines)[0]
-        return lines | (np.bincount(neurons.ravel(), self.interior.ravel()) < LEAST_INTERIOR)[neurons]
+        lines = feasible(~near | lines_between(regions[self.fragments] * near))
+        return feasible(without_specks(lines, LEAST_INTERIOR, self.interior))
 
 
 @dataclass(frozen=True)
@@ -123,7 +125,7 @@ class WallClassifier:
     forest: Forest
     weights: np.ndarray  # the last is the intercept
 
-    def __call__(self, pairs: np.ndarray, features: np.ndarray) -> np.ndarray:
+    def __call__(self, regions: np.ndarray, pairs: np.ndarray, features: np.ndarray) -> np.ndarray:
         return (self.forest.predict(features) + expit(features @ self.weights[:-1] + self.weights[-1])) / 2
 
     def arrays(self) -> dict[str, np.ndarray]:

@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import ndimage
 
 from stc.errors import InputError
 
@@ -36,12 +35,3 @@ def renumber(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     ids = np.union1d(flat[starts], np.zeros(1, flat.dtype))
     dense = np.repeat(np.searchsorted(ids, flat[starts]), np.diff(starts, append=flat.size))
     return dense.reshape(image.shape), ids
-
-
-def absorb_membranes(labels: np.ndarray) -> np.ndarray:
-    """Gives each membrane pixel the id of the nearest segment, if there is one."""
-    membranes = labels == 0
-    if membranes.all() or not membranes.any():
-        return labels
-    rows, columns = ndimage.distance_transform_edt(membranes, return_distances=False, return_indices=True)
-    return labels[rows, columns]

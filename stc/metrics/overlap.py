@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stc.metrics.labels import absorb_membranes, checked_pair, renumber
+from stc.labels import nearest_labels
+from stc.metrics.labels import checked_pair, renumber
 
 OVERLAP_KEYS = ("rand_error", "voi", "rand_index", "voi_split", "voi_merge")
 
@@ -19,7 +20,7 @@ def overlap_scores(truth: ArrayLike, labels: ArrayLike) -> dict[str, float]:
     if not inside.any():
         return dict.fromkeys(OVERLAP_KEYS, 0.0) | {"rand_index": 1.0}
     neuron, _ = renumber(truth[inside])
-    segment, ids = renumber(absorb_membranes(labels)[inside])
+    segment, ids = renumber(nearest_labels(labels)[inside])
     pair, pairs = renumber(neuron * len(ids) + segment)
     both = np.bincount(pair)[1:].astype(float)
     neuron_of, segment_of = np.divmod(pairs[1:], len(ids))

@@ -13,9 +13,10 @@ pixels that move are a linear function of the matches, and what remains is a set
 """
 
 import numpy as np
-import pyscipopt
-from scipy import ndimage
+from scipy import ndimage, sparse
 from skimage import measure, segmentation
+
+from stc.ilp.program import Program, Rows, optimise
 
 
 def closest_relabelling(truth: np.ndarray, labels: np.ndarray, tolerance: float) -> np.ndarray:
@@ -74,19 +75,10 @@ def _smallest_cover(row: np.ndarray, column: np.ndarray, worth: np.ndarray) -> n
     unmet = np.bincount(row, chosen[column])[row] == 0
     if not unmet.any():
         return chosen
-    row, column = row[unmet], column[unmet]
-    order = np.lexsort((column, row))
-    groups = np.split(column[order], np.flatnonzero(np.diff(row[order])) + 1)
-    free = np.unique(column)
+    _, row = np.unique(row[unmet], return_inverse=True)
+    free, column = np.unique(column[unmet], return_inverse=True)
     price = worth[free].sum() + 1  # one column less outweighs any gain in worth
-
-    model = pyscipopt.Model()
-    model.hideOutput()
-    take = {c: model.addVar(vtype="B", obj=price - worth[c]) for c in free.tolist()}
-    for group in dict.fromkeys(tuple(group.tolist()) for group in groups):
-        model.addCons(pyscipopt.quicksum(take[c] for c in group) >= 1)
-    model.optimize()
-    if model.getStatus() == "userinterrupt":  # SCIP catches Ctrl-C itself
-        raise KeyboardInterrupt
-    chosen[free] = [model.getVal(variable) > 0.5 for variable in take.values()]
+    met = Rows(sparse.csr_array((np.ones(len(row)), (row, column))), 1, np.inf)
+    taken, _ = optimise(Program(price - worth[free], [met], len(free)), np.ones(len(free)), np.inf)
+    chosen[free] = taken > 0.5
     return chosen

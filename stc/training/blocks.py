@@ -1,14 +1,14 @@
 """Cuts and rescales labelled sections, so that no step of a training meets one that is too large."""
 
 from collections.abc import Callable
-from itertools import pairwise, product
 
 import numpy as np
-from skimage import measure
 from skimage.transform import resize
 
 from stc.data.dataset import Section
+from stc.labels import neurons_of
 from stc.prepare.scale import membranes_to_grid, resample
+from stc.samples import Window, cut_truth, windows
 
 SIDE = 1024
 ARRAYS = ("image", "probabilities", "strokes", "truth")
@@ -18,24 +18,17 @@ def shape_of(section: Section) -> tuple[int, ...]:
     return np.asarray(section.strokes if section.truth is None else section.truth).shape
 
 
-def cut(section: Section, window: tuple[slice, slice]) -> Section:
-    """A neuron that leaves the window and comes back counts as two."""
+def cut(section: Section, window: Window) -> Section:
     part = {name: array[window] for name in ARRAYS if (array := getattr(section, name)) is not None}
-    if "truth" in part:
-        part["truth"] = measure.label(part["truth"], connectivity=1)
+    if section.truth is not None:
+        part["truth"] = cut_truth(section.truth, window)
     return Section(section.name, **{name: np.ascontiguousarray(array) for name, array in part.items()})
 
 
 def blocks(sections: list[Section], side: int = SIDE) -> list[Section]:
     """The sections in even blocks of at most `side` px, without those that hold no label."""
-    found = []
-    for section in sections:
-        rows, columns = (np.linspace(0, n, -(-n // side) + 1).astype(int) for n in shape_of(section))
-        for y, x in product(pairwise(rows), pairwise(columns)):
-            block = cut(section, (slice(*y), slice(*x)))
-            if np.any(block.strokes if block.truth is None else block.truth):
-                found.append(block)
-    return found
+    parts = (cut(section, window) for section in sections for window in windows(shape_of(section), side))
+    return [part for part in parts if np.any(part.strokes if part.truth is None else part.truth)]
 
 
 def rescaled(section: Section, zoom: float) -> Section:
@@ -43,7 +36,7 @@ def rescaled(section: Section, zoom: float) -> Section:
     shape = height, width
 
     def neurons(truth: np.ndarray) -> np.ndarray:
-        return measure.label(~membranes_to_grid(truth == 0, shape), connectivity=1)
+        return neurons_of(membranes_to_grid(truth == 0, shape))
 
     ways: dict[str, Callable[[np.ndarray], np.ndarray]] = {
         "image": lambda image: resample(image, shape),

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from stc.baselines import Sample
 from stc.classifiers.refiner import refine
 from stc.classifiers.unet import UNet
+from stc.samples import Sample
 from stc.training.crops import Sections, targets
 from stc.training.nets import fit_net
 from stc.training.recipe import Recipe
@@ -43,7 +43,7 @@ def fit_refiner(samples: list[Sample], recipe: Recipe, start: UNet | None) -> UN
 
 def refined(refiner: UNet | None, samples: list[Sample]) -> list[Sample]:
     return [
-        (refine(refiner, torch.from_numpy(p), image).cpu().numpy(), image, truth)
+        Sample(refine(refiner, torch.from_numpy(p), image).cpu().numpy(), image, truth)
         for p, image, truth in samples
     ]
 

@@ -10,14 +10,13 @@ from scipy import ndimage
 from tqdm import tqdm
 
 from stc import baselines
-from stc.baselines import Sample
-from stc.baselines.tuning import bounded_subset
 from stc.classifiers.unet import UNet
 from stc.data.dataset import Dataset, Section
 from stc.errors import InputError
 from stc.io.model_folder import load_pipeline
 from stc.methods.outline import Options
 from stc.pipeline import Pipeline
+from stc.samples import Sample, spread_crops
 from stc.training import pixels, stages
 from stc.training.blocks import blocks, rescaled
 from stc.training.recipe import Recipe
@@ -29,7 +28,7 @@ SIZE_TOLERANCE = 1.25  # augmentation covers pixel sizes within this factor
 
 
 def samples_of(sections: list[Section]) -> list[Sample]:
-    return [(np.asarray(s.probabilities), s.image, np.asarray(s.truth)) for s in sections]
+    return [Sample(np.asarray(s.probabilities), s.image, np.asarray(s.truth)) for s in sections]
 
 
 def prepare(dataset: Dataset, recipe: Recipe) -> Dataset:
@@ -115,7 +114,7 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[Pipeline, list[Sample]] | N
         if recipe.classifier == "cnn"
         else fit_refiner(samples, recipe, start.ours.refiner if start else None)
     )
-    few, many = (bounded_subset(samples, 512, count) for count in (recipe.sections, 4 * recipe.sections))
+    few, many = (spread_crops(samples, count) for count in (recipe.sections, 4 * recipe.sections))
     paper = stages.fit_paper(few, recipe)
     ours = stages.fit_ours(
         refiner, few + [s for s in many if not any(np.array_equal(s[0], f[0]) for f in few)], recipe

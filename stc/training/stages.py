@@ -7,26 +7,27 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from stc.baselines import Sample
+from stc.bias import biased
 from stc.classifiers.unet import UNet
 from stc.graph.filters import FINE, PAPER
 from stc.graph.planar import Graph
 from stc.ilp.solve import Solver
 from stc.ilp.states import edge_states
 from stc.io.model_folder import WEIGHT_NAMES
+from stc.labels import neurons_of
 from stc.learning.gold import face_losses, gold_standard
 from stc.learning.structured import Lesson, learn_weights
 from stc.learning.walls import fit_wall_classifier, wall_examples
 from stc.methods.ours import OurMethod
 from stc.methods.outline import Options
 from stc.methods.paper import PaperMethod
-from stc.methods.steps import biased, build_graph, membrane_pixels
+from stc.methods.steps import build_graph, membrane_pixels
 from stc.methods.walls import Walls
 from stc.metrics.overlap import overlap_scores
-from stc.outlines import pieces
 from stc.pipeline import Pipeline
 from stc.priors.edges import edge_features
 from stc.priors.terms import Terms, paper_terms, pixel_terms
+from stc.samples import Sample
 from stc.training.recipe import Recipe
 from stc.training.refining import refined
 from stc.trees import Forest
@@ -109,7 +110,7 @@ def fit_paper(samples: list[Sample], recipe: Recipe, name: str = "paper", nodes:
                 _faint_terms(graph, prior, probabilities, 0).costs(weights), Options.gap
             )
             total += overlap_scores(
-                truth, pieces(~membrane_pixels(graph, solution.membrane, probabilities), 0)
+                truth, neurons_of(membrane_pixels(graph, solution.membrane, probabilities))
             )["voi"]
         return total
 

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import ndimage
 
 from stc import baselines
-from stc.baselines import Sample
 from stc.classifiers.unet import UNet
 from stc.methods.outline import METHODS, Options
 from stc.pipeline import Pipeline
 from stc.report import figures
 from stc.report.study import Run, write_study
+from stc.samples import Sample
 from stc.training import stages
 from stc.training.recipe import Log, Recipe
 from stc.training.refining import refined
@@ -49,7 +49,8 @@ def ablation_runs(
     ]
     if isinstance(net := pipeline.pixels, UNet):
         single = [
-            (net.predict(np.asarray(image)[None]).cpu().numpy(), image, truth) for _, image, truth in tests
+            Sample(net.predict(np.asarray(image)[None]).cpu().numpy(), image, truth)
+            for _, image, truth in tests
         ]
         runs.append(Run(maps, "stc, no flips", segment(pipeline, single, ours)))
     if refiner := pipeline.ours.refiner:

@@ -7,9 +7,10 @@ import safetensors.numpy
 from scipy import ndimage
 
 from stc import baselines
-from stc.baselines.tuning import biased, bounded_subset
+from stc.bias import biased
 from stc.errors import InputError
 from stc.metrics import overlap_scores
+from stc.samples import Sample, spread_crops
 
 each_method = pytest.mark.parametrize("method", baselines.METHODS)
 
@@ -20,7 +21,7 @@ def lattice(seed):
     walls = ((np.indices((96, 96)) + rng.integers(8, 16)) % 24 < 4).any(0)
     noise = ndimage.gaussian_filter(rng.normal(size=(2, *walls.shape)), (0, 1, 1))
     probabilities = (0.05 + 0.37 * walls + 0.08 * noise[0]).clip(0, 1).astype(np.float32)
-    return probabilities, (noise[1] - 2 * walls).astype(np.float32), ndimage.label(~walls)[0]
+    return Sample(probabilities, (noise[1] - 2 * walls).astype(np.float32), ndimage.label(~walls)[0])
 
 
 @cache
@@ -53,9 +54,9 @@ def test_a_higher_bias_gives_more_segments(method):
 
 
 def test_bias_is_in_probability_units_at_even_odds():
-    assert biased(0.5, 0.1) == pytest.approx(0.4)
+    assert biased(0.5, -0.1) == pytest.approx(0.4)
     assert biased(0.2, 0) == pytest.approx(0.2)
-    assert 0 < biased(0.2, 0.5) < biased(0.2, -0.5) < 1
+    assert 0 < biased(0.2, -0.5) < biased(0.2, 0.5) < 1
 
 
 @each_method
@@ -70,7 +71,7 @@ def test_an_empty_map_is_one_neuron_and_a_full_map_at_most_one(method, shape):
 @each_method
 def test_fits_even_a_tiny_constant_map(method):
     flat = np.zeros((8, 8), np.float32)
-    parameters = baselines.fit(method, [(flat, None, np.ones((8, 8), int))], seed=0)
+    parameters = baselines.fit(method, [Sample(flat, None, np.ones((8, 8), int))], seed=0)
     assert not baselines.apply(method, parameters, flat, flat, 0).any()
 
 
@@ -84,15 +85,15 @@ def test_damaged_parameters_are_refused(method):
 
 
 def test_tuning_reads_a_bounded_share_spread_over_all_sections():
-    samples = [(np.full((100, 90), i / 50), None, np.ones((100, 90), int)) for i in range(51)]
-    subset = bounded_subset(samples, side=50, crops=4)
+    samples = [Sample(np.full((100, 90), i / 50), None, np.ones((100, 90), int)) for i in range(51)]
+    subset = spread_crops(samples, 4, side=50)
     assert [truth.shape for _, _, truth in subset] == [(50, 45)] * 4
     assert [p[0, 0] for p, _, _ in subset] == pytest.approx([0, 1 / 3, 2 / 3, 1], abs=0.02)
 
 
 def test_labels_without_a_neuron_are_refused():
     with pytest.raises(InputError, match="no neuron"):
-        baselines.fit("threshold", [(np.zeros((8, 8)), None, np.zeros((8, 8), int))], seed=0)
+        baselines.fit("threshold", [Sample(np.zeros((8, 8)), None, np.zeros((8, 8), int))], seed=0)
 
 
 def test_on_real_maps_gala_beats_the_threshold_and_follows_the_bias(shared):
@@ -101,7 +102,7 @@ def test_on_real_maps_gala_beats_the_threshold_and_follows_the_bias(shared):
             iio.imread(shared / "isbi2012" / folder / f"{number}.png")[:256, :256].astype(np.float32)
             for folder in ("images", "maps-forest", "labels")
         )
-        return probabilities / 255, (image - image.mean()) / image.std(), ndimage.label(mask)[0]
+        return Sample(probabilities / 255, (image - image.mean()) / image.std(), ndimage.label(mask)[0])
 
     probabilities, image, truth = section(20)
     parameters = {m: baselines.fit(m, [section(17), section(18)], 0) for m in ("gala", "threshold")}

@@ -11,12 +11,13 @@ from scipy.special import expit
 from stc.data.synthetic import draw_section
 from stc.errors import InputError
 from stc.graph.filters import PAPER
+from stc.graph.planar import planar_graph
 from stc.ilp.solve import Solver
 from stc.io.model_folder import load_pipeline
 from stc.methods.outline import METHODS, Options
 from stc.methods.steps import build_graph
-from stc.methods.walls import Walls
-from stc.outlines import grow
+from stc.methods.walls import MEAN_HEIGHT, Walls
+from stc.outlines import feasible, grow
 from stc.priors.terms import paper_terms
 
 
@@ -27,6 +28,16 @@ def pipeline():
 
 def count(outline):
     return ndimage.label(~outline.membranes)[1]
+
+
+def by_height(regions, pairs, features):
+    return expit(features[:, MEAN_HEIGHT])
+
+
+def on_pixels(membranes):
+    """The graph whose faces are the pixels, and the mask as its labelling."""
+    faces = np.arange(1, membranes.size + 1).reshape(membranes.shape)
+    return planar_graph(faces), np.r_[True, membranes.ravel()]
 
 
 def test_eq_7_closes_a_faint_gap():
@@ -57,7 +68,7 @@ def test_walls_are_judged_whole():
     probabilities = np.zeros((60, 90), np.float32)
     probabilities[:, 28:33], probabilities[27:33, 28:33], probabilities[:, 58:63] = 0.9, 0.05, 0.35
     walls = Walls(ndimage.gaussian_filter(probabilities, 1), None, probabilities < 0.3)
-    by_mean = walls.merge(lambda _, features: expit(features[:, 0]), 0.5)
+    by_mean = walls.merge(by_height, 0.5)
     labels, count = ndimage.label(~walls.membranes(by_mean))
     assert count == 2 and (labels[:, :28] == 1).all() and (labels[:, 33:] == 2).all()
 
@@ -67,17 +78,45 @@ def test_what_the_ilp_calls_membrane_throughout_is_no_neuron():
     probabilities = np.where(np.hypot(y, x) < 25, 0.9, 0).astype(np.float32)
     probabilities[38:42, 38:42] = 0.6
     walls = Walls(probabilities, None, probabilities < 0.5)
-    membranes = walls.membranes(walls.merge(lambda _, features: expit(features[:, 0]), 0.5))
+    membranes = walls.membranes(walls.merge(by_height, 0.5))
     assert membranes[np.hypot(y, x) < 12].all() and not membranes[np.hypot(y, x) > 27].any()
 
 
 @settings(max_examples=10)
 @given(st.integers(0, 2**32))
-def test_no_membrane_of_ours_has_a_loose_end(pipeline, seed):
+def test_our_final_outlines_satisfy_the_constraints(pipeline, breaches, seed):
     truth = draw_section(seed, (96, 96))[1]
     noisy = ndimage.gaussian_filter((truth == 0) + np.random.default_rng(seed).normal(0, 0.5, truth.shape), 1)
-    membranes = np.pad(pipeline.outline(noisy.clip(0, 1), None, Options()).membranes, 1, constant_values=True)
-    assert ndimage.convolve(membranes.astype(int), np.ones((3, 3), int))[membranes].min() >= 3
+    outline = pipeline.outline(noisy.clip(0, 1), None, Options())
+    assert count(outline) > 1 and not breaches(*on_pixels(outline.membranes))
+
+
+@settings(max_examples=200)
+@given(st.integers(0, 2**32), st.integers(2, 9), st.integers(2, 9), st.floats(0.1, 0.9))
+def test_any_mask_can_be_made_feasible_without_a_merge(breaches, seed, height, width, share):
+    mask = np.random.default_rng(seed).random((height, width)) < share
+    mended = feasible(mask)
+    assert not breaches(*on_pixels(mended))
+    if not breaches(*on_pixels(mask)):
+        assert np.array_equal(mended, mask)
+    before, after = ndimage.label(~mask)[0], ndimage.label(~mended)[0]
+    kept = (before > 0) & (after > 0)
+    assert len(set(zip(before[kept], after[kept], strict=True))) >= len(set(after[kept]))
+
+
+def test_a_doubtful_wall_waits_until_the_clear_ones_have_fallen():
+    """Four cells in a row. The doubtful first wall is judged true once the last one is gone."""
+    probabilities = np.zeros((20, 80), np.float32)
+    probabilities[:, 19:22] = probabilities[:, 39:42] = probabilities[:, 59:62] = 0.9
+    walls = Walls(ndimage.gaussian_filter(probabilities, 1), None, probabilities < 0.3)
+    a, b, c, d = walls.fragments[10, 10::20]
+
+    def judge(regions, pairs, features):
+        verdicts = {(a, b): 0.9 if regions[c] == regions[d] else 0.45, (c, d): 0.01}
+        return np.array([verdicts.get(tuple(pair), 1.0) for pair in pairs])
+
+    regions = walls.merge(judge, 0.5)
+    assert regions[a] != regions[b] and regions[c] == regions[d]
 
 
 def test_growing_meets_on_the_ridge_and_leaves_a_membrane():
