@@ -13,14 +13,20 @@ from statistics import median
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+import torch
 from tqdm import tqdm
 
 from stc.benchmark import peers
 from stc.data.dataset import Section
+from stc.graph.filters import PAPER
 from stc.io.model_folder import load_pipeline
+from stc.labels import neurons_of
+from stc.learning.gold import gold_standard
+from stc.learning.structured import Lesson, learn_weights
+from stc.methods.steps import build_graph
 from stc.metrics.scoring import score_section, summarise
 from stc.pipeline import Options, Outline, Pipeline
+from stc.priors.edges import edge_features
 
 Method = Callable[[Section], tuple[np.ndarray, Outline | None]]
 
@@ -37,7 +43,7 @@ class Ours:
 
     def __call__(self, section: Section) -> tuple[np.ndarray, Outline]:
         outline = pipeline_of(self.model).outline(section.probabilities, section.image, self.options)
-        return ndimage.label(~outline.membranes)[0], outline
+        return neurons_of(outline.membranes), outline
 
 
 @dataclass(frozen=True)
@@ -111,15 +117,23 @@ def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
 
 
 def _weights(method: Ours, section: Section) -> dict[str, float]:
-    from stc.training.stages import fit_weights_alone
+    """The time to fit the six weights on one section, from its map and under the model's edge classifier."""
+    from stc.training.paper import faint_terms  # here, so that the processes that measure memory stay lean
 
-    assert section.probabilities is not None and section.truth is not None
-    arguments = pipeline_of(method.model), section.probabilities, section.image, section.truth
-    fit_weights_alone(*arguments)  # warms up
-    return {
-        "seconds": _timed(fit_weights_alone, *arguments)[0],
-        "segment_seconds": _timed(method, section)[0],
-    }
+    pipeline, p, truth = (
+        pipeline_of(method.model),
+        np.asarray(section.probabilities),
+        np.asarray(section.truth),
+    )
+
+    def fit() -> None:
+        graph, response = build_graph(torch.from_numpy(p), PAPER)
+        features = edge_features(graph, p, response, section.image if pipeline.uses_raw else None)
+        terms = faint_terms(graph, pipeline.paper.edge_classifier.predict(features), p)
+        learn_weights([Lesson.of(graph, terms, gold_standard(graph, truth), truth)])
+
+    fit()  # warms up
+    return {"seconds": _timed(fit)[0], "segment_seconds": _timed(method, section)[0]}
 
 
 def _worst_cases(model: str, like: Section, time_limit: float) -> dict[str, Any]:

@@ -17,10 +17,8 @@ from omegaconf import DictConfig, OmegaConf
 
 from stc.cli import configs, overrides
 from stc.cli.flags import FLAGS_HELP, own_configs, read_flags
-from stc.cli.launch import JOB_VARIABLE, Launch, is_extra_rank, launch, restored_environment, typed_command
+from stc.cli.launch import JOB_VARIABLE, Launch, is_extra_rank, restored_environment, typed_command
 from stc.cli.messages import explained, reported, set_up_logging
-
-__all__ = ["is_extra_rank", "launch", "run"]
 
 Job = Callable[[DictConfig], int | None]
 INTERRUPTED = 130

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 
 import numpy as np
@@ -88,11 +88,15 @@ def optimise(
     model.setParam("limits/time", float(np.clip(deadline - time.monotonic(), 0, 1e9)))
 
     with ThreadPoolExecutor(1) as thread:  # leaves this thread free to hear Ctrl-C
+        solving = thread.submit(model.optimizeNogil)
         try:
-            thread.submit(model.optimizeNogil).result()
+            solving.result()
         except BaseException:
-            model.interruptSolve()
+            while not wait([solving], 0.1).done:  # SCIP forgets an interrupt that comes before its start
+                model.interruptSolve()
             raise
+    if (status := model.getStatus()) not in ("optimal", "gaplimit", "timelimit", "memlimit"):
+        raise RuntimeError(f"SCIP ended as {status!r}, though it had a feasible start")
     best = model.getBestSol() if model.getNSols() else None
     found = start if best is None else np.array([model.getSolVal(best, variable) for variable in variables])
     return found, max(model.getDualbound(), program.costs.clip(max=0).sum())

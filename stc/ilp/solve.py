@@ -31,7 +31,7 @@ class Solver:
         status = "optimal" if search.within(EXACT) else "within_gap" if search.within(gap) else "time_limit"
         if status == "time_limit":
             log.warning(
-                "The ILP met its time limit of %g s. The labelling is the best feasible one found.",
+                "The ILP met its time limit of %g s, or its memory limit. Its best labelling is used.",
                 time_limit,
             )
         edges, objective = edge_states(self.graph, search.membrane), search.objective

@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from stc.graph.planar import Graph
 from stc.ilp.solve import Solver
 from stc.learning import bundle
+from stc.learning.gold import face_losses
 from stc.priors.terms import Terms
 
 
@@ -19,6 +21,10 @@ class Lesson:
     terms: Terms
     gold: np.ndarray  # (faces,): True for membrane
     losses: np.ndarray  # (faces,): the loss for getting each one wrong
+
+    @classmethod
+    def of(cls, graph: Graph, terms: Terms, gold: np.ndarray, truth: np.ndarray) -> "Lesson":
+        return cls(Solver(graph), terms, gold, face_losses(graph, gold, truth))
 
     def hinge(self, weights: np.ndarray) -> np.ndarray:
         """The margin violated by the worst rival of the gold standard, then its gradient."""

@@ -9,6 +9,7 @@ from stc.ilp.states import PAIRS, Costs, edge_states, node_states
 from stc.priors.edges import statistics
 
 SPREAD = np.pi / 4
+PIXEL_WEIGHTS = ("edge", "length", "contrast", "node", "face", "mean", "odds", "area", "mass")
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,7 @@ class SafeCheckpoints(CheckpointIO):
         def pack(value: Any) -> Any:
             if isinstance(value, torch.Tensor):
                 tensors[name := str(len(tensors))] = value.detach().cpu().contiguous().clone()
-                # Fused optimisers need their state laid out as the weights are.
-                return {"tensor": name, "strides": value.stride()}
+                return {"tensor": name}
             if isinstance(value, dict):  # as pairs, since JSON would turn an optimiser's integer keys to text
                 return {"pairs": [[key, pack(item)] for key, item in value.items()]}
             return [pack(item) for item in value] if isinstance(value, list | tuple) else value
@@ -41,8 +40,7 @@ class SafeCheckpoints(CheckpointIO):
                 return value
             if "pairs" in value:
                 return {key: unpack(item) for key, item in value["pairs"]}
-            tensor = file.get_tensor(value["tensor"])
-            return torch.empty_strided(tensor.shape, value["strides"], dtype=tensor.dtype).copy_(tensor)
+            return file.get_tensor(value["tensor"])
 
         try:
             with safe_open(path, "pt") as file:

@@ -21,7 +21,7 @@ class Schedule:
     finish: float = 0.25  # the last share of the steps, which also sees the held-out sections
     batch: int = 6
     crop: int = 160
-    rate: float = 3e-3
+    rate: float = 4e-3
     stress: float = 3.0  # extra loss on the middle of membranes and on small profiles
     augment: bool = True  # beyond flips and quarter turns
     recalibrate: float = 0.0  # the share of crops whose map is made to look like another classifier's
@@ -76,7 +76,7 @@ class Crops(Dataset):
         for channel, kind in enumerate(self.kinds if self.schedule.augment else []):
             if kind == "image":
                 # Beside a map the image is sometimes withheld, so that the net also works without one.
-                withheld = len(self.kinds) > 1 and rng.random() < 0.1
+                withheld = len(self.kinds) > 1 and (rng.random() < 0.1 or not crop[channel].any())
                 crop[channel] = 0 if withheld else augment.restain(crop[channel], rng)
             elif rng.random() < self.schedule.recalibrate:
                 crop[channel] = augment.recalibrate(crop[channel], rng)

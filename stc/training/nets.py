@@ -4,6 +4,7 @@ import copy
 import hashlib
 import logging
 import math
+import signal
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
@@ -13,13 +14,17 @@ from typing import Any
 import lightning
 import torch
 from lightning.pytorch.callbacks import TQDMProgressBar
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 from torch.nn import functional as F
 from torchmetrics import MetricCollection
 from torchmetrics.classification import BinaryAccuracy, BinaryF1Score
 
 from stc.classifiers.unet import UNet
+from stc.errors import InputError
 from stc.training.checkpoints import SafeCheckpoints
 from stc.training.crops import Schedule, Sections
+from stc.training.muon import Muon
 
 log = logging.getLogger(__name__)
 
@@ -62,7 +67,8 @@ class MembraneModule(lightning.LightningModule):
 
     def configure_optimizers(self) -> Any:
         schedule = self.schedule
-        optimiser = torch.optim.AdamW(self.net.parameters(), schedule.rate, weight_decay=0.05, fused=True)
+        dtype = torch.bfloat16 if self.trainer.precision == "bf16-mixed" else torch.float32
+        optimiser = Muon(self.net.parameters(), schedule.rate, 0.05, dtype)
         # Devices share out an epoch's crops, so each takes fewer steps.
         epoch = math.ceil(schedule.epoch_steps / self.trainer.world_size)
         first, last = schedule.honest_epochs * epoch, schedule.epochs * epoch
@@ -131,17 +137,36 @@ def fit_net(
         # Crops cost a tenth of a step, and loader processes would take cores from the net.
         warnings.filterwarnings("ignore", ".*does not have many workers")
         warnings.filterwarnings("ignore", ".*LeafSpec")  # Lightning's own use of a deprecated part of torch
-        lightning.Trainer(
-            **{"precision": _precision(trainer.get("accelerator", "auto")), **trainer},
-            max_epochs=schedule.epochs,
+        runner = _trainer(trainer, schedule.epochs, loggers, folder)
+        try:
+            runner.fit(module, data, ckpt_path=checkpoint if resume else None)
+        except SIGTERMException:  # it carries no status, so a killed training would count as a success
+            raise SystemExit(128 + signal.SIGTERM) from None
+        except SystemExit as stop:  # Lightning turns Ctrl-C into a silent exit
+            if isinstance(stop.__context__, KeyboardInterrupt):
+                raise KeyboardInterrupt from None
+            raise
+    return module.net.eval(), module.honest.eval()
+
+
+def _trainer(
+    options: Mapping[str, Any], epochs: int, loggers: Sequence[Any], folder: Path
+) -> lightning.Trainer:
+    try:
+        return lightning.Trainer(
+            **{"precision": _precision(options.get("accelerator", "auto")), **options},
+            max_epochs=epochs,
             reload_dataloaders_every_n_epochs=1,
             logger=list(loggers) or False,
             log_every_n_steps=1,
             callbacks=[_ProgressOnStderr()],
-            plugins=[SafeCheckpoints()],
+            # Inside a Slurm job, Lightning would otherwise take the job's tasks for its processes.
+            plugins=[SafeCheckpoints(), LightningEnvironment()],
             enable_checkpointing=False,
             enable_model_summary=False,
             num_sanity_val_steps=0,
             default_root_dir=folder,
-        ).fit(module, data, ckpt_path=checkpoint if resume else None)
-    return module.net.eval(), module.honest.eval()
+        )
+    except (MisconfigurationException, TypeError, ValueError) as error:
+        cause = str(error).splitlines()[0].rstrip(".")
+        raise InputError(f"Lightning refuses the trainer options: {cause}. Use trainer=single.") from None

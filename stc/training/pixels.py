@@ -11,6 +11,7 @@ from stc.classifiers.unet import UNet
 from stc.data.dataset import Section
 from stc.data.strokes import simulate_strokes
 from stc.pipeline import classify
+from stc.samples import Sample
 from stc.training.blocks import cut, shape_of
 from stc.training.crops import Schedule, Sections, targets
 from stc.training.nets import fit_net
@@ -19,6 +20,10 @@ from stc.trees import Forest
 
 log = logging.getLogger(__name__)
 PAINTED = 3  # sections on which strokes are simulated
+
+
+def samples_of(sections: list[Section]) -> list[Sample]:
+    return [Sample(np.asarray(s.probabilities), s.image, np.asarray(s.truth)) for s in sections]
 
 
 def with_maps(classifier: UNet | Forest, sections: list[Section]) -> list[Section]:
@@ -40,7 +45,9 @@ def hold_out(sections: list[Section]) -> tuple[list[Section], list[Section]]:
     return painted + dense[:kept], dense[kept:]
 
 
-def fit_cnn(sections: list[Section], recipe: Recipe, start: UNet | None) -> tuple[UNet, UNet, list[Section]]:
+def fit_cnn(
+    sections: list[Section], recipe: Recipe, start: UNet | None, name: str = "cnn"
+) -> tuple[UNet, UNet, list[Section]]:
     """The CNN, its state before it saw the held-out sections, and those sections.
 
     A CNN's maps of its own training sections are too clean to teach the later stages anything.
@@ -48,7 +55,7 @@ def fit_cnn(sections: list[Section], recipe: Recipe, start: UNet | None) -> tupl
     seen, held_out = hold_out(sections)
     data = _images(seen, held_out, recipe.cnn, recipe.seed)
     net, honest = fit_net(
-        "cnn", data, recipe.checkpoints, recipe.trainer, recipe.log.lightning_loggers(), start
+        name, data, recipe.checkpoints, recipe.trainer, recipe.log.lightning_loggers(), start
     )
     return net, honest, held_out or [section for section in seen if section.truth is not None]
 
@@ -74,7 +81,10 @@ def fit_pixel_forest(sections: list[Section], recipe: Recipe) -> Forest:
 
 
 def mixed_maps(sections: list[Section], recipe: Recipe) -> list[Section]:
-    """Each section several times, with the maps of classifiers that have not seen it, good and poor."""
+    """Each section several times, with the maps of classifiers that have not seen it, good and poor.
+
+    Each map comes once with its image and once without, as users' maps do.
+    """
     rng = np.random.default_rng(recipe.seed)
     halves = sections[: len(sections) // 2], sections[len(sections) // 2 :]
     mixed = []
@@ -96,4 +106,5 @@ def mixed_maps(sections: list[Section], recipe: Recipe) -> list[Section]:
             mixed += [
                 replace(s, probabilities=net.predict(np.asarray(s.image)[None]).cpu().numpy()) for s in pupils
             ]
-    return [replace(mixed[index], image=None) for index in rng.permutation(len(mixed))]
+    mixed += [replace(section, image=None) for section in mixed]
+    return [mixed[index] for index in rng.permutation(len(mixed))]

@@ -23,7 +23,7 @@ def fit_refiner(samples: list[Sample], recipe: Recipe, start: UNet | None) -> UN
     steps = min(recipe.refiner.steps, max(pixels // PIXELS_PER_STEP, 300))
     if not steps:
         return None
-    kinds = ["map", "image"][: start.channels if start else 1 + (samples[0][1] is not None)]
+    kinds = ["map", "image"][: start.channels if start else 1 + any(s.image is not None for s in samples)]
     layers = []
     for probabilities, image, truth in samples:
         inputs = [probabilities, np.zeros_like(probabilities) if image is None else image][: len(kinds)]
@@ -32,7 +32,7 @@ def fit_refiner(samples: list[Sample], recipe: Recipe, start: UNet | None) -> UN
     loggers = recipe.log.lightning_loggers()
     net = fit_net("refiner", data, recipe.checkpoints, recipe.one_device, loggers, start)[0]
 
-    if recipe.mix:  # its job is to make all kinds of map alike, however good they are
+    if recipe.mix or start:  # it has learnt from much more than one classifier's maps of these sections
         return net
     some = samples[:16]
     gain = 1 - _loss(refined(net, some)) / max(_loss(some), 1e-9)

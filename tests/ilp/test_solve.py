@@ -10,6 +10,7 @@ from skimage import measure
 from stc.graph.filters import FINE
 from stc.graph.planar import planar_graph
 from stc.ilp.printed import solve_printed
+from stc.ilp.program import Program, optimise, rows
 from stc.ilp.solve import Solver
 from stc.ilp.states import PAIRS, Costs
 from stc.methods.steps import build_graph
@@ -125,3 +126,9 @@ def test_terms_are_the_printed_objective(breaches):
         assert terms.total(graph, membrane) @ w == pytest.approx(objective(graph, terms.costs(w), membrane))
         differences.append(printed - terms.total(graph, membrane) @ w)
     assert len(differences) > 5 and np.ptp(differences) < 1e-9
+
+
+def test_a_program_without_a_solution_is_a_bug_and_not_an_optimum():
+    impossible = Program(np.ones(1), [rows([(1, np.array([0]))], 2, 2, 1)], 1)
+    with pytest.raises(RuntimeError, match="infeasible"):
+        optimise(impossible, np.zeros(1), np.inf)

@@ -1,5 +1,6 @@
 import csv
 import json
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -13,7 +14,7 @@ from scipy import ndimage
 import stc
 from stc.data.strokes import simulate_strokes
 from stc.data.synthetic import draw_section
-from stc.io.model_folder import WEIGHT_NAMES, read_info
+from stc.io.model_folder import WEIGHT_NAMES, load_pipeline, read_info
 from stc.methods.outline import METHODS
 from stc.metrics import overlap_scores
 from stc.training.checkpoints import SafeCheckpoints
@@ -49,7 +50,7 @@ def test_a_training_writes_a_model_that_serves_every_method(train):
     for method in METHODS:
         assert model.segment(draw_section(9, (50, 70))[0], method=method).labels.shape == (50, 70)
     logged = {row["name"] for row in csv.DictReader(Path("m/logs/scalars.csv").read_text().splitlines())}
-    assert {"paper_0.2/bundle_gap", *(f"paper_0.2/w_{name}" for name in WEIGHT_NAMES)} <= logged
+    assert {"paper/bundle_gap", *(f"paper/w_{name}" for name in WEIGHT_NAMES)} <= logged
     assert "cnn/val_f1" in next(Path("m/logs").rglob("metrics.csv")).read_text()
 
     before = arrays("m")
@@ -71,6 +72,31 @@ def test_an_interrupted_training_resumes_to_the_same_model(train, monkeypatch):
     assert not Path("m/model.json").exists()
     assert "Resuming" in train(f"{DATA} test_sections=0 output=m").err
     assert calls[8:] == [3, 3, 4, 4, 5, 5, 6, 6, 7, 7] and arrays("m") == arrays("whole")
+
+
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 143), (signal.SIGINT, 130)])
+def test_a_stopped_training_does_not_count_as_a_success(train, monkeypatch, number, status):
+    step = MembraneModule.training_step
+
+    def stopped_step(self, batch):
+        signal.raise_signal(number)
+        return step(self, batch)
+
+    monkeypatch.setattr(MembraneModule, "training_step", stopped_step)
+    before = {n: signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM)}
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a suite in the background ignores Ctrl-C
+    try:
+        train(f"{DATA} output=m", status)
+    finally:
+        for n, handler in before.items():
+            signal.signal(n, handler)
+    assert not Path("m/model.json").exists()
+
+
+def test_a_training_inside_a_slurm_job_keeps_its_own_processes(train, monkeypatch):
+    for name, value in {"NTASKS": "4", "JOB_NAME": "train", "PROCID": "0", "LOCALID": "0"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    assert "Model: m" in train(f"{DATA} test_sections=0 output=m").out
 
 
 def test_a_sweep_gives_a_model_for_each_seed(train):
@@ -118,21 +144,24 @@ def test_a_model_of_maps_and_images_also_works_without_images(train, caplog):
     assert model.segment(maps[0], method="paper").labels.max() > 1 and "raw" in caplog.text
 
 
-def test_a_mix_of_maps_needs_no_raw_images_later(train):
+def test_a_mix_of_maps_serves_users_with_and_without_images(train):
     train(f"{DATA} classifier=maps refiner.mix=true output=m")
-    assert read_info("m")["classifier"] == "maps" and not read_info("m")["uses_raw"]
+    assert read_info("m")["classifier"] == "maps" and read_info("m")["uses_raw"]
+    assert load_pipeline("m").ours.refiner.channels == 2
 
 
 def test_the_study_writes_its_table_and_figures(train):
-    train(f"{DATA} study.run=true study.cnn=cnn output=s")
+    train(f"{DATA} study.run=true study.forest=forest output=s")
     rows = {
         (row["maps"], row["method"]) for row in csv.DictReader(Path("s/table.csv").read_text().splitlines())
     }
     names = (*METHODS, "paper, no Eq. 7", "paper, no node term", "paper, from one section", "stc, no walls")
     assert {(maps, name) for maps in ("forest", "cnn") for name in names} <= rows
+    assert {("cnn", "stc, short training"), ("short cnn, degraded", "stc, no augmentation")} <= rows
+    assert {("forest", "stc, no refiner"), ("short cnn", "stc, plain loss")} <= rows
     drawn = {"ted_curve", "rand_and_voi", "ted_breakdown", "overview_cnn", "priors_forest"}
     assert drawn <= {path.stem for path in Path("s").glob("*.png")}
-    assert stc.load_model("s/forest").classifier == "forest"
+    assert stc.load_model("s/cnn").classifier == "cnn" and not Path("s/forest").exists()
 
 
 @pytest.mark.parametrize(
@@ -146,6 +175,10 @@ def test_the_study_writes_its_table_and_figures(train):
         ("cnn.widths=[]", "cnn.widths"),
         ("seed=0.5", "whole number"),
         ("trainer.accelerator=abacus", "no accelerator"),
+        ("trainer=ddp trainer.strategy=abacus", "refuses the trainer options"),
+        ("++trainer.max_epochs=3", "refuses the trainer options"),
+        ("study.run=true study.cnn=forest", "names a forest model"),
+        ("study.run=true test_sections=0", "no test sections"),
         (f"output={SCRIPT}/m", "cannot be written"),
     ],
 )

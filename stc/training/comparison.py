@@ -1,0 +1,65 @@
+"""Runs the methods on the test sections, and shows how they compare."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from stc.data.dataset import Dataset
+from stc.labels import neurons_of
+from stc.methods.outline import METHODS, Options
+from stc.pipeline import Pipeline
+from stc.report import figures
+from stc.report.study import Run, write_study
+from stc.samples import Sample
+from stc.training.pixels import samples_of, with_maps
+from stc.training.recipe import Log
+
+
+def test_samples(pipeline: Pipeline, dataset: Dataset) -> list[Sample]:
+    """The test sections with their maps; none if the data has no maps for a model that needs them."""
+    if pipeline.pixels:
+        return samples_of(with_maps(pipeline.pixels, dataset.test))
+    return samples_of([section for section in dataset.test if section.probabilities is not None])
+
+
+def segment(
+    pipeline: Pipeline, samples: list[Sample], options: Options
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """(truth, labels) for each sample."""
+    return [
+        (s.truth, neurons_of(pipeline.outline(s.probabilities, s.image, options).membranes))
+        for s in tqdm(samples, options.method, unit="section", leave=False, disable=None)
+    ]
+
+
+def method_runs(maps: str, pipeline: Pipeline, tests: list[Sample]) -> list[Run]:
+    return [
+        Run(maps, method, segment(pipeline, tests, Options(method)), main=True) for method in METHODS[::-1]
+    ]
+
+
+def show_section(maps: str, pipeline: Pipeline, sample: Sample, folder: Path, log: Log) -> None:
+    """The six-panel overview and the priors of the published method, and both methods as overlays."""
+    probabilities, image, truth = sample
+    outline = pipeline.outline(probabilities, image, Options("paper"), stages=True)
+    labels = neurons_of(outline.membranes)
+    drawn = {
+        f"overview_{maps}": figures.overview(image, probabilities, outline.stages, labels),
+        f"priors_{maps}": figures.priors(outline.stages["edge_prior"], outline.stages["region_prior"]),
+    }
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, figure in drawn.items():
+        figure.savefig(folder / f"{name}.png", dpi=150)
+        log.figure(name, figure)
+    overlays = {"truth": truth, "paper": labels, "stc": segment(pipeline, [sample], Options())[0][1]}
+    log.masks(f"section_{maps}", -probabilities if image is None else image, overlays)
+
+
+def compare(runs: list[Run], folder: Path, log: Log) -> list[dict[str, Any]]:
+    rows, drawn = write_study(runs, folder)
+    log.table("comparison", rows)
+    for name, figure in drawn.items():
+        log.figure(name, figure)
+    return rows

@@ -1,0 +1,75 @@
+"""Fits `method=paper`: the edge classifier, then the six weights."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from stc.bias import biased
+from stc.graph.filters import PAPER
+from stc.graph.planar import Graph
+from stc.ilp.states import edge_states
+from stc.io.model_folder import WEIGHT_NAMES
+from stc.learning.gold import gold_standard
+from stc.learning.structured import Lesson
+from stc.methods.paper import PaperMethod
+from stc.methods.steps import build_graph
+from stc.priors.edges import edge_features
+from stc.priors.terms import Terms, paper_terms
+from stc.samples import Sample
+from stc.training.recipe import Recipe
+from stc.training.weights import fit_weights
+from stc.trees import Forest
+
+FAINTNESS = 0.2  # a bias; see `faint_terms`
+BLIND = 0.15  # the share of edges that are shown without the image, so that the classifier also does without
+MOST_EDGES = 40_000
+
+
+def faint_terms(graph: Graph, edge_prior: np.ndarray, probabilities: np.ndarray) -> Terms:
+    """The paper's terms with every membrane fainter than it is.
+
+    Most wrong faces only shift an outline, so a loss over faces undervalues the few faint ones that
+    cause merges. Weights that must cope with fainter membranes keep those.
+    """
+    region_prior = 1 - graph.face_means(biased(probabilities, -FAINTNESS))
+    return paper_terms(graph, biased(edge_prior, -FAINTNESS), region_prior)
+
+
+def fit_paper(samples: list[Sample], recipe: Recipe, name: str = "paper", nodes: bool = True) -> PaperMethod:
+    """The node term's two weights stay 0 without `nodes`."""
+    graphs, golds, features, blind = [], [], [], []
+    for probabilities, image, truth in samples:
+        graph, response = build_graph(torch.from_numpy(probabilities), PAPER)
+        graphs.append(graph)
+        golds.append(gold_standard(graph, truth))
+        features.append(edge_features(graph, probabilities, response, image))
+        blind.append(edge_features(graph, probabilities, response, None))
+    x = np.vstack(features)
+    y = np.concatenate([edge_states(graph, gold) != 0 for graph, gold in zip(graphs, golds, strict=True)])
+    rng = np.random.default_rng(recipe.seed)
+    shown = np.where(rng.random((len(x), 1)) < BLIND, np.vstack(blind), x)
+
+    def classifier(rows: np.ndarray) -> Forest:
+        rows = rng.permutation(rows)[:MOST_EDGES]
+        return Forest.fit(shown[rows], y[rows], trees=recipe.trees, depth=11, leaf=8, seed=recipe.seed)
+
+    # The weights must see priors as unsure as they will be on new sections. Halving each section, left
+    # and right, gives such priors even if there is only one.
+    left = np.concatenate([_left_half(graph) for graph in graphs])
+    priors = np.full(len(x), 0.5)
+    for half in (left, ~left):
+        if half.any() and not half.all():
+            priors[half] = classifier(np.flatnonzero(~half)).predict(x[half])
+    by_section = np.split(priors, np.cumsum([len(graph.sides) for graph in graphs])[:-1])
+
+    lessons = []
+    for sample, graph, gold, prior in zip(samples, graphs, golds, by_section, strict=True):
+        terms = faint_terms(graph, prior, sample.probabilities)
+        lessons.append(Lesson.of(graph, replace(terms, nodes=terms.nodes * nodes), gold, sample.truth))
+    return PaperMethod(classifier(np.arange(len(x))), fit_weights(name, lessons, WEIGHT_NAMES, recipe))
+
+
+def _left_half(graph: Graph) -> np.ndarray:
+    columns = graph.corners[graph.ends[:, 0], 1]
+    return np.argsort(np.argsort(columns, kind="stable")) < len(columns) / 2
