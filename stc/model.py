@@ -17,8 +17,8 @@ from stc.jobs import seams
 from stc.jobs.facts import combine, conclude
 from stc.jobs.sections import NO_RAW, Section, Tiling, plan_section
 from stc.jobs.solving import solve_tile
-from stc.jobs.tiles import whole
 from stc.pipeline import Options, Pipeline
+from stc.windows import whole
 
 SOLVER_GAPS = {"fast": Options.gap, "exact": 0.0}
 

@@ -1,27 +1,20 @@
 """What the methods are fitted and scored on, and how to take a bounded part of it."""
 
-from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
 from skimage import measure
 
 from stc.errors import InputError
+from stc.windows import Window, even_blocks
 
 SIDE = 512  # px
-Window = tuple[slice, slice]
 
 
 class Sample(NamedTuple):
     probabilities: np.ndarray
     image: np.ndarray | None
     truth: np.ndarray
-
-
-def windows(shape: tuple[int, ...], side: int) -> list[Window]:
-    """An even grid of windows of at most `side` px."""
-    rows, columns = (np.linspace(0, n, -(-n // side) + 1).astype(int) for n in shape)
-    return [(slice(*y), slice(*x)) for y, x in product(pairwise(rows), pairwise(columns))]
 
 
 def cut_truth(truth: np.ndarray, window: Window) -> np.ndarray:
@@ -40,7 +33,9 @@ def crop(sample: Sample, window: Window) -> Sample:
 
 def spread_crops(samples: list[Sample], count: int, side: int = SIDE) -> list[Sample]:
     """Crops of at most `side` px from all over the samples, with about the pixels of `count` full ones."""
-    found = [(s, window) for s in samples for window in windows(s.truth.shape, side) if s.truth[window].any()]
+    found = [
+        (s, window) for s in samples for window in even_blocks(s.truth.shape, side) if s.truth[window].any()
+    ]
     if not found:
         raise InputError("The labels hold no neuron to learn from. Give a fully labelled section.")
     mean_area = np.mean([sample.truth[window].size for sample, window in found])

@@ -15,8 +15,9 @@ from scipy import ndimage
 import stc
 from stc.data.synthetic import draw_section
 from stc.errors import InputError
-from stc.jobs.tiles import lay_out, whole
+from stc.jobs.tiles import lay_out
 from stc.metrics.overlap import overlap_scores
+from stc.windows import whole
 
 INFER = "from stc.cli.infer import main; main()"
 # A process starts with its parent's peak memory, so a small one stands between us and the job.

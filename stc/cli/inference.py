@@ -24,7 +24,7 @@ from stc.jobs.inputs import Input, select
 from stc.jobs.job import Job, run
 from stc.jobs.sections import NO_RAW, Tiling
 from stc.jobs.summary import report_pages
-from stc.jobs.tasks import Recipe
+from stc.jobs.tasks import Setup
 from stc.methods.outline import Options
 
 SAMPLE_SEED = 2012
@@ -36,11 +36,11 @@ log = logging.getLogger(__name__)
 def infer(config: DictConfig) -> int:
     if config.input is None:
         raise InputError("There is nothing to segment. Give input=PATH, or try input=sample. See --help.")
-    recipe, kind = _recipe(config)
+    setup, kind = _setup(config)
     inputs, errors = _inputs(config, kind)
-    inputs = _announce(inputs, recipe, errors)
+    inputs = _announce(inputs, setup, errors)
     plain: Any = OmegaConf.to_container(config, resolve=True)
-    job = Job(inputs, recipe, config.sections, errors, plain)
+    job = Job(inputs, setup, config.sections, errors, plain)
     output = None if config.output is None else Path(config.output)
     if output and launch().number is not None:
         output /= str(launch().number)
@@ -52,7 +52,7 @@ def infer(config: DictConfig) -> int:
     return SOME_FAILED if summary["errors"] else 0
 
 
-def _recipe(config: DictConfig) -> tuple[Recipe, str]:
+def _setup(config: DictConfig) -> tuple[Setup, str]:
     """Also returns the kind of input that the job takes."""
     options = Options(
         method=config.method.name,
@@ -74,7 +74,7 @@ def _recipe(config: DictConfig) -> tuple[Recipe, str]:
         log.warning(NO_RAW)
     place = _for_workers(config, model) if Path(model).is_dir() and config.model else model
     tiling = Tiling(config.tile, config.halo)
-    return Recipe(place, fingerprint(place), info["pixel_size"], config.device, options, tiling), kind
+    return Setup(place, fingerprint(place), info["pixel_size"], config.device, options, tiling), kind
 
 
 def _number(config: DictConfig, key: str) -> float:
@@ -105,12 +105,12 @@ def _inputs(config: DictConfig, kind: str) -> tuple[list[Input], list[str]]:
     return select(stacks, config.sections, raw, truth), [str(error) for error in errors]
 
 
-def _announce(inputs: list[Input], recipe: Recipe, errors: list[str]) -> list[Input]:
+def _announce(inputs: list[Input], setup: Setup, errors: list[str]) -> list[Input]:
     """Says how each input is read. Those that the model cannot take move to `errors`."""
     usable: list[Input] = []
     for each in inputs:
         try:
-            zoom = each.sections[0].zoom(recipe.pixel_size)
+            zoom = each.sections[0].zoom(setup.pixel_size)
         except InputError as error:
             if not usable and each is inputs[-1]:
                 raise

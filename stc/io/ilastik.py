@@ -15,7 +15,7 @@ from stc.io import paths
 from stc.io.axes import parse_axistags
 from stc.io.formats import open_source
 from stc.io.labels import membrane_first
-from stc.io.opening import Options, build_stack
+from stc.io.opening import ReadOptions, build_stack
 from stc.io.readers.hdf5 import as_text, open_file, tagged_spacing
 from stc.io.source import Index, Source, reading
 from stc.io.stack import Stack
@@ -81,7 +81,7 @@ def _raw_data(project: Path, info: h5py.Group) -> Stack:
     if any(spacing.values()):
         source = replace(source, spacing=tuple(spacing.get(axis) for axis in axes))
     with reading(found[0][0]):
-        return build_stack(source, found[0][0], "image", Options(axes=axes))
+        return build_stack(source, found[0][0], "image", ReadOptions(axes=axes))
 
 
 def _locate(project: Path, stored: str) -> list[tuple[Path, str]]:

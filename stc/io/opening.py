@@ -21,7 +21,7 @@ SAMPLE_SIDE = 512
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """What a user may say about how to read an input. docs/inputs.md explains them."""
 
     axes: str | None = None
@@ -45,9 +45,9 @@ class Options:
 def open_stacks(path: str | Path, kind: str, **given: Any) -> tuple[list[Stack], list[InputError]]:
     """The stacks in a file, folder or pattern, in natural order, and an error for each unusable file.
 
-    `kind` is "image", "map" or "labels". The keywords are the fields of `Options`.
+    `kind` is "image", "map" or "labels". The keywords are the fields of `ReadOptions`.
     """
-    options = Options(**given)
+    options = ReadOptions(**given)
     with reading(path):
         found = paths.find(path)
     stacks, errors = [], []
@@ -67,7 +67,7 @@ def open_stacks(path: str | Path, kind: str, **given: Any) -> tuple[list[Stack],
 
 def array_stack(array: Any, kind: str, **given: Any) -> Stack:
     """An array or a tensor, under the same rules as a file."""
-    options = Options(**given)
+    options = ReadOptions(**given)
     if hasattr(array, "detach"):
         array = array.detach().cpu()
         array = array.float() if array.is_floating_point() and array.element_size() < 4 else array
@@ -81,7 +81,7 @@ def array_stack(array: Any, kind: str, **given: Any) -> Stack:
     return replace(stack, in_memory=True)
 
 
-def build_stack(source: Source, path: Path, kind: str, options: Options) -> Stack:
+def build_stack(source: Source, path: Path, kind: str, options: ReadOptions) -> Stack:
     """Settle axes, channel and pixel size, and refuse now what would fail later."""
     if source.dtype.kind not in "buif":
         raise InputError(f"holds {source.dtype.name} values, not pixels. Give integers or floats.")
@@ -95,7 +95,7 @@ def build_stack(source: Source, path: Path, kind: str, options: Options) -> Stac
     return replace(stack, pixel_size=pixel_size)
 
 
-def _settle_axes(stack: Stack, options: Options) -> Stack:
+def _settle_axes(stack: Stack, options: ReadOptions) -> Stack:
     stored, shape, is_map = stack.source.axes, stack.source.shape, stack.kind == "map"
 
     def with_axes(axes: str) -> Stack:

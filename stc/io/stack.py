@@ -11,7 +11,7 @@ from stc.errors import InputError
 from stc.io.channels import brightness, colour_ids
 from stc.io.source import Source, reading
 from stc.io.values import to_grey, to_probabilities
-from stc.prepare.outline import Window
+from stc.windows import Window
 
 HASHED_BYTES = 2**26
 

@@ -26,5 +26,7 @@ def conclude(plan: Plan, tiles: list[dict[str, Any]], joining: float) -> dict[st
     facts = combine([*tiles, {**combine([]), "seconds": seconds}])
     warnings = plan.warnings
     if facts["status"] == "time_limit":
-        warnings.append(f"the solver hit its time limit, so the proven gap is {facts['gap']:.2%}")
+        warnings.append(
+            f"the solver hit its limit of time or memory, so the proven gap is {facts['gap']:.2%}"
+        )
     return {**facts, "tiles": len(plan.grid), "warnings": warnings}

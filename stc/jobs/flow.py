@@ -23,7 +23,7 @@ from stc.jobs import tasks
 from stc.jobs.engines import Workers
 from stc.jobs.folder import OutputFolder, remove
 from stc.jobs.inputs import Input
-from stc.jobs.tasks import Item, Layer, Recipe
+from stc.jobs.tasks import Item, Layer, Setup
 
 COUNTS = "counts.json"  # neurons per section, null where one failed: what the file's outputs were made from
 SAME_WARNINGS = 3
@@ -44,9 +44,9 @@ def place(item: Item) -> str:
 
 
 class Flow:
-    def __init__(self, workers: Workers, recipe: Recipe, folder: OutputFolder) -> None:
+    def __init__(self, workers: Workers, setup: Setup, folder: OutputFolder) -> None:
         self.failures: dict[Path, str] = {}  # by the section's store
-        self._workers, self._recipe, self._folder = workers, recipe, folder
+        self._workers, self._setup, self._folder = workers, setup, folder
         self._slots = asyncio.Semaphore(workers.slots)
         # With few sections under way, files are finished one after the other and little work lies about.
         self._under_way = asyncio.Semaphore(workers.slots + 1)
@@ -55,7 +55,7 @@ class Flow:
     async def run(self, files: list[tuple[Input, list[Item]]]) -> None:
         items = [item for _, its_items in files for item in its_items]
         # A broken model must show before old results are removed. All workers load it meanwhile.
-        loads = (self._call(tasks.load_model, self._recipe) for _ in range(self._workers.count))
+        loads = (self._call(tasks.load_model, self._setup) for _ in range(self._workers.count))
         await asyncio.gather(*loads)
         self._folder.begin()
         with tqdm(total=len(items), desc="Surveying", unit="section", disable=None, leave=False) as self._bar:
@@ -71,7 +71,7 @@ class Flow:
     async def _survey(self, item: Item) -> int:
         """Returns how many tiles are left to solve."""
         if not item.store.has("plan.json"):
-            await self._attempt(item, tasks.survey, self._recipe, item)
+            await self._attempt(item, tasks.survey, self._setup, item)
         self._bar.update()
         if item.store.path in self.failures:
             return 0
@@ -105,7 +105,7 @@ class Flow:
         """Returns the number of neurons, or None if the section failed."""
 
         async def solve(tile: int) -> None:
-            await self._attempt(item, tasks.solve, self._recipe, item, tile)
+            await self._attempt(item, tasks.solve, self._setup, item, tile)
             self._bar.update()
 
         if item.store.path in self.failures:
@@ -114,7 +114,7 @@ class Flow:
             plan = item.store.plan()
             await asyncio.gather(*map(solve, item.store.missing_tiles(plan.grid)))
             if not item.store.has("facts.json"):
-                await self._attempt(item, tasks.finish, self._recipe, item)
+                await self._attempt(item, tasks.finish, self._setup, item)
         if item.store.path in self.failures:
             return None
         facts = item.store.facts()

@@ -20,9 +20,10 @@ from stc.jobs.flow import Flow, is_done
 from stc.jobs.folder import REPORT, SEGMENTS, SUMMARY, OutputFolder, digest
 from stc.jobs.inputs import Input, signatures
 from stc.jobs.store import Store
-from stc.jobs.tasks import Item, Recipe
-from stc.jobs.tiles import lay_out, whole
+from stc.jobs.tasks import Item, Setup
+from stc.jobs.tiles import lay_out
 from stc.report.html import sample
+from stc.windows import whole
 
 Engine = Callable[[int], AbstractContextManager[Workers]]  # takes how many workers the job can keep busy
 WORTH_A_WORKER = 256**2  # model pixels
@@ -34,7 +35,7 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Job:
     inputs: list[Input]
-    recipe: Recipe
+    setup: Setup
     sections: str | None = None  # as typed
     errors: list[str] = field(default_factory=list)  # of files that cannot be read
     config: dict[str, Any] = field(default_factory=dict)  # only recorded
@@ -43,9 +44,9 @@ class Job:
         """The folder at `path`, or else one under outputs/ that only this very job gets."""
         settings = {
             "version": stc.__version__,
-            "model": self.recipe.fingerprint,
-            **asdict(self.recipe.options),
-            **asdict(self.recipe.tiling),
+            "model": self.setup.fingerprint,
+            **asdict(self.setup.options),
+            **asdict(self.setup.tiling),
             "sections": self.sections,
         }
         contents = signatures(self.inputs)
@@ -81,8 +82,8 @@ def run(job: Job, folder: OutputFolder, engine: Engine, overwrite: bool = False)
         try:
             failures = {}
             if pending:
-                with engine(_useful_workers([each for each, _ in pending], job.recipe)) as workers:
-                    flow = Flow(workers, job.recipe, folder)
+                with engine(_useful_workers([each for each, _ in pending], job.setup)) as workers:
+                    flow = Flow(workers, job.setup, folder)
                     asyncio.run(flow.run(pending))
                 failures = flow.failures
             else:
@@ -105,10 +106,10 @@ def _earlier_summary(folder: OutputFolder) -> dict[str, Any] | None:
         return None
 
 
-def _useful_workers(inputs: list[Input], recipe: Recipe) -> int:
+def _useful_workers(inputs: list[Input], setup: Setup) -> int:
     tiles = pixels = 0.0
     for each in inputs:
-        zoom, count = each.sections[0].zoom(recipe.pixel_size), len(each.sections)
-        tiles += count * len(lay_out(whole(each.shape), recipe.tiling.tile, recipe.tiling.halo, zoom))
+        zoom, count = each.sections[0].zoom(setup.pixel_size), len(each.sections)
+        tiles += count * len(lay_out(whole(each.shape), setup.tiling.tile, setup.tiling.halo, zoom))
         pixels += math.prod(each.shape) * zoom**2
     return math.ceil(min(tiles, pixels / WORTH_A_WORKER))

@@ -6,7 +6,7 @@ import numpy as np
 
 from stc.jobs.sections import Section
 from stc.jobs.store import Store
-from stc.jobs.tiles import Window, overlap, shape_of, within
+from stc.windows import Window, overlap, shape_of, within
 
 if TYPE_CHECKING:
     from stc.report.html import Page

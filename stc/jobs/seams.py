@@ -12,7 +12,8 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
-from stc.jobs.tiles import Grid, overlap, within
+from stc.jobs.tiles import Grid
+from stc.windows import overlap, within
 
 Masks = Callable[[int], np.ndarray]  # a tile's number -> the membranes of its whole window
 SLIVER_DEPTH = 5  # model pixels from the seam, on average

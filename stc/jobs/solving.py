@@ -11,10 +11,10 @@ import numpy as np
 
 from stc.jobs.facts import combine
 from stc.jobs.sections import Plan, Section
-from stc.jobs.tiles import shape_of, within
 from stc.methods.outline import Options
 from stc.prepare.levels import padding, standardise
-from stc.prepare.scale import membranes_to_grid, resample
+from stc.prepare.scale import membranes_to_grid, nearest, resample
+from stc.windows import shape_of, within
 
 if TYPE_CHECKING:
     from stc.pipeline import Pipeline
@@ -59,7 +59,7 @@ def solve_tile(
         outline = pipeline.outline(found, scaled, options, stages=stages)
 
     membranes = membranes_to_grid(outline.membranes, shape) | padded
-    shown = {name: _nearest(stage, shape)[core] for name, stage in outline.stages.items()}
+    shown = {name: nearest(stage, shape)[core] for name, stage in outline.stages.items()}
     if stages and image is not None:
         shown["image"] = image[core]
     seconds |= {**outline.seconds, "total": time.perf_counter() - started}
@@ -78,13 +78,6 @@ def _read(section: Section, plan: Plan, tile: int) -> tuple[np.ndarray | None, n
         return None, pixels, padded
     raw = section.raw.stack.read(section.raw.z, window)
     return standardise(raw, plan.raw_levels, window), pixels, padded | padding(raw, plan.raw_levels, window)
-
-
-def _nearest(array: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    centres = (
-        (2 * np.arange(new) + 1) * old // (2 * new) for old, new in zip(array.shape, shape, strict=True)
-    )
-    return array[np.ix_(*centres)]
 
 
 @functools.cache

@@ -13,8 +13,9 @@ from stc.io.writers import atomic, write_json
 from stc.jobs.seams import Masks, Neurons
 from stc.jobs.sections import Plan
 from stc.jobs.solving import Tile
-from stc.jobs.tiles import Grid, Window, shape_of
+from stc.jobs.tiles import Grid
 from stc.prepare.levels import Levels
+from stc.windows import Window, shape_of
 
 TILES_IN_MEMORY = 6  # a window of the output meets up to four, and mending a seam looks at two more
 

@@ -21,8 +21,8 @@ from stc.jobs.inputs import read_truth
 from stc.jobs.sections import Section, Tiling, plan_section
 from stc.jobs.solving import solve_tile
 from stc.jobs.store import Store
-from stc.jobs.tiles import Window, blocks, shape_of, whole
 from stc.methods.outline import Options
+from stc.windows import Window, blocks, shape_of, whole
 
 if TYPE_CHECKING:
     from stc.pipeline import Pipeline
@@ -31,7 +31,7 @@ _loading = threading.Lock()  # a Dask worker may run tasks on several threads
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Setup:
     """How a job segments."""
 
     model: str  # a shipped model's name, or a folder
@@ -60,22 +60,22 @@ class Layer:
     first_id: int  # the neurons in the sections before it
 
 
-def load_model(recipe: Recipe) -> None:
-    _pipeline(recipe)
+def load_model(setup: Setup) -> None:
+    _pipeline(setup)
 
 
-def survey(recipe: Recipe, item: Item) -> None:
-    item.store.save_plan(plan_section(item.section, recipe.pixel_size, recipe.tiling))
+def survey(setup: Setup, item: Item) -> None:
+    item.store.save_plan(plan_section(item.section, setup.pixel_size, setup.tiling))
 
 
-def solve(recipe: Recipe, item: Item, tile: int) -> None:
+def solve(setup: Setup, item: Item, tile: int) -> None:
     plan = item.store.plan()
     shown = item.in_report and tile == plan.grid.middle
-    solved = solve_tile(_pipeline(recipe), recipe.options, item.section, plan, tile, stages=shown)
+    solved = solve_tile(_pipeline(setup), setup.options, item.section, plan, tile, stages=shown)
     item.store.save_tile(tile, solved, with_probabilities=item.section.stack.kind == "image")
 
 
-def finish(recipe: Recipe, item: Item) -> None:
+def finish(setup: Setup, item: Item) -> None:
     """Joins a section's tiles, scores it, and keeps what the report shows of it."""
     from stc.pipeline import PROOF  # here, so that the process that only hands out tasks loads no torch
 
@@ -84,7 +84,7 @@ def finish(recipe: Recipe, item: Item) -> None:
     store.save("neurons.npz", vars(neurons))
     tiles = [store.tile_facts(tile) for tile in range(len(plan.grid))]
     facts = {"neurons": len(neurons.areas), **conclude(plan, tiles, time.perf_counter() - started)}
-    facts["proof"] = PROOF[recipe.options.method]
+    facts["proof"] = PROOF[setup.options.method]
     try:
         truth = read_truth(item.truth) if item.truth else None
     except InputError as error:  # no reason to lose the labels
@@ -137,9 +137,9 @@ def _read(
         yield window, pixels
 
 
-def _pipeline(recipe: Recipe) -> "Pipeline":
+def _pipeline(setup: Setup) -> "Pipeline":
     with _loading:
-        return _load(recipe.model, recipe.fingerprint, recipe.device)
+        return _load(setup.model, setup.fingerprint, setup.device)
 
 
 @functools.lru_cache(1)

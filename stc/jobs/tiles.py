@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
-from stc.prepare.outline import Window
+from stc.windows import Window, overlap, shape_of, within
 
 STRIDE = 16  # of the nets: windows that start on its multiples give the same probabilities
 LARGEST_CORE = 4096  # input pixels; bounds a tile's memory where the input is much finer than the model
@@ -82,29 +82,3 @@ def lay_out(box: Window, tile: int, halo: int, zoom: float = 1.0) -> Grid:
         return (*(side.start + round(start / zoom) for start in starts), side.stop)
 
     return Grid(edges(box[0]), edges(box[1]), math.ceil(halo / zoom), zoom)
-
-
-def whole(shape: tuple[int, ...]) -> Window:
-    """The window that holds all of a section, or of a stack's section."""
-    return slice(0, shape[-2]), slice(0, shape[-1])
-
-
-def shape_of(window: Window) -> tuple[int, int]:
-    return window[0].stop - window[0].start, window[1].stop - window[1].start
-
-
-def overlap(first: Window, second: Window) -> Window:
-    y, x = (slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True))
-    return y, x
-
-
-def within(inner: Window, outer: Window) -> Window:
-    """`inner` as an index into an array that holds `outer`."""
-    y, x = (slice(a.start - b.start, a.stop - b.start) for a, b in zip(inner, outer, strict=True))
-    return y, x
-
-
-def blocks(window: Window, side: int) -> Iterator[Window]:
-    """`window` in squares, row by row; those at its far edges are cut short."""
-    for y, x in itertools.product(*(range(axis.start, axis.stop, side) for axis in window)):
-        yield overlap((slice(y, y + side), slice(x, x + side)), window)

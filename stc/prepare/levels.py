@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stc.prepare.outline import Box, Reader, Window, blocks, find_outline, flat_areas, outside
 from stc.prepare.polarity import SIDE, has_bright_membranes
+from stc.prepare.tissue import BLOCK, Box, Reader, find_tissue, flat_areas, outside
+from stc.windows import Window, blocks
 
 if TYPE_CHECKING:
     from stc.io.stack import Stack
@@ -25,7 +26,7 @@ class Levels:
     mean: float = 0.0
     std: float = 1.0
     fill: float | None = None  # the value of the padding, if there is any
-    hull: list[list[int]] = field(default_factory=list)  # see Outline
+    hull: list[list[int]] = field(default_factory=list)  # see Tissue
     ragged: bool = False
     blank: bool = False
     warnings: list[str] = field(default_factory=list)  # they name neither file nor section
@@ -40,8 +41,8 @@ def survey(stack: "Stack", z: int) -> Levels:
     """Go through a section block by block. Bad pixels anywhere in it raise here, before any other work."""
     read, shape, is_map = partial(stack.read, z), stack.shape[1:], stack.kind == "map"
     levels = Levels(shape, (0, shape[0], 0, shape[1]))
-    if outline := find_outline(read, shape, is_map):
-        levels = replace(levels, **vars(outline))
+    if tissue := find_tissue(read, shape, is_map):
+        levels = replace(levels, **vars(tissue))
     mean, std, low, high = _moments(read, levels)
     if not low < high:
         warning = "the map is constant" if is_map else "the section is blank"
@@ -84,7 +85,7 @@ def standardise(pixels: np.ndarray, levels: Levels, window: Window | None = None
 def _moments(read: Reader, levels: Levels) -> tuple[float, float, float, float]:
     """Mean, deviation, minimum and maximum of the tissue, merged over blocks without cancellation."""
     count, mean, squares, low, high = 0, 0.0, 0.0, math.inf, -math.inf
-    for window in blocks(levels.box):
+    for window in blocks(levels.window, BLOCK):
         pixels = read(window)
         tissue = pixels[~padding(pixels, levels, window)].astype(np.float64)
         if tissue.size:

@@ -2,7 +2,8 @@
 
 import numpy as np
 from PIL import Image
-from scipy import ndimage
+
+from stc.labels import neurons_of
 
 
 def resample(array: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
@@ -14,14 +15,19 @@ def resample(array: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     return np.clip(np.asarray(resized), pixels.min(), pixels.max())
 
 
+def nearest(array: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """The same field of view on another grid, for values that must not be mixed."""
+    centres = (
+        (2 * np.arange(new) + 1) * old // (2 * new) for old, new in zip(array.shape, shape, strict=True)
+    )
+    return array[np.ix_(*centres)]
+
+
 def membranes_to_grid(membranes: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """Membranes on another grid. Where one is too thin for that grid, a pixel still parts the neurons."""
     if membranes.shape == tuple(shape):
         return membranes
-    centres = [
-        (2 * np.arange(new) + 1) * old // (2 * new) for old, new in zip(membranes.shape, shape, strict=True)
-    ]
-    ids = ndimage.label(~membranes)[0][np.ix_(*centres)]
+    ids = nearest(neurons_of(membranes), shape)
     result = ids == 0
     result[1:] |= (ids[1:] != ids[:-1]) & (ids[:-1] > 0)
     result[:, 1:] |= (ids[:, 1:] != ids[:, :-1]) & (ids[:, :-1] > 0)

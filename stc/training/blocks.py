@@ -3,12 +3,12 @@
 from collections.abc import Callable
 
 import numpy as np
-from skimage.transform import resize
 
 from stc.data.dataset import Section
 from stc.labels import neurons_of
-from stc.prepare.scale import membranes_to_grid, resample
-from stc.samples import Window, cut_truth, windows
+from stc.prepare.scale import membranes_to_grid, nearest, resample
+from stc.samples import cut_truth
+from stc.windows import Window, even_blocks
 
 SIDE = 1024
 ARRAYS = ("image", "probabilities", "strokes", "truth")
@@ -27,7 +27,7 @@ def cut(section: Section, window: Window) -> Section:
 
 def blocks(sections: list[Section], side: int = SIDE) -> list[Section]:
     """The sections in even blocks of at most `side` px, without those that hold no label."""
-    parts = (cut(section, window) for section in sections for window in windows(shape_of(section), side))
+    parts = (cut(section, window) for section in sections for window in even_blocks(shape_of(section), side))
     return [part for part in parts if np.any(part.strokes if part.truth is None else part.truth)]
 
 
@@ -41,7 +41,7 @@ def rescaled(section: Section, zoom: float) -> Section:
     ways: dict[str, Callable[[np.ndarray], np.ndarray]] = {
         "image": lambda image: resample(image, shape),
         "probabilities": lambda probabilities: resample(probabilities, shape),
-        "strokes": lambda strokes: resize(strokes, shape, order=0, anti_aliasing=False),
+        "strokes": lambda strokes: nearest(strokes, shape),
         "truth": neurons,
     }
     arrays = {name: way(array) for name, way in ways.items() if (array := getattr(section, name)) is not None}

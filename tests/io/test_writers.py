@@ -6,7 +6,7 @@ from ome_zarr_models.v04.image_label import ImageLabel
 from PIL import Image
 
 from stc.io import writers
-from stc.jobs.tiles import blocks, whole
+from stc.windows import blocks, whole
 
 
 def write(path, pixels, pixel_size=None):

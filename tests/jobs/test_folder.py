@@ -25,8 +25,8 @@ def solved(monkeypatch):
     """The tiles that are solved, in turn."""
     seen, solve = [], tasks.solve
 
-    def record(recipe, item, tile):
-        solve(recipe, item, tile)
+    def record(setup, item, tile):
+        solve(setup, item, tile)
         seen.append((item.section.stack.stem, item.section.z, tile))
 
     monkeypatch.setattr(tasks, "solve", record)

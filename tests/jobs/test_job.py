@@ -148,11 +148,11 @@ def test_a_section_that_failed_is_tried_again_alone(infer, save, drawn, results,
     infer("input=s.tif classifier=maps method=threshold output=whole")
     solved, solve, failing = [], tasks.solve, {0}
 
-    def flaky(recipe, item, tile):
+    def flaky(setup, item, tile):
         if item.section.z in failing:
             raise MemoryError
         solved.append(item.section.z)
-        solve(recipe, item, tile)
+        solve(setup, item, tile)
 
     monkeypatch.setattr(tasks, "solve", flaky)
     assert "s.tif, section 1: MemoryError" in infer(f"input=s.tif {MAPS}", status=1).err

@@ -6,7 +6,8 @@ from scipy import ndimage
 from skimage.measure import regionprops
 
 from stc.jobs.seams import join
-from stc.jobs.tiles import Grid, lay_out, whole
+from stc.jobs.tiles import Grid, lay_out
+from stc.windows import whole
 
 
 def joined(grid, opinions):

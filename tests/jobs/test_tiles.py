@@ -2,7 +2,8 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stc.jobs.tiles import Grid, blocks, lay_out, shape_of, whole
+from stc.jobs.tiles import Grid, lay_out
+from stc.windows import blocks, shape_of, whole
 
 sides = st.tuples(st.integers(0, 40), st.integers(1, 500)).map(lambda s: slice(s[0], s[0] + s[1]))
 

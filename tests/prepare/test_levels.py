@@ -7,7 +7,6 @@ from PIL import Image
 from scipy import ndimage
 
 from stc.io.opening import array_stack
-from stc.prepare import outline
 from stc.prepare.levels import Levels, padding, standardise, survey
 from tests import forms
 
@@ -92,7 +91,8 @@ def test_saturation_and_confidence_are_not_padding():
 def test_blocks_and_windows_agree_with_the_whole(monkeypatch):
     turned, expected = rotate(PIXELS, 10, 0)
     whole = standardise(turned, look(turned)[0])
-    monkeypatch.setattr(outline, "BLOCK", (50, 70))
+    for module in ("tissue", "levels"):
+        monkeypatch.setattr(f"stc.prepare.{module}.BLOCK", (50, 70))
     levels = Levels(**json.loads(json.dumps(asdict(look(turned)[0]))))
     assert (levels.mean, levels.std) == pytest.approx((turned[~expected].mean(), turned[~expected].std()))
     window = np.s_[5:90, 100:270]

@@ -1,5 +1,6 @@
 import csv
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -72,6 +73,20 @@ def test_an_interrupted_training_resumes_to_the_same_model(train, monkeypatch):
     assert not Path("m/model.json").exists()
     assert "Resuming" in train(f"{DATA} test_sections=0 output=m").err
     assert calls[8:] == [3, 3, 4, 4, 5, 5, 6, 6, 7, 7] and arrays("m") == arrays("whole")
+
+
+def test_a_checkpoint_of_format_1_resumes(train, monkeypatch):
+    """The fixture is from the third epoch of this very training."""
+    train(f"{DATA} test_sections=0 output=m")
+    (checkpoint,) = Path("m/checkpoints").iterdir()
+    shutil.copy(Path(__file__).parents[1] / "io/format-1/checkpoint.safetensors", checkpoint)
+    assert SafeCheckpoints().load_checkpoint(checkpoint)["global_step"] == 6
+    step, epochs = MembraneModule.training_step, set()
+    monkeypatch.setattr(
+        MembraneModule, "training_step", lambda m, b: epochs.add(m.current_epoch) or step(m, b)
+    )
+    train(f"{DATA} test_sections=0 output=m")
+    assert epochs == {3, 4, 5, 6, 7}
 
 
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 143), (signal.SIGINT, 130)])

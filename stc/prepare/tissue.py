@@ -4,14 +4,15 @@ Padding is one constant value that reaches a corner of the section. Saturated ti
 have such areas too, so the value alone proves nothing: the tissue must also be cut off along a line.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import ConvexHull, QhullError
 
-Window = tuple[slice, slice]
+from stc.windows import Window, blocks, whole
+
 Box = tuple[int, int, int, int]  # top, bottom, left, right; half-open
 Reader = Callable[[Window], np.ndarray]
 
@@ -22,21 +23,14 @@ FLAT = 9  # noise leaves no square of this side constant
 
 
 @dataclass(frozen=True)
-class Outline:
+class Tissue:
     fill: float
     box: Box
     hull: list[list[int]]  # (row, column) corners of slanted tissue; empty where the box says it all
     ragged: bool  # the padding also reaches into the hull, as where a montage lacks a tile
 
 
-def blocks(box: Box) -> Iterator[Window]:
-    top, bottom, left, right = box
-    for y in range(top, bottom, BLOCK[0]):
-        for x in range(left, right, BLOCK[1]):
-            yield slice(y, min(y + BLOCK[0], bottom)), slice(x, min(x + BLOCK[1], right))
-
-
-def find_outline(read: Reader, shape: tuple[int, int], is_map: bool) -> Outline | None:
+def find_tissue(read: Reader, shape: tuple[int, int], is_map: bool) -> Tissue | None:
     """None for a section without padding. Memory follows the section's sides, not its area."""
     fill = _corner_value(read, shape)
     if fill is None:
@@ -44,15 +38,15 @@ def find_outline(read: Reader, shape: tuple[int, int], is_map: bool) -> Outline 
     # Only a map's zeros need the test by membranes: its ones get label 0 either way.
     by_membranes = is_map and bool(fill < np.float32(0.5))
     scan = _Scan(shape)
-    for window in blocks((0, shape[0], 0, shape[1])):
+    for window in blocks(whole(shape), BLOCK):
         scan.add(read(window), window, fill, by_membranes)
     rows, columns = (np.flatnonzero(stop) for stop in scan.tissue.stop)
     if min(len(rows), len(columns)) < 2:
         return None
     box = (int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1)
-    judge = _outline_by_membranes if by_membranes else _outline_by_area
-    outline = judge(scan, float(fill), box, _hull(scan.tissue.points()))
-    return outline if outline and (outline.hull or box != (0, shape[0], 0, shape[1])) else None
+    judge = _tissue_by_membranes if by_membranes else _tissue_by_area
+    tissue = judge(scan, float(fill), box, _hull(scan.tissue.points()))
+    return tissue if tissue and (tissue.hull or box != (0, shape[0], 0, shape[1])) else None
 
 
 def outside(box: Box, hull: list[list[int]], origin: tuple[int, int], shape: tuple[int, ...]) -> np.ndarray:
@@ -124,7 +118,7 @@ class _Scan:
             self.jumps += int(np.count_nonzero(membranes[:, 1:] > tissue[:, :-1]))
 
 
-def _outline_by_membranes(scan: _Scan, fill: float, box: Box, hull: np.ndarray) -> Outline | None:
+def _tissue_by_membranes(scan: _Scan, fill: float, box: Box, hull: np.ndarray) -> Tissue | None:
     """Membranes that run into the padding end abruptly, many of them on one line."""
     margins = [box[2], scan.shape[1] - box[3], box[0], scan.shape[0] - box[1]]
     ends = [
@@ -137,10 +131,10 @@ def _outline_by_membranes(scan: _Scan, fill: float, box: Box, hull: np.ndarray) 
     fades = scan.jumps - on_margin < FADING * scan.runs
     straight = sum(ends) > (0 if fades else max(2 * len(ends), 3))
     slanted = _most_ends_on_a_slant(scan.membranes.points(), hull, box) > 4
-    return Outline(fill, box, hull.tolist() if slanted else [], False) if straight or slanted else None
+    return Tissue(fill, box, hull.tolist() if slanted else [], False) if straight or slanted else None
 
 
-def _outline_by_area(scan: _Scan, fill: float, box: Box, hull: np.ndarray) -> Outline | None:
+def _tissue_by_area(scan: _Scan, fill: float, box: Box, hull: np.ndarray) -> Tissue | None:
     """Tissue fills its hull, and padding is what lies around it."""
     area = (box[1] - box[0]) * (box[3] - box[2])
     hull_area, bays = _hull_and_bays(hull, scan.tissue)
@@ -152,7 +146,7 @@ def _outline_by_area(scan: _Scan, fill: float, box: Box, hull: np.ndarray) -> Ou
     ragged = bays > 0.01 * area and filled_inside > 16 * scan.runs and (not scan.darker or frame > 0.5)
     # A straight cut leaves no bays, a round lumen in a corner does.
     slanted = ragged or area - hull_area > max(area // 1000, 4 * CORNER, 2 * bays if frame < 0.9 else 0)
-    return Outline(fill, box, hull.tolist() if slanted else [], ragged)
+    return Tissue(fill, box, hull.tolist() if slanted else [], ragged)
 
 
 def _corner_value(read: Reader, shape: tuple[int, int]) -> np.number | None:
