@@ -22,7 +22,7 @@ forest:
   trees: 40 # of the pixel classifier and of the edge classifier
 
 refiner: # the small U-Net with which method=stc redraws the maps of a forest or of another classifier
-  steps: 4000 # at most; fewer with few labels. 0: no refiner
+  steps: 4000 # at most; fewer with few labels or init. 0: no refiner, or that of init as it is
   mix: false # with classifier=maps: make many kinds of map from the images, and learn from all
 
 learning:

@@ -17,10 +17,9 @@ from stc.trees import Forest
 
 __all__ = ["PROOF", "Options", "Outline", "Pipeline", "classify"]
 
-CNN_VIEWS = 8
 PROOF = {
     "stc": "Status and gap cover the ILP of Eqs. 1-7 with learned costs on the refined map. The verdict "
-    "on whole walls that follows it, and draws the final outlines, is greedy and has no proof.",
+    "on whole walls that follows it, and draws the final outlines, is greedy and has no bound.",
     "paper": "Status and gap cover the ILP of Eqs. 1-12, before specks are dropped and outlines grown.",
     **dict.fromkeys(baselines.METHODS, "This method reports no gap."),
 }
@@ -29,7 +28,7 @@ PROOF = {
 def classify(classifier: UNet | Forest, image: np.ndarray) -> torch.Tensor:
     """The membrane map of a standardised image; a CNN leaves it on its own device."""
     if isinstance(classifier, UNet):
-        return classifier.predict(image[None], CNN_VIEWS)
+        return classifier.predict(image[None])
     return torch.from_numpy(forest_map(classifier, image))
 
 

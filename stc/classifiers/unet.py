@@ -38,9 +38,7 @@ class UNet(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         height, width = x.shape[-2:]
-        stride = 2 ** len(self.widths)
-        x = F.pad(x, (0, -width % stride, 0, -height % stride), mode="replicate")
-        x = x.contiguous(memory_format=torch.channels_last)
+        x = self._padded(x).contiguous(memory_format=torch.channels_last)
         skips = []
         for block in self.down:
             x = block(x)
@@ -50,23 +48,24 @@ class UNet(nn.Module):
             x = block(skip + F.interpolate(lift(x), scale_factor=2.0))
         return F.pixel_shuffle(self.head(x), 2)[:, 0, :height, :width]
 
+    def _padded(self, x: Tensor) -> Tensor:
+        stride = 2 ** len(self.widths)
+        return F.pad(x, (0, -x.shape[-1] % stride, 0, -x.shape[-2] % stride), mode="replicate")
+
     @torch.inference_mode()
-    def predict(self, inputs: Tensor | np.ndarray, views: int = 1) -> Tensor:
+    def predict(self, inputs: Tensor | np.ndarray, mirror: bool = True) -> Tensor:
         """The membrane map of one (channels, height, width) section, on the net's device.
 
-        It is the mean over `views` of the eight ways to flip and turn the section.
+        With `mirror` it is the mean of two views, the second mirrored about a diagonal. All eight flips
+        and turns do no better.
         """
         x = torch.as_tensor(inputs, dtype=torch.float32, device=self.head.weight.device)[None]
         height, width = x.shape[-2:]
-        stride = 2 ** len(self.widths)
-        # Padding before flipping keeps the pooling grid in place, so a tile sees what the whole would.
-        x = F.pad(x, (0, -width % stride, 0, -height % stride), mode="replicate")
-        total = torch.zeros_like(x[:, 0])
-        for flips, turned in _VIEWS[:views]:
-            view = x.flip(flips)
-            logits = self(view.mT).mT if turned else self(view)
-            total += logits.flip(flips).sigmoid()
-        return total[0, :height, :width] / views
+        x = self._padded(x)  # before mirroring, so that the pooling grid of a tile is that of the whole
+        found = self(x).sigmoid()
+        if mirror:
+            found = (found + self(x.flip(-1, -2).mT).mT.flip(-1, -2).sigmoid()) / 2
+        return found[0, :height, :width]
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {name: value.cpu().contiguous().numpy() for name, value in self.state_dict().items()}
@@ -78,15 +77,3 @@ class UNet(nn.Module):
         net = cls(arrays["down.0.0.weight"].shape[1], widths)
         net.load_state_dict({name: torch.tensor(value) for name, value in arrays.items()})
         return net.eval()
-
-
-_VIEWS = [
-    ((), False),
-    ((-1, -2), True),
-    ((-1,), False),
-    ((-2,), True),
-    ((-1, -2), False),
-    ((), True),
-    ((-2,), False),
-    ((-1,), True),
-]

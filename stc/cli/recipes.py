@@ -48,12 +48,13 @@ def make_recipe(config: DictConfig, folder: Path, tracker: Log) -> Recipe:
     schedule = Schedule(
         tuple(cnn.widths), cnn.steps or 8000, crop=cnn.crop, stress=float(cnn.stress), augment=cnn.augment
     )
-    if config.init:  # a trained net needs small steps, and few
-        schedule = replace(schedule, steps=cnn.steps or 1000, rate=1e-3)
     mix = config.refiner.mix
     refiner = Schedule(
         (16, 32, 48, 64), config.refiner.steps, finish=0, crop=128, rate=5e-3, recalibrate=0.8 if mix else 0.2
     )
+    if config.init:  # a trained net needs small steps, and few
+        schedule = replace(schedule, steps=cnn.steps or 1000, rate=1e-3)
+        refiner = replace(refiner, steps=min(refiner.steps, 800), rate=1e-3)
     trainer: Any = OmegaConf.to_container(config.trainer)
     return Recipe(
         classifier=config.classifier.name,

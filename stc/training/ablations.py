@@ -41,9 +41,10 @@ def of_methods(
     runs = [Run(maps, name, segment(model, tests, options)) for name, (model, options) in variants.items()]
     if isinstance(net := pipeline.pixels, UNet):
         single = [
-            s._replace(probabilities=net.predict(np.asarray(s.image)[None]).cpu().numpy()) for s in tests
+            s._replace(probabilities=net.predict(np.asarray(s.image)[None], mirror=False).cpu().numpy())
+            for s in tests
         ]
-        runs.append(Run(maps, "stc, no flips", segment(pipeline, single, OURS)))
+        runs.append(Run(maps, "stc, one view", segment(pipeline, single, OURS)))
     if refiner := pipeline.ours.refiner:
         plain = replace(pipeline, ours=fit_ours(None, fits, recipe, "no_refiner"))
         runs.append(Run(maps, "stc, no refiner", segment(plain, tests, OURS)))

@@ -104,7 +104,8 @@ def mixed_maps(sections: list[Section], recipe: Recipe) -> list[Section]:
             )
             net = fit_net("mix", data, recipe.checkpoints, recipe.one_device)[0]
             mixed += [
-                replace(s, probabilities=net.predict(np.asarray(s.image)[None]).cpu().numpy()) for s in pupils
+                replace(s, probabilities=net.predict(np.asarray(s.image)[None], mirror=False).cpu().numpy())
+                for s in pupils
             ]
     mixed += [replace(section, image=None) for section in mixed]
     return [mixed[index] for index in rng.permutation(len(mixed))]

@@ -22,7 +22,7 @@ def fit_refiner(samples: list[Sample], recipe: Recipe, start: UNet | None) -> UN
     pixels = sum(truth.size for *_, truth in samples)
     steps = min(recipe.refiner.steps, max(pixels // PIXELS_PER_STEP, 300))
     if not steps:
-        return None
+        return start
     kinds = ["map", "image"][: start.channels if start else 1 + any(s.image is not None for s in samples)]
     layers = []
     for probabilities, image, truth in samples:

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from typing import Any
 
 import torch
 
@@ -9,7 +10,7 @@ from stc import baselines
 from stc.classifiers.unet import UNet
 from stc.data.dataset import Dataset, Section
 from stc.errors import InputError
-from stc.io.model_folder import load_pipeline
+from stc.io.model_folder import load_pipeline, read_info
 from stc.pipeline import Pipeline
 from stc.samples import Sample, spread_crops
 from stc.training import pixels
@@ -48,7 +49,9 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[Pipeline, list[Sample]] | N
     log.info("Fitting the baselines.")
     fitted = {name: baselines.fit(name, few, recipe.seed) for name in baselines.METHODS}
     uses_raw = any(sample.image is not None for sample in samples)
-    info = {"methods_from": list(dict.fromkeys(section.name for section in dense))}
+    info: dict[str, Any] = {"methods_from": list(dict.fromkeys(section.name for section in dense))}
+    if recipe.init:
+        info["init_credit"] = read_info(recipe.init).get("credit", "")
     return Pipeline(classifier, paper, ours, fitted, dataset.pixel_size, uses_raw, info), samples
 
 

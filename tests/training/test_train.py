@@ -159,6 +159,14 @@ def test_a_model_of_maps_and_images_also_works_without_images(train, caplog):
     assert model.segment(maps[0], method="paper").labels.max() > 1 and "raw" in caplog.text
 
 
+def test_the_shipped_refiner_can_be_taken_as_it_is(train):
+    write_sections(1)
+    train(f"{FOLDER} data.maps=maps.tif classifier=maps init=maps refiner.steps=0 output=m")
+    own, shipped = (load_pipeline(name).ours.refiner.arrays() for name in ("m", "maps"))
+    assert all(np.array_equal(own[name], shipped[name]) for name in shipped)
+    assert "non-commercial" in read_info("m")["init_credit"]
+
+
 def test_a_mix_of_maps_serves_users_with_and_without_images(train):
     train(f"{DATA} classifier=maps refiner.mix=true output=m")
     assert read_info("m")["classifier"] == "maps" and read_info("m")["uses_raw"]
