@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from stc.bias import biased
 from stc.classifiers.refiner import refine
 from stc.classifiers.unet import UNet
 from stc.graph.filters import FINE
@@ -13,6 +14,8 @@ from stc.methods.outline import Options, Outline, Stopwatch
 from stc.methods.steps import build_graph, membrane_pixels, stage_pictures
 from stc.methods.walls import WallClassifier, Walls
 from stc.priors.terms import pixel_terms
+
+LEVEL = 0.6  # the likelihood that a wall needs to stand; in cross-validation, 0.5 leaves too many splits
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ class OurMethod:
         watch.lap("ilp")
         if self.wall_classifier:
             walls = Walls(p, image, ~solution.membrane[graph.faces])
-            membranes = walls.membranes(walls.merge(self.wall_classifier, 0.5 - options.bias))
+            membranes = walls.membranes(walls.merge(self.wall_classifier, biased(LEVEL, -options.bias)))
         else:
             membranes = membrane_pixels(graph, solution.membrane, p)
         watch.lap("walls")
