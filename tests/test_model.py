@@ -106,10 +106,41 @@ def test_options_reach_the_solver(maps):
 
 @pytest.mark.parametrize(
     "options",
-    [{"solver": "slow"}, {"method": "magic"}, {"tile": 1}, {"raw": np.ones((9, 9))}, {"pixel_size": -4}],
+    [
+        {"solver": "slow"},
+        {"method": "magic"},
+        {"tile": 1},
+        {"raw": np.ones((9, 9))},
+        {"pixel_size": -4},
+        {"bias": "0.1"},
+        {"time_limit": None},
+    ],
     ids=lambda options: next(iter(options)),
 )
 def test_a_bad_option_is_named(cnn, maps, options):
     for model in (cnn, maps):
         with pytest.raises(stc.InputError, match=next(iter(options))):
             model.segment(noisy_map((64, 64)), **options)
+
+
+def test_a_raw_image_is_held_against_its_map(maps, caplog):
+    image, probabilities = draw_section(2, (160, 160))[0], noisy_map((160, 160))
+    with_raw = maps.segment(probabilities, raw=image).labels
+    assert (
+        np.array_equal(maps.segment(probabilities, raw=255 - image).labels, with_raw)
+        and "WARNING" not in caplog.text
+    )
+    transposed = maps.segment(probabilities, raw=image.T).labels
+    assert "does not match the map" in caplog.text
+    assert np.array_equal(transposed, maps.segment(probabilities).labels)
+    assert not np.array_equal(transposed, with_raw)
+    assert maps.segment(probabilities, raw=0 * image).status == "blank"
+    assert "its raw image is blank" in caplog.text
+
+
+def test_what_is_no_image_is_told_apart(cnn):
+    membrane = noisy_map((64, 64))
+    with pytest.raises(stc.InputError, match="classifier=maps"):
+        cnn.segment(np.stack([membrane, 1 - membrane], -1))
+    with pytest.raises(stc.InputError, match="is a path"):
+        cnn.segment("stack.tif")

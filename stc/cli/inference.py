@@ -1,6 +1,7 @@
 """Turns the config of `stc-infer` into a job, runs it and tells the result."""
 
 import logging
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -134,9 +135,16 @@ def _muted(logger: logging.Logger) -> Iterator[None]:
 def _partners(config: DictConfig, key: str, kind: str) -> list[Stack]:
     if config[key] is None:
         return []
-    stacks, errors = open_stacks(_for_workers(config, config[key]), kind, max_pixels=config.max_pixels)
-    if errors:
-        raise errors[0]
+    try:
+        stacks, errors = open_stacks(_for_workers(config, config[key]), kind, max_pixels=config.max_pixels)
+        if errors:
+            raise errors[0]
+    except InputError as error:
+        if re.search(r"\b(axes|channel)=", str(error)):
+            raise InputError(
+                f"{error}\nThose options do not reach {key}=. Save it with one channel."
+            ) from None
+        raise
     more = f", and {len(stacks) - 1} more files" * (len(stacks) > 1)
     log.info("%s: %s%s", key, stacks[0].describe(), more)
     return stacks

@@ -41,6 +41,10 @@ def image_channel(samples: list[np.ndarray], colour: bool) -> int | None:
         return varied[0] if varied else 0
     if count in (3, 4) and varied[:3] == [0, 1, 2] and np.corrcoef(_flat(samples)[:3]).min() > 0.95:
         return None
+    if are_classes(samples):
+        raise InputError(
+            "holds the probabilities of classes, not an EM image. Give it as a map, with classifier=maps."
+        )
     raise InputError(
         f"has {count} channels that differ. Choose the EM image with channel=0 to {count - 1}, "
         "or set axes= if they are sections."

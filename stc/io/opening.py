@@ -68,6 +68,8 @@ def open_stacks(path: str | Path, kind: str, **given: Any) -> tuple[list[Stack],
 def array_stack(array: Any, kind: str, **given: Any) -> Stack:
     """An array or a tensor, under the same rules as a file."""
     options = ReadOptions(**given)
+    if isinstance(array, str | Path):
+        raise InputError(f"{array} is a path, not an array. Read the file first, or use stc-infer.")
     if hasattr(array, "detach"):
         array = array.detach().cpu()
         array = array.float() if array.is_floating_point() and array.element_size() < 4 else array

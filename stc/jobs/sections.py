@@ -1,18 +1,20 @@
 """A section, and the plan for it: how it is normalised, rescaled and cut into tiles."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from stc.errors import InputError
 from stc.io.stack import Stack
 from stc.jobs.tiles import Grid, lay_out
-from stc.prepare.levels import Levels, survey
+from stc.prepare.levels import Levels, beside_map, survey
 
 SAME_SIZE = 0.03  # pixel sizes this close to the model's are not worth the blur of resampling
 LARGEST_ZOOM = 10
 NO_RAW = "This model also looks at the raw images, and makes more errors without them. Give them with raw=."
+OTHER_RAW = "its raw image does not match the map and is not used; check the order and axes of both"
 
 
 @dataclass(frozen=True)
@@ -63,17 +65,24 @@ class Plan:
 
     @property
     def warnings(self) -> list[str]:
-        of_raw = self.raw_levels.warnings if self.raw_levels and not self.raw_levels.blank else []
-        return [*self.levels.warnings, *(f"in its raw image {warning}" for warning in of_raw)]
+        return list(self.levels.warnings)
 
 
 def plan_section(section: Section, model_size: float | None, tiling: Tiling) -> Plan:
     started = time.perf_counter()
-    zoom, levels = section.zoom(model_size), survey(section.stack, section.z)
-    raw_levels = survey(section.raw.stack, section.raw.z) if section.raw else None
+    zoom, levels, raw_levels = section.zoom(model_size), survey(section.stack, section.z), None
+    if section.raw and not levels.blank:
+        levels, raw_levels = _with_raw(section, section.raw, levels)
     # An image shows its padding more surely than a map, on which a classifier may have drawn anything.
     tissue = raw_levels if raw_levels and raw_levels.fill is not None else levels
-    if raw_levels and raw_levels.blank:
-        levels = raw_levels
     grid = Grid() if levels.blank else lay_out(tissue.window, tiling.tile, tiling.halo, zoom)
     return Plan(levels, raw_levels, grid, time.perf_counter() - started)
+
+
+def _with_raw(section: Section, raw: Section, levels: Levels) -> tuple[Levels, Levels | None]:
+    """The levels of a map, and those of its raw image if that is of use."""
+    of_raw = survey(raw.stack, raw.z)
+    if of_raw.blank:
+        return replace(of_raw, warnings=["its raw image is blank, so it has no neurons"]), None
+    matched = beside_map(of_raw, partial(raw.stack.read, raw.z), partial(section.stack.read, section.z))
+    return (levels if matched else replace(levels, warnings=[*levels.warnings, OTHER_RAW])), matched

@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import dataclass, field
+from numbers import Real
 
 import numpy as np
 
@@ -23,6 +24,11 @@ class Options:
     def __post_init__(self) -> None:
         if self.method not in METHODS:
             raise InputError(f"There is no method {self.method!r}. Choose from {', '.join(METHODS)}.")
+        for name in ("bias", "gap", "time_limit"):
+            if not isinstance(value := getattr(self, name), Real):
+                raise InputError(
+                    f"{name}={value!r} is not a number. Give one, such as {getattr(Options, name)}."
+                )
         if not -0.5 <= self.bias <= 0.5:
             raise InputError(f"bias={self.bias} is out of range. Give a value from -0.5 to 0.5.")
         if not 0 <= self.gap <= 1:

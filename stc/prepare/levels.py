@@ -6,6 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import ndimage
 
 from stc.prepare.polarity import SIDE, has_bright_membranes
 from stc.prepare.tissue import BLOCK, Box, Reader, find_tissue, flat_areas, outside
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from stc.io.stack import Stack
 
 STEPS = 64  # per standard deviation: far below the noise, far above the rounding of any stored type
+AGREEMENT = 0.3  # on ISBI a map correlates by 0.6-0.8 with its image, and by up to 0.25 with the next section
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,7 @@ class Levels:
     shape: tuple[int, int]
     box: Box  # the tissue's top, bottom, left and right; half-open
     mean: float = 0.0
-    std: float = 1.0
+    std: float = 1.0  # negative to invert
     fill: float | None = None  # the value of the padding, if there is any
     hull: list[list[int]] = field(default_factory=list)  # see Tissue
     ragged: bool = False
@@ -97,8 +99,24 @@ def _moments(read: Reader, levels: Levels) -> tuple[float, float, float, float]:
     return mean, math.sqrt(squares / max(count, 1)), low, high
 
 
-def _middle(read: Reader, levels: Levels) -> np.ndarray:
+def beside_map(raw: Levels, read_raw: Reader, read_map: Reader) -> Levels | None:
+    """The levels of a map's raw image, turned so that membranes are dark. None if it is another picture."""
+    window = _middle_window(raw)
+    image, probabilities = ndimage.gaussian_filter(_middle(read_raw, raw), 1.5), read_map(window)
+    if not (image.std() and probabilities.std()):
+        return raw
+    agreement = -np.corrcoef(image.ravel(), probabilities.ravel())[0, 1]
+    if abs(agreement) < AGREEMENT:
+        return raw if min(image.shape) < 128 else None  # a small window may hold no membrane
+    return replace(raw, std=math.copysign(raw.std, agreement), warnings=[])
+
+
+def _middle_window(levels: Levels) -> Window:
     top, bottom, left, right = levels.box
     top, left = max(top, (top + bottom - SIDE) // 2), max(left, (left + right - SIDE) // 2)
-    window = slice(top, min(top + SIDE, bottom)), slice(left, min(left + SIDE, right))
+    return slice(top, min(top + SIDE, bottom)), slice(left, min(left + SIDE, right))
+
+
+def _middle(read: Reader, levels: Levels) -> np.ndarray:
+    window = _middle_window(levels)
     return standardise(read(window), levels, window)

@@ -10,7 +10,7 @@ from stc import baselines
 from stc.classifiers.unet import UNet
 from stc.data.dataset import Dataset, Section
 from stc.errors import InputError
-from stc.io.model_folder import load_pipeline, read_info
+from stc.io.model_folder import SHIPPED, load_pipeline, read_info
 from stc.pipeline import Pipeline
 from stc.samples import Sample, spread_crops
 from stc.training import pixels
@@ -39,7 +39,7 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[Pipeline, list[Sample]] | N
     elif recipe.mix:
         dense = pixels.mixed_maps(dense, recipe)
     if not dense:
-        return _with_shipped_methods(classifier, dataset.pixel_size), []
+        return _with_methods_of(recipe.init or "maps", classifier, dataset.pixel_size), []
 
     samples = pixels.samples_of(dense)
     # The CNN has already read the raw image with all the labels there are.
@@ -82,9 +82,10 @@ def _goes_on_alone() -> bool:
     return first
 
 
-def _with_shipped_methods(classifier: UNet | Forest | None, pixel_size: float | None) -> Pipeline:
-    log.info("With no dense labels, the edge prior and the weights come from the shipped maps model.")
-    shipped = load_pipeline("maps", "cpu")
-    ours = replace(shipped.ours, refiner=None) if isinstance(classifier, UNet) else shipped.ours
-    info = {"methods_from": "the shipped maps model", "methods_credit": shipped.info.get("credit", "")}
-    return replace(shipped, pixels=classifier, ours=ours, pixel_size=pixel_size, info=info)
+def _with_methods_of(lender: str, classifier: UNet | Forest | None, pixel_size: float | None) -> Pipeline:
+    name = f"the shipped {lender} model" if lender in SHIPPED else f"the model {lender}"
+    log.info("With no dense labels, the edge prior and the weights come from %s.", name)
+    lent = load_pipeline(lender, "cpu")
+    ours = replace(lent.ours, refiner=None) if isinstance(classifier, UNet) else lent.ours
+    info = {"methods_from": name, "methods_credit": lent.info.get("credit", "")}
+    return replace(lent, pixels=classifier, ours=ours, pixel_size=pixel_size, info=info)

@@ -7,8 +7,7 @@ from stc.cli.train import main
 def tiny():
     """Options for the shortest training that still runs every step."""
     return (
-        "experiment=quick logger=csv cnn.steps=16 cnn.widths=[8,8] cnn.crop=48 refiner.steps=8 "
-        "forest.trees=4 learning.iterations=4"
+        "experiment=quick logger=csv cnn.steps=16 cnn.widths=[8,8] cnn.crop=48 refiner.steps=8 forest.trees=4"
     )
 
 

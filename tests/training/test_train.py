@@ -131,11 +131,14 @@ def test_two_processes_train_under_ddp(tmp_path, tiny):
     assert stc.load_model(tmp_path / "m").classifier == "cnn"
 
 
-@pytest.mark.parametrize("classifier", ["classifier=forest", "init=cnn"])
-def test_strokes_are_enough(train, classifier):
+@pytest.mark.parametrize(
+    ("classifier", "lender"),
+    [("classifier=forest", "maps"), ("init=cnn", "cnn"), ("classifier=forest init=forest", "forest")],
+)
+def test_strokes_are_enough(train, classifier, lender):
     write_sections(2, strokes=True)
-    assert "come from the shipped maps model" in train(f"{FOLDER} {classifier} output=m").err
-    assert read_info("m")["weights"] == read_info("maps")["weights"]
+    assert f"come from the shipped {lender} model" in train(f"{FOLDER} {classifier} output=m").err
+    assert read_info("m")["weights"] == read_info(lender)["weights"]
     image, truth = draw_section(7, (160, 160))
     assert overlap_scores(truth, stc.load_model("m").segment(image).labels)["rand_error"] < 0.25
 
