@@ -2,6 +2,7 @@ import importlib.util
 import logging
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -56,6 +57,19 @@ def breaches():
         return [name for name, is_broken in broken.items() if is_broken]
 
     return check
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    """A model that has trained for a few steps has wild weights, on which the solver would use its minute."""
+    from stc.pipeline import Pipeline
+
+    outline = Pipeline.outline
+
+    def brief(self, probabilities, image, options, stages=False):
+        return outline(self, probabilities, image, replace(options, time_limit=0.5), stages)
+
+    monkeypatch.setattr(Pipeline, "outline", brief)
 
 
 @pytest.fixture

@@ -21,7 +21,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PROGRAMS = {"python train.py": train, "stc-train": train, "python infer.py": infer, "stc-infer": infer}
 # These install, need a cluster or measure for minutes. CI and the tests of each part run them.
 ELSEWHERE = re.compile(r"make |pip install |source |python -m stc\.benchmark|.*engine=slurm")
-SHORT = "cnn.steps=8 cnn.crop=48 refiner.steps=8 forest.trees=3 learning.iterations=12 logger=none"
+SHORT = "cnn.steps=8 cnn.crop=48 refiner.steps=8 forest.trees=3 learning.iterations=2 logger=none"
 SAMPLES = "data=synthetic data.train=2 data.test=1 data.size=64"
 
 
@@ -45,7 +45,7 @@ def files(tmp_path, command):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run(page, files, command):
+def test_examples_run(page, files, command, impatient):
     for line in (line for text in examples(page, "sh") for line in text.splitlines()):
         if ELSEWHERE.match(line):
             continue

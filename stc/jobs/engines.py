@@ -1,6 +1,7 @@
 """Where tasks run. Each engine is a context manager that yields `Workers`."""
 
 import asyncio
+import atexit
 import logging
 import multiprocessing
 import os
@@ -232,6 +233,7 @@ def _start_worker(lifeline: Connection) -> None:
         lifeline.poll(None)
         os._exit(0)
 
+    atexit.register(os._exit, 0)  # a worker's files are closed, and unloading torch would take a second
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
     threading.Thread(target=watch, daemon=True).start()
