@@ -24,7 +24,7 @@ def conclude(plan: Plan, tiles: list[dict[str, Any]], joining: float) -> dict[st
     """A section's facts, from those of its tiles and the seconds that it took to join them."""
     seconds = {"survey": plan.seconds, "join": joining, "total": plan.seconds + joining}
     facts = combine([*tiles, {**combine([]), "seconds": seconds}])
-    warnings = plan.warnings
+    warnings = list(plan.levels.warnings)
     if facts["status"] == "time_limit":
         warnings.append(
             f"the solver hit its limit of time or memory, so the proven gap is {facts['gap']:.2%}"

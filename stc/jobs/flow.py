@@ -76,7 +76,7 @@ class Flow:
         if item.store.path in self.failures:
             return 0
         plan = item.store.plan()
-        self._warn(item, plan.warnings)
+        self._warn(item, plan.levels.warnings)
         return len(item.store.missing_tiles(plan.grid))
 
     async def _file(self, each: Input, items: list[Item]) -> None:
@@ -118,7 +118,7 @@ class Flow:
         if item.store.path in self.failures:
             return None
         facts = item.store.facts()
-        self._warn(item, [warning for warning in facts["warnings"] if warning not in plan.warnings])
+        self._warn(item, [warning for warning in facts["warnings"] if warning not in plan.levels.warnings])
         return facts["neurons"]
 
     async def _write(self, each: Input, kind: str, dtype: np.dtype, layers: list[Layer]) -> None:

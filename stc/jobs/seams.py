@@ -13,6 +13,7 @@ from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
 from stc.jobs.tiles import Grid
+from stc.labels import neurons_of
 from stc.windows import overlap, within
 
 Masks = Callable[[int], np.ndarray]  # a tile's number -> the membranes of its whole window
@@ -79,7 +80,7 @@ def _leaks(grid: Grid, masks: Masks, tile: int, later: int, axis: int) -> np.nda
     near = slice(seam - reach, seam + reach)
     band = overlap(band, (near, band[1]) if axis == 0 else (band[0], near))
     ours, theirs = (
-        np.moveaxis(ndimage.label(~masks(n)[within(band, grid.window(n))])[0], axis, 0) for n in (tile, later)
+        np.moveaxis(neurons_of(masks(n)[within(band, grid.window(n))]), axis, 0) for n in (tile, later)
     )
     shared = np.zeros((ours.max() + 1, theirs.max() + 1), int)
     np.add.at(shared, (ours, theirs), (ours > 0) & (theirs > 0))

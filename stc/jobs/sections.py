@@ -63,10 +63,6 @@ class Plan:
     grid: Grid
     seconds: float
 
-    @property
-    def warnings(self) -> list[str]:
-        return list(self.levels.warnings)
-
 
 def plan_section(section: Section, model_size: float | None, tiling: Tiling) -> Plan:
     started = time.perf_counter()
