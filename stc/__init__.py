@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from stc.errors import InputError
 
 if TYPE_CHECKING:
-    from stc.model import Model, Result, load_model
+    from stc.api.model import Model, Result, load_model
 
 __all__ = ["InputError", "Model", "Result", "__version__", "load_model"]
 __version__ = "0.1.0"
@@ -16,7 +16,7 @@ def __getattr__(name: str) -> Any:
     """Imports the model's code on first use, so that `--help` need not wait for it."""
     if name not in __all__:
         raise AttributeError(f"module 'stc' has no attribute {name!r}")
-    return getattr(import_module("stc.model"), name)
+    return getattr(import_module("stc.api.model"), name)
 
 
 def __dir__() -> list[str]:

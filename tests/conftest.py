@@ -62,7 +62,7 @@ def breaches():
 @pytest.fixture
 def impatient(monkeypatch):
     """A model that has trained for a few steps has wild weights, on which the solver would use its minute."""
-    from stc.pipeline import Pipeline
+    from stc.methods.pipeline import Pipeline
 
     outline = Pipeline.outline
 

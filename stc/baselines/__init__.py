@@ -8,8 +8,8 @@ from types import ModuleType
 
 import numpy as np
 
+from stc.arrays.samples import Sample, spread_crops
 from stc.errors import InputError
-from stc.samples import Sample, spread_crops
 
 METHODS = ("threshold", "graphcut", "gala")
 

@@ -11,14 +11,14 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse import csgraph
 
+from stc.arrays.bias import biased
+from stc.arrays.labels import lines_between, main_neurons
+from stc.arrays.samples import Sample, crop
+from stc.arrays.trees import Forest
 from stc.baselines import Parameters
 from stc.baselines.regions import MAP_FEATURES, Agglomeration, Fragments, features
 from stc.baselines.tuning import MIN_SIZES, cleaned, setting, tune
-from stc.bias import biased
 from stc.errors import InputError
-from stc.labels import lines_between, main_neurons
-from stc.samples import Sample, crop
-from stc.trees import Forest
 
 EPOCHS = 3
 LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse, special
 from scipy.sparse import csgraph
 
+from stc.arrays.bias import biased
+from stc.arrays.samples import Sample
 from stc.baselines import Parameters
 from stc.baselines.tuning import LEVELS, MIN_SIZES, cleaned, setting, tune
-from stc.bias import biased
-from stc.samples import Sample
 
 UNITS_PER_NAT = 100  # the flow solver takes integers
 

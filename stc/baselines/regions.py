@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 from skimage import morphology, segmentation
 
-from stc.labels import cracks_between
+from stc.arrays.labels import cracks_between
 
 MAP_FEATURES = 4 + 4 * 9  # the features that need no raw image come first: 4 of shape, 4 per cue
 

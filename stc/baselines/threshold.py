@@ -5,10 +5,10 @@ from functools import cache
 import numpy as np
 from scipy import ndimage
 
+from stc.arrays.bias import biased
+from stc.arrays.samples import Sample
 from stc.baselines import Parameters
 from stc.baselines.tuning import LEVELS, MIN_SIZES, cleaned, setting, tune
-from stc.bias import biased
-from stc.samples import Sample
 
 
 def fit(samples: list[Sample], seed: int) -> Parameters:

@@ -5,11 +5,11 @@ from functools import cache
 
 import numpy as np
 
+from stc.arrays.labels import neurons_of, without_specks
+from stc.arrays.samples import Sample
 from stc.baselines import Parameters
 from stc.errors import InputError
-from stc.labels import neurons_of, without_specks
 from stc.metrics.overlap import overlap_scores
-from stc.samples import Sample
 
 LEVELS = (0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 MIN_SIZES = (20, 40, 80, 160)  # VoI hardly notices specks but TED counts each, so the smallest always go

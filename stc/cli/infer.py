@@ -38,6 +38,6 @@ def main() -> NoReturn:
 
 
 def _job(config: DictConfig) -> int:
-    from stc.cli.inference import infer  # NumPy and the rest wait until the options are found sound
+    from stc.cli.infer_job import infer  # NumPy and the rest wait until the options are found sound
 
     return infer(config)

@@ -10,7 +10,7 @@ from stc.data.dataset import Dataset
 from stc.errors import InputError
 from stc.io.model_folder import DESCRIPTION, read_info, save_pipeline
 from stc.io.writers import write_json
-from stc.pipeline import Pipeline
+from stc.methods.pipeline import Pipeline
 
 
 def protect(folder: Path, settings: dict[str, Any]) -> None:

@@ -7,14 +7,15 @@ from typing import Any
 
 from omegaconf import DictConfig
 
+from stc.arrays.samples import Sample
 from stc.cli import models
 from stc.cli.configs import build
 from stc.data.dataset import Dataset
 from stc.errors import InputError
+from stc.experiments import ablations
 from stc.io.model_folder import DESCRIPTION, load_pipeline, locate
-from stc.pipeline import Pipeline
-from stc.samples import Sample
-from stc.training import ablations, comparison
+from stc.methods.pipeline import Pipeline
+from stc.training import comparison
 from stc.training.preparation import prepare
 from stc.training.recipe import Recipe
 from stc.training.run import train

@@ -34,6 +34,6 @@ def main() -> NoReturn:
 
 
 def _job(config: DictConfig) -> None:
-    from stc.cli.training import run_training  # torch waits until the options are found sound
+    from stc.cli.train_job import run_training  # torch waits until the options are found sound
 
     run_training(config)

@@ -6,7 +6,7 @@ import numpy as np
 
 
 @dataclass(frozen=True)
-class Section:
+class LabelledSection:
     """One labelled section. It has an image, a map or both, and either strokes or dense truth."""
 
     name: str
@@ -19,8 +19,8 @@ class Section:
 @dataclass(frozen=True)
 class Dataset:
     name: str
-    train: list[Section]
-    test: list[Section]  # all with dense truth; may be empty
+    train: list[LabelledSection]
+    test: list[LabelledSection]  # all with dense truth; may be empty
     pixel_size: float | None  # nm
     credit: str = ""  # who made the data, and on what terms
     notice: str = ""  # what a user of the trained model must know

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from stc.data import reading
-from stc.data.dataset import Dataset, Section
+from stc.data.dataset import Dataset, LabelledSection
 from stc.data.pairing import Page, names, pages, pair
 from stc.errors import InputError
-from stc.io.labels import interpret
+from stc.io.annotations import interpret
 from stc.io.stack import Stack
 
 log = logging.getLogger(__name__)
@@ -65,7 +65,7 @@ def load(
     return Dataset("folder", train, test, pixel_size or reading.common_pixel_size(image_stacks or map_stacks))
 
 
-def hold_out(sections: list[Section]) -> tuple[list[Section], list[Section]]:
+def hold_out(sections: list[LabelledSection]) -> tuple[list[LabelledSection], list[LabelledSection]]:
     """From three densely labelled sections on, the last fifth of them, at least one, are the test set."""
     dense = [i for i, section in enumerate(sections) if section.truth is not None]
     held = dense[-max(1, len(dense) // 5) :] if len(dense) >= 3 else []
@@ -94,7 +94,7 @@ def _rows(images: list[Stack], maps: list[Stack], labels: list[Stack]) -> list[R
     return list(zip(column(images), column(maps), column(labels), strict=True))
 
 
-def _read(rows: list[Row], source: str) -> list[Section]:
+def _read(rows: list[Row], source: str) -> list[LabelledSection]:
     # In a stack of strokes most sections are empty; their images are never read.
     painted = [(row, array) for row in rows if row[2] and (array := row[2].read()).any()]
     if not painted:
@@ -104,7 +104,7 @@ def _read(rows: list[Row], source: str) -> list[Section]:
         image, in_image = reading.read(image_page) if image_page else (None, None)
         probabilities, in_map = reading.read(map_page) if map_page else (None, None)
         sections.append(
-            Section(next(page.name for page in (image_page, map_page) if page), image, probabilities)
+            LabelledSection(next(page.name for page in (image_page, map_page) if page), image, probabilities)
         )
         paddings.append(np.asarray(in_image if image_page else in_map))
     # Strokes do not say which class is the membrane: it is the darker one, in a map the likelier one.

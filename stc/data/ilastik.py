@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from stc.data import reading
-from stc.data.dataset import Dataset, Section
+from stc.data.dataset import Dataset, LabelledSection
 from stc.data.pairing import pages
 from stc.errors import InputError
 from stc.io.ilastik import read_project
@@ -32,7 +32,7 @@ def load(
         if painted is not None and (partner or not maps):
             image, padded = reading.read(page)
             probabilities = reading.read(partner)[0] if partner else None
-            section = Section(page.name, image if raw else None, probabilities, painted)
+            section = LabelledSection(page.name, image if raw else None, probabilities, painted)
             sections.append(reading.without_padding(section, padded))
     train = [section for section in sections if section]
     reading.check_classes(train, project)

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from stc.data.dataset import Section
+from stc.data.dataset import LabelledSection
 from stc.data.pairing import Page, pages, pair
 from stc.errors import InputError
 from stc.io.opening import open_stacks
 from stc.io.stack import Stack
-from stc.prepare.levels import padding, standardise, survey
+from stc.preprocess.levels import measure_levels, padding, standardise
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +53,7 @@ def paired_maps(images: list[Stack], maps: str | None) -> list[Page | None]:
 
 def read(page: Page) -> tuple[np.ndarray, np.ndarray]:
     """A standardised image or a map, and where it is padding: everywhere, in a blank section."""
-    levels = survey(page.stack, page.z)
+    levels = measure_levels(page.stack, page.z)
     for warning in levels.warnings:
         log.warning("%s: %s", page.name, _in_training_terms(warning))
     pixels = page.read()
@@ -61,7 +61,7 @@ def read(page: Page) -> tuple[np.ndarray, np.ndarray]:
     return values, padding(pixels, levels) | levels.blank
 
 
-def without_padding(section: Section, padded: np.ndarray) -> Section | None:
+def without_padding(section: LabelledSection, padded: np.ndarray) -> LabelledSection | None:
     """Crops to the tissue and takes the labels off the padding that is left. None if no label remains."""
     if not any(a is not None and a[~padded].any() for a in (section.strokes, section.truth)):
         log.warning("%s is left out: it has no labels on tissue.", section.name)
@@ -69,10 +69,10 @@ def without_padding(section: Section, padded: np.ndarray) -> Section | None:
     (box,) = ndimage.find_objects((~padded).astype(np.uint8))
     strokes, truth = (None if a is None else (a * ~padded)[box] for a in (section.strokes, section.truth))
     image, probabilities = (None if a is None else a[box] for a in (section.image, section.probabilities))
-    return Section(section.name, image, probabilities, strokes, truth)
+    return LabelledSection(section.name, image, probabilities, strokes, truth)
 
 
-def check_classes(sections: list[Section], source: str) -> None:
+def check_classes(sections: list[LabelledSection], source: str) -> None:
     """Refuses labels from which a class is missing."""
     found = set()
     for section in sections:

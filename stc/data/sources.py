@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from stc.data import download, reading
-from stc.data.dataset import Dataset, Section
+from stc.data.dataset import Dataset, LabelledSection
 from stc.data.pairing import pages, pair
 from stc.data.synthetic import PIXEL_SIZE, draw_section
 from stc.errors import InputError
@@ -85,16 +85,16 @@ def synthetic(
 
 def _split(
     images: list[Stack], truths: list[np.ndarray], train: int, maps: str | None, raw: bool
-) -> tuple[list[Section], list[Section]]:
+) -> tuple[list[LabelledSection], list[LabelledSection]]:
     """The first `train` sections and the rest; with maps, those of them that have one."""
     reading.check_inputs(raw, maps)
     partners = reading.paired_maps(images, maps)
-    parts: tuple[list[Section], list[Section]] = [], []
+    parts: tuple[list[LabelledSection], list[LabelledSection]] = [], []
     for index, (page, partner, truth) in enumerate(zip(pages(images), partners, truths, strict=True)):
         if partner or not maps:
             image = reading.read(page)[0] if raw else None
             probabilities = reading.read(partner)[0] if partner else None
-            parts[index >= train].append(Section(page.name, image, probabilities, truth=truth))
+            parts[index >= train].append(LabelledSection(page.name, image, probabilities, truth=truth))
     if not parts[0]:
         raise InputError(f"{maps} has maps of test sections only. Add a map for one of sections 1-{train}.")
     return parts

@@ -12,9 +12,9 @@ import numpy as np
 
 from stc.errors import InputError
 from stc.io import paths
+from stc.io.annotations import membrane_first
 from stc.io.axes import parse_axistags
 from stc.io.formats import open_source
-from stc.io.labels import membrane_first
 from stc.io.opening import ReadOptions, build_stack
 from stc.io.readers.hdf5 import as_text, open_file, tagged_spacing
 from stc.io.source import Index, Source, reading

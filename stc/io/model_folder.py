@@ -14,7 +14,7 @@ from stc.errors import InputError
 from stc.io.writers import atomic, write_json
 
 if TYPE_CHECKING:
-    from stc.pipeline import Pipeline
+    from stc.methods.pipeline import Pipeline
 
 FORMAT = 1
 SHIPPED = ("cnn", "forest", "maps")
@@ -85,13 +85,13 @@ def fingerprint(model: str | Path) -> str:
 
 def load_pipeline(model: str | Path, device: str = "auto") -> "Pipeline":
     from stc import baselines
+    from stc.arrays.trees import Forest
     from stc.classifiers.devices import choose_device
     from stc.classifiers.unet import UNet
     from stc.methods.ours import OurMethod
     from stc.methods.paper import PaperMethod
+    from stc.methods.pipeline import Pipeline
     from stc.methods.walls import WallClassifier
-    from stc.pipeline import Pipeline
-    from stc.trees import Forest
 
     (info, content), device = _read(model), choose_device(device)
     try:

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from stc.arrays.windows import Window
 from stc.errors import InputError
 from stc.io.channels import brightness, colour_ids
 from stc.io.source import Source, reading
 from stc.io.values import to_grey, to_probabilities
-from stc.windows import Window
 
 HASHED_BYTES = 2**26
 

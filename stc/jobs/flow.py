@@ -19,11 +19,12 @@ from tqdm import tqdm
 
 from stc.errors import InputError
 from stc.io import writers
-from stc.jobs import tasks
+from stc.jobs import tasks, writing
 from stc.jobs.engines import Workers
 from stc.jobs.folder import OutputFolder, remove
 from stc.jobs.inputs import Input
-from stc.jobs.tasks import Item, Layer, Setup
+from stc.jobs.tasks import Item, Setup
+from stc.jobs.writing import Layer
 
 COUNTS = "counts.json"  # neurons per section, null where one failed: what the file's outputs were made from
 SAME_WARNINGS = 3
@@ -125,7 +126,7 @@ class Flow:
         target, work = self._folder.targets(each)[kind], self._folder.work(each)
         size = each.sections[0].pixel_size
         if not each.stack.is_zarr:
-            await self._call(tasks.write_tiff, kind, dtype, layers, each.shape, size, target, work)
+            await self._call(writing.write_tiff, kind, dtype, layers, each.shape, size, target, work)
             return
         staged = work / "staged" / kind
         image, (height, width) = staged / "image", each.shape[-2:]
@@ -140,7 +141,7 @@ class Flow:
             for top in range(0, height, writers.CHUNK):
                 band = slice(top, min(top + writers.CHUNK, height)), slice(0, width)
                 if not (mark := staged / f"{page}-{top}").exists():
-                    calls.append(self._call(tasks.write_band, kind, dtype, layer, page, band, image, mark))
+                    calls.append(self._call(writing.write_band, kind, dtype, layer, page, band, image, mark))
         await asyncio.gather(*calls)
         for litter in image.rglob("*.partial"):  # Zarr's own, from a writer that was killed
             litter.unlink()

@@ -1,23 +1,16 @@
 """Which sections a job takes, and the raw image and truth that go with each."""
 
 import functools
-import logging
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from stc.data.pairing import Page, names, pages, pair
 from stc.errors import InputError
-from stc.io.labels import interpret
+from stc.inference.plan import Section
 from stc.io.ranges import parse_sections
 from stc.io.stack import Stack
-from stc.jobs.sections import Section
-
-LARGEST_TRUTH = 8192**2  # pixels; scoring holds a whole section in memory
-
-log = logging.getLogger(__name__)
+from stc.jobs.truth import check_truth
 
 
 @dataclass(frozen=True)
@@ -58,7 +51,7 @@ def select(stacks: list[Stack], sections: Any, raw: list[Stack], truth: list[Sta
         lone = every[chosen[raws.index(None)]].stack.path
         raise InputError(f"{lone} has no raw image among {names(raw)}. Give one for each map.")
     if truth:
-        _check_truth(truths, truth)
+        check_truth(truths, truth)
     by_file = defaultdict(list)
     for index, its_raw, its_truth in zip(chosen, raws, truths, strict=True):
         page = every[index]
@@ -70,17 +63,6 @@ def signatures(inputs: list[Input]) -> dict[str, list[Any]]:
     """For each stem, what changes when any pixel that it reads changes."""
     signature = functools.cache(Stack.signature)
     return {each.stack.stem: [(signature(s.stack), s.z) for s in each.sources] for each in inputs}
-
-
-def read_truth(section: Section) -> np.ndarray | None:
-    """None for a section in which nothing is labelled."""
-    pixels, path = section.stack.read(section.z), section.stack.path
-    if pixels.min() == pixels.max():
-        return None
-    truth = interpret([pixels], path)[0][1]
-    if truth is None:
-        raise InputError(f"{path} holds brush strokes. For truth= give a membrane mask or neuron ids.")
-    return truth
 
 
 def _partners(stacks: list[Stack], chosen: list[int], others: list[Stack]) -> list[Section | None]:
@@ -99,21 +81,3 @@ def _partners(stacks: list[Stack], chosen: list[int], others: list[Stack]) -> li
         paired = pair(stacks, others)
         found = [paired[index] for index in chosen]
     return [Section(page.stack, page.z) if page else None for page in found]
-
-
-def _check_truth(truths: list[Section | None], stacks: list[Stack]) -> None:
-    present = [truth for truth in truths if truth]
-    if not present:
-        raise InputError(f"{names(stacks)}: none belongs to the chosen sections. Check truth= and sections=.")
-    for truth in present:
-        if np.prod(truth.stack.shape[1:]) > LARGEST_TRUTH:
-            raise InputError(
-                f"{truth.stack.path} is too large to score, over {LARGEST_TRUTH:,} pixels a section. "
-                "Score a crop, or leave out truth=."
-            )
-    if all(read_truth(truth) is None for truth in present):
-        raise InputError(
-            f"{names(stacks)}: every pixel has the same label. Give a membrane mask or neuron ids."
-        )
-    if len(present) < len(truths):
-        log.info("Only %d of the %d sections have a truth to score against.", len(present), len(truths))

@@ -13,7 +13,9 @@ from pathlib import Path
 from typing import Any
 
 import stc
+from stc.arrays.windows import whole
 from stc.errors import InputError
+from stc.inference.tiles import lay_out
 from stc.jobs import summary
 from stc.jobs.engines import Workers
 from stc.jobs.flow import Flow, is_done
@@ -21,9 +23,7 @@ from stc.jobs.folder import REPORT, SEGMENTS, SUMMARY, OutputFolder, digest
 from stc.jobs.inputs import Input, signatures
 from stc.jobs.store import Store
 from stc.jobs.tasks import Item, Setup
-from stc.jobs.tiles import lay_out
 from stc.report.html import sample
-from stc.windows import whole
 
 Engine = Callable[[int], AbstractContextManager[Workers]]  # takes how many workers the job can keep busy
 WORTH_A_WORKER = 256**2  # model pixels

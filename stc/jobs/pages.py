@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stc.jobs.sections import Section
+from stc.arrays.windows import Window, overlap, shape_of, within
+from stc.inference.plan import Section
 from stc.jobs.store import Store
-from stc.windows import Window, overlap, shape_of, within
 
 if TYPE_CHECKING:
     from stc.report.html import Page

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from stc.arrays.windows import Window, shape_of
+from stc.inference.plan import Plan
+from stc.inference.seams import Masks, Neurons
+from stc.inference.solving import Tile
+from stc.inference.tiles import Grid
 from stc.io.writers import atomic, write_json
-from stc.jobs.seams import Masks, Neurons
-from stc.jobs.sections import Plan
-from stc.jobs.solving import Tile
-from stc.jobs.tiles import Grid
-from stc.prepare.levels import Levels
-from stc.windows import Window, shape_of
+from stc.preprocess.levels import Levels
 
 TILES_IN_MEMORY = 6  # a window of the output meets up to four, and mending a seam looks at two more
 

@@ -5,27 +5,24 @@ import functools
 import platform
 import threading
 import time
-from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
+from stc.arrays.windows import whole
 from stc.errors import InputError
+from stc.inference import seams
+from stc.inference.plan import Section, Tiling, plan_section
+from stc.inference.results import conclude
+from stc.inference.solving import solve_tile
 from stc.io import writers
 from stc.io.model_folder import fingerprint, load_pipeline
-from stc.jobs import pages, seams
-from stc.jobs.facts import conclude
-from stc.jobs.inputs import read_truth
-from stc.jobs.sections import Section, Tiling, plan_section
-from stc.jobs.solving import solve_tile
+from stc.jobs import pages
 from stc.jobs.store import Store
+from stc.jobs.truth import read_truth
 from stc.methods.outline import Options
-from stc.windows import Window, blocks, shape_of, whole
 
 if TYPE_CHECKING:
-    from stc.pipeline import Pipeline
+    from stc.methods.pipeline import Pipeline
 
 _loading = threading.Lock()  # a Dask worker may run tasks on several threads
 
@@ -52,14 +49,6 @@ class Item:
     in_report: bool
 
 
-@dataclass(frozen=True)
-class Layer:
-    """One section of an output file."""
-
-    store: Store | None  # None for a section that failed, which stays empty
-    first_id: int  # the neurons in the sections before it
-
-
 def load_model(setup: Setup) -> None:
     _pipeline(setup)
 
@@ -77,7 +66,9 @@ def solve(setup: Setup, item: Item, tile: int) -> None:
 
 def finish(setup: Setup, item: Item) -> None:
     """Joins a section's tiles, scores it, and keeps what the report shows of it."""
-    from stc.pipeline import PROOF  # here, so that the process that only hands out tasks loads no torch
+    from stc.methods.pipeline import (
+        PROOF,  # here, so that the process that only hands out tasks loads no torch
+    )
 
     store, plan, started = item.store, item.store.plan(), time.perf_counter()
     neurons = seams.join(plan.grid, store.masks(plan.grid))
@@ -97,44 +88,6 @@ def finish(setup: Setup, item: Item) -> None:
     if item.in_report and len(plan.grid):
         pages.save(store, item.section, truth)
     writers.write_json(store.path / "facts.json", facts)
-
-
-def write_tiff(
-    kind: str,
-    dtype: np.dtype,
-    layers: list[Layer],
-    shape: tuple[int, ...],
-    size: float | None,
-    target: Path,
-    scratch: Path,
-) -> None:
-    windows = list(blocks(whole(shape), writers.tiff_block(shape)))
-    pixels = (block for layer in layers for _, block in _read(kind, dtype, layer, windows))
-    with writers.atomic(target, scratch) as file:
-        writers.write_tiff(file, pixels, shape, dtype, size)
-
-
-def write_band(
-    kind: str, dtype: np.dtype, layer: Layer, page: int, band: Window, image: Path, mark: Path
-) -> None:
-    """Writes one row of Zarr chunks, and leaves `mark` to say so."""
-    writers.write_chunks(image, page, _read(kind, dtype, layer, list(blocks(band, writers.CHUNK))))
-    mark.touch()
-
-
-def _read(
-    kind: str, dtype: np.dtype, layer: Layer, windows: list[Window]
-) -> Iterator[tuple[Window, np.ndarray]]:
-    read = (
-        layer.store.reader("probabilities" if kind == "probabilities" else "labels") if layer.store else None
-    )
-    for window in windows:
-        pixels = read(window) if read else np.zeros(shape_of(window), dtype)
-        if kind == "membranes":
-            pixels = (pixels == 0) * np.uint8(255)
-        elif kind == "labels":
-            pixels = (pixels.astype(dtype) + layer.first_id) * (pixels > 0)
-        yield window, pixels
 
 
 def _pipeline(setup: Setup) -> "Pipeline":

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from stc.bias import biased
+from stc.arrays.bias import biased
 from stc.classifiers.refiner import refine
 from stc.classifiers.unet import UNet
-from stc.graph.filters import FINE
-from stc.ilp.solve import Solver
 from stc.methods.outline import Options, Outline, Stopwatch
 from stc.methods.steps import build_graph, membrane_pixels, stage_pictures
 from stc.methods.walls import WallClassifier, Walls
-from stc.priors.terms import pixel_terms
+from stc.planar.filters import FINE
+from stc.planar.solve import Solver
+from stc.planar.terms import pixel_terms
 
 LEVEL = 0.6  # the likelihood that a wall needs to stand; in cross-validation, 0.5 leaves too many splits
 

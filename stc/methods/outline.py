@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 
 from stc.errors import InputError
-from stc.ilp.states import relative_gap
+from stc.planar.states import relative_gap
 
 METHODS = ("stc", "paper", "graphcut", "gala", "threshold")
 

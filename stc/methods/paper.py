@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from stc.bias import biased
-from stc.graph.filters import PAPER
-from stc.ilp.solve import Solver
+from stc.arrays.bias import biased
+from stc.arrays.trees import Forest
 from stc.methods.outline import Options, Outline, Stopwatch
 from stc.methods.steps import build_graph, membrane_pixels, stage_pictures
-from stc.priors.edges import edge_features
-from stc.priors.terms import paper_terms
-from stc.trees import Forest
+from stc.planar.edge_features import edge_features
+from stc.planar.filters import PAPER
+from stc.planar.solve import Solver
+from stc.planar.terms import paper_terms
 
 
 @dataclass(frozen=True)

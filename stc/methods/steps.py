@@ -3,11 +3,11 @@
 import numpy as np
 import torch
 
-from stc.graph.filters import Bank, edge_response, orientation
-from stc.graph.planar import Graph, planar_graph
-from stc.graph.watershed import basins
-from stc.labels import neurons_of, without_specks
-from stc.outlines import grow
+from stc.arrays.labels import neurons_of, without_specks
+from stc.arrays.watershed import basins
+from stc.planar.filters import Bank, edge_response, orientation
+from stc.planar.graph import Graph, planar_graph
+from stc.planar.growing import grow
 
 LEAST_AREA = 21  # pixels of a neuron
 REACH = 3  # pixels by which neurons grow into the membrane at the end

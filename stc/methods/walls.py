@@ -8,11 +8,11 @@ import torch
 from scipy import ndimage
 from scipy.special import expit, logit
 
-from stc.graph.filters import smooth
-from stc.graph.watershed import basins
-from stc.labels import cracks_between, lines_between, without_specks
-from stc.outlines import feasible
-from stc.trees import Forest
+from stc.arrays.labels import cracks_between, lines_between, without_specks
+from stc.arrays.trees import Forest
+from stc.arrays.watershed import basins
+from stc.planar.filters import smooth
+from stc.planar.growing import feasible
 
 LARGE = 4000  # px; larger regions count as this large, so that a tile judges as the whole section does
 LEAST_INTERIOR = 25  # px that the ILP must have left to a neuron

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stc.labels import nearest_labels
-from stc.metrics.labels import checked_pair, renumber
+from stc.arrays.labels import nearest_labels
+from stc.metrics.checks import checked_pair, renumber
 
 OVERLAP_KEYS = ("rand_error", "voi", "rand_index", "voi_split", "voi_merge")
 

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import ndimage, sparse
 from skimage import measure, segmentation
 
-from stc.ilp.program import Program, Rows, optimise
+from stc.arrays.scip import Program, Rows, optimise
 
 
 def closest_relabelling(truth: np.ndarray, labels: np.ndarray, tolerance: float) -> np.ndarray:

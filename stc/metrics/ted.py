@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from stc.errors import InputError
-from stc.metrics.labels import checked_pair, renumber
+from stc.metrics.checks import checked_pair, renumber
 from stc.metrics.relabel import closest_relabelling
 
 KINDS = ("fp", "fn", "splits", "merges")

@@ -3,7 +3,7 @@
 import numpy as np
 from PIL import Image, ImageColor
 
-from stc.metrics.labels import renumber
+from stc.metrics.checks import renumber
 
 # Apart also for colour-blind eyes (Okabe and Ito's palette), in the order of `EditDistance.where`.
 ERROR_COLOURS = {"fp": "#009e73", "fn": "#cc79a7", "splits": "#56b4e9", "merges": "#d55e00"}

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from stc.arrays.labels import neurons_of
+from stc.arrays.samples import Sample
 from stc.data.dataset import Dataset
-from stc.labels import neurons_of
 from stc.methods.outline import METHODS, Options
-from stc.pipeline import Pipeline
+from stc.methods.pipeline import Pipeline
 from stc.report import figures
 from stc.report.study import Run, write_study
-from stc.samples import Sample
 from stc.training.pixels import samples_of, with_maps
 from stc.training.recipe import Log
 

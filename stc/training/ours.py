@@ -3,19 +3,19 @@
 import numpy as np
 import torch
 
+from stc.arrays.samples import Sample, spread_crops
 from stc.classifiers.unet import UNet
-from stc.graph.filters import FINE
-from stc.ilp.solve import Solver
-from stc.learning.gold import gold_standard
-from stc.learning.structured import Lesson
-from stc.learning.walls import fit_wall_classifier, wall_examples
 from stc.methods.ours import OurMethod
 from stc.methods.steps import build_graph
 from stc.methods.walls import Walls
-from stc.priors.terms import PIXEL_WEIGHTS, pixel_terms
-from stc.samples import Sample, spread_crops
+from stc.planar.filters import FINE
+from stc.planar.solve import Solver
+from stc.planar.terms import PIXEL_WEIGHTS, pixel_terms
+from stc.training.gold import gold_standard
 from stc.training.recipe import Recipe
 from stc.training.refining import refined
+from stc.training.structured import Lesson
+from stc.training.walls import fit_wall_classifier, wall_examples
 from stc.training.weights import fit_weights
 
 

@@ -5,21 +5,21 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from stc.bias import biased
-from stc.graph.filters import PAPER
-from stc.graph.planar import Graph
-from stc.ilp.states import edge_states
+from stc.arrays.bias import biased
+from stc.arrays.samples import Sample
+from stc.arrays.trees import Forest
 from stc.io.model_folder import WEIGHT_NAMES
-from stc.learning.gold import gold_standard
-from stc.learning.structured import Lesson
 from stc.methods.paper import PaperMethod
 from stc.methods.steps import build_graph
-from stc.priors.edges import edge_features
-from stc.priors.terms import Terms, paper_terms
-from stc.samples import Sample
+from stc.planar.edge_features import edge_features
+from stc.planar.filters import PAPER
+from stc.planar.graph import Graph
+from stc.planar.states import edge_states
+from stc.planar.terms import Terms, paper_terms
+from stc.training.gold import gold_standard
 from stc.training.recipe import Recipe
+from stc.training.structured import Lesson
 from stc.training.weights import fit_weights
-from stc.trees import Forest
 
 FAINTNESS = 0.2  # a bias; see `faint_terms`
 BLIND = 0.15  # the share of edges that are shown without the image, so that the classifier also does without

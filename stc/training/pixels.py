@@ -6,34 +6,34 @@ from dataclasses import replace
 import numpy as np
 from tqdm import tqdm
 
+from stc.arrays.samples import Sample
+from stc.arrays.trees import Forest
 from stc.classifiers.forest import fit_forest, forest_map
 from stc.classifiers.unet import UNet
-from stc.data.dataset import Section
+from stc.data.dataset import LabelledSection
 from stc.data.strokes import simulate_strokes
-from stc.pipeline import classify
-from stc.samples import Sample
+from stc.methods.pipeline import classify
 from stc.training.blocks import cut, shape_of
 from stc.training.crops import Schedule, Sections, targets
 from stc.training.nets import fit_net
 from stc.training.recipe import Recipe
-from stc.trees import Forest
 
 log = logging.getLogger(__name__)
 PAINTED = 3  # sections on which strokes are simulated
 
 
-def samples_of(sections: list[Section]) -> list[Sample]:
+def samples_of(sections: list[LabelledSection]) -> list[Sample]:
     return [Sample(np.asarray(s.probabilities), s.image, np.asarray(s.truth)) for s in sections]
 
 
-def with_maps(classifier: UNet | Forest, sections: list[Section]) -> list[Section]:
+def with_maps(classifier: UNet | Forest, sections: list[LabelledSection]) -> list[LabelledSection]:
     return [
         replace(section, probabilities=classify(classifier, np.asarray(section.image)).cpu().numpy())
         for section in tqdm(sections, "Maps", unit="section", leave=False, disable=None)
     ]
 
 
-def hold_out(sections: list[Section]) -> tuple[list[Section], list[Section]]:
+def hold_out(sections: list[LabelledSection]) -> tuple[list[LabelledSection], list[LabelledSection]]:
     """Sets aside the last fifth of the dense sections; of a single section, its last quarter."""
     dense = [section for section in sections if section.truth is not None]
     painted = [section for section in sections if section.truth is None]
@@ -46,8 +46,8 @@ def hold_out(sections: list[Section]) -> tuple[list[Section], list[Section]]:
 
 
 def fit_cnn(
-    sections: list[Section], recipe: Recipe, start: UNet | None, name: str = "cnn"
-) -> tuple[UNet, UNet, list[Section]]:
+    sections: list[LabelledSection], recipe: Recipe, start: UNet | None, name: str = "cnn"
+) -> tuple[UNet, UNet, list[LabelledSection]]:
     """The CNN, its state before it saw the held-out sections, and those sections.
 
     A CNN's maps of its own training sections are too clean to teach the later stages anything.
@@ -60,14 +60,16 @@ def fit_cnn(
     return net, honest, held_out or [section for section in seen if section.truth is not None]
 
 
-def _images(seen: list[Section], held_out: list[Section], schedule: Schedule, seed: int) -> Sections:
-    def layers(s: Section) -> np.ndarray:
+def _images(
+    seen: list[LabelledSection], held_out: list[LabelledSection], schedule: Schedule, seed: int
+) -> Sections:
+    def layers(s: LabelledSection) -> np.ndarray:
         return np.concatenate([np.asarray(s.image)[None], targets(s.strokes, s.truth, schedule.stress)])
 
     return Sections([*map(layers, seen)], [*map(layers, held_out)], ["image"], schedule, seed)
 
 
-def fit_pixel_forest(sections: list[Section], recipe: Recipe) -> Forest:
+def fit_pixel_forest(sections: list[LabelledSection], recipe: Recipe) -> Forest:
     painted = [(np.asarray(s.image), s.strokes) for s in sections if s.strokes is not None]
     dense, rng = [s for s in sections if s.truth is not None][:PAINTED], np.random.default_rng(recipe.seed)
     if dense and not painted:
@@ -80,7 +82,7 @@ def fit_pixel_forest(sections: list[Section], recipe: Recipe) -> Forest:
     return fit_forest(painted, recipe.trees, recipe.seed)
 
 
-def mixed_maps(sections: list[Section], recipe: Recipe) -> list[Section]:
+def mixed_maps(sections: list[LabelledSection], recipe: Recipe) -> list[LabelledSection]:
     """Each section several times, with the maps of classifiers that have not seen it, good and poor.
 
     Each map comes once with its image and once without, as users' maps do.

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from stc.arrays.samples import Sample
 from stc.classifiers.refiner import refine
 from stc.classifiers.unet import UNet
-from stc.samples import Sample
 from stc.training.crops import Sections, targets
 from stc.training.nets import fit_net
 from stc.training.recipe import Recipe

@@ -7,18 +7,18 @@ from typing import Any
 import torch
 
 from stc import baselines
+from stc.arrays.samples import Sample, spread_crops
+from stc.arrays.trees import Forest
 from stc.classifiers.unet import UNet
-from stc.data.dataset import Dataset, Section
+from stc.data.dataset import Dataset, LabelledSection
 from stc.errors import InputError
 from stc.io.model_folder import SHIPPED, load_pipeline, read_info
-from stc.pipeline import Pipeline
-from stc.samples import Sample, spread_crops
+from stc.methods.pipeline import Pipeline
 from stc.training import pixels
 from stc.training.ours import fit_ours
 from stc.training.paper import fit_paper
 from stc.training.recipe import Recipe
 from stc.training.refining import fit_refiner
-from stc.trees import Forest
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 def train(dataset: Dataset, recipe: Recipe) -> tuple[Pipeline, list[Sample]] | None:
     """The pipeline and the samples that its methods learnt from; None in the further processes of DDP."""
     start = _starting_net(recipe)
-    dense: list[Section] = [section for section in dataset.train if section.truth is not None]
+    dense: list[LabelledSection] = [section for section in dataset.train if section.truth is not None]
     classifier: UNet | Forest | None = None
     if recipe.classifier == "cnn":
         classifier, honest, held_out = pixels.fit_cnn(dataset.train, recipe, start)

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from tqdm import tqdm
 
-from stc.learning.structured import Lesson, learn_weights
 from stc.training.recipe import Recipe
+from stc.training.structured import Lesson, learn_weights
 
 log = logging.getLogger(__name__)
 

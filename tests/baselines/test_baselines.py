@@ -7,10 +7,10 @@ import safetensors.numpy
 from scipy import ndimage
 
 from stc import baselines
-from stc.bias import biased
+from stc.arrays.bias import biased
+from stc.arrays.samples import Sample, spread_crops
 from stc.errors import InputError
 from stc.metrics import overlap_scores
-from stc.samples import Sample, spread_crops
 
 each_method = pytest.mark.parametrize("method", baselines.METHODS)
 

@@ -4,14 +4,14 @@ import torch
 from scipy import ndimage
 from sklearn.ensemble import RandomForestClassifier
 
+from stc.arrays.trees import Forest
 from stc.classifiers.devices import choose_device
 from stc.classifiers.forest import fit_forest, forest_map, pixel_features
 from stc.classifiers.unet import UNet
 from stc.data.strokes import simulate_strokes
 from stc.data.synthetic import draw_section
 from stc.errors import InputError
-from stc.graph import filters
-from stc.trees import Forest
+from stc.planar import filters
 
 
 def test_flat_forest_predicts_as_scikit_learn():

@@ -5,8 +5,8 @@ import zarr
 from ome_zarr_models.v04.image_label import ImageLabel
 from PIL import Image
 
+from stc.arrays.windows import blocks, whole
 from stc.io import writers
-from stc.windows import blocks, whole
 
 
 def write(path, pixels, pixel_size=None):

@@ -15,7 +15,7 @@ from skimage.measure import regionprops
 import stc
 from stc.io import writers
 from stc.jobs import tasks
-from stc.pipeline import Outline, Pipeline
+from stc.methods.pipeline import Outline, Pipeline
 
 MAPS = "classifier=maps method=threshold output=out"
 

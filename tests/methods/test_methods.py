@@ -10,15 +10,15 @@ from scipy.special import expit
 
 from stc.data.synthetic import draw_section
 from stc.errors import InputError
-from stc.graph.filters import PAPER
-from stc.graph.planar import planar_graph
-from stc.ilp.solve import Solver
 from stc.io.model_folder import load_pipeline
 from stc.methods.outline import METHODS, Options
 from stc.methods.steps import build_graph
 from stc.methods.walls import MEAN_HEIGHT, Walls
-from stc.outlines import feasible, grow
-from stc.priors.terms import paper_terms
+from stc.planar.filters import PAPER
+from stc.planar.graph import planar_graph
+from stc.planar.growing import feasible, grow
+from stc.planar.solve import Solver
+from stc.planar.terms import paper_terms
 
 
 @pytest.fixture(scope="module")

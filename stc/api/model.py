@@ -1,0 +1,145 @@
+"""The Python API: load a model, segment arrays."""
+
+import logging
+import os
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stc.arrays.windows import whole
+from stc.errors import InputError
+from stc.inference import seams
+from stc.inference.plan import NO_RAW, Section, Tiling, plan_section
+from stc.inference.results import combine, conclude
+from stc.inference.solving import solve_tile
+from stc.io.model_folder import load_pipeline
+from stc.io.opening import array_stack
+from stc.io.stack import Stack
+from stc.methods.pipeline import Options, Pipeline
+
+SOLVER_GAPS = {"fast": Options.gap, "exact": 0.0}
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """NumPy arrays on the input's grid: (height, width), or (sections, height, width) for a stack."""
+
+    labels: np.ndarray  # uint32, one id per neuron slice and none twice in a stack; 0 = membrane or padding
+    probabilities: np.ndarray  # float32, 1 = membrane
+    status: str  # of the worst section: "optimal", "within_gap", "time_limit", "heuristic" or "blank"
+    gap: float | None  # the largest proven gap of a section; None for methods that prove nothing
+    seconds: dict[str, float]  # by stage, with "total"
+
+    @property
+    def membranes(self) -> np.ndarray:
+        """True where there is no neuron."""
+        return self.labels == 0
+
+
+class Model:
+    """A trained model, from `load_model`."""
+
+    def __init__(self, pipeline: Pipeline) -> None:
+        self._pipeline = pipeline
+
+    @property
+    def classifier(self) -> str:
+        """What makes the membrane map: "cnn", "forest", or "maps" if the input already is one."""
+        return self._pipeline.classifier
+
+    @property
+    def pixel_size(self) -> float | None:
+        """The nm per pixel that the model was trained on."""
+        return self._pipeline.pixel_size
+
+    def __repr__(self) -> str:
+        return f"Model(classifier={self.classifier!r}, pixel_size={self.pixel_size})"
+
+    def segment(
+        self,
+        image: Any,
+        *,
+        raw: Any = None,
+        method: str = Options.method,
+        bias: float = Options.bias,
+        solver: str = "fast",
+        time_limit: float = Options.time_limit,
+        pixel_size: float | None = None,
+        axes: str | None = None,
+        channel: int | None = None,
+        invert: bool = False,
+        tile: int = Tiling.tile,
+        halo: int = Tiling.halo,
+    ) -> Result:
+        """Segments a section or a stack, given as an array or a tensor.
+
+        For a "maps" model `image` is a membrane map, and `raw` may hold its raw image. The other
+        options are those of `stc-infer`, and give the same labels. Bad input raises `InputError`.
+        """
+        if solver not in SOLVER_GAPS:
+            raise InputError(f"There is no solver {solver!r}. Choose from {', '.join(SOLVER_GAPS)}.")
+        options = Options(method=method, bias=bias, gap=SOLVER_GAPS[solver], time_limit=time_limit)
+        tiling, kind = Tiling(tile, halo), "map" if self.classifier == "maps" else "image"
+        stack = array_stack(image, kind, axes=axes, channel=channel, invert=invert, pixel_size=pixel_size)
+        log.info("%s", stack.describe())
+        raw_stack = self._raw_stack(raw, stack)
+
+        labels, probabilities = np.zeros(stack.shape, np.uint32), np.zeros(stack.shape, np.float32)
+        facts, neurons = [], 0
+        for z in range(stack.shape[0]):
+            section = Section(stack, z, Section(raw_stack, z) if raw_stack else None)
+            ids, probabilities[z], about = self._segment(section, options, tiling)
+            labels[z] = np.where(ids, ids + neurons, 0)
+            neurons += int(ids.max())
+            facts.append(about)
+            for warning in about["warnings"]:
+                log.warning("Section %d: %s", z + 1, warning)
+        overall = combine(facts)
+        gap = None if overall["gap"] is None else max(about["gap"] for about in facts)
+        pages = 0 if stack.is_2d else slice(None)
+        return Result(labels[pages], probabilities[pages], overall["status"], gap, overall["seconds"])
+
+    def _raw_stack(self, raw: Any, stack: Stack) -> Stack | None:
+        if raw is None:
+            if stack.kind == "map" and self._pipeline.uses_raw:
+                log.warning(NO_RAW)
+            return None
+        if stack.kind != "map":
+            raise InputError(
+                f"raw= goes with a map, but a {self.classifier} model takes images. Leave it out."
+            )
+        raw_stack = array_stack(raw, "image")
+        if raw_stack.shape != stack.shape:
+            raise InputError(
+                f"raw has the shape {raw_stack.shape}, the map {stack.shape}. Give both one size."
+            )
+        return raw_stack
+
+    def _segment(
+        self, section: Section, options: Options, tiling: Tiling
+    ) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+        plan = plan_section(section, self.pixel_size, tiling)
+        grid, window = plan.grid, whole(section.stack.shape)
+        tiles = [solve_tile(self._pipeline, options, section, plan, tile) for tile in range(len(grid))]
+        started, masks = time.perf_counter(), [tile.membranes for tile in tiles].__getitem__
+        neurons = seams.join(grid, masks)
+        ids = grid.assemble(window, lambda tile: neurons.labels(grid, masks, tile), np.uint32)
+        probabilities = grid.assemble(window, lambda tile: tiles[tile].probabilities, np.float32)
+        return (
+            ids,
+            probabilities,
+            conclude(plan, [tile.facts for tile in tiles], time.perf_counter() - started),
+        )
+
+
+def load_model(model: str | os.PathLike[str] = "cnn", device: str = "auto") -> Model:
+    """Loads a shipped model ("cnn", "forest" or "maps") or a folder that `stc-train` wrote.
+
+    `device` is "auto" or a device of PyTorch, such as "cpu" or "cuda:1".
+    """
+    return Model(load_pipeline(model if isinstance(model, str) else Path(model), device))

@@ -1,0 +1,1 @@
+"""Small operations on arrays that several parts share."""

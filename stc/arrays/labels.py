@@ -1,0 +1,46 @@
+"""Small operations on label images, in which 0 is membrane."""
+
+import numpy as np
+from scipy import ndimage, sparse
+
+UNLABELLED = -1  # in a truth: pixels that nobody traced. No loss, fit or score counts them
+
+
+def neurons_of(membranes: np.ndarray) -> np.ndarray:
+    """Labels from 1 the 4-connected pieces between the membranes."""
+    return ndimage.label(~membranes)[0]
+
+
+def without_specks(membranes: np.ndarray, least: float, weights: np.ndarray | None = None) -> np.ndarray:
+    """Turns to membrane each piece that has fewer than `least` pixels, or less than that of `weights`."""
+    labels = neurons_of(membranes)
+    sizes = np.bincount(labels.ravel(), None if weights is None else weights.ravel())
+    return membranes | (sizes < least)[labels]
+
+
+def nearest_labels(labels: np.ndarray) -> np.ndarray:
+    """Gives each pixel of membrane the label of the nearest neuron, if there is one."""
+    membranes = labels == 0
+    if membranes.all() or not membranes.any():
+        return labels
+    rows, columns = ndimage.distance_transform_edt(membranes, return_distances=False, return_indices=True)
+    return labels[rows, columns]
+
+
+def main_neurons(pieces: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """The neuron that has most of each piece of the image, or that is nearest to a piece without any."""
+    votes = np.where(truth > 0, 100, 1).ravel()
+    return sparse.csr_array((votes, (pieces.ravel(), nearest_labels(truth).ravel()))).argmax(1)
+
+
+def cracks_between(ids: np.ndarray) -> np.ndarray:
+    """(2, cracks): the flat indices of all 4-neighbours whose ids differ."""
+    across = np.flatnonzero(np.diff(ids, axis=1, append=ids[:, -1:]))
+    down = np.flatnonzero(ids[1:] != ids[:-1])
+    return np.array([np.r_[across, down], np.r_[across + 1, down + ids.shape[1]]])
+
+
+def lines_between(ids: np.ndarray) -> np.ndarray:
+    """Thin 4-connected lines that part unequal ids: the first pixel of each 2x2 block that holds two."""
+    padded = np.pad(ids, (0, 1), mode="edge")
+    return (ids != padded[1:, :-1]) | (ids != padded[:-1, 1:]) | (ids != padded[1:, 1:])

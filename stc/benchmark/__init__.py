@@ -1,1 +1,0 @@
-"""Speed, memory and accuracy beside the multicut: `python -m stc.benchmark --help`."""

@@ -1,0 +1,195 @@
+"""Turns the config of `stc-infer` into a job, runs it and tells the result."""
+
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+
+from stc.cli.configs import build
+from stc.cli.launch import launch
+from stc.cli.tracking import open_tracker
+from stc.errors import InputError
+from stc.inference.plan import NO_RAW, Tiling
+from stc.io import annotations
+from stc.io.model_folder import fingerprint, read_info
+from stc.io.opening import array_stack, open_stacks
+from stc.io.stack import Stack
+from stc.jobs.folder import REPORT, OutputFolder
+from stc.jobs.inputs import Input, select
+from stc.jobs.job import Job, run
+from stc.jobs.summary import report_pages
+from stc.jobs.tasks import Setup
+from stc.methods.outline import Options
+
+SAMPLE_SEED = 2012
+SOME_FAILED = 1
+
+log = logging.getLogger(__name__)
+
+
+def infer(config: DictConfig) -> int:
+    if config.input is None:
+        raise InputError("There is nothing to segment. Give input=PATH, or try input=sample. See --help.")
+    setup, kind = _setup(config)
+    inputs, errors = _inputs(config, kind)
+    inputs = _announce(inputs, setup, errors)
+    plain: Any = OmegaConf.to_container(config, resolve=True)
+    job = Job(inputs, setup, config.sections, errors, plain)
+    output = None if config.output is None else Path(config.output)
+    if output and launch().number is not None:
+        output /= str(launch().number)
+    folder = job.folder(output)
+    with _muted(annotations.log):  # it has said how it reads the truth, and would say so for each section
+        summary = run(job, folder, lambda useful: build(config.engine, useful=useful), config.overwrite)
+    _tell(summary, folder.shown)
+    _track(config, job, folder, summary)
+    return SOME_FAILED if summary["errors"] else 0
+
+
+def _setup(config: DictConfig) -> tuple[Setup, str]:
+    """Also returns the kind of input that the job takes."""
+    options = Options(
+        method=config.method.name,
+        continuity=config.method.get("continuity", True),
+        bias=_number(config, "bias"),
+        gap=_number(config, "solver.gap"),
+        time_limit=_number(config, "solver.time_limit"),
+    )
+    model = config.model or config.classifier or "cnn"
+    info = read_info(model)
+    if config.classifier not in (None, "maps", info["classifier"]):
+        raise InputError(
+            f"{model} is a {info['classifier']} model. Leave out classifier={config.classifier}."
+        )
+    kind = "map" if "maps" in (config.classifier, info["classifier"]) else "image"
+    if config.raw is not None and kind != "map":
+        raise InputError("raw= goes with a probability map as input. Add classifier=maps, or leave it out.")
+    if kind == "map" and config.raw is None and info["uses_raw"]:
+        log.warning(NO_RAW)
+    place = _for_workers(config, model) if Path(model).is_dir() and config.model else model
+    tiling = Tiling(config.tile, config.halo)
+    return Setup(place, fingerprint(place), info["pixel_size"], config.device, options, tiling), kind
+
+
+def _number(config: DictConfig, key: str) -> float:
+    value = OmegaConf.select(config, key)
+    if not isinstance(value, int | float):
+        raise InputError(f"{key} is a number, not {value}.")
+    return float(value)
+
+
+def _inputs(config: DictConfig, kind: str) -> tuple[list[Input], list[str]]:
+    """The chosen sections, and a message for each file that cannot be read."""
+    reading = {key: config[key] for key in ("axes", "channel", "invert", "pixel_size", "max_pixels")}
+    raw, truth = _partners(config, "raw", "image"), _partners(config, "truth", "labels")
+    errors: list[InputError] = []
+    if config.input == "sample" and not Path("sample").exists():
+        if kind == "map":
+            raise InputError(
+                "input=sample is a raw image, not a map. Use classifier=cnn or classifier=forest."
+            )
+        image, its_truth = _sample(reading)
+        stacks, truth = [image], truth or [its_truth]
+    else:
+        stacks, errors = open_stacks(_for_workers(config, config.input), kind, **reading)
+    for error in errors:
+        log.error("%s", error)
+    if errors and config.sections is not None:
+        raise InputError("sections= cannot be counted while a file is unreadable. Mend it, or move it away.")
+    return select(stacks, config.sections, raw, truth), [str(error) for error in errors]
+
+
+def _announce(inputs: list[Input], setup: Setup, errors: list[str]) -> list[Input]:
+    """Says how each input is read. Those that the model cannot take move to `errors`."""
+    usable: list[Input] = []
+    for each in inputs:
+        try:
+            zoom = each.sections[0].zoom(setup.pixel_size)
+        except InputError as error:
+            if not usable and each is inputs[-1]:
+                raise
+            log.error("%s", error)
+            errors.append(str(error))
+        else:
+            log.info("%s%s", each.stack.describe(), f", rescaled by {zoom:.3g} for the model" * (zoom != 1))
+            usable.append(each)
+    return usable
+
+
+@contextmanager
+def _muted(logger: logging.Logger) -> Iterator[None]:
+    logger.disabled = True
+    try:
+        yield
+    finally:
+        logger.disabled = False
+
+
+def _partners(config: DictConfig, key: str, kind: str) -> list[Stack]:
+    if config[key] is None:
+        return []
+    try:
+        stacks, errors = open_stacks(_for_workers(config, config[key]), kind, max_pixels=config.max_pixels)
+        if errors:
+            raise errors[0]
+    except InputError as error:
+        if re.search(r"\b(axes|channel)=", str(error)):
+            raise InputError(
+                f"{error}\nThose options do not reach {key}=. Save it with one channel."
+            ) from None
+        raise
+    more = f", and {len(stacks) - 1} more files" * (len(stacks) > 1)
+    log.info("%s: %s%s", key, stacks[0].describe(), more)
+    return stacks
+
+
+def _sample(reading: dict[str, Any]) -> tuple[Stack, Stack]:
+    from stc.data.synthetic import PIXEL_SIZE, draw_section
+
+    image, truth = draw_section(SAMPLE_SEED)
+    named = partial(replace, path=Path("sample"), stem="sample")
+    reading = {**reading, "pixel_size": reading["pixel_size"] or PIXEL_SIZE}
+    return named(array_stack(image, "image", **reading)), named(array_stack(truth, "labels"))
+
+
+def _for_workers(config: DictConfig, path: str) -> str:
+    """The workers of a cluster that we did not start have a working folder of their own."""
+    return str(Path(path).absolute()) if config.engine.get("address") else path
+
+
+def _tell(summary: dict[str, Any], folder: Path) -> None:
+    done = [row for row in summary["sections"] if row["status"] != "failed"]
+    gaps = [row["gap"] for row in done if row["gap"] is not None]
+    facts = [f"{len(done)} section{'s' * (len(done) != 1)}", f"{sum(row['neurons'] for row in done)} neurons"]
+    facts += [f"proven gap at most {max(gaps):.2%}"] if gaps else []
+    print(f"Segmented {', '.join(facts)}, in {summary['seconds']:.1f} s")
+    if scores := summary.get("scores"):
+        print("Scores: Rand error {rand_error:.4f}, VoI {voi:.4f}, TED {ted:.4f}".format(**scores))
+    print(f"Labels: {folder / 'labels'}\nReport: {folder / REPORT}")
+    if count := len(summary["errors"]):
+        log.error("%d of the files or sections failed; %s lists them.", count, folder / "summary.json")
+
+
+def _track(config: DictConfig, job: Job, folder: OutputFolder, summary: dict[str, Any]) -> None:
+    rows = summary["sections"]
+    with open_tracker(config.logger, folder.shown, job.config, "infer") as tracker:
+        table = []
+        for row in rows:
+            numbers = {**row.get("scores", {}), **{key: row[key] for key in ("neurons", "gap")}}
+            numbers["seconds"] = row["seconds"]["total"]
+            tracker.scalars(numbers, "section", row["section"])
+            table.append({key: row[key] for key in ("file", "section", "status")} | numbers)
+        tracker.table("sections", table)
+        if "scores" in summary:
+            tracker.table("scores", [summary["scores"]])
+        if tracker.run:
+            for page in report_pages(list(zip(chain(*job.items(folder)), rows, strict=True))):
+                masks = {"labels": page.labels} | ({} if page.truth is None else {"truth": page.truth})
+                tracker.masks("segmentation", page.probabilities if page.image is None else page.image, masks)

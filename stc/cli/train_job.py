@@ -1,0 +1,73 @@
+"""Runs a training or the paper's study, as the config says."""
+
+import hashlib
+import json
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+
+from stc.cli import models, recipes, study
+from stc.cli.configs import build
+from stc.cli.launch import is_extra_rank, launch
+from stc.cli.tracking import Tracker, open_tracker
+from stc.data.dataset import Dataset
+from stc.methods.pipeline import Pipeline
+from stc.training import comparison
+from stc.training.preparation import prepare
+from stc.training.run import train
+
+log = logging.getLogger(__name__)
+NOT_THE_MODEL = ("output", "overwrite", "logger", "test_sections", "study")
+
+
+def run_training(config: DictConfig) -> None:
+    recipes.check(config)
+    plain: Any = OmegaConf.to_container(config, resolve=True)
+    settings = {key: value for key, value in plain.items() if key not in NOT_THE_MODEL}
+    folder = _folder(config, settings)
+    if not config.overwrite:
+        for place in [folder / maps for maps in study.MAPS] if config.study.run else [folder]:
+            models.protect(place, settings)
+    dataset = build(config.data)
+    recipe = recipes.make_recipe(config, folder, Tracker())
+    if config.study.run:
+        arms = study.plan(config, dataset, recipe)
+    else:
+        dataset = prepare(dataset, recipe)
+    models.make_writable(folder)
+    with open_tracker(config.logger, folder, plain, "train") as tracker:
+        recipe = replace(recipe, log=tracker)
+        if config.study.run:
+            study.run(arms, recipe, folder, settings)
+        elif trained := train(dataset, recipe):
+            models.save(folder, trained[0], dataset, settings)
+            _score(trained[0], replace(dataset, test=dataset.test[: config.test_sections]), folder, tracker)
+            tracker.artifact(folder)
+            print(f"Model: {folder}")
+    if dataset.notice and not is_extra_rank():
+        log.warning("%s", dataset.notice)
+
+
+def _folder(config: DictConfig, settings: dict[str, Any]) -> Path:
+    if config.output is None:
+        name = "study" if config.study.run else config.classifier.name
+        digest = hashlib.sha256(json.dumps([settings, dict(config.study)]).encode()).hexdigest()
+        return Path("outputs", f"{name}-{digest[:8]}")
+    number = launch().number
+    return Path(config.output) if number is None else Path(config.output, str(number))
+
+
+def _score(pipeline: Pipeline, dataset: Dataset, folder: Path, tracker: Tracker) -> None:
+    tests = comparison.test_samples(pipeline, dataset)
+    if not tests:
+        log.info("There is no test section, so the model has no scores.")
+        return
+    comparison.show_section(pipeline.classifier, pipeline, tests[0], folder / "results", tracker)
+    runs = comparison.method_runs(pipeline.classifier, pipeline, tests)
+    rows = comparison.compare(runs, folder / "results", tracker)
+    models.save_scores(folder, dataset, rows)
+    for row in rows:
+        print("{method:<10} Rand error {rand_error:.3f}  VoI {voi:.3f}  TED {ted:.3f}".format(**row))

@@ -1,0 +1,1 @@
+"""The paper's study, the ablations and the benchmark."""

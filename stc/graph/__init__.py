@@ -1,1 +1,0 @@
-"""From a membrane map to a planar graph of candidate outlines."""

@@ -1,1 +1,0 @@
-"""The integer program that labels each face interior or membrane."""

@@ -1,0 +1,84 @@
+"""A section, and the plan for it: how it is normalised, rescaled and cut into tiles."""
+
+import time
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from stc.errors import InputError
+from stc.inference.tiles import Grid, lay_out
+from stc.io.stack import Stack
+from stc.preprocess.levels import Levels, beside_map, measure_levels
+
+SAME_SIZE = 0.03  # pixel sizes this close to the model's are not worth the blur of resampling
+LARGEST_ZOOM = 10
+NO_RAW = "This model also looks at the raw images, and makes more errors without them. Give them with raw=."
+OTHER_RAW = "its raw image does not match the map and is not used; check the order and axes of both"
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """In the model's pixels."""
+
+    tile: int = 1024
+    halo: int = 80
+
+    def __post_init__(self) -> None:
+        for name, value, least in (("tile", self.tile, 64), ("halo", self.halo, 16)):
+            if not isinstance(value, int | np.integer) or value < least:
+                raise InputError(f"{name}={value} is not a usable size. Give whole pixels, {least} or more.")
+
+
+@dataclass(frozen=True)
+class Section:
+    """A section that is not yet read. A map may come with its raw image."""
+
+    stack: Stack
+    z: int
+    raw: "Section | None" = None
+
+    @property
+    def pixel_size(self) -> float | None:
+        return self.stack.pixel_size or (self.raw.pixel_size if self.raw else None)
+
+    def zoom(self, model_size: float | None) -> float:
+        """Model pixels per input pixel."""
+        if not self.pixel_size or not model_size or abs(self.pixel_size / model_size - 1) <= SAME_SIZE:
+            return 1.0
+        if not 1 / LARGEST_ZOOM <= self.pixel_size / model_size <= LARGEST_ZOOM:
+            raise InputError(
+                f"{self.stack.path}: pixels of {self.pixel_size:g} nm are over {LARGEST_ZOOM} times off the "
+                f"model's {model_size:g} nm. Correct the size with pixel_size=, or train a model for it."
+            )
+        return self.pixel_size / model_size
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What all tiles of a section share."""
+
+    levels: Levels
+    raw_levels: Levels | None
+    grid: Grid
+    seconds: float
+
+
+def plan_section(section: Section, model_size: float | None, tiling: Tiling) -> Plan:
+    started = time.perf_counter()
+    zoom, levels, raw_levels = section.zoom(model_size), measure_levels(section.stack, section.z), None
+    if section.raw and not levels.blank:
+        levels, raw_levels = _with_raw(section, section.raw, levels)
+    # An image shows its padding more surely than a map, on which a classifier may have drawn anything.
+    tissue = raw_levels if raw_levels and raw_levels.fill is not None else levels
+    grid = Grid() if levels.blank else lay_out(tissue.window, tiling.tile, tiling.halo, zoom)
+    return Plan(levels, raw_levels, grid, time.perf_counter() - started)
+
+
+def _with_raw(section: Section, raw: Section, levels: Levels) -> tuple[Levels, Levels | None]:
+    """The levels of a map, and those of its raw image if that is of use."""
+    of_raw = measure_levels(raw.stack, raw.z)
+    if of_raw.blank:
+        return replace(of_raw, warnings=["its raw image is blank, so it has no neurons"]), None
+    matched = beside_map(of_raw, partial(raw.stack.read, raw.z), partial(section.stack.read, section.z))
+    return (levels if matched else replace(levels, warnings=[*levels.warnings, OTHER_RAW])), matched

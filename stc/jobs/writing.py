@@ -1,0 +1,57 @@
+"""The tasks that write a file's outputs from its finished sections."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from stc.arrays.windows import Window, blocks, shape_of, whole
+from stc.io import writers
+from stc.jobs.store import Store
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One section of an output file."""
+
+    store: Store | None  # None for a section that failed, which stays empty
+    first_id: int  # the neurons in the sections before it
+
+
+def write_tiff(
+    kind: str,
+    dtype: np.dtype,
+    layers: list[Layer],
+    shape: tuple[int, ...],
+    size: float | None,
+    target: Path,
+    scratch: Path,
+) -> None:
+    windows = list(blocks(whole(shape), writers.tiff_block(shape)))
+    pixels = (block for layer in layers for _, block in _read(kind, dtype, layer, windows))
+    with writers.atomic(target, scratch) as file:
+        writers.write_tiff(file, pixels, shape, dtype, size)
+
+
+def write_band(
+    kind: str, dtype: np.dtype, layer: Layer, page: int, band: Window, image: Path, mark: Path
+) -> None:
+    """Writes one row of Zarr chunks, and leaves `mark` to say so."""
+    writers.write_chunks(image, page, _read(kind, dtype, layer, list(blocks(band, writers.CHUNK))))
+    mark.touch()
+
+
+def _read(
+    kind: str, dtype: np.dtype, layer: Layer, windows: list[Window]
+) -> Iterator[tuple[Window, np.ndarray]]:
+    read = (
+        layer.store.reader("probabilities" if kind == "probabilities" else "labels") if layer.store else None
+    )
+    for window in windows:
+        pixels = read(window) if read else np.zeros(shape_of(window), dtype)
+        if kind == "membranes":
+            pixels = (pixels == 0) * np.uint8(255)
+        elif kind == "labels":
+            pixels = (pixels.astype(dtype) + layer.first_id) * (pixels > 0)
+        yield window, pixels

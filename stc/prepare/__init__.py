@@ -1,1 +1,0 @@
-"""From stored pixels to what a model expects: levels, padding, polarity and scale."""

@@ -1,0 +1,34 @@
+"""Between the input's grid and the model's."""
+
+import numpy as np
+from PIL import Image
+
+from stc.arrays.labels import neurons_of
+
+
+def resample(array: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """The same field of view on another grid, without aliasing and within the range of the input."""
+    pixels = np.ascontiguousarray(array, np.float32)
+    if pixels.shape == tuple(shape):
+        return pixels
+    resized = Image.fromarray(pixels).resize((shape[1], shape[0]), Image.Resampling.LANCZOS)
+    return np.clip(np.asarray(resized), pixels.min(), pixels.max())
+
+
+def nearest(array: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """The same field of view on another grid, for values that must not be mixed."""
+    centres = (
+        (2 * np.arange(new) + 1) * old // (2 * new) for old, new in zip(array.shape, shape, strict=True)
+    )
+    return array[np.ix_(*centres)]
+
+
+def membranes_to_grid(membranes: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Membranes on another grid. Where one is too thin for that grid, a pixel still parts the neurons."""
+    if membranes.shape == tuple(shape):
+        return membranes
+    ids = nearest(neurons_of(membranes), shape)
+    result = ids == 0
+    result[1:] |= (ids[1:] != ids[:-1]) & (ids[:-1] > 0)
+    result[:, 1:] |= (ids[:, 1:] != ids[:, :-1]) & (ids[:, :-1] > 0)
+    return result

@@ -1,0 +1,40 @@
+"""The gold standard: the truth as a labelling of faces that the ILP could have produced."""
+
+import numpy as np
+
+from stc.arrays.labels import main_neurons
+from stc.planar.graph import Graph
+from stc.planar.solve import Solver
+from stc.planar.states import PAIRS, Costs
+
+BRIDGE = 3.0  # see `face_losses`
+
+
+def gold_standard(graph: Graph, truth: np.ndarray) -> np.ndarray:
+    """The feasible labelling (True for membrane) nearest to the truth that keeps neurons apart.
+
+    A majority vote in each face would not do: wherever a membrane is thinner than a face, it leaks.
+    """
+    neurons = main_neurons(graph.faces, truth)
+    own = (truth > 0) & (truth == neurons[graph.faces])
+    # Pixels of a small neuron count for more, so that it keeps a face.
+    worth = (1 + 200 / np.bincount(truth.ravel()).clip(1))[truth]
+    faces = np.bincount(graph.faces.ravel(), np.where(own, -worth, 1).ravel())
+    # Two neurons that touch cost more than it takes to put membrane between them.
+    left, right = graph.sides.T
+    penalty = 2 * np.minimum(abs(faces[left]), abs(faces[right])) + 30 * np.median(abs(faces))
+    # "Both interior" is half of: left interior + right interior - edge active.
+    half = penalty / 2 * ((neurons[left] != neurons[right]) & (left > 0) & (right > 0))
+    nodes = np.zeros((len(graph.spokes), len(PAIRS)))
+    costs = Costs(-half, nodes, faces + np.bincount(graph.sides.ravel(), half.repeat(2)))
+    # The gap is a share of all costs together; this one is less than any single penalty.
+    return Solver(graph).solve(costs, 0.5 * penalty.min() / (half.sum() + abs(faces).sum())).membrane
+
+
+def face_losses(graph: Graph, gold: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """The loss for each face that is labelled wrongly: 1, plus BRIDGE if that alone joins two neurons."""
+    neurons = main_neurons(graph.faces, truth)
+    face, neighbour = graph.sides.ravel(), graph.sides[:, ::-1].ravel()
+    beside = gold[face] & ~gold[neighbour]
+    touched = np.unique(np.c_[face[beside], neurons[neighbour[beside]]], axis=0)[:, 0]
+    return 1 + BRIDGE * (np.bincount(touched, minlength=len(gold)) > 1)

@@ -1,0 +1,73 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from stc.data import sources
+from stc.experiments import peers, speed, tables
+from stc.methods.pipeline import Options
+from stc.metrics.overlap import overlap_scores
+
+
+@pytest.fixture(scope="module")
+def sections():
+    data = sources.synthetic(2, 1, 96)
+    return [
+        replace(section, probabilities=ndimage.gaussian_filter((section.truth == 0).astype(np.float32), 1))
+        for section in data.train + data.test
+    ]
+
+
+def test_both_multicuts_recover_the_neurons_of_a_clean_map(sections):
+    pytest.importorskip("elf")
+    tuned = peers.fit(sections[:2], trees=10)
+    assert tuned.keys() == {tables.LEARNED, tables.PLAIN}
+    for multicut in tuned.values():
+        assert overlap_scores(sections[2].truth, multicut(sections[2]))["voi"] < 0.3
+
+
+def test_the_tables_give_ratios_and_verdicts():
+    def method(seconds, voi=0.2, gap=0.004):
+        scores = {"rand_error": 0.1, "voi": voi, "ted": 0.3}
+        return {
+            "seconds": seconds,
+            "peak_mb": 400.0,
+            "stages": {"ilp": 0.1},
+            "largest_gap": gap,
+            "scores": scores,
+        }
+
+    results = {
+        "setup": "Made-up figures.",
+        "methods": {
+            "stc": method(1.0, 0.205),
+            "stc, exact": method(12.0),
+            "paper": method(1.5, 0.21, 0.006),
+            "paper, exact": method(3.0),
+            tables.LEARNED: method(2.0),
+            tables.PLAIN: method(0.25),
+        },
+        "weights": {"seconds": 30.0, "segment_seconds": 1.0},
+        "worst_cases": {
+            "noise": {"status": "optimal", "seconds": 9.0, "time_limit": 60.0, "peak_mb": 2100.0}
+        },
+    }
+    assert "| stc | 1 | 0.5 | 4 | 400 | 0.1 | 0.205 | 0.3 |" in tables.markdown(results)
+    assert [row["what"] for row in tables.targets(results) if not row["met"]] == [
+        "Time of paper / learned multicut",
+        "Time of stc, exact / learned multicut",
+        "Largest gap of paper, in %",
+        "VoI of paper, fast against exact",
+        "noise: peak MB",
+    ]
+
+
+def test_a_method_is_timed_by_stage_and_scored(sections):
+    methods = {name: speed.Ours("maps", Options(name)) for name in ("paper", "threshold")}
+    results = speed.compare(methods, sections[0], sections[1:], repeats=1)
+    assert results["paper"]["scores"]["neurons"] == sum(section.truth.max() for section in sections[1:])
+    assert results["paper"]["scores"]["voi"] < 0.5
+    assert len(results["paper"]["stages"]) > 1
+    assert results["paper"]["largest_gap"] <= 0.005
+    assert results["threshold"]["largest_gap"] is None
