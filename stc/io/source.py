@@ -26,6 +26,7 @@ class Source:
     white_is_zero: bool = False
     inner: str = ""  # the array's path inside an HDF5 file or a Zarr store
     truncated: bool = False
+    data_bar: int = 0  # rows at the bottom of each section that the file declares to be no image
 
 
 @contextmanager
