@@ -1,6 +1,9 @@
 """One section in every form in which users bring it. Each writer takes (folder, uint8 pixels) to a path."""
 
+import gzip
+import itertools
 import json
+import struct
 
 import h5py
 import imagecodecs
@@ -111,6 +114,69 @@ def ome_zarr(version, level=""):
         metadata = {"multiscales": [{"axes": axes, "datasets": levels}]}
         group.attrs.update({"ome": metadata} if version == 3 else metadata)
         return folder / "s.zarr" / level
+
+    return write
+
+
+def _chunks(pixels, sides):
+    """The corner and the pixels of each chunk, both in NumPy's order."""
+    for corner in itertools.product(*map(range, [0] * pixels.ndim, pixels.shape, sides)):
+        yield corner, pixels[tuple(slice(at, at + side) for at, side in zip(corner, sides, strict=True))]
+
+
+def n5(inner="raw/s0", group=None, **attributes):
+    """Laid out by the format's specification, without a library. `group` holds the parent's attributes."""
+
+    def write(folder, pixels):
+        array, sides = folder / "s.n5" / inner, (2, 40, 64)[-pixels.ndim :]
+        for corner, chunk in _chunks(pixels, sides):
+            file = array.joinpath(
+                *(str(at // side) for at, side in zip(corner[::-1], sides[::-1], strict=True))
+            )
+            file.parent.mkdir(parents=True, exist_ok=True)
+            header = struct.pack(f">HH{chunk.ndim}I", 0, chunk.ndim, *chunk.shape[::-1])
+            file.write_bytes(header + gzip.compress(chunk.astype(chunk.dtype.newbyteorder(">")).tobytes()))
+        layout = {"dimensions": pixels.shape[::-1], "blockSize": sides[::-1], "dataType": pixels.dtype.name}
+        layout["compression"] = {"type": "gzip", "level": -1, "useZlib": False}
+        (array / "attributes.json").write_text(json.dumps(layout | attributes))
+        (folder / "s.n5/attributes.json").write_text('{"n5": "4.0.0"}')
+        if group:
+            (array.parent / "attributes.json").write_text(json.dumps(group))
+        return folder / "s.n5"
+
+    return write
+
+
+def precomputed(suffix=".gz", pack=gzip.compress, offset=(0, 0, 0)):
+    """Levels of 5 and 10 nm with sections 40 nm apart, as CloudVolume leaves them. `offset` is x, y, z."""
+
+    def write(folder, pixels):
+        pixels, scales = pixels.reshape(-1, *pixels.shape[-2:]), []
+        for step in (1, 2):
+            level, key = pixels[:, ::step, ::step], f"{5 * step}_{5 * step}_40"
+            shift = [offset[0] // step, offset[1] // step, offset[2]]
+            (folder / "s" / key).mkdir(parents=True)
+            for corner, chunk in _chunks(level, (2, 40, 64)):
+                starts = np.add(corner[::-1], shift)
+                name = "_".join(f"{a}-{a + n}" for a, n in zip(starts, chunk.shape[::-1], strict=True))
+                (folder / "s" / key / f"{name}{suffix}").write_bytes(pack(chunk.tobytes()))
+            scale = {"key": key, "size": level.shape[::-1], "resolution": [5 * step, 5 * step, 40]}
+            scales.append(scale | {"voxel_offset": shift, "chunk_sizes": [[64, 40, 2]], "encoding": "raw"})
+        info = {"type": "image", "data_type": pixels.dtype.name, "num_channels": 1, "scales": scales}
+        (folder / "s/info").write_text(json.dumps(info))
+        return folder / "s"
+
+    return write
+
+
+def placed_zarr(scale, translation, unit="nanometer"):
+    def write(folder, pixels):
+        steps = [{"type": "scale", "scale": scale}, {"type": "translation", "translation": translation}]
+        axes = [{"name": name, "type": "space", "unit": unit} for name in "zyx"[-pixels.ndim :]]
+        multiscale = {"axes": axes, "datasets": [{"path": "0", "coordinateTransformations": steps}]}
+        group = zarr.create_group(folder / "s.zarr", zarr_format=2, attributes={"multiscales": [multiscale]})
+        group.create_array("0", data=pixels)
+        return folder / "s.zarr"
 
     return write
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from stc.data import reading
 from stc.data.dataset import Dataset, LabelledSection
-from stc.data.pairing import pages
+from stc.data.pairing import pages, pair
 from stc.errors import InputError
 from stc.io.ilastik import read_project
 from stc.io.units import check_pixel_size
@@ -17,15 +17,23 @@ def load(
     raw: bool = True,
     pixel_size: float | None = None,
     invert: bool = False,
+    channel: int | None = None,
 ) -> Dataset:
     """The painted sections of every data set in the project. Strokes give no test set."""
     if project is None:
         raise InputError("data=ilastik needs data.project=, the path of an .ilp file.")
     reading.check_inputs(raw, maps)
     check_pixel_size(pixel_size)
-    lanes = read_project(project)
+    lanes = read_project(project, channel)
     stacks = [replace(stack, invert=invert) for stack, _ in lanes]
-    partners = reading.paired_maps(stacks, maps)
+    # The option goes to whichever has channels to choose from, the raw data before the maps.
+    map_channel = None if any(stack.channels > 1 for stack in stacks) else channel
+    if maps:
+        partners = pair(stacks, reading.open_all(maps, "map", channel=map_channel))
+    elif map_channel:
+        raise InputError(f"{project}: its raw data has one channel. Leave out channel={channel}.")
+    else:
+        partners = [None] * len(pages(stacks))
     strokes = [painted.get(z) for stack, painted in lanes for z in range(stack.shape[0])]
     sections = []
     for page, partner, painted in zip(pages(stacks), partners, strokes, strict=True):

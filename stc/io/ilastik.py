@@ -16,7 +16,8 @@ from stc.io.annotations import membrane_first
 from stc.io.axes import parse_axistags
 from stc.io.formats import open_source
 from stc.io.opening import ReadOptions, build_stack
-from stc.io.readers.hdf5 import as_text, open_file, tagged_spacing
+from stc.io.readers.hdf5 import as_text, open_file, tagged_rulers
+from stc.io.rulers import Ruler
 from stc.io.source import Index, Source, reading
 from stc.io.stack import Stack
 
@@ -27,8 +28,12 @@ _MEMBRANE = re.compile("membran|boundar|border|edge|wall", re.IGNORECASE)
 _NEGATED = re.compile(r"\b(no|non|not)([^a-z]|membran|boundar)", re.IGNORECASE)
 
 
-def read_project(path: str | Path) -> list[tuple[Stack, Strokes]]:
-    """Each painted data set with its strokes by section index: 1 membrane, 2 interior."""
+def read_project(path: str | Path, channel: int | None = None) -> list[tuple[Stack, Strokes]]:
+    """Each painted data set with its strokes by section index: 1 membrane, 2 interior.
+
+    `channel` holds for the data sets that have several.
+    """
+    options = ReadOptions(channel=channel)
     with reading(path):
         project = paths.find(path)[0][0]
         if not project.is_file() or not h5py.is_hdf5(project):
@@ -40,7 +45,7 @@ def read_project(path: str | Path) -> list[tuple[Stack, Strokes]]:
             for name, blocks in sorted(file["PixelClassification/LabelSets"].items()):
                 if len(blocks):
                     info = file[f"Input Data/infos/lane{int(name.removeprefix('labels')):04}/Raw Data"]
-                    stack = _raw_data(project, info)
+                    stack = _raw_data(project, info, options)
                     lanes.append((stack, _strokes(blocks, info, stack)))
             names = [as_text(name) for name in file.get("PixelClassification/LabelNames", ())]
         stems = paths.unique_stems([Path(f"{stack.stem}.raw") for stack, _ in lanes])
@@ -62,7 +67,7 @@ def _field(info: h5py.Group, key: str) -> str:
     return as_text(info[key][()]) if key in info else ""
 
 
-def _raw_data(project: Path, info: h5py.Group) -> Stack:
+def _raw_data(project: Path, info: h5py.Group, options: ReadOptions) -> Stack:
     if _field(info, "location") == "ProjectInternal":
         found = [(project, f"Input Data/local_data/{_field(info, 'datasetId')}")]
     else:
@@ -73,21 +78,27 @@ def _raw_data(project: Path, info: h5py.Group) -> Stack:
             sources.append(open_source(file, inner))
     source = sources[0] if len(sources) == 1 else _join(sources)
     axes, resolutions = parse_axistags(_field(info, "axistags"))
-    spacing = dict(zip(axes, tagged_spacing(axes, resolutions, _field(info, "axis_units")), strict=False))
+    rulers = dict(zip(axes, tagged_rulers(axes, resolutions, _field(info, "axis_units")), strict=False))
     if len(axes) == len(source.shape) + 1:
         axes = axes.replace("c", "")  # ilastik gives grey pictures a channel axis
     if len(axes) > len(source.shape) and len(sources) == 1:
         axes = axes.replace("z", "").replace("t", "")
-    if any(spacing.values()):
-        source = replace(source, spacing=tuple(spacing.get(axis) for axis in axes))
-    with reading(found[0][0]):
-        return build_stack(source, found[0][0], "image", ReadOptions(axes=axes))
+    if any(each.unit for each in rulers.values()):
+        source = replace(source, rulers=tuple(rulers.get(axis, Ruler()) for axis in axes))
+    has_channels = dict(zip(axes, source.shape, strict=False)).get("c", 1) > 1
+    options = replace(options, axes=axes, channel=options.channel if has_channels else None)
+    try:
+        with reading(found[0][0]):
+            return build_stack(source, found[0][0], "image", options)
+    except InputError as error:  # the project settles the axes, so that is no way out here
+        raise InputError(re.sub(r", or set axes=[^.]*", "", str(error))) from error.__cause__
 
 
 def _locate(project: Path, stored: str) -> list[tuple[Path, str]]:
     """ilastik lists the files of a sequence with the path separator of the system that it ran on."""
     found = []
-    for entry in re.split(r";|(?<=..):", stored):
+    # A colon after a single letter belongs to a Windows drive.
+    for entry in (each for part in stored.split(";") for each in re.split(r"(?<=..):", part)):
         parts = PureWindowsPath(entry).parts
         # A project that moved to another machine often has its data beside it, under the path's last parts.
         places = [entry.replace("\\", "/"), *("/".join(parts[i:]) for i in range(1, len(parts)))]
@@ -109,7 +120,8 @@ def _join(sources: list[Source]) -> Source:
         raise InputError("its raw data is a sequence of files that differ in size or type. Make them alike.")
     truncated = any(source.truncated for source in sources)
     read = partial(_read_sequence, sources)
-    return replace(first, shape=(len(sources), *first.shape), read=read, truncated=truncated)
+    rulers = (Ruler(), *first.rulers) if len(first.rulers) == len(first.shape) else first.rulers
+    return replace(first, shape=(len(sources), *first.shape), read=read, rulers=rulers, truncated=truncated)
 
 
 def _read_sequence(sources: list[Source], index: Index) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Opens every image, probability map and label file, and settles how it is to be read."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from stc.arrays.windows import blocks, whole
 from stc.errors import InputError
 from stc.io import channels, paths, units, values
 from stc.io.axes import MAX_CHANNELS, guess_axes, typed_axes
@@ -18,6 +20,7 @@ from stc.io.stack import Stack
 MAX_PIXELS = 2**30  # in one section: 32,768 pixels square
 MAX_SECTIONS = 10**6
 SAMPLE_SIDE = 512
+MASK_SAMPLES = 64  # windows of a section that are searched for a value above 1; all of 4096 x 4096 pixels
 
 
 @dataclass(frozen=True)
@@ -94,7 +97,8 @@ def build_stack(source: Source, path: Path, kind: str, options: ReadOptions) -> 
     if source.dtype.kind == "f" and stack.shape[0] == 1 and math.prod(stack.shape) <= 2**22:
         stack.read(0)  # finds NaN; in a stack, that spoils only the section that has it
     pixel_size = float(options.pixel_size) if options.pixel_size else _stored_pixel_size(stack)
-    return replace(stack, pixel_size=pixel_size)
+    thickness = units.stored_thickness(stack.rulers[0].nanometres)
+    return replace(stack, pixel_size=pixel_size, section_thickness=thickness)
 
 
 def _settle_axes(stack: Stack, options: ReadOptions) -> Stack:
@@ -106,9 +110,11 @@ def _settle_axes(stack: Stack, options: ReadOptions) -> Stack:
     def holds_channels(proposal: str) -> bool:
         if options.channel is not None and "?" in stored:
             return True
-        samples = _samples(with_axes(proposal))
         # Three equal sections of a bare stack stay sections.
         may_be_colour = "?" in stored or (not is_map and sum(size > 1 for size in shape) > 3)
+        if not (may_be_colour or is_map):
+            return False
+        samples = _samples(with_axes(proposal))
         if may_be_colour and channels.is_grey_as_colour(samples):
             return True
         return is_map and channels.are_classes(samples)
@@ -121,10 +127,8 @@ def _settle_axes(stack: Stack, options: ReadOptions) -> Stack:
 def _stored_pixel_size(stack: Stack) -> float | None:
     if stack.kind == "labels":
         return None
-    axes, sizes = stack.axes, stack.source.spacing
-    spaced = axes if len(sizes) == len(axes) else axes.rstrip("q").replace("c", "")
-    spacing = dict(zip(reversed(spaced), reversed(sizes), strict=False))
-    return units.stored_pixel_size(spacing.get("y"), spacing.get("x"), str(stack.path))
+    _, down, across = stack.rulers
+    return units.stored_pixel_size(down.nanometres, across.nanometres, str(stack.path))
 
 
 def _within_limits(stack: Stack, max_pixels: int) -> Stack:
@@ -143,13 +147,17 @@ def _within_limits(stack: Stack, max_pixels: int) -> Stack:
     return stack
 
 
+def _sampled_sections(stack: Stack) -> list[int]:
+    return sorted({stack.shape[0] * tenth // 10 for tenth in (1, 3, 5, 7, 9)})
+
+
 def _samples(stack: Stack, channel: int | None = None) -> list[np.ndarray]:
     """The middle of up to five sections. A damaged one is passed over, to fail when its own turn comes."""
-    count, height, width = stack.shape
+    _, height, width = stack.shape
     top, left = max(height - SAMPLE_SIDE, 0) // 2, max(width - SAMPLE_SIDE, 0) // 2
     window = slice(top, top + SAMPLE_SIDE), slice(left, left + SAMPLE_SIDE)
     samples, errors = [], []
-    for z in sorted({count * tenth // 10 for tenth in (1, 3, 5, 7, 9)}):
+    for z in _sampled_sections(stack):
         try:
             with reading(stack.path):
                 samples.append(np.nan_to_num(stack.read_channels(z, window, channel), posinf=0, neginf=0))
@@ -193,8 +201,26 @@ def _interpret_values(stack: Stack) -> Stack:
             stack = replace(stack, source=replace(source, palette=None))  # false colours, only for display
         else:
             samples = colours
+    if all(map(values.is_binary, samples)) and _is_mask(stack):
+        return replace(stack, is_mask=True, notes=(*stack.notes, "a mask of 0 and 1"))
     values.check_map(samples)
     return stack
+
+
+def _is_mask(stack: Stack) -> bool:
+    """Whether integers are 0 and 1 alone. The middle cannot tell, as it may lie inside one cell."""
+    if stack.source.dtype.kind not in "ui" or stack.source.palette is not None:
+        return False
+    windows = list(blocks(whole(stack.shape), SAMPLE_SIDE))
+    has_ones = False
+    for z in _sampled_sections(stack):
+        for window in windows[:: math.ceil(len(windows) / MASK_SAMPLES)]:
+            with suppress(InputError), reading(stack.path):  # a damaged section fails in its own turn
+                pixels = stack.read_channels(z, window, stack.channel)
+                if not values.is_binary(pixels):
+                    return False
+                has_ones |= bool(pixels.any())
+    return has_ones
 
 
 def _copy(pixels: np.ndarray, index: Index) -> np.ndarray:

@@ -7,15 +7,15 @@ from collections import Counter
 from pathlib import Path
 
 from stc.errors import InputError
+from stc.io.foreign import foreign_folder
+from stc.io.skipped import describe_skipped, log_skipped
+from stc.io.stores import store_format, volume_root, zarr_root
 
 HDF5 = (".h5", ".hdf5", ".hdf", ".he5")
 MRC = (".mrc", ".mrcs", ".rec", ".st", ".ali", ".map")
 SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".btf", ".tf8", ".npy", ".zarr", *HDF5, *MRC)
-FORMATS = "PNG, JPEG, BMP, TIFF, MRC, HDF5, Zarr or .npy"
-
-
-def is_zarr(path: Path) -> bool:
-    return any(os.path.isfile(path / name) for name in ("zarr.json", ".zarray", ".zgroup"))  # noqa: PTH113
+CONTAINERS = (*HDF5, ".zarr", ".n5")
+FORMATS = "PNG, JPEG, BMP, TIFF, MRC, HDF5, Zarr, N5 or .npy"
 
 
 def natural_key(path: Path) -> tuple[list[list[str | int]], str]:
@@ -25,16 +25,18 @@ def natural_key(path: Path) -> tuple[list[list[str | int]], str]:
 
 
 def find(typed: str | Path) -> list[tuple[Path, str]]:
-    """Each file or Zarr store, with the path inside it if one was given."""
+    """Each file or store, with the path inside it if one was given."""
     if not str(typed).strip():
         raise InputError("The path is empty. Give a file, a folder or a pattern such as 'sections/*.tif'.")
-    if re.match(r"(https?|s3|gs):/", str(typed)):
+    if re.match(r"(\w+://)?(https?|s3|gs):/", str(typed)):
         raise InputError("is a web address, and only local files are read. Download it first.")
     path = Path(typed)
     if not path.exists():
         path = Path(os.path.expanduser(path))  # noqa: PTH111 (Path.expanduser raises on ~name)
     existing = next(p for p in (path, *path.parents) if p.exists())
     rest = path.relative_to(existing).parts
+    if existing.name in ("info", "attributes.json") and existing.is_file() and store_format(existing.parent):
+        path = existing = existing.parent
     if existing.is_file():
         return [(existing, "/".join(rest))]
     if not any(map(glob.has_magic, rest)):
@@ -42,34 +44,38 @@ def find(typed: str | Path) -> list[tuple[Path, str]]:
             return [(store, "/".join(path.absolute().relative_to(store).parts))]
         if rest:
             raise InputError("no such file or folder. Check the path.")
-        return _images(list(path.iterdir()), "", "the folder holds no images")
+        entries = list(path.iterdir())
+        if not any(p.suffix.lower() in SUFFIXES for p in entries) and (foreign := foreign_folder(path)):
+            raise InputError(foreign.refusal())
+        return [(image, "") for image in _images(typed, entries, "the folder holds no images")]
     # Only the part that does not exist is a pattern, so brackets in a folder's name stay brackets.
-    cut = next((i + 1 for i, part in enumerate(rest) if part.lower().endswith((*HDF5, ".zarr"))), len(rest))
+    cut = next((i + 1 for i, part in enumerate(rest) if part.lower().endswith(CONTAINERS)), len(rest))
     matches = glob.glob(str(Path(*rest[:cut])), root_dir=existing, recursive=True)  # noqa: PTH207
-    return _images([existing / match for match in matches], "/".join(rest[cut:]), "no images match")
+    images = _images(typed, [existing / match for match in matches], "no images match")
+    return [(image, "/".join(rest[cut:])) for image in images]
 
 
 def _store(folder: Path) -> Path | None:
-    """The root of the Zarr store that a folder is, or lies in."""
-    root = None
-    for parent in (folder, *folder.parents):
-        if parent.suffix.lower() == ".zarr" and (root or is_zarr(parent)):
-            return parent
-        if is_zarr(parent):
-            root = parent
-        elif root:
-            break
+    """The root of the store that a folder is, or lies in. Image files that lie in an N5 tree stay files."""
+    if root := zarr_root(folder):
+        return root
+    root = volume_root(folder)
+    if root and not store_format(folder) and any(p.suffix.lower() in SUFFIXES for p in folder.iterdir()):
+        return None
     return root
 
 
-def _images(entries: list[Path], inner: str, complaint: str) -> list[tuple[Path, str]]:
+def _images(typed: str | Path, entries: list[Path], complaint: str) -> list[Path]:
     visible = [p for p in entries if not p.name.startswith(".") and p.parent.name != "__MACOSX"]
-    images = [p for p in visible if (is_zarr(p) if p.is_dir() else p.suffix.lower() in SUFFIXES)]
+    folders = {p for p in visible if p.is_dir()}
+    images = {p for p in visible if (store_format(p) if p in folders else p.suffix.lower() in SUFFIXES)}
+    skipped = [p for p in visible if p not in folders and images.isdisjoint((p, *p.parents))]
     if not images:
-        folders = sorted(p for p in visible if p.is_dir())
-        way_out = f"Name a folder inside it, such as {folders[0]}" if folders else f"Give {FORMATS} files."
-        raise InputError(f"{complaint}. {way_out}")
-    return [(path, inner) for path in sorted(images, key=natural_key)]
+        way_out = f"Name a folder inside it, such as {min(folders)}" if folders else f"Give {FORMATS} files."
+        found = describe_skipped(skipped)
+        raise InputError(f"{complaint}. {found} {way_out}" if found else f"{complaint}. {way_out}")
+    log_skipped(typed, skipped, list(images))
+    return sorted(images, key=natural_key)
 
 
 def unique_stems(paths: list[Path]) -> list[str]:

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from stc.errors import InputError
+from stc.io.rulers import Ruler
 
 Index = tuple[slice, ...]
 
@@ -21,10 +22,10 @@ class Source:
     dtype: np.dtype
     read: Callable[[Index], np.ndarray]  # takes one slice per axis, with start and stop inside the array
     axes: str = ""  # the file's own, in the letters of stc.io.axes; empty if it names none
-    spacing: tuple[float | None, ...] = ()  # nm along all axes, or along the last ones that hold no channels
+    rulers: tuple[Ruler, ...] = ()  # along all axes, or along the last ones that hold no channels
     palette: np.ndarray | None = None  # (entries, 3) colours that the values index
     white_is_zero: bool = False
-    inner: str = ""  # the array's path inside an HDF5 file or a Zarr store
+    inner: str = ""  # the array's path inside an HDF5 file or a store
     truncated: bool = False
     data_bar: int = 0  # rows at the bottom of each section that the file declares to be no image
 

@@ -10,8 +10,9 @@ import numpy as np
 from stc.arrays.windows import Window
 from stc.errors import InputError
 from stc.io.channels import brightness, colour_ids
+from stc.io.rulers import Ruler
 from stc.io.source import Source, reading
-from stc.io.values import to_grey, to_probabilities
+from stc.io.values import to_grey, to_mask, to_probabilities
 
 HASHED_BYTES = 2**26
 
@@ -31,6 +32,8 @@ class Stack:
     unsigned: bool = False  # bytes that the file wrongly calls signed
     notes: tuple[str, ...] = ()  # what was assumed, for `describe`
     in_memory: bool = False
+    section_thickness: float | None = None  # nm from one section to the next
+    is_mask: bool = False  # a map of integers whose 1 is certain membrane
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -48,7 +51,18 @@ class Stack:
 
     @property
     def is_zarr(self) -> bool:
+        """Whether it is a store of chunks, whose outputs are Zarr: Zarr itself, N5 or precomputed."""
         return not self.in_memory and self.path.is_dir()
+
+    @property
+    def rulers(self) -> tuple[Ruler, Ruler, Ruler]:
+        """What the file states along the sections, y and x, whether or not that is believed."""
+        stated = self.source.rulers
+        ruled = self.axes if len(stated) == len(self.axes) else self.axes.rstrip("q").replace("c", "")
+        by_axis = dict(zip(reversed(ruled), reversed(stated), strict=False))
+        if "z" in self.axes and self.source.shape[self.axes.index("z")] != self.shape[0]:
+            by_axis.pop("z", None)  # time counts sections too, so they do not follow each other in space
+        return by_axis.get("z", Ruler()), by_axis.get("y", Ruler()), by_axis.get("x", Ruler())
 
     def read(self, z: int, window: Window | None = None) -> np.ndarray:
         """Grey values with dark membranes, float32 membrane probabilities, or labels as stored."""
@@ -64,7 +78,7 @@ class Stack:
                 return planes[0] if len(planes) == 1 else colour_ids(planes)
             invert = self.invert != self.source.white_is_zero
             if self.kind == "map":
-                return to_probabilities(planes[0], invert)
+                return to_probabilities(to_mask(planes[0]) if self.is_mask else planes[0], invert)
             pixels = planes[0] if len(planes) == 1 else brightness(planes)
             return to_grey(pixels.view(np.uint8) if self.unsigned else pixels, invert)
 
@@ -98,12 +112,18 @@ class Stack:
             bright = self.invert != (self.kind == "map")
             facts.append(f"{'bright' if bright else 'dark'} membranes{' (inverted)' * self.invert}")
             facts.append(f"pixel size {self.pixel_size:g} nm" if self.pixel_size else "pixel size unknown")
+            if self.section_thickness:
+                facts.append(f"sections {self.section_thickness:g} nm apart")
+            if self.source.data_bar:
+                facts.append(f"a data bar of {self.source.data_bar} rows")
         return f"{self.path / self.source.inner}: {', '.join(facts)}"
 
     def signature(self) -> str:
         """Changes when the pixels change, or the way they are read."""
         settings = (self.kind, self.source.inner, self.source.shape, self.axes, self.channel, self.invert)
         state = hashlib.sha256(ascii((*settings, self.source.dtype.str, self.pixel_size)).encode())
+        if self.is_mask or self.source.data_bar:  # only then, so that other inputs keep their signatures
+            state.update(ascii((self.is_mask, self.source.data_bar)).encode())
         with reading(self.path):
             if self.in_memory:
                 for z in range(self.shape[0]):

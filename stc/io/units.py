@@ -1,8 +1,7 @@
-"""Pixel sizes from metadata, in nanometres."""
+"""Lengths from metadata in nanometres, and which of them to believe."""
 
 import logging
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,9 @@ log = logging.getLogger(__name__)
 
 # Outside this range lie the values that programs write when they know none: 1 angstrom, 1 micron, 72 dpi.
 SMALLEST, LARGEST = 0.25, 100.0
+# nm, both excluded: ImageJ and others write a spacing of 1 nm or 1 micron when they know none.
+THINNEST, THICKEST = 1.0, 1000.0
+PRINTED = 1e4  # nm; larger pixels are those of a screen, a printer or a camera's chip
 
 _UNITS = {
     1e-3: "pm picometer",
@@ -40,19 +42,6 @@ def nanometres(size: Any, unit: Any) -> float | None:
     return length if 0 < length < math.inf else None
 
 
-def attribute_spacing(attributes: Mapping[str, Any]) -> tuple[float | None, ...]:
-    """Spacing from the attributes that Fiji, CREMI and funlib put on HDF5 and Zarr arrays."""
-    stated = attributes.get("units", attributes.get("unit", "nm"))
-    for key, unit in (("element_size_um", "um"), ("resolution", stated), ("voxel_size", stated)):
-        if key in attributes:
-            sizes, units = np.ravel(attributes[key]), np.ravel(unit)
-            if len(units) != len(sizes):
-                units = np.resize(units[-1:], len(sizes))
-            spacing = tuple(map(nanometres, sizes, units))
-            return spacing * 2 if len(spacing) == 1 else spacing
-    return ()
-
-
 def stored_pixel_size(height: float | None, width: float | None, name: str) -> float | None:
     """The side of a pixel, if the file gives one that an electron microscope can have."""
     if height is None or width is None:
@@ -60,6 +49,12 @@ def stored_pixel_size(height: float | None, width: float | None, name: str) -> f
     # Rationals and float32 leave noise in the last digits.
     height, width = float(f"{height:.5g}"), float(f"{width:.5g}")
     if not (SMALLEST <= height <= LARGEST and SMALLEST <= width <= LARGEST):
+        if width < PRINTED and width not in _UNITS and not SMALLEST <= width <= LARGEST:
+            log.warning(
+                "%s: its pixels of %s are no size for outlining neurons, which takes %g to %g nm, so the "
+                "size is ignored. If the file is wrong, set pixel_size= in nm.",
+                *(name, f"{width / 1e3:.2g} \u00b5m" if width > 1e3 else f"{width:g} nm", SMALLEST, LARGEST),
+            )
         return None
     if not math.isclose(height, width, rel_tol=0.05):
         log.warning(
@@ -68,6 +63,12 @@ def stored_pixel_size(height: float | None, width: float | None, name: str) -> f
         )
         return None
     return width
+
+
+def stored_thickness(spacing: float | None) -> float | None:
+    """The spacing of sections, if the file gives one that a knife or an ion beam can cut."""
+    rounded = float(f"{spacing or 0:.5g}")
+    return rounded if THINNEST < rounded < THICKEST else None
 
 
 def check_pixel_size(size: Any) -> None:

@@ -23,6 +23,18 @@ def to_probabilities(pixels: np.ndarray, invert: bool) -> np.ndarray:
     return (STEPS - steps if invert else steps) / np.float32(STEPS)
 
 
+def to_mask(pixels: np.ndarray) -> np.ndarray:
+    if not is_binary(pixels):
+        raise InputError(
+            "is a mask of 0 and 1 elsewhere, but has other values here. Save the map as float 0-1."
+        )
+    return pixels > 0
+
+
+def is_binary(pixels: np.ndarray) -> bool:
+    return bool(pixels.min(initial=0) >= 0 and pixels.max(initial=0) <= 1)
+
+
 def to_grey(pixels: np.ndarray, invert: bool) -> np.ndarray:
     pixels = pixels.astype(np.uint8) if pixels.dtype == bool else pixels
     if not invert:

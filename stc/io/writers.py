@@ -4,13 +4,15 @@ import json
 import math
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import tifffile
+
+from stc.io.rulers import Ruler
 
 CHUNK = 1024  # side of a Zarr chunk and of a TIFF tile
 LARGEST_PAGE = 4096**2  # pixels; larger pages are tiled, which ImageJ reads only through Bio-Formats
@@ -53,21 +55,12 @@ def write_tiff(
     blocks: Iterator[np.ndarray],
     shape: tuple[int, ...],
     dtype: np.dtype,
-    pixel_size: float | None,
+    rulers: Sequence[Ruler],
 ) -> None:
     """Streams a section or a stack, given section by section in squares of `tiff_block`, row by row."""
-    axes = "ZYX"[-len(shape) :]
-    tags: dict[str, Any] = {"metadata": {"axes": axes}}
-    if pixel_size:
-        # tifffile's own ImageJ mode refuses 32-bit integers, which ImageJ reads well.
-        description = tifffile.imagej_description(shape, axes, unit="nm")
-        resolution = (1 / pixel_size, 1 / pixel_size)
-        tags = {
-            "metadata": None,
-            "description": description,
-            "resolution": resolution,
-            "resolutionunit": "NONE",
-        }
+    tags: dict[str, Any] = {"metadata": {"axes": "ZYX"[-len(shape) :]}}
+    if any(ruler.unit for ruler in rulers) or any(ruler.start for ruler in rulers[-2:]):
+        tags = _imagej_tags(shape, rulers)
     if dtype.kind != "f":  # probabilities hardly shrink
         tags.update(compression="zlib", compressionargs={"level": 1})
     stored = list(shape)
@@ -79,18 +72,40 @@ def write_tiff(
         tiff.write(blocks, shape=shape, dtype=dtype, photometric="minisblack", maxworkers=1, **tags)
 
 
+def _imagej_tags(shape: tuple[int, ...], rulers: Sequence[Ruler]) -> dict[str, Any]:
+    """ImageJ's calibration. tifffile's own ImageJ mode refuses 32-bit integers, which ImageJ reads well."""
+    axes = "zyx"[-len(shape) :]
+    by_axis = dict(zip(axes, rulers, strict=True))
+    fields: dict[str, Any] = {"unit": "nm" if by_axis["x"].unit else "pixel"}
+    if spacing := by_axis.get("z", Ruler()).nanometres:
+        fields |= {"spacing": spacing} | ({} if by_axis["x"].unit else {"zunit": "nm"})
+    for axis, ruler in by_axis.items():
+        if ruler.start:  # ImageJ's origin is the pixel at which the coordinate is zero
+            fields[f"{axis}origin"] = round(-ruler.start_in_voxels, 6)
+    return {
+        "metadata": None,
+        "description": tifffile.imagej_description(shape, axes.upper(), **fields),
+        "resolution": tuple(1 / (by_axis[axis].nanometres or 1) for axis in "xy"),
+        "resolutionunit": "NONE",
+    }
+
+
 def create_ome_zarr(
-    path: Path, shape: tuple[int, ...], dtype: np.dtype, pixel_size: float | None, name: str, is_labels: bool
+    path: Path, shape: tuple[int, ...], dtype: np.dtype, rulers: Sequence[Ruler], name: str, is_labels: bool
 ) -> None:
     """An empty OME-Zarr 0.4 image of one level, the version that most viewers read."""
     import zarr
 
-    unit = {"unit": "nanometer"} if pixel_size else {}
-    axes = [{"name": "z", "type": "space"}, *({"name": axis, "type": "space", **unit} for axis in "yx")]
-    scale = [1.0, pixel_size or 1.0, pixel_size or 1.0][-len(shape) :]
-    level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": scale}]}
+    axes = [
+        {"name": axis, "type": "space"} | ({"unit": ruler.unit} if ruler.unit else {})
+        for axis, ruler in zip("zyx"[-len(shape) :], rulers, strict=True)
+    ]
+    steps = [{"type": "scale", "scale": [ruler.step for ruler in rulers]}]
+    if any(ruler.start for ruler in rulers):
+        steps.append({"type": "translation", "translation": [ruler.start for ruler in rulers]})
+    level = {"path": "0", "coordinateTransformations": steps}
     attributes: dict[str, Any] = {
-        "multiscales": [{"version": "0.4", "name": name, "axes": axes[-len(shape) :], "datasets": [level]}]
+        "multiscales": [{"version": "0.4", "name": name, "axes": axes, "datasets": [level]}]
     }
     if is_labels:
         attributes["image-label"] = {"version": "0.4"}

@@ -19,10 +19,12 @@ from tqdm import tqdm
 
 from stc.errors import InputError
 from stc.io import writers
+from stc.io.rulers import Ruler
 from stc.jobs import tasks, writing
 from stc.jobs.engines import Workers
 from stc.jobs.folder import OutputFolder, remove
 from stc.jobs.inputs import Input
+from stc.jobs.placement import output_rulers
 from stc.jobs.tasks import Item, Setup
 from stc.jobs.writing import Layer
 
@@ -97,7 +99,8 @@ class Flow:
         ids = np.promote_types(np.uint16, np.min_scalar_type(ends[-1]))
         dtypes = {"labels": ids, "membranes": np.dtype(np.uint8), "probabilities": np.dtype(np.float32)}
         missing = [kind for kind, target in targets.items() if not target.exists()]
-        await asyncio.gather(*(self._write(each, kind, dtypes[kind], layers) for kind in missing))
+        rulers = output_rulers(each)
+        await asyncio.gather(*(self._write(each, kind, dtypes[kind], layers, rulers) for kind in missing))
         if None not in counts:
             for item in items:
                 shutil.rmtree(item.store.path / "tiles", ignore_errors=True)
@@ -122,18 +125,19 @@ class Flow:
         self._warn(item, [warning for warning in facts["warnings"] if warning not in plan.levels.warnings])
         return facts["neurons"]
 
-    async def _write(self, each: Input, kind: str, dtype: np.dtype, layers: list[Layer]) -> None:
+    async def _write(
+        self, each: Input, kind: str, dtype: np.dtype, layers: list[Layer], rulers: list[Ruler]
+    ) -> None:
         target, work = self._folder.targets(each)[kind], self._folder.work(each)
-        size = each.sections[0].pixel_size
         if not each.stack.is_zarr:
-            await self._call(writing.write_tiff, kind, dtype, layers, each.shape, size, target, work)
+            await self._call(writing.write_tiff, kind, dtype, layers, each.shape, rulers, target, work)
             return
         staged = work / "staged" / kind
         image, (height, width) = staged / "image", each.shape[-2:]
         if not image.exists():
             remove(staged, work)
             writers.create_ome_zarr(
-                staged / "new", each.shape, dtype, size, each.stack.stem, kind == "labels"
+                staged / "new", each.shape, dtype, rulers, each.stack.stem, kind == "labels"
             )
             (staged / "new").rename(image)
         calls = []

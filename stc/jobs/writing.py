@@ -8,6 +8,7 @@ import numpy as np
 
 from stc.arrays.windows import Window, blocks, shape_of, whole
 from stc.io import writers
+from stc.io.rulers import Ruler
 from stc.jobs.store import Store
 
 
@@ -24,14 +25,14 @@ def write_tiff(
     dtype: np.dtype,
     layers: list[Layer],
     shape: tuple[int, ...],
-    size: float | None,
+    rulers: list[Ruler],
     target: Path,
     scratch: Path,
 ) -> None:
     windows = list(blocks(whole(shape), writers.tiff_block(shape)))
     pixels = (block for layer in layers for _, block in _read(kind, dtype, layer, windows))
     with writers.atomic(target, scratch) as file:
-        writers.write_tiff(file, pixels, shape, dtype, size)
+        writers.write_tiff(file, pixels, shape, dtype, rulers)
 
 
 def write_band(

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from stc.data.ilastik import load
 from stc.errors import InputError
 from stc.io.ilastik import read_project
 from tests import forms
@@ -36,6 +37,8 @@ def project(folder, block=BLOCK, place="[1:2,10:30,5:35,0:1]", tags=None, names=
         {"block": np.uint8([0, 3, 1])[BLOCK], "names": ["Non-membrane", "Mitochondria", "Membranes"]},
         {"filePath": "C:\\Users\\me\\raw.npy"},
         {"filePath": "s0.png:s1.png"},
+        {"filePath": "D:/em/s0.png;D:/em/s1.png"},
+        {"filePath": "d:\\em\\s0.png;\\\\server\\share\\s1.png"},
         {"filePath": "s*.png"},
         {"location": "ProjectInternal", "datasetId": "id", "filePath": "gone"},
     ],
@@ -61,6 +64,24 @@ def test_strokes_land_on_their_pixels(options, tmp_path):
 def test_unusable_projects(options, message, tmp_path):
     with pytest.raises(InputError, match=f"p.ilp: .*{message}"):
         read_project(project(tmp_path, **options))
+
+
+def test_the_advised_channel_option_chooses_the_raw_channel(tmp_path):
+    np.save(tmp_path / "two.npy", np.stack([RAW[::-1], RAW], axis=-1))
+    path = project(tmp_path, filePath="two.npy")
+    with pytest.raises(InputError, match=r"data\.channel=0 to 1\.$"):
+        load(path)
+    (section,) = load(path, channel=1).train
+    assert np.corrcoef(section.image.ravel(), RAW[1].ravel())[0, 1] > 0.99
+
+
+def test_beside_grey_raw_data_the_channel_is_that_of_the_maps(tmp_path):
+    maps = np.stack([[forms.membrane_map(seed, (40, 48))] * 2 for seed in (1, 5)], axis=-1)
+    path = forms.hdf5(axistags=forms.axistags("zyxc"))(tmp_path, maps)
+    (section,) = load(project(tmp_path), maps=path, channel=1).train
+    assert np.allclose(section.probabilities, maps[1, ..., 1] / 255)
+    with pytest.raises(InputError, match=r"one channel\. Leave out data\.channel=1"):
+        load(project(tmp_path), channel=1)
 
 
 def test_real_projects(shared):

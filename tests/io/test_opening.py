@@ -246,6 +246,28 @@ def test_each_file_of_an_ome_set_gives_its_own_section(tmp_path):
     assert np.array_equal([stack.read(0) for stack in stacks if stack.is_2d], THREE)
 
 
+@pytest.mark.parametrize("dtype", ["uint8", "int8", "uint16", "int64"])
+def test_a_mask_of_0_and_1_is_a_map(dtype, tmp_path):
+    mask = forms.cells()[1]
+    path = forms.tiff()(tmp_path, mask.astype(dtype))
+    assert np.array_equal(first(path, "map").read(0), mask) and "mask" in first(path, "map").describe()
+    assert np.array_equal(first(path, "map", invert=True).read(0), ~mask)
+
+
+def test_the_middle_alone_does_not_tell_a_mask_from_a_map():
+    pixels = np.zeros((40, 1400), np.uint8)
+    pixels[:, 5] = 1
+    assert array_stack(pixels, "map").read(0).max() == 1
+    pixels[:, 700], pixels[:, -5] = 1, 255
+    assert np.allclose(array_stack(pixels, "map").read(0), pixels / 255)
+
+
+def test_a_mask_that_turns_into_a_map_fails_that_section():
+    pixels = np.stack([MAP, *[MAP > 127] * 19])
+    with pytest.raises(InputError, match=r"section 1: .*other values"):
+        array_stack(pixels, "map").read(0)
+
+
 def test_a_dim_map_is_not_stretched():
     assert array_stack(MAP // 5, "map").read(0).max() == pytest.approx(0.2, abs=0.005)
 

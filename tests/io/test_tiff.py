@@ -144,6 +144,29 @@ def test_ome_units_may_be_escaped(size, unit, tmp_path):
     assert opened(forms.tiff(description=xml, metadata=None)(tmp_path, SECTIONS[0])).pixel_size == 4
 
 
+@pytest.mark.parametrize("first", [False, True])
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize(
+    ("dtype", "preview"),
+    [
+        ("u1", forms.rgb(SECTIONS[0, ::2, ::2])),
+        ("u1", forms.rgb(SECTIONS[0, 4:, 4:])),
+        ("u2", SECTIONS[0, ::2, ::2]),
+    ],
+)
+def test_a_preview_that_is_not_flagged_is_passed_over(first, count, dtype, preview, tmp_path):
+    pages = list(SECTIONS[:count].astype(dtype))
+    with tifffile.TiffWriter(tmp_path / "s.tif") as file:
+        for page in [preview, *pages] if first else [*pages, preview]:
+            file.write(page, metadata=None)
+    assert np.array_equal(pixels_of(tmp_path / "s.tif"), pages)
+
+
+def test_a_small_colour_page_among_the_sections_is_no_preview(tmp_path):
+    with pytest.raises(InputError, match="different sizes or types"):
+        opened(with_odd_page(tmp_path, 4, lambda page: forms.rgb(page[::2, ::2])))
+
+
 def test_cmyk_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"CMYK.*greyscale"):
         opened(forms.picture(name="s.tif", mode="CMYK")(tmp_path, SECTIONS[0]))

@@ -7,13 +7,18 @@ from PIL import Image
 
 from stc.arrays.windows import blocks, whole
 from stc.io import writers
+from stc.io.rulers import Ruler
+
+
+def rulers(shape, pixel_size):
+    return [Ruler(), *[Ruler().with_step(pixel_size)] * 2][-len(shape) :]
 
 
 def write(path, pixels, pixel_size=None):
     side, sections = writers.tiff_block(pixels.shape), pixels.reshape(-1, *pixels.shape[-2:])
     pieces = (section[window] for section in sections for window in blocks(whole(pixels.shape), side))
     with writers.atomic(path) as file:
-        writers.write_tiff(file, pieces, pixels.shape, pixels.dtype, pixel_size)
+        writers.write_tiff(file, pieces, pixels.shape, pixels.dtype, rulers(pixels.shape, pixel_size))
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
@@ -56,7 +61,7 @@ def test_a_large_tiff_is_written_tile_by_tile(tmp_path, monkeypatch, dtype):
 @pytest.mark.parametrize("pixel_size", [None, 4.6])
 def test_labels_follow_the_ome_zarr_specification(tmp_path, shape, pixel_size):
     path = tmp_path / "a.zarr"
-    writers.create_ome_zarr(path, shape, np.dtype("uint32"), pixel_size, "a", is_labels=True)
+    writers.create_ome_zarr(path, shape, np.dtype("uint32"), rulers(shape, pixel_size), "a", is_labels=True)
     writers.write_chunks(path, 1, iter([(whole(shape), np.full((30, 40), 70000, "uint32"))]))
     group = zarr.open_group(path, mode="r")
     attributes = ImageLabel.from_zarr(group).attributes

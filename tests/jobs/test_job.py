@@ -16,6 +16,7 @@ import stc
 from stc.io import writers
 from stc.jobs import tasks
 from stc.methods.pipeline import Outline, Pipeline
+from tests import forms
 
 MAPS = "classifier=maps method=threshold output=out"
 
@@ -85,6 +86,58 @@ def test_zarr_gives_calibrated_ome_zarr_with_the_labels_of_tiff(infer, save, dra
         level = model.from_zarr(group).attributes.multiscales[0].datasets[0]
         assert level.coordinateTransformations[0].scale == [1, 4, 4]
         assert np.array_equal(group[level.path], tifffile.imread(f"out/{kind}/a.tif"))
+
+
+def placement(path):
+    multiscale = ImageLabel.from_zarr(zarr.open_group(path, mode="r")).attributes.multiscales[0]
+    scale, *shift = multiscale.datasets[0].coordinateTransformations
+    return [axis.unit for axis in multiscale.axes], scale.scale, shift[0].translation if shift else None
+
+
+@pytest.mark.parametrize(
+    ("options", "scale", "translation"),
+    [
+        ("", [50, 4, 4], [1000, 8000, 12000]),
+        ("sections=2,4 pixel_size=4.1", [100, 4, 4], [1050, 8000, 12000]),
+        ("sections=3", [50, 4, 4], [1100, 8000, 12000]),
+        ("sections=1,2,4", [1, 4, 4], [0, 8000, 12000]),
+    ],
+)
+def test_labels_overlay_a_zarr_input(options, scale, translation, infer, drawn, tmp_path):
+    forms.placed_zarr([50, 4, 4], [1000, 8000, 12000])(tmp_path, drawn[2][[0, 1, 2, 0], :64, :64])
+    printed = infer(f"input=s.zarr {options} {MAPS}")
+    uneven = scale[0] == 1
+    units = [None if uneven else "nanometer", "nanometer", "nanometer"]
+    assert placement("out/labels/s.zarr") == (units, scale, translation)
+    assert printed.err.count("unevenly spaced") == uneven
+
+
+def test_an_output_keeps_the_unit_of_its_ome_zarr(infer, drawn, tmp_path):
+    forms.placed_zarr([0.004, 0.004], [8, -12], "micrometer")(tmp_path, drawn[2][0, :64, :64])
+    infer(f"input=s.zarr {MAPS}")
+    assert placement("out/labels/s.zarr") == (["micrometer"] * 2, [0.004, 0.004], [8, -12])
+
+
+def test_a_precomputed_map_is_scored_against_n5_and_comes_back_in_place(infer, drawn, summary, tmp_path):
+    forms.precomputed(offset=(100, 200, 7))(tmp_path, drawn[2][:2])
+    forms.n5()(tmp_path, drawn[1][:2].astype(np.uint64))
+    infer(f"input=s truth=s.n5 {MAPS}")
+    assert placement("out/labels/s.zarr") == (["nanometer"] * 3, [40, 5, 5], [280, 1000, 500])
+    assert summary()["scores"]["voi"] < 0.3
+
+
+@pytest.mark.parametrize(
+    ("given", "size"), [("input=placed.tif pixel_size=5", 5), ("input=bare.tif raw=placed.tif", 4)]
+)
+def test_a_tiff_keeps_the_spacing_and_the_origin(given, size, infer, save, drawn):
+    calibration = {"axes": "ZYX", "unit": "um", "spacing": 0.05, "xorigin": -30, "yorigin": 12, "zorigin": -2}
+    placed = drawn[0 if "raw=" in given else 2][:, :64, :64].astype(np.float32)
+    save("placed.tif", placed, imagej=True, resolution=(250, 250), metadata=calibration)
+    save("bare.tif", drawn[2][:, :64, :64])
+    infer(f"{given} sections=2-3 {MAPS}")
+    with tifffile.TiffFile(next(Path("out/labels").iterdir())) as tiff:
+        kept = [tiff.imagej_metadata[key] for key in ("unit", "spacing", "xorigin", "yorigin", "zorigin")]
+        assert kept == ["nm", 50, -30, 12, -3] and tiff.pages[0].resolution == (1 / size, 1 / size)
 
 
 def test_another_pixel_size_comes_back_on_its_own_grid(infer, save, drawn, summary):

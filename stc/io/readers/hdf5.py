@@ -10,8 +10,8 @@ import numpy as np
 
 from stc.errors import InputError
 from stc.io.axes import named_axes, parse_axistags
+from stc.io.rulers import Ruler, attribute_rulers, ruler
 from stc.io.source import Index, Source, no_such_array, only_image, unknown_codec
-from stc.io.units import attribute_spacing, nanometres
 
 
 def open_file(path: Path) -> h5py.File:
@@ -36,13 +36,13 @@ def open_source(path: Path, inner: str, axistags: bool) -> Source:
         shape, attributes = array.shape or (), array.attrs
         # Not through `array.dims`: on labels of a fixed length, the HDF5 library crashes the process.
         axes = named_axes(map(as_text, np.ravel(attributes.get("DIMENSION_LABELS", ()))), len(shape))
-        spacing: tuple[float | None, ...] = ()
+        rulers: tuple[Ruler, ...] = ()
         if axistags and "axistags" in attributes:
             axes, resolutions = parse_axistags(attributes["axistags"], len(shape))
-            spacing = tagged_spacing(axes, resolutions, attributes.get("axis_units"))
-        if not any(spacing):
-            spacing = attribute_spacing(attributes)
-        return Source(shape, array.dtype, partial(_read, path, inner), axes, spacing, inner=inner)
+            rulers = tagged_rulers(axes, resolutions, attributes.get("axis_units"))
+        if not any(each.unit for each in rulers):
+            rulers = attribute_rulers(attributes)
+        return Source(shape, array.dtype, partial(_read, path, inner), axes, rulers, inner=inner)
 
 
 def as_text(value: Any) -> str:
@@ -50,13 +50,13 @@ def as_text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def tagged_spacing(axes: str, resolutions: list[Any], axis_units: Any) -> tuple[float | None, ...]:
+def tagged_rulers(axes: str, resolutions: list[Any], axis_units: Any) -> tuple[Ruler, ...]:
     """ilastik's resolutions, which mean something only together with its JSON of units by axis."""
     try:
         units = dict(json.loads(axis_units))
     except (TypeError, ValueError):
         return ()
-    return tuple(nanometres(size, units.get(axis)) for axis, size in zip(axes, resolutions, strict=True))
+    return tuple(ruler(size, units.get(axis)) for axis, size in zip(axes, resolutions, strict=True))
 
 
 def _shapes(file: h5py.File, inner: str) -> dict[str, tuple[int, ...]]:

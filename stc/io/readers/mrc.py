@@ -8,10 +8,11 @@ import mrcfile
 import numpy as np
 
 from stc.errors import InputError
+from stc.io.rulers import Ruler, ruler
 from stc.io.source import Source, ends_early, read_raw
-from stc.io.units import nanometres
 
 _IMOD_STAMP = 1146047817
+_IMOD_SIGNED_BYTES, _IMOD_STANDARD_ORIGIN = 1, 4  # bits of its flags
 _OTHER_MODES = {3: "a Fourier transform", 16: "colours", 101: "4-bit pixels"}  # mrcfile knows none of them
 
 
@@ -41,12 +42,28 @@ def open_source(path: Path) -> Source:
         dtype,
         partial(read_raw, path, offset, dtype, shape),
         axes="zyx"[-len(shape) :],
-        spacing=(nanometres(voxel.y, "angstrom"), nanometres(voxel.x, "angstrom")),
+        rulers=_rulers(header, voxel)[-len(shape) :],
         truncated=ends_early(path, offset, dtype, shape),
     )
 
 
+def _imod_flags(header: np.recarray) -> int | None:
+    """None unless IMOD wrote the file."""
+    stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, count=2, offset=152)
+    return int(flags) if stamp == _IMOD_STAMP else None
+
+
 def _is_unsigned(header: np.recarray) -> bool:
     """Mode 0 is signed by the standard. IMOD has a flag for it, and others give it away by their range."""
-    stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, count=2, offset=152)
-    return not flags & 1 if stamp == _IMOD_STAMP else bool(header.dmin >= 0 and header.dmax > 127)
+    flags = _imod_flags(header)
+    return bool(header.dmin >= 0 and header.dmax > 127) if flags is None else not flags & _IMOD_SIGNED_BYTES
+
+
+def _rulers(header: np.recarray, voxel: np.recarray) -> tuple[Ruler, ...]:
+    """The offset is the origin in angstroms or, where that is zero, the index of the first voxel."""
+    flags = _imod_flags(header)
+    sign = 1 if flags is None or flags & _IMOD_STANDARD_ORIGIN else -1  # IMOD subtracts its origin
+    rulers = [ruler(voxel[axis], "angstrom", sign * header.origin[axis]) for axis in "zyx"]
+    if any(each.start for each in rulers):
+        return tuple(rulers)
+    return tuple(map(Ruler.starting_at, rulers, (header.nzstart, header.nystart, header.nxstart)))

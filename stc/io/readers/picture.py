@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from PIL import BmpImagePlugin, ImageFile, ImageMode, JpegImagePlugin, PngImagePlugin
 
+from stc.io.rulers import Ruler, ruler
 from stc.io.source import Index, Source
-from stc.io.units import nanometres
 
 _PNG_SAMPLES = {0: 1, 2: 3, 4: 2, 6: 4}  # by colour type
 
@@ -19,17 +19,15 @@ def open_source(path: Path) -> Source:
         dtype, samples = _plain_png(path, frames) or (np.dtype(mode.typestr), len(mode.bands))
         sizes = {"z": frames, "y": picture.height, "x": picture.width, "s": samples}
         axes = "".join(letter for letter, size in sizes.items() if size > 1 or letter in "yx")
-        across, down = (
-            nanometres(1 / dpi, "inch") if dpi else None for dpi in picture.info.get("dpi", (0, 0))
-        )
+        across, down = (ruler(dpi and 1 / dpi, "inch") for dpi in picture.info.get("dpi", (0, 0)))
         palette = np.zeros((256, 3), np.uint8) if picture.mode == "P" else None
         if palette is not None:
             colours = np.reshape(picture.getpalette() or [], (-1, 3))
             palette[: len(colours)] = colours
     shape = tuple(sizes[letter] for letter in axes)
-    spacing = tuple({"y": down, "x": across}.get(letter) for letter in axes)
+    rulers = tuple({"y": down, "x": across}.get(letter, Ruler()) for letter in axes)
     read = partial(_read, path, frames, samples)
-    return Source(shape, dtype, read, axes, spacing, palette, truncated=_is_truncated(path))
+    return Source(shape, dtype, read, axes, rulers, palette, truncated=_is_truncated(path))
 
 
 def _open(path: Path) -> ImageFile.ImageFile:

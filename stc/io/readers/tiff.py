@@ -1,23 +1,22 @@
-"""TIFF in all its variants: what the pages mean, and how large a pixel is."""
+"""TIFF in all its variants: what its pages mean."""
 
 import math
 import re
 from functools import partial
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
 
 from stc.errors import InputError
 from stc.io.axes import MAX_CHANNELS
+from stc.io.readers.tiff_geometry import data_bar, stated_rulers
 from stc.io.readers.tiff_pages import open_quietly, read_pages
+from stc.io.rulers import Ruler
 from stc.io.source import Source, ends_early, read_raw, unknown_codec
-from stc.io.units import nanometres
 
 _LETTERS = {"Y": "y", "X": "x", "Z": "z", "T": "t", "C": "c", "S": "s"}
-_RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 _RAMP_STEP = 16  # of 255; neighbours in a lookup table such as Fire differ by less
 
 
@@ -26,7 +25,7 @@ def open_source(path: Path) -> Source:
         if not file.pages or not _chain_is_whole(file):
             raise InputError("is truncated or damaged: pages are missing. Copy or export it again.")
         ome, imagej = file.ome_metadata or "", file.imagej_metadata or {}
-        parts = _full_size(_series(file, ome, imagej))
+        parts = _full_size(_series(path, file, ome, imagej))
         series, page = parts[0], parts[0].keyframe
         if page.compression not in tifffile.TIFF.DECOMPRESSORS:
             raise unknown_codec(getattr(page.compression, "name", page.compression))
@@ -43,10 +42,19 @@ def open_source(path: Path) -> Source:
                 pages.sort(key=lambda each: each.treeindex)
             read = partial(read_pages, path, np.array([each.offset for each in pages]), shape)
             truncated = len(pages) * page.size != math.prod(shape) or not all(map(_is_whole, pages))
-        down, across = _spacing(page, ome, imagej)
-        spacing = tuple({"y": down, "x": across}.get(a) for a in axes) if axes else (down, across)
-        palette = _palette(page, imagej)
-        return Source(shape, dtype, read, axes, spacing, palette, _white_is_zero(page), truncated=truncated)
+        through, down, across = stated_rulers(file, page)
+        by_letter = dict.fromkeys("zq?", through) | {"y": down, "x": across}
+        return Source(
+            shape,
+            dtype,
+            read,
+            axes,
+            rulers=tuple(by_letter.get(letter, Ruler()) for letter in axes or "yx"),
+            palette=_palette(page, imagej),
+            white_is_zero=_white_is_zero(page),
+            truncated=truncated,
+            data_bar=data_bar(file, page),
+        )
 
 
 def _chain_is_whole(file: tifffile.TiffFile) -> bool:
@@ -60,7 +68,7 @@ def _is_whole(page: Any) -> bool:
     return len(ends) >= math.prod(page.keyframe.chunked) and max(ends) <= page.parent.filehandle.size
 
 
-def _series(file: Any, ome: str, imagej: dict[str, Any]) -> list[Any]:
+def _series(path: Path, file: Any, ome: str, imagej: dict[str, Any]) -> list[Any]:
     """tifffile's series, without the descriptions that do not hold for this file's own pages."""
     first, count = file.pages.first, len(file.pages)
     images = imagej.get("images") or math.prod(imagej.get(n, 1) for n in ("channels", "slices", "frames"))
@@ -76,29 +84,42 @@ def _series(file: Any, ome: str, imagej: dict[str, Any]) -> list[Any]:
     # Programs that split or join stacks copy the description, with its count of pages.
     if images != count:
         file.is_imagej = False
-    if file.is_shaped and _described_pages(file) != count:
-        file.is_shaped = file.is_uniform = False
-        del file.series
+    if file.is_shaped and _described_pages(path) != count:
+        file.is_shaped = False
     return file.series
 
 
-def _described_pages(file: Any) -> int:
-    if len(file.pages) > 1 and any(each.get("truncated") for each in file.shaped_metadata or ()):
-        raise InputError("holds several stacks without page headers. Save each as a file of its own.")
-    levels = [level for part in file.series for level in part.levels if not level.keyframe.is_subifd]
-    return sum(level.size // level.keyframe.size for level in levels)
+def _described_pages(path: Path) -> int:
+    """Opens the file a second time, as tifffile keeps the series that it has once found."""
+    with open_quietly(path) as file:
+        file.is_uniform = False
+        if len(file.pages) > 1 and any(each.get("truncated") for each in file.shaped_metadata or ()):
+            raise InputError("holds several stacks without page headers. Save each as a file of its own.")
+        levels = [level for part in file.series for level in part.levels if not level.keyframe.is_subifd]
+        return sum(level.size // level.keyframe.size for level in levels)
 
 
 def _full_size(series: list[Any]) -> list[Any]:
     """All but thumbnails. A stack that was saved a page at a time has one series for each page."""
-    largest = max((part.keyframe for part in series), key=lambda page: page.size)
+    largest = max((part.keyframe for part in series), key=lambda page: page.imagelength * page.imagewidth)
     parts = [p for p in series if p.keyframe is largest or not p.keyframe.is_reduced]
-    parts = [p for p in parts if 16 * p.keyframe.size > largest.size]
+    parts = [p for p in parts if 16 * p.keyframe.size > largest.size and not _is_preview(p, largest)]
     if len({(p.keyframe.shape, p.dtype, p.keyframe.photometric) for p in parts}) > 1:
         raise InputError("holds pages of different sizes or types. Save each as a file of its own.")
     if len(parts) > 1 and any("C" in part.axes for part in parts):
         raise InputError("holds several images with channels. Save each as a file of its own.")
     return parts
+
+
+def _is_preview(part: Any, image: Any) -> bool:
+    """Cameras put a smaller copy for the screen before or after the image, and do not flag it as one."""
+    page = part.keyframe
+    smaller = page.imagelength < image.imagelength and page.imagewidth < image.imagewidth
+    for_screens = page.dtype == np.uint8 and (page.dtype, page.photometric) != (
+        image.dtype,
+        image.photometric,
+    )
+    return smaller and for_screens and len(part) == 1 and page.index in (0, len(page.parent.pages) - 1)
 
 
 def _joined(parts: list[Any]) -> tuple[tuple[int, ...], str]:
@@ -121,29 +142,6 @@ def _axes(file: tifffile.TiffFile, series: Any, imagej: dict[str, Any]) -> str:
     if axes in ("cyx", "cyxs") and imagej.get("mode") != "composite":
         return "?" + axes[1:]  # what a plain stack becomes when it is saved for ImageJ or as OME
     return axes
-
-
-def _spacing(page: Any, ome: str, imagej: dict[str, Any]) -> tuple[float | None, float | None]:
-    stated = _ome_pixels(ome, page)
-    unit = imagej.get("unit") or _RESOLUTION_UNITS.get(page.tags.valueof("ResolutionUnit", 2))
-
-    def along(axis: str, unit: Any) -> float | None:
-        if size := stated.get(f"PhysicalSize{axis}"):
-            return nanometres(size, stated.get(f"PhysicalSize{axis}Unit", "um"))
-        pixels, length = np.resize(page.tags.valueof(f"{axis}Resolution", (0, 0)), 2)
-        return nanometres(length / pixels, unit) if pixels else None
-
-    return along("Y", imagej.get("yunit", unit)), along("X", unit)
-
-
-def _ome_pixels(ome: str, page: Any) -> dict[str, str]:
-    """What the OME-XML says about the image of the page's size. An overview has a pixel size of its own."""
-    try:
-        images = [pixels.attrib for pixels in ElementTree.fromstring(ome).iterfind(".//{*}Pixels")]
-    except ElementTree.ParseError:
-        return {}
-    size = str(page.imagelength), str(page.imagewidth)
-    return next((image for image in images if (image.get("SizeY"), image.get("SizeX")) == size), {})
 
 
 def _palette(page: Any, imagej: dict[str, Any]) -> np.ndarray | None:

@@ -11,9 +11,9 @@ import zarr
 
 from stc.errors import InputError
 from stc.io.axes import named_axes, parse_axistags
-from stc.io.paths import is_zarr
+from stc.io.rulers import Ruler, attribute_rulers, finite
 from stc.io.source import Index, Source, no_such_array, only_image, unknown_codec
-from stc.io.units import attribute_spacing, nanometres
+from stc.io.stores import is_zarr
 
 
 def open_source(path: Path, inner: str, axistags: bool) -> Source:
@@ -28,25 +28,27 @@ def open_source(path: Path, inner: str, axistags: bool) -> Source:
     if "pickle" in json.dumps(codecs, default=repr).lower():
         raise InputError("is stored as pickles, which can run code. Save it with another codec.")
     attributes: dict[str, Any] = dict(array.attrs)
-    names, spacing = _ome(path, inner)
+    names, rulers = _ome(path, inner)
     axes = named_axes(names, array.ndim)
     if not axes and axistags and "axistags" in attributes:
         tags = attributes["axistags"]
         axes, _ = parse_axistags(tags if isinstance(tags, str) else json.dumps(tags), array.ndim)
     names = stored.get("dimension_names") or attributes.get("_ARRAY_DIMENSIONS") or []
-    axes, spacing = axes or named_axes(names, array.ndim), spacing or attribute_spacing(attributes)
-    return Source(
-        array.shape, np.dtype(array.dtype), partial(_read, path / inner), axes, spacing, inner=inner
-    )
+    axes, rulers = axes or named_axes(names, array.ndim), rulers or attribute_rulers(attributes)
+    return Source(array.shape, np.dtype(array.dtype), partial(_read, path / inner), axes, rulers, inner=inner)
 
 
 def _open(folder: Path) -> zarr.Array | zarr.Group:
     try:
         return zarr.open(zarr.storage.LocalStore(folder, read_only=True), mode="r")
-    except ValueError as error:
-        # Zarr 2 and 3 raise different classes for this, which have also changed between releases.
-        if codec := re.match(r"(?:codec not available|Unknown codec)\W+([\w.]+)", str(error)):
-            raise unknown_codec(codec[1]) from None
+    except (ValueError, KeyError) as error:
+        # The class and the wording of this error change between releases, but it always names the codec.
+        stored = "".join(
+            p.read_text("utf-8") for p in (folder / ".zarray", folder / "zarr.json") if p.is_file()
+        )
+        for name in re.findall(r'"(?:id|name)"\s*:\s*"([^"]+)"', stored):
+            if "codec" in repr(error).lower() and name in re.split(r"[\s'\"\\]+", str(error)):
+                raise unknown_codec(name) from None
         raise
 
 
@@ -72,8 +74,8 @@ def _shapes(path: Path, inner: str) -> dict[str, tuple[int, ...]]:
     }
 
 
-def _ome(path: Path, inner: str) -> tuple[list[str], tuple[float | None, ...]]:
-    """Axis names and spacing of an array, from the pyramid that lists it."""
+def _ome(path: Path, inner: str) -> tuple[list[str], tuple[Ruler, ...]]:
+    """Axis names and rulers of an array, from the pyramid that lists it."""
     for parent in PurePosixPath(inner).parents:
         multiscale = _multiscale(_open(path / parent)) if is_zarr(path / parent) else None
         for level in multiscale["datasets"] if multiscale else ():
@@ -82,7 +84,7 @@ def _ome(path: Path, inner: str) -> tuple[list[str], tuple[float | None, ...]]:
     return [], ()
 
 
-def _level(multiscale: dict[str, Any], level: dict[str, Any]) -> tuple[list[str], tuple[float | None, ...]]:
+def _level(multiscale: dict[str, Any], level: dict[str, Any]) -> tuple[list[str], tuple[Ruler, ...]]:
     # Version 0.3 lists bare names, and those before it always have five axes.
     axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in multiscale.get("axes", "tczyx")]
     names = [axis["type"] if axis.get("type") in ("channel", "time") else axis["name"] for axis in axes]
@@ -91,10 +93,23 @@ def _level(multiscale: dict[str, Any], level: dict[str, Any]) -> tuple[list[str]
         for i, letter in zip(reversed(spatial), "xyz", strict=False):
             names[i] = letter
     steps = [*level.get("coordinateTransformations", ()), *multiscale.get("coordinateTransformations", ())]
+    return names, _rulers(steps, [axis.get("unit") for axis in axes])
+
+
+def _rulers(steps: list[dict[str, Any]], units: list[str | None]) -> tuple[Ruler, ...]:
+    """Applies the transformations in turn. Units are kept, as some viewers go by the numbers alone."""
+    scale, translation = np.ones(len(units)), np.zeros(len(units))
     scales = [step.get("scale", ()) for step in steps if step.get("type", "scale") == "scale"]
-    if {len(scale) for scale in scales} != {len(axes)}:  # none, or one that is kept in a file of its own
-        return names, ()
-    return names, tuple(map(nanometres, np.prod(scales, axis=0), (axis.get("unit") for axis in axes)))
+    if {len(each) for each in scales} != {len(units)}:  # none, or one that is kept in a file of its own
+        return ()
+    for step in steps:
+        if "scale" in step:
+            factors = list(map(finite, step["scale"]))
+            scale, translation = scale * factors, translation * factors
+        elif len(step.get("translation", ())) == len(units):
+            translation = translation + list(map(finite, step["translation"]))
+    stated = zip(scale.tolist(), translation.tolist(), units, strict=True)
+    return tuple(Ruler(step, start, unit) if step > 0 else Ruler() for step, start, unit in stated)
 
 
 def _read(folder: Path, index: Index) -> np.ndarray:

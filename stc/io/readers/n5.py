@@ -1,0 +1,113 @@
+"""N5, and the first level of its pyramids. Its attributes list the axes from x to z."""
+
+import re
+from dataclasses import replace
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+
+from stc.errors import InputError
+from stc.io.axes import named_axes
+from stc.io.readers import volumes
+from stc.io.rulers import Ruler, attribute_rulers, finite, listed_rulers
+from stc.io.source import Source, no_such_array, only_image, unknown_codec
+from stc.io.stores import is_n5_array, read_json
+
+# The compressions that tensorstore decodes, and the settings that it knows. It refuses any others.
+_COMPRESSIONS = ("raw", "gzip", "bzip2", "xz", "blosc", "zstd")
+_SETTINGS = ("type", "useZlib", "cname", "clevel", "shuffle")
+_GEOMETRY = ("axes", "pixelResolution", "resolution", "voxel_size", "offset", "units", "unit")
+
+
+def open_source(path: Path, inner: str) -> Source:
+    if not (path / inner).is_dir():
+        raise no_such_array(inner, _shapes(path, ""))
+    if not is_n5_array(path / inner):
+        inner = only_image(path, _shapes(path, inner))
+    attributes = _attributes(path / inner)
+    if attributes.get("isLabelMultiset"):
+        raise InputError("holds Paintera's label multisets. Export them from Paintera as plain labels.")
+    spec = {"driver": "n5", "kvstore": volumes.local_folder(path / inner), "metadata": _layout(attributes)}
+    array = volumes.open_array(spec)
+    if not _has_chunks(path / inner, array.ndim):
+        levels = sorted(level for level in (path / inner).parent.glob("s[0-9]*") if inner)
+        raise volumes.no_chunks(inner, [str(level) for level in levels if _has_chunks(level, array.ndim)])
+    names, rulers = _geometry(path, inner)
+    read = partial(volumes.read_window, spec)
+    return Source(
+        array.shape, array.dtype.numpy_dtype, read, named_axes(names, array.ndim), rulers, inner=inner
+    )
+
+
+def _attributes(folder: Path) -> dict[str, Any]:
+    return read_json(folder / "attributes.json")
+
+
+def _shapes(path: Path, inner: str) -> dict[str, tuple[int, ...]]:
+    """The arrays under a group. A pyramid counts as its first level."""
+    if is_n5_array(path / inner):
+        return {inner: tuple(_attributes(path / inner)["dimensions"][::-1])}
+    children = sorted(child.name for child in (path / inner).iterdir() if child.is_dir())
+    if levels := [child for child in children if re.fullmatch("s[0-9]+", child)]:
+        children = [min(levels, key=lambda level: int(level[1:]))]
+    elif "0" in children and not _attributes(path / inner / "0") and _has_chunks(path / inner, None):
+        raise InputError(f"the attributes.json of '{inner or '.'}' is missing or damaged. Copy it again.")
+    found = (_shapes(path, str(PurePosixPath(inner, child))) for child in children)
+    return {name: shape for shapes in found for name, shape in shapes.items()}
+
+
+def _has_chunks(folder: Path, depth: int | None) -> bool:
+    """Whether a file lies `depth` numbered folders down, or any number of them for None."""
+    numbered = (entry for entry in folder.iterdir() if entry.name.isdigit())
+    below = depth and depth - 1
+    return any(_has_chunks(entry, below) if entry.is_dir() else not below for entry in numbered)
+
+
+def _layout(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Only what is needed to decode the chunks, as tensorstore is strict about all else that it knows."""
+    compression = attributes.get("compression") or {"type": attributes.get("compressionType", "raw")}
+    if compression["type"] not in _COMPRESSIONS:
+        raise unknown_codec(compression["type"])
+    layout = {key: attributes[key] for key in ("dimensions", "blockSize", "dataType")}
+    return layout | {"compression": {key: compression[key] for key in _SETTINGS if key in compression}}
+
+
+def _geometry(path: Path, inner: str) -> tuple[list[str], tuple[Ruler, ...]]:
+    """Axis names and rulers in NumPy's order. An array inherits them from the groups above it."""
+    own = _attributes(path / inner)
+    transform = own.get("transform")
+    if isinstance(transform, dict) and "scale" in transform:  # COSEM's, already in NumPy's order by default
+        order = -1 if transform.get("ordering", transform.get("order")) == "F" else 1
+        rulers = listed_rulers(
+            transform["scale"], transform.get("units", "nm"), transform.get("translate", ())
+        )
+        return transform.get("axes", [])[::order], rulers[::order]
+    stated: dict[str, Any] = {}
+    for group in (*reversed(PurePosixPath(inner).parents), PurePosixPath(inner)):
+        stated |= {key: value for key, value in _attributes(path / group).items() if key in _GEOMETRY}
+    names, viewers = list(stated.get("axes", ()))[::-1], stated.get("pixelResolution")
+    if "resolution" in own or "voxel_size" in own:  # of this very level
+        return names, attribute_rulers(stated)[::-1]
+    if isinstance(viewers, dict):
+        rulers = listed_rulers(viewers.get("dimensions", ()), viewers.get("unit"), stated.get("offset", ()))
+    else:  # a bare list of N5 Viewer's is in microns
+        rulers = listed_rulers(viewers, "um") if viewers else attribute_rulers(stated)
+    factors = _downsampling(path / inner, len(rulers))
+    if factors is None:  # the size is unknown, unless the level states it itself
+        return names, rulers[::-1] if "pixelResolution" in own else ()
+    scaled = [replace(each, step=each.step * factor) for each, factor in zip(rulers, factors, strict=True)]
+    return names, tuple(scaled[::-1])
+
+
+def _downsampling(array: Path, count: int) -> list[float] | None:
+    """How much coarser than the first level an array is along `count` axes. None if nothing says so."""
+    level = int(array.name[1:]) if re.fullmatch("s[0-9]+", array.name) else 0
+    group, factors = _attributes(array.parent), _attributes(array).get("downsamplingFactors")
+    table = group.get("downsamplingFactors", group.get("scales")) or []
+    if factors is None and np.ndim(table) == 2 and level < len(table):
+        factors = table[level]
+    if factors is None or np.shape(factors) != (count,):
+        return None if level else [1.0] * count
+    return [finite(factor) or 1.0 for factor in factors]

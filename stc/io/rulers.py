@@ -1,0 +1,82 @@
+"""Where the voxels of an array lie along each of its axes."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from stc.io.units import nanometres
+
+NM = "nanometer"  # as OME-Zarr spells it
+
+
+@dataclass(frozen=True)
+class Ruler:
+    """Voxel i lies at `start + i * step`. The default stands for an axis of which the file says nothing."""
+
+    step: float = 1.0
+    start: float = 0.0
+    unit: str | None = None
+
+    @property
+    def nanometres(self) -> float | None:
+        """The step, if it is a length."""
+        return nanometres(self.step, self.unit)
+
+    @property
+    def start_in_voxels(self) -> float:
+        return self.start / self.step
+
+    def starting_at(self, voxels: Any) -> "Ruler":
+        """For files that count their offset in voxels."""
+        return replace(self, start=finite(voxels) * self.step)
+
+    def with_step(self, size: float | None) -> "Ruler":
+        """A step of `size` nm, or of one voxel for None, with the offset at the same number of voxels."""
+        return (Ruler(size, unit=NM) if size else Ruler()).starting_at(self.start_in_voxels)
+
+
+def finite(value: Any) -> float:
+    """A number from metadata, or 0 for anything else."""
+    try:
+        return float(value) if math.isfinite(float(value)) else 0.0
+    except (TypeError, ValueError, OverflowError):
+        return 0.0
+
+
+def ruler(step: Any, unit: Any, start: Any = 0) -> Ruler:
+    """A ruler in nm from a file's own numbers. Those of an unknown unit stay as they are."""
+    if finite(step) <= 0:
+        return Ruler()
+    factor = nanometres(1, unit)
+    if factor is None:
+        return Ruler(finite(step), finite(start))
+    # Seven digits are all that float32 holds: 0.004 um should come out as 4 nm.
+    return Ruler(float(f"{finite(step) * factor:.7g}"), finite(start) * factor, NM)
+
+
+def listed_rulers(steps: Any, units: Any, starts: Any = ()) -> tuple[Ruler, ...]:
+    """From lists with an entry for each axis. One unit holds for all, and one step for y and x."""
+    steps, units, starts = np.ravel(steps), np.ravel(units), np.ravel(starts)
+    if len(steps) == 1:
+        steps = np.repeat(steps, 2)
+    if len(units) != len(steps):
+        units = np.resize(units[-1:], len(steps))
+    return tuple(map(ruler, steps, units, starts if len(starts) == len(steps) else np.zeros(len(steps))))
+
+
+def attribute_rulers(attributes: Mapping[str, Any]) -> tuple[Ruler, ...]:
+    """From the attributes that Fiji, CREMI and funlib put on arrays. `offset` is in the unit of the step."""
+    unit, offset = attributes.get("units", attributes.get("unit", "nm")), attributes.get("offset", ())
+    step = attributes.get("resolution", attributes.get("voxel_size"))
+    stated = () if step is None else listed_rulers(step, unit, offset)
+    if "element_size_um" in attributes:
+        fijis = listed_rulers(attributes["element_size_um"], "um")
+        if len(fijis) != len(stated):
+            return fijis
+        return tuple(a.starting_at(b.start_in_voxels) for a, b in zip(fijis, stated, strict=True))
+    if not stated and np.size(offset) > 1:  # a single number is more likely an offset of the grey values
+        return tuple(Ruler().starting_at(voxels) for voxels in np.ravel(offset))
+    return stated
