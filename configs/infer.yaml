@@ -10,6 +10,7 @@ input: null # a file, file.h5/path, Zarr store, folder or pattern; "sample" is a
 output: null # null: a folder under outputs/, named after the input and the settings
 overwrite: false
 raw: null # the raw images that go with a map
+mask: null # 0 where there is no tissue; replaces the search for bars, resin and folds
 truth: null # labels to score against
 
 model: null # a folder from stc-train; null: the shipped model of the classifier, by default cnn

@@ -9,6 +9,7 @@ from scipy import ndimage
 import stc
 from stc.data.synthetic import draw_section
 from stc.metrics.overlap import overlap_scores
+from tests import faults
 
 
 @pytest.fixture(scope="module")
@@ -128,7 +129,7 @@ def test_a_raw_image_is_held_against_its_map(maps, caplog):
     with_raw = maps.segment(probabilities, raw=image).labels
     assert (
         np.array_equal(maps.segment(probabilities, raw=255 - image).labels, with_raw)
-        and "WARNING" not in caplog.text
+        and "Section 1" not in caplog.text
     )
     transposed = maps.segment(probabilities, raw=image.T).labels
     assert "does not match the map" in caplog.text
@@ -144,3 +145,37 @@ def test_what_is_no_image_is_told_apart(cnn):
         cnn.segment(np.stack([membrane, 1 - membrane], -1))
     with pytest.raises(stc.InputError, match="is a path"):
         cnn.segment("stack.tif")
+
+
+def test_a_data_bar_and_hot_pixels_change_nothing(cnn, image, plain, caplog):
+    pixels = faults.narrow(faults.data_bar(image, -1500, 1800)[0])
+    assert np.array_equal(cnn.segment(pixels).labels, np.pad(plain.labels, ((0, 27), (0, 0))))
+    assert "a data bar" in caplog.text
+    pixels[10:140:20, 50] = 65535
+    assert overlap_scores(plain.labels, cnn.segment(pixels).labels[:144])["voi"] < 0.03
+
+
+def test_no_neuron_is_joined_through_a_fold(cnn):
+    pixels, fold = faults.fold(draw_section(1, (200, 256))[0])
+    labels = cnn.segment(faults.as_bytes(pixels), tile=128, halo=32).labels
+    above = faults.across(fold.shape, 20) < 0
+    assert not labels[fold].any() and set(labels[above]) & set(labels[~above]) == {0}
+
+
+def test_a_mask_is_as_good_as_a_crop(cnn, image, plain):
+    widths = (30, 0), (0, 21)
+    stack, mask = np.stack([np.pad(image, widths, "reflect")] * 2), np.pad(image > 0, widths)
+    result = cnn.segment(stack, mask=torch.from_numpy(mask))
+    assert all(
+        np.array_equal(each, np.pad(plain.membranes, widths, constant_values=True))
+        for each in result.membranes
+    )
+    with pytest.raises(stc.InputError, match="mask has the shape"):
+        cnn.segment(stack, mask=mask[1:])
+
+
+def test_the_assumed_pixel_size_is_named(maps, caplog):
+    maps.segment(np.zeros((32, 32)), pixel_size=4)
+    assert "is assumed" not in caplog.text
+    maps.segment(np.zeros((5, 32, 32)))
+    assert caplog.text.count("4 nm is assumed") == 1 and "pixel_size=" in caplog.text

@@ -32,7 +32,7 @@ def test_names():
 def test_signatures():
     assert signature(stc.load_model) == "(model='cnn', device='auto')"
     assert signature(stc.Model.segment) == (
-        "(self, image, *, raw=None, method='stc', bias=0.0, solver='fast', time_limit=60.0, "
+        "(self, image, *, raw=None, mask=None, method='stc', bias=0.0, solver='fast', time_limit=60.0, "
         "pixel_size=None, axes=None, channel=None, invert=False, tile=1024, halo=80)"
     )
     assert signature(stc.metrics.overlap_scores) == "(truth, labels)"

@@ -12,7 +12,7 @@ import numpy as np
 from stc.arrays.windows import whole
 from stc.errors import InputError
 from stc.inference import seams
-from stc.inference.plan import NO_RAW, Section, Tiling, plan_section
+from stc.inference.plan import NO_RAW, Section, Tiling, assumed_size, plan_section
 from stc.inference.results import combine, conclude
 from stc.inference.solving import solve_tile
 from stc.io.model_folder import load_pipeline
@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 class Result:
     """NumPy arrays on the input's grid: (height, width), or (sections, height, width) for a stack."""
 
-    labels: np.ndarray  # uint32, one id per neuron slice and none twice in a stack; 0 = membrane or padding
+    labels: np.ndarray  # uint32, one id per neuron slice and none twice in a stack; 0 = membrane or no tissue
     probabilities: np.ndarray  # float32, 1 = membrane
     status: str  # of the worst section: "optimal", "within_gap", "time_limit", "heuristic" or "blank"
     gap: float | None  # the largest proven gap of a section; None for methods that prove nothing
@@ -65,6 +65,7 @@ class Model:
         image: Any,
         *,
         raw: Any = None,
+        mask: Any = None,
         method: str = Options.method,
         bias: float = Options.bias,
         solver: str = "fast",
@@ -78,8 +79,9 @@ class Model:
     ) -> Result:
         """Segments a section or a stack, given as an array or a tensor.
 
-        For a "maps" model `image` is a membrane map, and `raw` may hold its raw image. The other
-        options are those of `stc-infer`, and give the same labels. Bad input raises `InputError`.
+        For a "maps" model `image` is a membrane map, and `raw` may hold its raw image. Where `mask`
+        is 0 the image is left out; one 2D mask may serve a stack. The other options are those of
+        `stc-infer`, and give the same labels. Bad input raises `InputError`.
         """
         if solver not in SOLVER_GAPS:
             raise InputError(f"There is no solver {solver!r}. Choose from {', '.join(SOLVER_GAPS)}.")
@@ -88,11 +90,14 @@ class Model:
         stack = array_stack(image, kind, axes=axes, channel=channel, invert=invert, pixel_size=pixel_size)
         log.info("%s", stack.describe())
         raw_stack = self._raw_stack(raw, stack)
+        masks = _masks(mask, stack)
+        if self.pixel_size and not stack.pixel_size:
+            log.warning("%s", assumed_size([stack], self.pixel_size))
 
         labels, probabilities = np.zeros(stack.shape, np.uint32), np.zeros(stack.shape, np.float32)
         facts, neurons = [], 0
         for z in range(stack.shape[0]):
-            section = Section(stack, z, Section(raw_stack, z) if raw_stack else None)
+            section = Section(stack, z, Section(raw_stack, z) if raw_stack else None, masks[z])
             ids, probabilities[z], about = self._segment(section, options, tiling)
             labels[z] = np.where(ids, ids + neurons, 0)
             neurons += int(ids.max())
@@ -135,6 +140,23 @@ class Model:
             probabilities,
             conclude(plan, [tile.facts for tile in tiles], time.perf_counter() - started),
         )
+
+
+def _masks(mask: Any, stack: Stack) -> list[Section | None]:
+    """The mask of each section."""
+    count = stack.shape[0]
+    if mask is None:
+        return [None] * count
+    try:
+        masks = array_stack(mask, "labels")
+    except InputError as error:
+        raise InputError(f"mask: {str(error).removeprefix('array: ')}") from None
+    if masks.shape[1:] != stack.shape[1:] or masks.shape[0] not in (1, count):
+        raise InputError(
+            f"mask has the shape {masks.shape}, the input {stack.shape}. "
+            "Give a mask of that size for each section, or one for all."
+        )
+    return [Section(masks, z % masks.shape[0]) for z in range(count)]
 
 
 def load_model(model: str | os.PathLike[str] = "cnn", device: str = "auto") -> Model:

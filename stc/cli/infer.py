@@ -20,6 +20,7 @@ Segments EM sections into one label per neuron.
   overwrite=true      replace the results in that folder
   model=DIR           a folder from stc-train
   raw=PATH            the raw images that go with a map
+  mask=PATH           0 where there is no tissue; replaces the search for it
   truth=PATH          labels to score against
   sections=21-30      from 1, along the whole input
   bias=0.1            above 0: more splits, fewer merges

@@ -16,7 +16,7 @@ from stc.cli.configs import build
 from stc.cli.launch import launch
 from stc.cli.tracking import open_tracker
 from stc.errors import InputError
-from stc.inference.plan import NO_RAW, Tiling
+from stc.inference.plan import NO_RAW, Tiling, assumed_size
 from stc.io import annotations
 from stc.io.model_folder import fingerprint, read_info
 from stc.io.opening import array_stack, open_stacks
@@ -89,6 +89,7 @@ def _inputs(config: DictConfig, kind: str) -> tuple[list[Input], list[str]]:
     """The chosen sections, and a message for each file that cannot be read."""
     reading = {key: config[key] for key in ("axes", "channel", "invert", "pixel_size", "max_pixels")}
     raw, truth = _partners(config, "raw", "image"), _partners(config, "truth", "labels")
+    mask = _partners(config, "mask", "labels")
     errors: list[InputError] = []
     if config.input == "sample" and not Path("sample").exists():
         if kind == "map":
@@ -103,7 +104,7 @@ def _inputs(config: DictConfig, kind: str) -> tuple[list[Input], list[str]]:
         log.error("%s", error)
     if errors and config.sections is not None:
         raise InputError("sections= cannot be counted while a file is unreadable. Mend it, or move it away.")
-    return select(stacks, config.sections, raw, truth), [str(error) for error in errors]
+    return select(stacks, config.sections, raw, truth, mask), [str(error) for error in errors]
 
 
 def _announce(inputs: list[Input], setup: Setup, errors: list[str]) -> list[Input]:
@@ -120,6 +121,9 @@ def _announce(inputs: list[Input], setup: Setup, errors: list[str]) -> list[Inpu
         else:
             log.info("%s%s", each.stack.describe(), f", rescaled by {zoom:.3g} for the model" * (zoom != 1))
             usable.append(each)
+    unsized = [each.stack for each in usable if not each.sections[0].pixel_size]
+    if unsized and setup.pixel_size:
+        log.warning("%s", assumed_size(unsized, setup.pixel_size))
     return usable
 
 
@@ -133,7 +137,7 @@ def _muted(logger: logging.Logger) -> Iterator[None]:
 
 
 def _partners(config: DictConfig, key: str, kind: str) -> list[Stack]:
-    if config[key] is None:
+    if config.get(key) is None:  # a config that an earlier version saved has no mask
         return []
     try:
         stacks, errors = open_stacks(_for_workers(config, config[key]), kind, max_pixels=config.max_pixels)

@@ -12,7 +12,7 @@ from hydra.errors import HydraException
 from stc.errors import InputError
 
 PATH_KEYS = (
-    *("input", "output", "raw", "truth", "model", "init", "study.cnn", "study.forest"),
+    *("input", "output", "raw", "mask", "truth", "model", "init", "study.cnn", "study.forest"),
     *("data.root", "data.images", "data.labels", "data.maps", "data.project", "engine.log_directory"),
 )
 # Never numbers, though YAML reads a wall time of 8:00:00 as 28800 and an account 0123 as 83.

@@ -6,10 +6,12 @@ from functools import partial
 
 import numpy as np
 
+from stc.arrays.windows import whole
 from stc.errors import InputError
 from stc.inference.tiles import Grid, lay_out
 from stc.io.stack import Stack
-from stc.preprocess.levels import Levels, beside_map, measure_levels
+from stc.preprocess.levels import LEFT_OUT, Levels, beside_map, measure_levels
+from stc.preprocess.padding import Reader
 
 SAME_SIZE = 0.03  # pixel sizes this close to the model's are not worth the blur of resampling
 LARGEST_ZOOM = 10
@@ -32,11 +34,18 @@ class Tiling:
 
 @dataclass(frozen=True)
 class Section:
-    """A section that is not yet read. A map may come with its raw image."""
+    """A section that is not yet read. A map may come with its raw image, and either with the user's mask."""
 
     stack: Stack
     z: int
     raw: "Section | None" = None
+    mask: "Section | None" = None
+
+    @property
+    def kept(self) -> Reader | None:
+        """Reads where the mask keeps the section, if there is one."""
+        mask = self.mask
+        return (lambda window: mask.stack.read(mask.z, window) != 0) if mask else None
 
     @property
     def pixel_size(self) -> float | None:
@@ -64,21 +73,36 @@ class Plan:
     seconds: float
 
 
+def assumed_size(unsized: list[Stack], model_size: float) -> str:
+    """The warning for inputs whose pixel size nobody has stated."""
+    more = f" and {len(unsized) - 1} more" * (len(unsized) > 1)
+    return (
+        f"{unsized[0].path}{more}: the pixel size is unknown, so the model's {model_size:g} nm is assumed. "
+        "If it is another, give it in nm with pixel_size=."
+    )
+
+
 def plan_section(section: Section, model_size: float | None, tiling: Tiling) -> Plan:
     started = time.perf_counter()
-    zoom, levels, raw_levels = section.zoom(model_size), measure_levels(section.stack, section.z), None
+    zoom = section.zoom(model_size)
+    levels, raw_levels = measure_levels(section.stack, section.z, section.kept), None
     if section.raw and not levels.blank:
         levels, raw_levels = _with_raw(section, section.raw, levels)
     # An image shows its padding more surely than a map, on which a classifier may have drawn anything.
-    tissue = raw_levels if raw_levels and raw_levels.fill is not None else levels
+    tissue = raw_levels if raw_levels and raw_levels.window != whole(levels.shape) else levels
     grid = Grid() if levels.blank else lay_out(tissue.window, tiling.tile, tiling.halo, zoom)
     return Plan(levels, raw_levels, grid, time.perf_counter() - started)
 
 
 def _with_raw(section: Section, raw: Section, levels: Levels) -> tuple[Levels, Levels | None]:
     """The levels of a map, and those of its raw image if that is of use."""
-    of_raw = measure_levels(raw.stack, raw.z)
+    of_raw = measure_levels(replace(raw.stack, pixel_size=section.pixel_size), raw.z, section.kept)
     if of_raw.blank:
-        return replace(of_raw, warnings=["its raw image is blank, so it has no neurons"]), None
-    matched = beside_map(of_raw, partial(raw.stack.read, raw.z), partial(section.stack.read, section.z))
-    return (levels if matched else replace(levels, warnings=[*levels.warnings, OTHER_RAW])), matched
+        return replace(
+            of_raw, warnings=["its raw image is blank or shows no tissue, so it has no neurons"]
+        ), None
+    read_raw, read_map = partial(raw.stack.read, raw.z), partial(section.stack.read, section.z)
+    matched = beside_map(of_raw, read_raw, read_map, section.kept)
+    # The map has settled the raw image's polarity, so a warning about that is void.
+    more = [warning for warning in of_raw.warnings if LEFT_OUT in warning] if matched else [OTHER_RAW]
+    return replace(levels, warnings=[*levels.warnings, *more]), matched

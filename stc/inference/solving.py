@@ -24,8 +24,8 @@ if TYPE_CHECKING:
 class Tile:
     """A solved tile, on the input's grid."""
 
-    membranes: np.ndarray  # of its window; padding counts as membrane
-    probabilities: np.ndarray  # of its core; 0 on padding
+    membranes: np.ndarray  # of its window; what is not tissue counts as membrane
+    probabilities: np.ndarray  # of its core; 0 where there is no tissue
     facts: dict[str, Any]  # status, objective, bound and seconds
     stages: dict[str, np.ndarray] = field(default_factory=dict)  # of its core, with "image" if there is one
 
@@ -68,16 +68,17 @@ def solve_tile(
 
 
 def _read(section: Section, plan: Plan, tile: int) -> tuple[np.ndarray | None, np.ndarray | None, np.ndarray]:
-    """A window's image and map, where there is one, and its padding."""
+    """A window's image and map, where there is one, and where it is not tissue."""
     window = plan.grid.window(tile)
     pixels = section.stack.read(section.z, window)
-    padded = padding(pixels, plan.levels, window)
+    padded = padding(pixels, plan.levels, window, section.kept)
     if section.stack.kind == "image":
-        return standardise(pixels, plan.levels, window), None, padded
+        return standardise(pixels, plan.levels, window, section.kept), None, padded
     if section.raw is None or plan.raw_levels is None:
         return None, pixels, padded
     raw = section.raw.stack.read(section.raw.z, window)
-    return standardise(raw, plan.raw_levels, window), pixels, padded | padding(raw, plan.raw_levels, window)
+    image = standardise(raw, plan.raw_levels, window, section.kept)
+    return image, pixels, padded | padding(raw, plan.raw_levels, window)
 
 
 @functools.cache

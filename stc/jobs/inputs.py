@@ -1,4 +1,4 @@
-"""Which sections a job takes, and the raw image and truth that go with each."""
+"""Which sections a job takes, and the raw image, mask and truth that go with each."""
 
 import functools
 from collections import defaultdict
@@ -39,10 +39,13 @@ class Input:
     @property
     def sources(self) -> list[Section]:
         """All that it reads."""
-        return [s for s in (*self.sections, *(s.raw for s in self.sections), *self.truths) if s]
+        raws, masks = [s.raw for s in self.sections], [s.mask for s in self.sections]
+        return [s for s in (*self.sections, *raws, *self.truths, *masks) if s]
 
 
-def select(stacks: list[Stack], sections: Any, raw: list[Stack], truth: list[Stack]) -> list[Input]:
+def select(
+    stacks: list[Stack], sections: Any, raw: list[Stack], truth: list[Stack], mask: list[Stack] | None = None
+) -> list[Input]:
     """Groups the chosen `sections` by file, and refuses now what would spoil the job later."""
     every = pages(stacks)
     chosen = parse_sections(sections, len(every))
@@ -52,17 +55,41 @@ def select(stacks: list[Stack], sections: Any, raw: list[Stack], truth: list[Sta
         raise InputError(f"{lone} has no raw image among {names(raw)}. Give one for each map.")
     if truth:
         check_truth(truths, truth)
+    masks = _masks(stacks, chosen, mask or [])
     by_file = defaultdict(list)
-    for index, its_raw, its_truth in zip(chosen, raws, truths, strict=True):
+    for index, its_raw, its_mask, its_truth in zip(chosen, raws, masks, truths, strict=True):
         page = every[index]
-        by_file[page.stack].append((Section(page.stack, page.z, its_raw), index + 1, its_truth))
+        by_file[page.stack].append((Section(page.stack, page.z, its_raw, its_mask), index + 1, its_truth))
     return [Input(*map(list, zip(*rows, strict=True))) for rows in by_file.values()]
 
 
 def signatures(inputs: list[Input]) -> dict[str, list[Any]]:
     """For each stem, what changes when any pixel that it reads changes."""
     signature = functools.cache(Stack.signature)
-    return {each.stack.stem: [(signature(s.stack), s.z) for s in each.sources] for each in inputs}
+    contents: dict[str, list[Any]] = {}
+    for each in inputs:
+        role = ["mask"] if each.sections[0].mask else []  # the same file as truth= is another job
+        contents[each.stack.stem] = [*((signature(s.stack), s.z) for s in each.sources), *role]
+    return contents
+
+
+def _masks(stacks: list[Stack], chosen: list[int], masks: list[Stack]) -> list[Section | None]:
+    """They pair like raw images, but a single one serves all sections."""
+    every = pages(stacks)
+    if len(pages(masks)) == 1:
+        for stack in (every[index].stack for index in chosen):
+            if stack.shape[1:] != masks[0].shape[1:]:
+                sizes = ["{}x{}".format(*each.shape[1:]) for each in (stack, masks[0])]
+                raise InputError(
+                    f"{stack.path} is {sizes[0]} pixels, but the mask {masks[0].path} is {sizes[1]}. "
+                    "Export both at the same size."
+                )
+        return [Section(masks[0], 0)] * len(chosen)
+    found = _partners(stacks, chosen, masks)
+    if masks and None in found:
+        lone = every[chosen[found.index(None)]].stack.path
+        raise InputError(f"{lone} has no mask among {names(masks)}. Give one for each, or one for all.")
+    return found
 
 
 def _partners(stacks: list[Stack], chosen: list[int], others: list[Stack]) -> list[Section | None]:

@@ -5,13 +5,13 @@ have such areas too, so the value alone proves nothing: the tissue must also be 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import ConvexHull, QhullError
 
-from stc.arrays.windows import Window, blocks, whole
+from stc.arrays.windows import Window, blocks, shape_of, whole, within
 
 Box = tuple[int, int, int, int]  # top, bottom, left, right; half-open
 Reader = Callable[[Window], np.ndarray]
@@ -30,7 +30,24 @@ class Tissue:
     ragged: bool  # the padding also reaches into the hull, as where a montage lacks a tile
 
 
-def find_tissue(read: Reader, shape: tuple[int, int], is_map: bool) -> Tissue | None:
+def box_of(window: Window) -> Box:
+    return window[0].start, window[0].stop, window[1].start, window[1].stop
+
+
+def find_tissue_within(read: Reader, frame: Window, is_map: bool) -> Tissue | None:
+    """As if the section were cropped to `frame`, but in the section's own rows and columns."""
+    top, left = frame[0].start, frame[1].start
+
+    def read_frame(window: Window) -> np.ndarray:
+        return read(within(window, (slice(-top, 0), slice(-left, 0))))
+
+    if (tissue := _find_tissue(read_frame, shape_of(frame), is_map)) is None:
+        return None
+    box = tissue.box[0] + top, tissue.box[1] + top, tissue.box[2] + left, tissue.box[3] + left
+    return replace(tissue, box=box, hull=[[row + top, column + left] for row, column in tissue.hull])
+
+
+def _find_tissue(read: Reader, shape: tuple[int, int], is_map: bool) -> Tissue | None:
     """None for a section without padding. Memory follows the section's sides, not its area."""
     fill = _corner_value(read, shape)
     if fill is None:

@@ -79,7 +79,8 @@ def test_a_lone_cell_is_not_cut_off(blur):
 
 
 def test_saturation_and_confidence_are_not_padding():
-    lumen = np.where(np.hypot(*np.indices(SHAPE)) < 70, 255, PIXELS)
+    radius = np.hypot(*np.indices(SHAPE))
+    lumen = np.where(radius < 70, 255, np.where(radius < 75, 60, PIXELS))
     ring = np.pad(np.pad(np.zeros((30, 30), np.uint8), 3, constant_values=255), 20)
     for seed in range(6):
         assert not look(forms.membrane_map(seed), "map")[1].any()
@@ -91,7 +92,7 @@ def test_saturation_and_confidence_are_not_padding():
 def test_blocks_and_windows_agree_with_the_whole(monkeypatch):
     turned, expected = rotate(PIXELS, 10, 0)
     whole = standardise(turned, look(turned)[0])
-    for module in ("padding", "levels"):
+    for module in ("padding", "levels", "cells"):
         monkeypatch.setattr(f"stc.preprocess.{module}.BLOCK", (50, 70))
     levels = Levels(**json.loads(json.dumps(asdict(look(turned)[0]))))
     assert (levels.mean, levels.std) == pytest.approx((turned[~expected].mean(), turned[~expected].std()))

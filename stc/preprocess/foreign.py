@@ -1,0 +1,144 @@
+"""Finds what in an image is not tissue, other than padding.
+
+What lines a whole side is cut off to the pixel, and the rest is looked at anew, so that it gives what
+the cropped image would. All else is marked on a coarse grid.
+"""
+
+import base64
+import functools
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import ndimage
+
+from stc.arrays.windows import Window, overlap, shape_of, within
+from stc.preprocess.cells import Cells, Greys, cell_blocks, cell_side, empty_cells, fill_cells, tissue_greys
+from stc.preprocess.drawn import scale_bars
+from stc.preprocess.empty import empty_areas, is_only_noise
+from stc.preprocess.folds import folds
+from stc.preprocess.padding import Box, Reader
+from stc.preprocess.sides import SIDES, lines_from, moved_in, seen_from
+
+LeftOut = Callable[[np.ndarray, Window], np.ndarray]  # of the pixels that were read from a window
+
+EMPTY, FOLD, SCALE_BAR = "an empty area (resin, a hole, a grid bar or dirt)", "a fold", "a scale bar"
+ROUNDS = 3  # of cutting; what is left after them stays on the grid
+SMALLEST_SPOT = 4  # cells far outside the tissue's range; fewer are hot pixels, which are mended
+
+
+@dataclass(frozen=True)
+class Foreign:
+    """What an image holds besides tissue."""
+
+    window: Window  # what is left after the cuts
+    limits: tuple[float, float] | None = None  # see Greys
+    marks: str = ""  # cells from the window's top left; see `marked`
+    cell: int = 1  # their side
+    boxes: list[Box] = field(default_factory=list)  # scale bars
+    kinds: list[str] = field(default_factory=list)  # in words
+    no_tissue: bool = False
+
+
+def tissue_limits(read: Reader, left_out: LeftOut, window: Window, pixel_size: float | None) -> Foreign:
+    """Only the range of greys, for an image whose tissue the user has marked."""
+    greys = tissue_greys(_survey(read, left_out, window, pixel_size)[0])
+    return Foreign(window, greys.limits if greys else None)
+
+
+def find_foreign(read: Reader, left_out: LeftOut, window: Window, pixel_size: float | None) -> Foreign:
+    kinds = []
+    for cuts in range(ROUNDS + 1):
+        cells, boxes = _survey(read, left_out, window, pixel_size)
+        if (greys := tissue_greys(cells)) is None:
+            return Foreign(window, kinds=kinds, no_tissue=is_only_noise(cells))
+        empty = empty_areas(cells, greys) | _spots(cells, greys)
+        rest = _cut(read, window, cells, empty) if cuts < ROUNDS else window
+        if rest == window:
+            break
+        window, kinds = rest, [EMPTY]
+    if is_only_noise(Cells(cells.side, np.where(_widened(empty), np.nan, cells.grey), cells.grain)):
+        return Foreign(window, no_tissue=True)
+    folded = folds(cells, greys) & ~empty
+    found = {EMPTY: kinds or empty.any(), FOLD: folded.any(), SCALE_BAR: boxes}
+    marks = _packed(_widened(empty | folded), window, cells.side) if (empty | folded).any() else ""
+    return Foreign(window, greys.limits, marks, cells.side, boxes, [kind for kind in found if found[kind]])
+
+
+def marked(marks: str, cell: int, boxes: list[Box], grid: Window, window: Window) -> np.ndarray:
+    """The pixels of any window that lie in the marked cells of the window `grid`, or in one of the boxes."""
+    mask = np.zeros(shape_of(window), bool)
+    if marks:
+        cells = _unpacked(marks, *(-(-length // cell) for length in shape_of(grid)))
+        rows, columns = (
+            ((np.arange(span.start, span.stop) - origin.start) // cell).clip(0, count - 1)
+            for span, origin, count in zip(window, grid, cells.shape, strict=True)
+        )
+        mask = cells[rows][:, columns]
+    for box in boxes:
+        shared = overlap((slice(*box[:2]), slice(*box[2:])), window)
+        if min(shape_of(shared)) > 0:
+            mask[within(shared, window)] = True
+    return mask
+
+
+def _survey(
+    read: Reader, left_out: LeftOut, window: Window, pixel_size: float | None
+) -> tuple[Cells, list[Box]]:
+    """The one pass over all pixels: their cells, and the scale bars, which those leave out."""
+    cells, boxes = empty_cells(window, cell_side(shape_of(window), pixel_size)), []
+    for block in cell_blocks(window, cells.side):
+        pixels = read(block)
+        gone = left_out(pixels, block)
+        bars = [
+            box for box in scale_bars(pixels, block) if (marked("", 1, [box], window, block) > gone).any()
+        ]
+        fill_cells(cells, window, block, pixels, gone | marked("", 1, bars, window, block))
+        boxes += bars
+    return cells, boxes
+
+
+def _spots(cells: Cells, greys: Greys) -> np.ndarray:
+    low, high = greys.limits
+    far = (cells.grey < low) | (cells.grey > high)
+    if not far.any():
+        return far
+    pieces = ndimage.label(far, np.ones((3, 3)))[0]
+    return far & (np.bincount(pieces.ravel()) >= SMALLEST_SPOT)[pieces]
+
+
+def _cut(read: Reader, window: Window, cells: Cells, empty: np.ndarray) -> Window:
+    """The window without the empty lines along its sides."""
+    rest, gone = window, empty | np.isnan(cells.grey)
+    for side in SIDES:
+        count = int(np.argmin(seen_from(gone, side).mean(axis=1) > 0.98))
+        if seen_from(empty, side)[:count].any():
+            spare = shape_of(window)[side // 2] % cells.side * (side % 2)  # pixels in no cell
+            start = max((count - 2) * cells.side + spare, 0)
+            lines = lines_from(read, window, side, start, start + 5 * cells.side)
+            rest = moved_in(rest, side, start + _edge(lines))
+    return rest if min(shape_of(rest)) > 0 else window
+
+
+def _edge(lines: np.ndarray) -> int:
+    """The first line that is more like the last, which is tissue, than like the first, which is empty."""
+    departure = np.mean(abs(lines - np.median(lines[0])), axis=1)
+    return int(np.argmax(departure > (departure[0] + departure[-1]) / 2))
+
+
+def _widened(cells: np.ndarray) -> np.ndarray:
+    """With the cells at their edge, which are part tissue."""
+    return ndimage.binary_dilation(cells)
+
+
+def _packed(cells: np.ndarray, window: Window, side: int) -> str:
+    """As text, for a plan. The pixels in no whole cell go with their neighbours."""
+    full = np.pad(cells, [(0, int(length % side > 0)) for length in shape_of(window)], "edge")
+    return base64.b64encode(zlib.compress(np.packbits(full).tobytes())).decode()
+
+
+@functools.lru_cache(2)
+def _unpacked(marks: str, rows: int, columns: int) -> np.ndarray:
+    bits = np.frombuffer(zlib.decompress(base64.b64decode(marks)), np.uint8)
+    return np.unpackbits(bits, count=rows * columns).view(bool).reshape(rows, columns)
