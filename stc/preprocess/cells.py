@@ -11,7 +11,7 @@ from stc.preprocess.padding import BLOCK
 
 CELL_NM = 16  # about the width of a stained membrane
 USUAL_CELL, SMALLEST_CELL = 4, 3  # px; a smaller cell would not outvote a hot pixel
-MOST_CELLS = 2**22  # in a section, whose cells grow to keep memory bounded
+MOST_CELLS = 2**21  # in a section, whose cells grow to keep memory bounded
 PATCH = 8  # cells along a patch; most patches of neuropil hold both membrane and cytoplasm
 FEWEST_PATCHES = 4  # on fewer, nothing is judged
 TEXTURED = 0.35  # of the typical texture; a patch with less says nothing about the tissue's greys
@@ -102,7 +102,7 @@ def tissue_greys(cells: Cells) -> Greys | None:
 
 def in_spreads(cells: Cells, greys: Greys) -> np.ndarray:
     """The cells' greys from the tissue's median, and 0 where they are left out."""
-    return np.nan_to_num((cells.grey - greys.median) / greys.spread, copy=False)
+    return np.nan_to_num(((cells.grey - greys.median) / greys.spread).astype(np.float32), copy=False)
 
 
 def _texture(patches: np.ndarray) -> np.ndarray:

@@ -17,8 +17,8 @@ SPAN = 7  # cells along the square in which smoothness is judged, and so across 
 SMOOTH = (0.16, 0.27)
 FLAT = 0.09  # with less, an area is empty whatever its faint pattern
 SMALLEST = 70  # cells in an area
-LARGE_PALE = 350  # cells; clear patches of cytoplasm are smaller
-LARGE_DARK = 1000  # cells; smooth patches of myelin and of mitochondria are smaller
+MIDDLING = 350  # cells; clear patches of cytoplasm are smaller
+LARGE = 1000  # cells; smooth patches of myelin, of mitochondria and of most dendrites are smaller
 WIDE = 11  # cells across a blot of dirt; dark organelles are not smooth over this width
 VERY_WIDE = 33  # cells; nor is any myelin over this one
 HUGE = 128**2  # cells: 2 x 2 um, more than a pale dendrite
@@ -90,14 +90,16 @@ def _is_foreign(area: np.ndarray, grey: np.ndarray, known: np.ndarray, greys: Gr
     roughness = grey[inner].std()
     if roughness > FLAT and _correlation(np.where(inner, grey, np.nan)) > NOISE:
         return False
-    if level < pale and roughness > FLAT and size < LARGE_DARK:
+    if level < pale and roughness > FLAT and size < LARGE:
         return False
     if level < BEYOND * dark:  # a grid bar, or dirt
         is_bar = at_edge and (ndimage.minimum_filter(area, VERY_WIDE).any() or _is_straight(area, known, 3))
         return is_bar or (roughness < SMOOTH[0] and _is_blot(area, grey < BEYOND * dark))
-    if level < FAR_BEYOND * pale and size < LARGE_PALE:
+    # The smaller a pale area, the more it must stand out from the inside of a dendrite.
+    stands_out = roughness < SMOOTH[0] and level > (FAR_BEYOND if size < MIDDLING else BEYOND) * pale
+    if not (stands_out or size >= LARGE or (size >= MIDDLING and _is_straight(area, known, 1))):
         return False
-    return _is_resin(area, rim(area, grey), level / (pale or np.inf), at_edge, known)
+    return _is_resin(area, rim(area, grey), level / pale, at_edge, known)
 
 
 def _is_resin(area: np.ndarray, rings: np.ndarray, paleness: float, at_edge: bool, known: np.ndarray) -> bool:

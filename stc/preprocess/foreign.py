@@ -25,6 +25,8 @@ LeftOut = Callable[[np.ndarray, Window], np.ndarray]  # of the pixels that were 
 
 EMPTY, FOLD, SCALE_BAR = "an empty area (resin, a hole, a grid bar or dirt)", "a fold", "a scale bar"
 ROUNDS = 3  # of cutting; what is left after them stays on the grid
+FRINGE = 2  # cells by which an empty area may reach past those that are marked
+MAJORITY = 0.58  # of the 5 x 5 pixels around one in that fringe; over half, so that doubt goes to the tissue
 SMALLEST_SPOT = 4  # cells far outside the tissue's range; fewer are hot pixels, which are mended
 
 
@@ -37,6 +39,7 @@ class Foreign:
     marks: str = ""  # cells from the window's top left; see `marked`
     cell: int = 1  # their side
     boxes: list[Box] = field(default_factory=list)  # scale bars
+    shades: list[tuple[float, float]] = field(default_factory=list)  # ranges of grey of the empty areas
     kinds: list[str] = field(default_factory=list)  # in words
     no_tissue: bool = False
 
@@ -48,7 +51,7 @@ def tissue_limits(read: Reader, left_out: LeftOut, window: Window, pixel_size: f
 
 
 def find_foreign(read: Reader, left_out: LeftOut, window: Window, pixel_size: float | None) -> Foreign:
-    kinds = []
+    kinds: list[str] = []
     for cuts in range(ROUNDS + 1):
         cells, boxes = _survey(read, left_out, window, pixel_size)
         if (greys := tissue_greys(cells)) is None:
@@ -58,12 +61,20 @@ def find_foreign(read: Reader, left_out: LeftOut, window: Window, pixel_size: fl
         if rest == window:
             break
         window, kinds = rest, [EMPTY]
+    assert greys is not None
     if is_only_noise(Cells(cells.side, np.where(_widened(empty), np.nan, cells.grey), cells.grain)):
         return Foreign(window, no_tissue=True)
     folded = folds(cells, greys) & ~empty
     found = {EMPTY: kinds or empty.any(), FOLD: folded.any(), SCALE_BAR: boxes}
-    marks = _packed(_widened(empty | folded), window, cells.side) if (empty | folded).any() else ""
-    return Foreign(window, greys.limits, marks, cells.side, boxes, [kind for kind in found if found[kind]])
+    marks = _packed(empty | _widened(folded), window, cells.side) if (empty | folded).any() else ""
+    shades = [
+        _shade(cells, empty & half)
+        for half in (cells.grey < greys.median, cells.grey >= greys.median)
+        if (empty & half).any()
+    ]
+    return Foreign(
+        window, greys.limits, marks, cells.side, boxes, shades, [kind for kind in found if found[kind]]
+    )
 
 
 def marked(marks: str, cell: int, boxes: list[Box], grid: Window, window: Window) -> np.ndarray:
@@ -81,6 +92,24 @@ def marked(marks: str, cell: int, boxes: list[Box], grid: Window, window: Window
         if min(shape_of(shared)) > 0:
             mask[within(shared, window)] = True
     return mask
+
+
+def with_fringe(
+    mask: np.ndarray, pixels: np.ndarray, shades: list[tuple[float, float]], cell: int
+) -> np.ndarray:
+    """Marked cells stop short of an empty area's edge. This adds the pixels near them that have its grey."""
+    if not (shades and mask.any()):
+        return mask
+    alike = np.any([(pixels >= low) & (pixels <= high) for low, high in np.array(shades)], axis=0)
+    mostly_alike = ndimage.uniform_filter(alike.astype(np.float32), 5) > MAJORITY
+    near = mostly_alike & ndimage.maximum_filter(mask, 2 * FRINGE * cell + 1)
+    return ndimage.binary_propagation(mask, mask=near)
+
+
+def _shade(cells: Cells, area: np.ndarray) -> tuple[float, float]:
+    low, high = np.quantile(cells.grey[area], [0.1, 0.9])
+    noise = 2 * np.median(cells.grain[area])
+    return float(low - noise), float(high + noise)
 
 
 def _survey(

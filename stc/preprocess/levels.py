@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from stc.arrays.windows import Window, blocks, overlap, whole
 from stc.preprocess.drawn import without_data_bars
-from stc.preprocess.foreign import find_foreign, marked, tissue_limits
+from stc.preprocess.foreign import find_foreign, marked, tissue_limits, with_fringe
 from stc.preprocess.padding import BLOCK, Box, Reader, box_of, find_tissue_within, flat_areas, outside
 from stc.preprocess.polarity import SIDE, has_bright_membranes
 from stc.preprocess.sides import BOTTOM, middle_of, moved_in
@@ -41,9 +41,10 @@ class Levels:
     blank: bool = False
     warnings: list[str] = field(default_factory=list)  # they name neither file nor section
     limits: tuple[float, float] | None = None  # pixels beyond them are hot or dead
-    marks: str = ""  # this and the next two: what in the box is not tissue; see Foreign
+    marks: str = ""  # this and the next three: what in the box is not tissue; see Foreign
     cell: int = 1
     boxes: list[Box] = field(default_factory=list)
+    shades: list[tuple[float, float]] = field(default_factory=list)
 
     @property
     def window(self) -> Window:
@@ -89,6 +90,7 @@ def padding(
     top, left = (window[0].start or 0, window[1].start or 0) if window else (0, 0)
     window = slice(top, top + pixels.shape[0]), slice(left, left + pixels.shape[1])
     gone = marked(levels.marks, levels.cell, levels.boxes, levels.window, window)
+    gone = with_fringe(gone, pixels, levels.shades, levels.cell)
     if levels.hull or overlap(window, levels.window) != window:
         gone |= outside(levels.box, levels.hull, (top, left), pixels.shape)
     if levels.ragged:
@@ -148,7 +150,7 @@ def _find_tissue(stack: "Stack", read: Reader, mask: Reader | None) -> tuple[Lev
     found = (tissue_limits if mask else find_foreign)(read, left_out, levels.window, stack.pixel_size)
     if found.no_tissue:
         return replace(levels, blank=True, warnings=[NO_TISSUE]), []
-    rest = replace(levels, box=box_of(found.window), limits=found.limits)
+    rest = replace(levels, box=box_of(found.window), limits=found.limits, shades=found.shades)
     return replace(rest, marks=found.marks, cell=found.cell, boxes=found.boxes), kinds + found.kinds
 
 

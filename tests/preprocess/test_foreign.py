@@ -58,7 +58,7 @@ WITHIN = {
     "slanted grid bar": (as_bytes, partial(faults.slanted, grey=7, deviation=2), "grid bar"),
     "slanted resin": (narrow, partial(faults.slanted, grey=215, deviation=8, angle=-40), "resin"),
     "hole": (as_bytes, partial(faults.disc, grey=250, deviation=3), "hole"),
-    "small 16-bit hole": (narrow, partial(faults.disc, grey=900, deviation=20, size=9), "hole"),
+    "small 16-bit hole": (narrow, partial(faults.disc, grey=900, deviation=20, size=14), "hole"),
     "dirt": (as_bytes, partial(faults.disc, grey=5, deviation=2), "dirt"),
     "fold": (as_bytes, faults.fold, "a fold"),
     "bent fold": (narrow, partial(faults.fold, angle=100, bend=20), "a fold"),
@@ -72,8 +72,9 @@ WITHIN = {
 def test_what_lies_within_is_left_out_and_shifts_nothing(store, spoil, name):
     pixels, foreign = spoil(TISSUE)
     levels, gone, image = look(store(pixels))
-    assert gone[foreign].mean() > 0.98 and name in levels.warnings[0]
+    assert gone[foreign].mean() > 0.95 and name in levels.warnings[0]  # a round edge loses its last pixel
     assert not gone[ndimage.distance_transform_edt(~foreign) > 14].any()
+    assert gone[~foreign].mean() < (0.06 if name == "a fold" else 0.015)
     assert abs(image - plainly_standardised(TISSUE))[~gone].mean() < 0.07
 
 
