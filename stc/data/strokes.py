@@ -13,7 +13,8 @@ def simulate_strokes(truth: np.ndarray, rng: np.random.Generator, fraction: floa
     """Paints at most `fraction` of the pixels, half of them 1 (membrane) and half 2 (interior).
 
     Membrane strokes follow the membrane. Half of the interior strokes run alongside the nearest membrane;
-    the others go straight in any direction, and so cross whatever organelles lie there.
+    the others go straight in any direction, and so cross whatever organelles lie there. Unlabelled
+    pixels stay unpainted.
     """
     interior = truth > 0
     outside = ndimage.distance_transform_edt(~interior)
@@ -21,7 +22,7 @@ def simulate_strokes(truth: np.ndarray, rng: np.random.Generator, fraction: floa
     tangent = 0.5 * np.arctan2(2 * rc, cc - rr) + np.pi / 2
     budget = int(fraction * truth.size) // 2
     strokes = np.zeros(truth.shape, np.uint8)
-    membrane = ~interior & (outside <= WIDEST_MEMBRANE)
+    membrane = (truth == 0) & (outside <= WIDEST_MEMBRANE)
     for value, allowed, straight in ((MEMBRANE, membrane, 0.0), (INTERIOR, interior, 0.5)):
         if budget and allowed.any():
             # Strokes end early at the edge of their class, so start more than the budget has room for.

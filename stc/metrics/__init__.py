@@ -1,4 +1,4 @@
-"""Scores of a label image against the truth. Label 0 is membrane in both.
+"""Scores of a label image against the truth. Label 0 is membrane in both; -1 in the truth is left out.
 
 Names load on first use, so the plain functions do not import torch.
 """

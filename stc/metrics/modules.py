@@ -44,7 +44,7 @@ class _OverlapMetric(Metric):
     def update(self, preds: Labels, target: Labels) -> None:
         for truth, labels in _sections(preds, target):
             scores = overlap_scores(truth, labels)
-            if truth.any():
+            if (truth > 0).any():
                 self.sums += self.sums.new_tensor([scores[key] for key in OVERLAP_KEYS])
                 self.sections += 1
 

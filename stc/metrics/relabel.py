@@ -10,29 +10,39 @@ it were some other label's last cell, that label could take back one of its own 
 pixels that move are a linear function of the matches, and what remains is a set cover:
 
     each cell has one of its options among the matches;  each predicted label has a match.
+
+Unlabelled pixels are in no match. A segment that lies mainly on them lives on there, and needs none.
 """
 
 import numpy as np
 from scipy import ndimage, sparse
 from skimage import measure, segmentation
 
+from stc.arrays.labels import UNLABELLED
 from stc.arrays.scip import Program, Rows, optimise
 
 
 def closest_relabelling(truth: np.ndarray, labels: np.ndarray, tolerance: float) -> np.ndarray:
-    """Takes two images with consecutive ids and returns `labels` relabelled."""
+    """Takes two images with consecutive ids and returns `labels` relabelled where the truth has a label."""
+    if (truth == UNLABELLED).all():
+        return labels
     span = int(labels.max()) + 1
     pixel_match = truth * span + labels  # a match is coded as one number
-    cells = measure.label(pixel_match, background=-1, connectivity=1) - 1
+    cells = measure.label(pixel_match, background=-span - 1, connectivity=1) - 1
     area = np.bincount(cells.ravel())
     own = np.empty(len(area), np.int64)
     own[cells] = pixel_match
 
     cell, label = _options(cells, area, labels, tolerance)
+    labelled = own // span != UNLABELLED
+    cell, label = cell[labelled[cell]], label[labelled[cell]]
     matches, match = np.unique(own[cell] // span * span + label, return_inverse=True)
     own_match = np.searchsorted(matches, own)
-    kept_pixels = np.bincount(own_match, area, len(matches))
-    must_survive = np.flatnonzero(np.isin(matches % span, own % span))
+    kept_pixels = np.bincount(own_match[labelled], area[labelled], len(matches))
+    on_unlabelled, on_neurons = (np.bincount(own % span, area * on) for on in (~labelled, own >= span))
+    must_survive = np.flatnonzero(
+        np.isin(matches % span, own[labelled] % span) & (on_unlabelled <= on_neurons)[matches % span]
+    )
     used = _smallest_cover(
         np.r_[cell, len(area) + matches[must_survive] % span], np.r_[match, must_survive], kept_pixels
     )

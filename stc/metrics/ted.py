@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
+from stc.arrays.labels import UNLABELLED
 from stc.errors import InputError
 from stc.metrics.checks import checked_pair, renumber
 from stc.metrics.relabel import closest_relabelling
@@ -51,14 +52,16 @@ def tolerant_edit_distance(truth: ArrayLike, labels: ArrayLike, tolerance: float
     """Counts and locates the fewest splits and merges when borders may shift by `tolerance` pixels.
 
     Both images hold ids, with 0 for membrane or background. Splits of the true membrane are false
-    positives; merges into the predicted membrane are false negatives.
+    positives; merges into the predicted membrane are false negatives. Pixels of -1 in the truth are left out.
     """
     if not tolerance >= 0:
         raise InputError(f"The tolerance is {tolerance}. Give a distance in pixels, 0 or more.")
     truth, labels = checked_pair(truth, labels)
-    (truth, true_ids), (labels, label_ids) = renumber(truth), renumber(labels)
+    labelled = truth >= 0
+    (truth, true_ids), (labels, label_ids) = renumber(truth * labelled), renumber(labels)
+    closest = closest_relabelling(np.where(labelled, truth, UNLABELLED), labels, tolerance)
     # Pieces count from 1, as find_objects wants.
-    pieces, codes = renumber(truth * len(label_ids) + closest_relabelling(truth, labels, tolerance) + 1)
+    pieces, codes = renumber((truth * len(label_ids) + closest + 1) * labelled)
     neuron, segment = np.divmod(codes[1:] - 1, len(label_ids))
     area = np.bincount(pieces.ravel())[1:]
 

@@ -100,8 +100,9 @@ def _page(page: Page) -> dict[str, Any]:
         ]
         shown["mistakes"] = [(m.column + 0.5, m.row + 0.5, colours[m.kind]) for m in edits.mistakes]
         errors = pictures.painted(edits.where, list(colours.values()))
+        about = "The true neurons." + " Grey is unlabelled, and not scored." * bool((page.truth < 0).any())
         shown["stages"] += [
-            {"name": "Truth", "about": "The true neurons.", "picture": _uri(pictures.neurons(page.truth))},
+            {"name": "Truth", "about": about, "picture": _uri(pictures.neurons(page.truth))},
             {
                 "name": "Errors",
                 "about": "What a shift of borders by 20 px cannot mend.",

@@ -10,7 +10,8 @@ ERROR_COLOURS = {"fp": "#009e73", "fn": "#cc79a7", "splits": "#56b4e9", "merges"
 ERROR_NAMES = {"fp": "False positives", "fn": "False negatives", "splits": "Splits", "merges": "Merges"}
 
 # Steps of the golden angle keep the hues of nearby ids far apart.
-_NEURON_COLOURS = [f"hsl({i * 137.5 % 360}, {60 + i % 3 * 15}%, {52 + i % 4 * 6}%)" for i in range(255)]
+_NEURON_COLOURS = [f"hsl({i * 137.5 % 360}, {60 + i % 3 * 15}%, {52 + i % 4 * 6}%)" for i in range(254)]
+UNLABELLED_COLOUR = "#808080"
 
 
 def grey(values: np.ndarray) -> Image.Image:
@@ -41,8 +42,10 @@ def graph(faces: np.ndarray) -> Image.Image:
 
 
 def neurons(labels: np.ndarray) -> Image.Image:
-    ids = renumber(labels)[0]
-    return painted(np.where(ids > 0, (ids - 1) % 255 + 1, 0), _NEURON_COLOURS)
+    """One colour per id, and grey for what a truth leaves unlabelled."""
+    ids, count = renumber(labels * (labels > 0))[0], len(_NEURON_COLOURS)
+    index = np.select([labels > 0, labels < 0], [(ids - 1) % count + 1, count + 1])
+    return painted(index, [*_NEURON_COLOURS, UNLABELLED_COLOUR])
 
 
 def painted(index: np.ndarray, colours: list[str]) -> Image.Image:

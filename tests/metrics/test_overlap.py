@@ -41,7 +41,7 @@ def test_agrees_with_scikit_image_and_scikit_learn(seed):
         (np.ones((1, 2, 2), int), "2D"),
         (np.full((2, 2), 0.3), "whole numbers"),
         (np.full((2, 2), np.nan), "whole numbers"),
-        (np.full((2, 2), -1), "from 0 up"),
+        (np.full((2, 2), -2), "from 0 up"),
     ],
 )
 def test_refuses_what_is_no_label_image_of_the_section(score, labels, cause):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from stc.report import pictures
 from stc.report.html import Page, render, sample
 
 MARKUP = "</script><img src=x onerror=\"document.title='run'\"> & {{ 7*7 }} é.tif"
@@ -125,3 +126,11 @@ def test_a_blank_section_renders(show):
     blank = np.zeros((8, 8), np.uint8)
     tab = show([Page("blank", blank, blank, blank, blank, {}, {})], 1, {})
     assert tab.inner_text("#gap-count") == "0"
+
+
+def test_unlabelled_truth_is_grey_and_unscored():
+    labels = np.repeat([[1, 0, 2, 0, 3]], 40, axis=0).repeat(30, axis=1)
+    truth = np.where(np.arange(150) < 100, labels, -1)
+    page = render([Page("a", None, (labels == 0) * 1.0, labels, truth, {}, {})], 1, {})
+    assert '"mistakes": []' in page and "Grey is unlabelled" in page
+    assert pictures.neurons(truth).convert("RGB").getpixel((149, 0)) == (128, 128, 128)
