@@ -1,5 +1,6 @@
 """A user's own images and labels."""
 
+import functools
 import logging
 from dataclasses import replace
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from stc.data import reading
+from stc.data.alignment import find_misfit
 from stc.data.dataset import Dataset, LabelledSection
 from stc.data.pairing import Page, names, pages, pair
 from stc.errors import InputError
@@ -29,6 +31,7 @@ def load(
     invert: bool = False,
     axes: str | None = None,
     channel: int | None = None,
+    ignore: int | None = None,
 ) -> Dataset:
     """Reads the labelled sections and holds some out. configs/data/folder.yaml explains the options."""
     reading.check_inputs(raw, maps)
@@ -36,6 +39,8 @@ def load(
         raise InputError(
             "data=folder needs data.labels= and data.images= (or data.maps=). Each is a file, folder or glob."
         )
+    if isinstance(ignore, bool) or not isinstance(ignore, int | np.integer | None):
+        raise InputError(f"data.ignore={ignore} is no id. Give the whole number that means unlabelled.")
     options: dict[str, Any] = {"axes": axes, "pixel_size": pixel_size}
     image_stacks, map_stacks = [], []
     if images is not None and raw:
@@ -48,8 +53,8 @@ def load(
         map_stacks = reading.open_all(maps, "map", invert=invert and not images, channel=channel, **options)
     label_stacks = _open_alike(labels, "labels", axes)
     rows = _rows(image_stacks, map_stacks, label_stacks)
-    usable = [row for row in rows if row[2] and (row[1] or maps is None)]
-    sections = _read(usable, labels)
+    usable = [i for i, row in enumerate(rows) if row[2] and (row[1] or maps is None)]
+    sections = _read(rows, usable, labels, ignore)
     lone = [image or its_map for image, its_map, label in rows if not label]
     unlabelled = list(dict.fromkeys(page.stack for page in lone if page))
     if unlabelled:
@@ -94,24 +99,62 @@ def _rows(images: list[Stack], maps: list[Stack], labels: list[Stack]) -> list[R
     return list(zip(column(images), column(maps), column(labels), strict=True))
 
 
-def _read(rows: list[Row], source: str) -> list[LabelledSection]:
+def _read(rows: list[Row], usable: list[int], source: str, ignore: int | None) -> list[LabelledSection]:
     # In a stack of strokes most sections are empty; their images are never read.
-    painted = [(row, array) for row in rows if row[2] and (array := row[2].read()).any()]
+    painted = {i: array for i in usable if (page := rows[i][2]) and (array := page.read()).any()}
     if not painted:
         raise InputError(f"{source}: no section has a labelled pixel. Label membranes and interiors.")
-    sections, paddings = [], []
-    for (image_page, map_page, _), _ in painted:
-        image, in_image = reading.read(image_page) if image_page else (None, None)
-        probabilities, in_map = reading.read(map_page) if map_page else (None, None)
-        sections.append(
-            LabelledSection(next(page.name for page in (image_page, map_page) if page), image, probabilities)
-        )
-        paddings.append(np.asarray(in_image if image_page else in_map))
-    # Strokes do not say which class is the membrane: it is the darker one, in a map the likelier one.
-    guides = [s.image if s.probabilities is None else -s.probabilities for s in sections]
-    labels = interpret([array for _, array in painted], source, images=guides)
-    cropped = (
-        reading.without_padding(replace(section, strokes=strokes, truth=truth), padded)
-        for section, (strokes, truth), padded in zip(sections, labels, paddings, strict=True)
+    sections, paddings = {}, {}
+    for i in painted:
+        sections[i], paddings[i] = _unlabelled_section(*rows[i][:2])
+    labels = interpret(
+        list(painted.values()),
+        source,
+        [section.image for section in sections.values()],
+        maps=[section.probabilities for section in sections.values()],
+        outside=list(paddings.values()),
+        ignore=ignore,
     )
-    return [section for section in cropped if section]
+    painted.clear()
+    for i in sections:
+        strokes, truth = labels.pop(0)
+        sections[i] = reading.off_padding(replace(sections[i], strokes=strokes, truth=truth), paddings[i])
+    _check_alignment(rows, sections, source)
+    return [kept for i in paddings if (kept := reading.without_padding(sections.pop(i), paddings[i]))]
+
+
+def _unlabelled_section(image_page: Page | None, map_page: Page | None) -> tuple[LabelledSection, np.ndarray]:
+    """A section's image and map, and where it is padding."""
+    image, in_image = reading.read(image_page) if image_page else (None, None)
+    probabilities, in_map = reading.read(map_page) if map_page else (None, None)
+    padded = np.asarray(in_image if image_page else in_map)
+    name = next(page.name for page in (image_page, map_page) if page)
+    # Most sections have no padding, and need no memory for it.
+    return LabelledSection(name, image, probabilities), padded if padded.any() else np.broadcast_to(
+        False, padded.shape
+    )
+
+
+def _check_alignment(rows: list[Row], sections: dict[int, LabelledSection], source: str) -> None:
+    """Refuses labels that are turned or shifted against the images or the maps."""
+    truths = {i: s.truth for i, s in sections.items() if s.truth is not None}
+    labels = truths or {i: s.strokes for i, s in sections.items() if s.strokes is not None}
+    for column, field in enumerate(("image", "probabilities")):
+        pictures = [row[column] for row in rows]
+        loaded = {i: getattr(section, field) for i, section in sections.items()}
+        if not any(pictures):
+            continue
+        misfit = find_misfit(
+            labels, functools.partial(_picture, pictures, loaded), len(rows), dense=bool(truths)
+        )
+        if misfit:
+            row = rows[next(iter(labels)) if misfit.section is None else misfit.section]
+            picture, label = (page for page in (row[column], row[2]) if page)
+            where = "" if misfit.section is None else f", at {picture.name}"
+            cause = misfit.explain((label.stack.path.suffix, picture.stack.path.suffix))
+            raise InputError(f"{source} against {picture.stack.path}{where}: {cause}")
+
+
+def _picture(pictures: list[Page | None], loaded: dict[int, np.ndarray], index: int) -> np.ndarray | None:
+    page = pictures[index]
+    return loaded[index] if index in loaded else page.read() if page else None

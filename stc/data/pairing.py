@@ -66,9 +66,14 @@ def pair(leading: list[Stack], others: list[Stack]) -> list[Page | None]:
     for page, other in zip(pages(leading), paired, strict=True):
         if other is not None and page.stack.shape[1:] != other.stack.shape[1:]:
             first, second = ("{}x{}".format(*p.stack.shape[1:]) for p in (page, other))
+            turned = page.stack.shape[1:] == other.stack.shape[:0:-1]
             raise InputError(
                 f"{page.stack.path} is {first} pixels, but {other.stack.path} is {second}. "
-                "Export both at the same size."
+                + (
+                    "One is transposed or rotated; save both the same way up."
+                    if turned
+                    else "Export both at the same size."
+                )
             )
     return paired
 
@@ -97,11 +102,26 @@ def _by_name(leading: list[Stack], others: list[Stack]) -> list[Stack | None] | 
         if len(unmatched) < len(others):
             strays = strays or unmatched
     if strays:  # pairing by order would contradict the names that do agree
+        _check_numbering(leading, others)
         raise InputError(
             f"{names(strays)}: no file of that name among {names(leading)}. "
             "Give files that belong together the same name."
         )
     return None
+
+
+def _check_numbering(leading: list[Stack], others: list[Stack]) -> None:
+    """Refuses files whose numbers would all agree but for an offset."""
+    numbers = [[re.findall(r"\d+", stack.stem) for stack in stacks] for stacks in (leading, others)]
+    if not all(found for side in numbers for found in side):
+        return
+    ours, theirs = ({int(found[-1]) for found in side} for side in numbers)
+    offset = min(theirs) - min(ours)
+    if offset and {number - offset for number in theirs} == ours:
+        raise InputError(
+            f"{names(others)} count from {min(theirs)}, but {names(leading)} from {min(ours)}: an offset of "
+            f"{abs(offset)}. Give files that belong together the same number."
+        )
 
 
 def _check_counts(leading: list[Stack], others: list[Stack]) -> None:

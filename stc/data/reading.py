@@ -4,11 +4,13 @@ import logging
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
+from stc.arrays.labels import UNLABELLED
 from stc.data.dataset import LabelledSection
 from stc.data.pairing import Page, pages, pair
 from stc.errors import InputError
@@ -61,15 +63,27 @@ def read(page: Page) -> tuple[np.ndarray, np.ndarray]:
     return values, padding(pixels, levels) | levels.blank
 
 
+def off_padding(section: LabelledSection, padded: np.ndarray) -> LabelledSection:
+    """Makes all that is not tissue unlabelled."""
+    if not padded.any():
+        return section
+    strokes = None if section.strokes is None else section.strokes * ~padded
+    truth = None if section.truth is None else np.where(padded, np.int32(UNLABELLED), section.truth)
+    return replace(section, strokes=strokes, truth=truth)
+
+
 def without_padding(section: LabelledSection, padded: np.ndarray) -> LabelledSection | None:
     """Crops to the tissue and takes the labels off the padding that is left. None if no label remains."""
-    if not any(a is not None and a[~padded].any() for a in (section.strokes, section.truth)):
+    section = off_padding(section, padded)
+    if not any(a is not None and a.max() > 0 for a in (section.strokes, section.truth)):
         log.warning("%s is left out: it has no labels on tissue.", section.name)
         return None
     (box,) = ndimage.find_objects((~padded).astype(np.uint8))
-    strokes, truth = (None if a is None else (a * ~padded)[box] for a in (section.strokes, section.truth))
-    image, probabilities = (None if a is None else a[box] for a in (section.image, section.probabilities))
-    return LabelledSection(section.name, image, probabilities, strokes, truth)
+    arrays = section.image, section.probabilities, section.strokes, section.truth
+    # A view would keep the padding in memory.
+    return LabelledSection(
+        section.name, *(None if a is None else np.ascontiguousarray(a[box]) for a in arrays)
+    )
 
 
 def check_classes(sections: list[LabelledSection], source: str) -> None:
@@ -79,7 +93,9 @@ def check_classes(sections: list[LabelledSection], source: str) -> None:
         if section.strokes is not None:
             found |= set(np.unique(section.strokes))
         if section.truth is not None:
-            found |= set(np.unique(section.truth > 0) + 1)
+            found |= {
+                value for value, mask in ((1, section.truth == 0), (2, section.truth > 0)) if mask.any()
+            }
     for value, name in ((1, "membrane"), (2, "interior")):
         if value not in found:
             raise InputError(f"{source}: no pixel of the tissue is labelled as {name}. Label both classes.")

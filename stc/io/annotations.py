@@ -1,41 +1,74 @@
 """What a label file means: a membrane mask, one id per neuron, or brush strokes."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import ndimage
+from skimage import measure
 
+from stc.arrays.labels import UNLABELLED, cracks_between, neurons_of
 from stc.errors import InputError
+from stc.io.masks import BRUSH, MOSTLY_EMPTY, box_share, encloses_neurons, is_high_membrane
+from stc.io.special_ids import membrane_id, placeholder_id, undrawn
+from stc.io.untraced import Tracing, find_untraced, judged_sections, style_of
 from stc.preprocess.polarity import has_bright_membranes
 
 log = logging.getLogger(__name__)
 
 Labelled = tuple[np.ndarray | None, np.ndarray | None]
-MOSTLY_EMPTY = 0.7  # no membranes cover this much of a section
+PerSection = Sequence[np.ndarray | None] | None
+Decoder = Callable[[np.ndarray], np.ndarray]  # from a section as stored to ids, 0 and UNLABELLED
+
+
+class PlaceholderError(InputError):
+    """The labels have an id that is no neuron."""
+
+    def __init__(self, name: object, value: int, sign: str) -> None:
+        super().__init__(
+            f"{name}: id {value} {sign}, so it looks like no neuron. If it means unlabelled, set "
+            f"data.ignore={value}." + " If it is a neuron, set data.ignore=-1." * (value != UNLABELLED)
+        )
+        self.value = value
 
 
 def interpret(
-    arrays: list[np.ndarray], name: object, images: Sequence[np.ndarray | None] | None = None
+    arrays: list[np.ndarray],
+    name: object,
+    images: PerSection = None,
+    *,
+    maps: PerSection = None,
+    outside: PerSection = None,
+    ignore: int | None = None,
 ) -> list[Labelled]:
     """(strokes, truth) for each section: one of the two, or neither if nothing in it is labelled.
 
-    All sections are judged together. `images`, with dark membranes, tell the two classes of strokes apart.
+    All sections are judged together. `images` or `maps` tell the two classes of strokes apart, and `images`
+    also untraced neurons from myelin. A truth is UNLABELLED where nobody traced, where the labels have the
+    value `ignore`, and where they have 0 `outside` the tissue.
     """
-    marked = [i for i, array in enumerate(arrays) if array.min() < array.max()]
+    marked = [i for i, array in enumerate(arrays) if _is_marked(array, ignore)]
     if not marked:
         raise InputError(f"{name}: every pixel has the same label. Label both membrane and interior.")
     sections = [_sharpen(arrays[i], name) for i in marked]
+    images, maps, outside = (
+        [given[i] if given else None for i in marked] for given in (images, maps, outside)
+    )
     values = np.unique(np.concatenate([np.unique(section) for section in sections]))
+    if ignore not in (None, UNLABELLED) and ignore not in values.tolist():
+        log.warning("%s: no pixel has the id %d of data.ignore=", name, ignore)
+    values = values[~_ignored(values, ignore)]
     found: list[Labelled]
-    if _are_strokes(sections, values):
-        classes = [(s == values[1]) + (s == values[2]) * np.uint8(2) for s in sections]
-        raw = [images[i] for i in marked] if images else None
-        found = [(strokes, None) for strokes in membrane_first(classes, name, raw)]
-    elif _are_masks(sections, values):
-        found = [(None, truth) for truth in _from_masks(sections, name)]
+    if classes := _stroke_classes(sections, values, ignore):
+        strokes = [(s == classes[0]) + (s == classes[1]) * np.uint8(2) for s in sections]
+        # The membrane is the darker class, and in a map the likelier one.
+        guides = [image if its_map is None else -its_map for image, its_map in zip(images, maps, strict=True)]
+        found = [(marks, None) for marks in membrane_first(strokes, name, guides)]
     else:
-        found = [(None, truth) for truth in _from_ids(sections, len(values), name)]
+        sample = [sections[i] for i in judged_sections(len(sections))]
+        form = _masks if _are_masks(sections, values, ignore) else _ids
+        decode = form(sample, name, ignore)
+        found = [(None, truth) for truth in _truths(sections, decode, images, outside, name)]
     by_section = dict(zip(marked, found, strict=True))
     return [by_section.get(i, (None, None)) for i in range(len(arrays))]
 
@@ -79,73 +112,119 @@ def _sharpen(section: np.ndarray, name: object) -> np.ndarray:
     return (level > 0.5) * np.uint8(255)
 
 
+def _ignored(section: np.ndarray, ignore: int | None) -> np.ndarray:
+    return np.zeros(section.shape, bool) if ignore is None else section == ignore
+
+
+def _is_marked(section: np.ndarray, ignore: int | None) -> bool:
+    return bool(section.min() < section.max() and section[~_ignored(section, ignore)].any())
+
+
 def _is_binary(section: np.ndarray) -> bool:
     """For a batch that mixes masks of 0/1 and of 0/255."""
     return section.max() in (1, 255) and bool(((section == 0) | (section == section.max())).all())
 
 
-def _are_strokes(sections: list[np.ndarray], values: np.ndarray) -> bool:
+def _stroke_classes(sections: list[np.ndarray], values: np.ndarray, ignore: int | None) -> list[int]:
+    """The values of the two classes, if these are strokes."""
+    if len(values) == 2 and ignore is not None:
+        # In a mask the classes border mainly on each other; strokes, on what is unlabelled.
+        cracks = np.hstack([s.flat[cracks_between(s)] for s in sections])
+        return values.tolist() if np.mean((cracks == ignore).any(axis=0)) > 0.75 else []
     if len(values) != 3 or values[0] > 0 or all(map(_is_binary, sections)):
-        return False
-    if np.mean([np.mean(section == values[0]) for section in sections]) > 0.5:
-        return True
+        return []
+    sparse = np.mean([np.mean((s == values[0]) | _ignored(s, ignore)) for s in sections]) > 0.5
     # Generous strokes come in many pieces, unlike a section with just the neurons 1 and 2.
-    return values[2] == 2 and any(ndimage.label(s == v)[1] > 1 for s in sections for v in values[1:])
+    pieces = (ndimage.label(s == v)[1] for s in sections for v in values[1:])
+    return values[1:].tolist() if sparse or (values[2] == 2 and any(n > 1 for n in pieces)) else []
 
 
-def _are_masks(sections: list[np.ndarray], values: np.ndarray) -> bool:
+def _are_masks(sections: list[np.ndarray], values: np.ndarray, ignore: int | None) -> bool:
     if len(values) != 2:
-        return all(map(_is_binary, sections))
+        return all(_is_binary(s[~_ignored(s, ignore)]) for s in sections)
     # Without a 0, two values in one piece each are two neurons.
     return values[0] <= 0 or any(ndimage.label(s == v)[1] > 1 for s in sections for v in values)
 
 
-def _from_masks(sections: list[np.ndarray], name: object) -> list[np.ndarray]:
-    highs = [section == section.max() for section in sections]
-    # Within the box of its own pixels the membrane is the smaller class, whatever pads the section.
-    high_share = np.mean([_share(high) for high in highs])
-    low_share = np.mean([_share(~high) for high in highs])
-    # Fat membranes are not, but they still are the class that hangs together.
-    lead = np.mean([_in_one_piece(high) - _in_one_piece(~high) for high in highs])
-    fat = abs(lead) > 0.3 and min(high_share, low_share) > 1 - MOSTLY_EMPTY
-    high_is_membrane = lead > 0 if fat else high_share < low_share
-    interiors = [~high if high_is_membrane else high for high in highs]
-    if min(map(_in_one_piece, interiors)) > 0.98:
+def _masks(sample: list[np.ndarray], name: object, ignore: int | None) -> Decoder:
+    def classes(section: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        known = ~_ignored(section, ignore)
+        high = section == section[known].max()
+        return known & ~high, high
+
+    both = [(low, high) for low, high in map(classes, sample) if low.any()]
+    high_is_membrane = bool(both) and is_high_membrane(both)
+    if not both or not encloses_neurons([pair[not high_is_membrane] for pair in both]):
         raise InputError(
             f"{name}: only one class is marked, and it encloses no neuron. "
             "Paint membrane as 1 and interior as 2, or give a full membrane mask."
         )
-    value = sections[0].max() if high_is_membrane else sections[0].min()
-    log.info(
-        "%s: a mask; %g (%s) is taken as membrane", name, value, "white" if high_is_membrane else "black"
-    )
-    return [ndimage.label(interior)[0] for interior in interiors]
+    known = sample[0][~_ignored(sample[0], ignore)]
+    value, shade = (known.max(), "white") if high_is_membrane else (known.min(), "black")
+    log.info("%s: a mask; %g (%s) is taken as membrane", name, value, shade)
+
+    def decode(section: np.ndarray) -> np.ndarray:
+        interior, membranes = classes(section)[:: 1 if high_is_membrane else -1]
+        unlabelled = _ignored(section, ignore)
+        if not unlabelled.any():
+            unlabelled = undrawn(membranes)
+        return np.where(unlabelled, UNLABELLED, neurons_of(~interior | unlabelled))
+
+    return decode
 
 
-def _from_ids(sections: list[np.ndarray], count: int, name: object) -> list[np.ndarray]:
-    if np.mean([_share(ids != 0) for ids in sections]) < 1 - MOSTLY_EMPTY:
+def _ids(sample: list[np.ndarray], name: object, ignore: int | None) -> Decoder:
+    between = membrane_id(sample, ignore)
+
+    def decode(section: np.ndarray) -> np.ndarray:
+        unlabelled = _ignored(section, ignore)
+        interior = ~unlabelled & (section != 0) & (section != (between or 0))
+        pieces = measure.label(np.where(interior, section, 0).astype(np.int64), connectivity=1)
+        return np.where(unlabelled, UNLABELLED, pieces)
+
+    traced = [np.where(decode(ids) > 0, ids, 0) for ids in sample]
+    count = len(np.unique(np.concatenate([np.unique(ids) for ids in traced]))) - 1
+    outline = sum(cracks_between(ids).shape[1] for ids in traced)
+    thin = count < 10 and 2 * sum(map(np.count_nonzero, traced)) < BRUSH * outline
+    if thin and np.mean([box_share(ids != 0) for ids in traced if ids.any()] or 0) < 1 - MOSTLY_EMPTY:
         raise InputError(
-            f"{name}: has {count - 1} labels, yet most pixels have none. Strokes need exactly two classes, "
-            "membrane and interior; neuron ids must fill the section."
+            f"{name}: has {count} labels, painted as strokes. Strokes need exactly two classes, "
+            "membrane and interior; neuron ids must fill their neurons."
         )
-    log.info("%s: one id per neuron; 0 and the borders between ids are taken as membrane", name)
-    truths = []
-    for ids in sections:
-        interior = ids != 0
-        for values, keep in ((ids, interior), (ids.T, interior.T)):
-            border = (values[1:] != values[:-1]) & (values[1:] != 0) & (values[:-1] != 0)
-            keep[1:] &= ~border
-            keep[:-1] &= ~border
-        truths.append(ndimage.label(interior)[0])
+    if ignore != UNLABELLED and (placeholder := placeholder_id(traced)):
+        raise PlaceholderError(name, *placeholder)
+    log.info(
+        "%s: one id per neuron; %d and the borders between ids are taken as membrane", name, between or 0
+    )
+    return decode
+
+
+def _truths(
+    sections: list[np.ndarray],
+    decode: Decoder,
+    images: Sequence[np.ndarray | None],
+    outside: Sequence[np.ndarray | None],
+    name: object,
+) -> list[np.ndarray]:
+    def tracing(i: int) -> Tracing:
+        return Tracing(decode(sections[i]), images[i], outside[i])
+
+    style = style_of([tracing(i) for i in judged_sections(len(sections))])
+    truths, shares = [], []
+    for section in map(tracing, range(len(sections))):
+        ids = section.neurons
+        untraced, membranes = find_untraced(section, style)
+        unlabelled = untraced | (ids == UNLABELLED)
+        shares.append(np.mean(unlabelled))
+        if section.outside is not None:
+            unlabelled |= section.outside & (ids == 0)
+        borders = cracks_between(ids)
+        membranes = membranes | (ids == 0)
+        membranes.flat[borders[:, (ids.flat[borders] > 0).all(axis=0)]] = True
+        truths.append(np.where(unlabelled, UNLABELLED, neurons_of(membranes | unlabelled)).astype(np.int32))
+    if any(shares):
+        log.info(
+            "%s: partly traced; %.1f%% of the pixels, in %d of %d sections, are unlabelled and left out",
+            *(name, 100 * np.mean(shares), np.count_nonzero(shares), len(shares)),
+        )
     return truths
-
-
-def _share(mask: np.ndarray) -> float:
-    """How much of its bounding box a mask fills."""
-    return mask[ndimage.find_objects(mask.astype(np.uint8))[0]].mean()
-
-
-def _in_one_piece(mask: np.ndarray) -> float:
-    """The share of a mask that lies in its largest piece."""
-    sizes = np.bincount(ndimage.label(mask)[0].ravel())[1:]
-    return sizes.max() / sizes.sum()

@@ -18,7 +18,7 @@ from stc.io import writers
 from stc.io.model_folder import fingerprint, load_pipeline
 from stc.jobs import pages
 from stc.jobs.store import Store
-from stc.jobs.truth import read_truth
+from stc.jobs.truth import truth_for
 from stc.methods.outline import Options
 
 if TYPE_CHECKING:
@@ -77,10 +77,10 @@ def finish(setup: Setup, item: Item) -> None:
     facts = {"neurons": len(neurons.areas), **conclude(plan, tiles, time.perf_counter() - started)}
     facts["proof"] = PROOF[setup.options.method]
     try:
-        truth = read_truth(item.truth) if item.truth else None
+        truth, warnings = truth_for(item.section, item.truth, plan) if item.truth else (None, [])
     except InputError as error:  # no reason to lose the labels
-        truth = None
-        facts["warnings"].append(f"not scored: {str(error).rstrip('.')}")
+        truth, warnings = None, [f"not scored: {str(error).rstrip('.')}"]
+    facts["warnings"] += warnings
     if truth is not None:
         from stc.metrics.scoring import score_section
 
