@@ -133,10 +133,20 @@ def _stroke_classes(sections: list[np.ndarray], values: np.ndarray, ignore: int 
         return values.tolist() if np.mean((cracks == ignore).any(axis=0)) > 0.75 else []
     if len(values) != 3 or values[0] > 0 or all(map(_is_binary, sections)):
         return []
+    sample = [sections[i] for i in judged_sections(len(sections))]
+    if all(_is_one_neuron([s == value for s in sample]) for value in values[1:]):
+        return []
     sparse = np.mean([np.mean((s == values[0]) | _ignored(s, ignore)) for s in sections]) > 0.5
     # Generous strokes come in many pieces, unlike a section with just the neurons 1 and 2.
     pieces = (ndimage.label(s == v)[1] for s in sections for v in values[1:])
     return values[1:].tolist() if sparse or (values[2] == 2 and any(n > 1 for n in pieces)) else []
+
+
+def _is_one_neuron(masks: list[np.ndarray]) -> bool:
+    """Few pieces in each section, and too wide for a brush on a membrane."""
+    outline = sum(cracks_between(mask.view(np.uint8)).shape[1] for mask in masks)
+    wide = 2 * sum(map(np.count_nonzero, masks)) > 1.5 * BRUSH * outline
+    return wide and all(neurons_of(~mask).max() <= 3 for mask in masks)
 
 
 def _are_masks(sections: list[np.ndarray], values: np.ndarray, ignore: int | None) -> bool:

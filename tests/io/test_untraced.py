@@ -118,3 +118,10 @@ def test_strokes_with_an_id_to_ignore(values):
     strokes = np.where(IDS, 2, 1) * (ROWS % 16 == 0)
     stored = np.where(COLUMNS > 200, 255, np.array(values)[strokes])
     assert np.array_equal(interpret([stored], "a", [IMAGE], ignore=255)[0][0], strokes * (COLUMNS <= 200))
+
+
+def test_two_traced_neurons_are_not_two_classes_of_strokes():
+    first, second = np.argsort(-np.bincount(IDS[IDS > 0]))[:2]
+    traced = (first == IDS) + 2 * (second == IDS)
+    truth = truth_of(traced)
+    assert np.array_equal(truth > 0, traced > 0) and np.mean(truth == UNLABELLED) > 0.5
