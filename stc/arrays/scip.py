@@ -11,6 +11,16 @@ from pyscipopt.scip import Expr, ExprCons, Term
 from scipy import sparse
 
 MEMORY_LIMIT_MB = 1000
+ROUNDING = 1e-7  # objectives this near are equal
+
+
+class Infeasible(Exception):
+    """The program has no solution."""
+
+
+def relative_gap(objective: float, bound: float) -> float:
+    """The optimality gap: the share of the possible gain over an objective of 0 that may still be missing."""
+    return (objective - bound) / max(abs(bound), ROUNDING) if objective - bound > ROUNDING else 0.0
 
 
 @dataclass(frozen=True)
@@ -46,9 +56,9 @@ class Program:
 
 
 def optimise(
-    program: Program, start: np.ndarray, deadline: float, slack: float = 0.0
+    program: Program, start: np.ndarray | None, deadline: float, slack: float = 0.0
 ) -> tuple[np.ndarray, float]:
-    """The best solution found from the feasible `start`, and a proven lower bound.
+    """The best solution found from the feasible `start`, if there is one, and a proven lower bound.
 
     SCIP stops when the two are within `slack`, or when `time.monotonic` reaches the deadline.
     """
@@ -81,10 +91,11 @@ def optimise(
         for first, last in zip(ends[:-1].tolist(), ends[1:].tolist(), strict=True):
             row = Expr({terms[columns[i]]: factors[i] for i in range(first, last)})
             model.addCons(ExprCons(row, lower, upper))
-    known = model.createSol()
-    for i in np.flatnonzero(start).tolist():
-        model.setSolVal(known, variables[i], float(start[i]))
-    model.addSol(known)
+    if start is not None:
+        known = model.createSol()
+        for i in np.flatnonzero(start).tolist():
+            model.setSolVal(known, variables[i], float(start[i]))
+        model.addSol(known)
     model.setParam("limits/time", float(np.clip(deadline - time.monotonic(), 0, 1e9)))
 
     with ThreadPoolExecutor(1) as thread:  # leaves this thread free to hear Ctrl-C
@@ -95,8 +106,12 @@ def optimise(
             while not wait([solving], 0.1).done:  # SCIP forgets an interrupt that comes before its start
                 model.interruptSolve()
             raise
-    if (status := model.getStatus()) not in ("optimal", "gaplimit", "timelimit", "memlimit"):
-        raise RuntimeError(f"SCIP ended as {status!r}, though it had a feasible start")
-    best = model.getBestSol() if model.getNSols() else None
-    found = start if best is None else np.array([model.getSolVal(best, variable) for variable in variables])
+    status, found = model.getStatus(), start
+    if status == "infeasible" and start is None:
+        raise Infeasible
+    if model.getNSols():
+        best = model.getBestSol()
+        found = np.array([model.getSolVal(best, variable) for variable in variables])
+    if found is None or status not in ("optimal", "gaplimit", "timelimit", "memlimit"):
+        raise RuntimeError(f"SCIP ended as {status!r}")
     return found, max(model.getDualbound(), program.costs.clip(max=0).sum())

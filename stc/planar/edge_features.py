@@ -4,7 +4,7 @@ import numba
 import numpy as np
 import torch
 
-from stc.planar.filters import smooth
+from stc.arrays.smoothing import smooth
 from stc.planar.graph import Graph
 
 

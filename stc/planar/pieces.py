@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from stc.arrays.scip import optimise
 from stc.planar.compact import Factors, Layout, factor_values, piece_program
 from stc.planar.dual import factor_minima
-from stc.planar.states import ROUNDING
+from stc.arrays.scip import ROUNDING
 
 HUB = 8  # edges; see `_scopes`
 

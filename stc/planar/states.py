@@ -5,12 +5,12 @@ from itertools import combinations
 
 import numpy as np
 
+from stc.arrays.scip import relative_gap
 from stc.planar.graph import Graph
 
 PAIRS = np.array(list(combinations(range(4), 2)))  # the two spokes of a node that may be active together
 PAIR_OF_BITS = np.full(16, -1)  # from a bit for each active spoke to its row of PAIRS
 PAIR_OF_BITS[(1 << PAIRS).sum(1)] = np.arange(len(PAIRS))
-ROUNDING = 1e-7  # objectives this near are equal
 
 
 @dataclass(frozen=True)
@@ -39,11 +39,6 @@ class Solution:
     @property
     def gap(self) -> float:
         return relative_gap(self.objective, self.bound)
-
-
-def relative_gap(objective: float, bound: float) -> float:
-    """The share of the possible gain over "all faces interior" that may still be missing."""
-    return max(0.0, (objective - bound) / max(abs(bound), ROUNDING)) if objective - bound > ROUNDING else 0.0
 
 
 def edge_states(graph: Graph, membrane: np.ndarray) -> np.ndarray:

@@ -1,0 +1,87 @@
+"""The region graph: a node for each region of a section, and an edge for each boundary between two."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.special import logit
+
+from stc.arrays.labels import cracks_between
+
+Cues = dict[str, np.ndarray]  # pictures of a section, or their sums, by name
+
+LARGEST_ODDS = float(logit(0.99))  # a map says no more by being surer than this
+BINS = 32  # of the map's log odds along a boundary
+
+
+@dataclass(frozen=True)
+class RegionGraph:
+    """Nearly all that it knows is a sum over pixels, so merging regions needs no second look at them."""
+
+    fragments: np.ndarray  # (height, width): each pixel's fragment, from 0
+    nodes: np.ndarray  # (fragments,): the node that holds each
+    edges: np.ndarray  # (edges, 2): two nodes, the lower first
+    along: Cues  # (edges,): sums along each boundary, among them its "length" and the map's "height"
+    within: Cues  # (nodes,): sums over each region, among them its "area"
+    heights: np.ndarray  # (edges, BINS): a histogram of the map along each boundary
+    floors: np.ndarray  # (nodes,): the lowest value of the map in each region
+
+    def __len__(self) -> int:
+        return len(self.floors)
+
+    @classmethod
+    def of(cls, fragments: np.ndarray, probabilities: np.ndarray, along: Cues, within: Cues) -> "RegionGraph":
+        """A node for each fragment. The pictures `along` and `within` are summed on edges and in nodes."""
+        flat, cracks = fragments.ravel().astype(np.intp), cracks_between(fragments)
+        count = int(flat.max()) + 1
+        edges, edge = distinct_edges(flat[cracks].T, count)
+        height = probabilities.ravel()[cracks].max(0)
+        on_cracks = {name: picture.ravel()[cracks].mean(0) for name, picture in along.items()}
+        on_cracks = {"length": np.ones(len(edge)), "height": height} | on_cracks
+        in_regions = {name: np.bincount(flat, picture.ravel()) for name, picture in within.items()}
+        bins = ((logit(height) / LARGEST_ODDS + 1) * BINS / 2).clip(0, BINS - 1).astype(int)
+        floors = np.ones(count, np.float32)
+        np.minimum.at(floors, flat, probabilities.ravel())
+        return cls(
+            fragments,
+            np.arange(count),
+            edges,
+            {name: np.bincount(edge, values, len(edges)) for name, values in on_cracks.items()},
+            {"area": np.bincount(flat).astype(float)} | in_regions,
+            np.bincount(edge * BINS + bins, minlength=len(edges) * BINS).reshape(-1, BINS).astype(np.float32),
+            floors,
+        )
+
+    def merged(self, groups: np.ndarray) -> "RegionGraph":
+        """The graph in which the nodes that have one number in `groups` are one node."""
+        numbers, node = np.unique(groups, return_inverse=True)
+        ends = node[self.edges]
+        kept = np.flatnonzero(ends[:, 0] != ends[:, 1])
+        edges, edge = distinct_edges(ends[kept], len(numbers))
+        add_up = sparse.csr_array((np.ones(len(kept), np.float32), (edge, kept)), (len(edges), len(ends)))
+        floors = np.ones(len(numbers), np.float32)
+        np.minimum.at(floors, node, self.floors)
+        return RegionGraph(
+            self.fragments,
+            node[self.nodes],
+            edges,
+            {name: add_up @ sums for name, sums in self.along.items()},
+            {name: np.bincount(node, sums) for name, sums in self.within.items()},
+            add_up @ self.heights,
+            floors,
+        )
+
+    def height_quantile(self, share: float) -> np.ndarray:
+        """For each boundary, the log odds of the map that this share of its length lies under."""
+        below = self.heights.cumsum(1)
+        rank = np.floor(self.along["length"] * share) + 0.5
+        at = np.arange(len(rank)), (below < rank[:, None]).sum(1)
+        position = at[1] + 1 - (below[at] - rank) / self.heights[at]
+        return (2 * position / BINS - 1) * LARGEST_ODDS
+
+
+def distinct_edges(pairs: np.ndarray, nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair of nodes once, the lower first, and which of these each of `pairs` is."""
+    first, second = pairs.astype(np.int64).T
+    keys, edge = np.unique(np.minimum(first, second) * nodes + np.maximum(first, second), return_inverse=True)
+    return np.column_stack(np.divmod(keys, nodes)), edge
