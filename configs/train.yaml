@@ -10,22 +10,25 @@ output: null # the model folder; null: one under outputs/, named after the setti
 overwrite: false
 seed: 0
 init: null # a model to fine-tune: cnn, forest, maps or a folder
+pixel_size: null # nm at which the model works; null: that of the data, or of init where that is far from it
 
 cnn:
-  steps: null # null: 8000, or 1000 with init
+  steps: null # null: 4000, or 1000 with init
   widths: [32, 64, 96, 128] # channels at each level of the U-Net
   crop: 160 # px; a step takes six crops
-  stress: 3.0 # extra loss on the middle of membranes and on small profiles
+  rate: null # of learning; null: 0.004, or 0.001 with init
+  stress: 0.0 # extra loss weight on the middle of membranes and on small profiles
   augment: true # false: only flips and quarter turns
 
 forest:
   trees: 40 # of the pixel classifier and of the edge classifier
 
 refiner: # the small U-Net with which method=stc redraws the maps of a forest or of another classifier
-  steps: 4000 # at most; fewer with few labels or init. 0: no refiner, or that of init as it is
+  steps: 4000 # at most; fewer with few labels or a base model. 0: no refiner, or that of init as it is
   mix: false # with classifier=maps: make many kinds of map from the images, and learn from all
 
 learning:
+  scratch: false # true: take no refiner and no edge classifier from a shipped model
   sections: 4 # how many 512x512 crops fit the edge classifier, the weights and the baselines
   iterations: 50 # of the bundle method, at most
 

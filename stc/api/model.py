@@ -12,13 +12,15 @@ import numpy as np
 from stc.arrays.windows import whole
 from stc.errors import InputError
 from stc.inference import seams
+from stc.inference.ids import id_ranges, with_ids
 from stc.inference.plan import NO_RAW, Section, Tiling, assumed_size, plan_section
-from stc.inference.results import combine, conclude
+from stc.inference.results import Outcome, SectionResult, conclude
 from stc.inference.solving import solve_tile
 from stc.io.model_folder import load_pipeline
 from stc.io.opening import array_stack
 from stc.io.stack import Stack
-from stc.methods.pipeline import Options, Pipeline
+from stc.methods.pipeline import Pipeline
+from stc.methods.protocol import Options
 
 SOLVER_GAPS = {"fast": Options.gap, "exact": 0.0}
 
@@ -32,7 +34,7 @@ class Result:
     labels: np.ndarray  # uint32, one id per neuron slice and none twice in a stack; 0 = membrane or no tissue
     probabilities: np.ndarray  # float32, 1 = membrane
     status: str  # of the worst section: "optimal", "within_gap", "time_limit", "heuristic" or "blank"
-    gap: float | None  # the largest proven gap of a section; None for methods that prove nothing
+    gap: float | None  # the largest optimality gap of a section; None for methods that prove nothing
     seconds: dict[str, float]  # by stage, with "total"
 
     @property
@@ -95,19 +97,19 @@ class Model:
             log.warning("%s", assumed_size([stack], self.pixel_size))
 
         labels, probabilities = np.zeros(stack.shape, np.uint32), np.zeros(stack.shape, np.float32)
-        facts, neurons = [], 0
+        results = []
         for z in range(stack.shape[0]):
             section = Section(stack, z, Section(raw_stack, z) if raw_stack else None, masks[z])
-            ids, probabilities[z], about = self._segment(section, options, tiling)
-            labels[z] = np.where(ids, ids + neurons, 0)
-            neurons += int(ids.max())
-            facts.append(about)
-            for warning in about["warnings"]:
+            labels[z], probabilities[z], result = self._segment(section, options, tiling)
+            results.append(result)
+            for warning in result.warnings:
                 log.warning("Section %d: %s", z + 1, warning)
-        overall = combine(facts)
-        gap = None if overall["gap"] is None else max(about["gap"] for about in facts)
+        for z, ids in enumerate(id_ranges(result.neurons for result in results)):
+            labels[z] = with_ids(labels[z], ids, labels.dtype)
+        overall = sum((result.outcome for result in results), Outcome())
+        gap = None if overall.gap is None else max(result.outcome.gap or 0.0 for result in results)
         pages = 0 if stack.is_2d else slice(None)
-        return Result(labels[pages], probabilities[pages], overall["status"], gap, overall["seconds"])
+        return Result(labels[pages], probabilities[pages], overall.status, gap, overall.seconds)
 
     def _raw_stack(self, raw: Any, stack: Stack) -> Stack | None:
         if raw is None:
@@ -127,7 +129,7 @@ class Model:
 
     def _segment(
         self, section: Section, options: Options, tiling: Tiling
-    ) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+    ) -> tuple[np.ndarray, np.ndarray, SectionResult]:
         plan = plan_section(section, self.pixel_size, tiling)
         grid, window = plan.grid, whole(section.stack.shape)
         tiles = [solve_tile(self._pipeline, options, section, plan, tile) for tile in range(len(grid))]
@@ -135,11 +137,10 @@ class Model:
         neurons = seams.join(grid, masks)
         ids = grid.assemble(window, lambda tile: neurons.labels(grid, masks, tile), np.uint32)
         probabilities = grid.assemble(window, lambda tile: tiles[tile].probabilities, np.float32)
-        return (
-            ids,
-            probabilities,
-            conclude(plan, [tile.facts for tile in tiles], time.perf_counter() - started),
+        result = conclude(
+            plan, [tile.outcome for tile in tiles], neurons.areas, time.perf_counter() - started
         )
+        return ids, probabilities, result
 
 
 def _masks(mask: Any, stack: Stack) -> list[Section | None]:

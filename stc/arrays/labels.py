@@ -11,11 +11,24 @@ def neurons_of(membranes: np.ndarray) -> np.ndarray:
     return ndimage.label(~membranes)[0]
 
 
+def slices_of(ids: np.ndarray) -> np.ndarray:
+    """The 4-connected pieces of one id, less the pixels that touch another: these are the membrane."""
+    interior = ids != 0
+    for values, keep in ((ids, interior), (ids.T, interior.T)):
+        border = (values[1:] != values[:-1]) & (values[1:] != 0) & (values[:-1] != 0)
+        keep[1:] &= ~border
+        keep[:-1] &= ~border
+    return neurons_of(~interior)
+
+
 def without_specks(membranes: np.ndarray, least: float, weights: np.ndarray | None = None) -> np.ndarray:
-    """Turns to membrane each piece that has fewer than `least` pixels, or less than that of `weights`."""
+    """Turns to membrane each piece that has fewer than `least` pixels, or less than that of `weights`.
+
+    A quarter of a tiny image is enough.
+    """
     labels = neurons_of(membranes)
     sizes = np.bincount(labels.ravel(), None if weights is None else weights.ravel())
-    return membranes | (sizes < least)[labels]
+    return membranes | (sizes < min(least, membranes.size / 4))[labels]
 
 
 def nearest_labels(labels: np.ndarray) -> np.ndarray:
@@ -28,9 +41,13 @@ def nearest_labels(labels: np.ndarray) -> np.ndarray:
 
 
 def main_neurons(pieces: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """The neuron that has most of each piece of the image, or that is nearest to a piece without any."""
-    votes = np.where(truth > 0, 100, 1).ravel()
-    return sparse.csr_array((votes, (pieces.ravel(), nearest_labels(truth).ravel()))).argmax(1)
+    """The neuron that has most of each piece of the image, or that is nearest to a piece without any.
+
+    It is UNLABELLED for a piece that mostly is.
+    """
+    votes = np.where(truth == 0, 1, 100).ravel()
+    columns = nearest_labels(truth).ravel() - UNLABELLED
+    return sparse.csr_array((votes, (pieces.ravel(), columns))).argmax(1) + UNLABELLED
 
 
 def cracks_between(ids: np.ndarray) -> np.ndarray:

@@ -19,7 +19,8 @@ class Sample(NamedTuple):
 
 def cut_truth(truth: np.ndarray, window: Window) -> np.ndarray:
     """A neuron that leaves the window and comes back counts as two."""
-    return measure.label(truth[window], connectivity=1)
+    part = truth[window]
+    return np.where(part < 0, part, measure.label(part.clip(0), connectivity=1)).astype(np.int32)
 
 
 def crop(sample: Sample, window: Window) -> Sample:
@@ -32,12 +33,10 @@ def crop(sample: Sample, window: Window) -> Sample:
 
 
 def spread_crops(samples: list[Sample], count: int, side: int = SIDE) -> list[Sample]:
-    """Crops of at most `side` px from all over the samples, with about the pixels of `count` full ones."""
-    found = [
-        (s, window) for s in samples for window in even_blocks(s.truth.shape, side) if s.truth[window].any()
-    ]
+    """Crops of at most `side` px from all over the samples, with the labels of about `count` full ones."""
+    found = [(s, w) for s in samples for w in even_blocks(s.truth.shape, side) if s.truth[w].max() > 0]
     if not found:
         raise InputError("The labels hold no neuron to learn from. Give a fully labelled section.")
-    mean_area = np.mean([sample.truth[window].size for sample, window in found])
+    mean_area = np.mean([np.count_nonzero(sample.truth[window] >= 0) for sample, window in found])
     count = min(len(found), round(count * side**2 / mean_area))
     return [crop(*found[i]) for i in np.linspace(0, len(found) - 1, count).round().astype(int)]

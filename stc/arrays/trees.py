@@ -21,7 +21,7 @@ class Forest:
         cls,
         x: np.ndarray,
         y: np.ndarray,
-        worth: np.ndarray | None = None,
+        weights: np.ndarray | None = None,
         *,
         trees: int = 50,
         depth: int = 12,
@@ -31,7 +31,7 @@ class Forest:
         from sklearn.ensemble import RandomForestClassifier
 
         model = RandomForestClassifier(trees, max_depth=depth, min_samples_leaf=leaf, random_state=seed)
-        model.fit(x, np.asarray(y, bool), worth)
+        model.fit(x, np.asarray(y, bool), weights)
         grown = [estimator.tree_ for estimator in model.estimators_]
         sizes = [tree.node_count for tree in grown]
         roots = np.cumsum([0, *sizes[:-1]])
@@ -56,6 +56,18 @@ class Forest:
             raise ValueError(f"the forest reads feature {self.feature.max()}, but there are {x.shape[1]}")
         rows = np.ascontiguousarray(x, np.float32)
         return _walk(rows, self.roots, self.feature, self.threshold, self.children, self.value)
+
+    def mixed_with(self, other: "Forest", share: float) -> "Forest":
+        """The trees of both, whose votes are scaled so that `other` has that share of the say."""
+        trees, offset = len(self.roots) + len(other.roots), np.uint32(len(self.value))
+        scales = (1 - share) * trees / len(self.roots), share * trees / len(other.roots)
+        return Forest(
+            np.r_[self.roots, other.roots + offset],
+            np.r_[self.feature, other.feature],
+            np.r_[self.threshold, other.threshold],
+            np.r_[self.children, other.children + offset],
+            np.r_[self.value * scales[0], other.value * scales[1]].astype(np.float32),
+        )
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {field.name: getattr(self, field.name) for field in fields(self)}

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from stc.arrays.trees import Forest
 from stc.arrays.smoothing import smooth
+from stc.arrays.trees import Forest
 
 SCALES = (0.7, 1.0, 1.6, 3.5, 5.0, 10.0)
 MOST_PIXELS = 40_000  # more labelled pixels only make the forest slower

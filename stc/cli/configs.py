@@ -8,22 +8,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.hydra import Hydra
-from hydra._internal.sources_registry import SourcesRegistry
-from hydra._internal.utils import create_config_search_path
-from hydra.core.config_search_path import SearchPathQuery
+from hydra import compose, initialize_config_dir
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.types import Override
-from hydra.types import RunMode
+from hydra.core.plugins import Plugins
 from hydra.utils import get_method
-from hydra.version import setbase
 from omegaconf import DictConfig, OmegaConf
 
 from stc.cli.overrides import TEXT_KEYS, suggest
-from stc.cli.user_yaml import UserConfigSource, flatten, parse_yaml, read_text
+from stc.cli.user_yaml import UserConfigSource, UserFolder, flatten, parse_yaml, read_text
 from stc.errors import InputError
 
+VERSION_BASE = "1.3"
 OWN_CONFIG = "own_config"  # the name under which Hydra knows the file of --config-name
 
 
@@ -57,21 +54,19 @@ def build(node: DictConfig, **arguments: Any) -> Any:
 
 
 @contextmanager
-def start_hydra(name: str, own_folder: Path | None) -> Iterator[Hydra]:
-    setbase("1.3")
-    search_path = create_config_search_path(f"file://{config_folder()}")
-    if own_folder is not None:
-        if not own_folder.is_dir():
-            raise InputError(f"{own_folder} is not a folder. Give --config-dir the folder of your configs.")
-        SourcesRegistry.instance().register(UserConfigSource)
-        search_path.prepend("user", f"user://{own_folder.absolute()}", SearchPathQuery(provider="schema"))
-    try:
-        yield Hydra.create_main_hydra2(name, search_path)
-    finally:
-        GlobalHydra.instance().clear()
+def composing(name: str, own_folder: Path | None) -> Iterator[list[str]]:
+    """Lets Hydra find our configs and the user's from now on. Yields the groups that only the user has."""
+    if own_folder is not None and not own_folder.is_dir():
+        raise InputError(f"{own_folder} is not a folder. Give --config-dir the folder of your configs.")
+    UserFolder.path = own_folder
+    for plugin in (UserConfigSource, UserFolder):
+        Plugins.instance().register(plugin)
+    with initialize_config_dir(str(config_folder().absolute()), name, VERSION_BASE):
+        groups = GlobalHydra.instance().config_loader().list_groups("")
+        yield [group for group in groups if not (config_folder() / group).is_dir()]
 
 
-def adopt(hydra: Hydra, name: str, path: Path) -> OwnFile:
+def adopt(name: str, path: Path) -> OwnFile:
     """Stores a user's top-level config as OWN_CONFIG.
 
     A file with no defaults list is laid over the config `name`, and may be written like the command
@@ -83,9 +78,9 @@ def adopt(hydra: Hydra, name: str, path: Path) -> OwnFile:
     defaults = values.pop("defaults", None)
     if defaults is None:
         defaults = [name]
-        for group in _groups(_compose(hydra, name, [])):
+        for group in _groups(_compose(name, [])):
             if (choice := values.pop(group, None)) is not None:
-                _check_choice(hydra, group, str(choice), f" in {path}")
+                _check_choice(group, str(choice), f" in {path}")
                 defaults.append({f"override {group}": str(choice)})
     if not isinstance(defaults, list):
         raise InputError(f"{path}: defaults is not a list. Write it as 'defaults: [{name}]'.")
@@ -99,21 +94,21 @@ def adopt(hydra: Hydra, name: str, path: Path) -> OwnFile:
     return OwnFile(path, values)
 
 
-def check(hydra: Hydra, name: str, overrides: list[Override], own: OwnFile | None) -> DictConfig:
+def check(name: str, overrides: list[Override], own: OwnFile | None) -> DictConfig:
     """Refuses unknown options and values of the wrong kind. Returns the config of one choice of groups."""
-    picks = [o for o in overrides if _options(hydra, o.key_or_group) and not isinstance(o.value(), dict)]
+    picks = [o for o in overrides if _options(o.key_or_group) and not isinstance(o.value(), dict)]
     settings = [o for o in overrides if o not in picks and not o.is_force_add()]
-    for lines in itertools.product(*(_choices(hydra, pick) for pick in picks)):
-        config = _compose(hydra, name if own is None else OWN_CONFIG, list(lines))
+    for lines in itertools.product(*(_choices(pick) for pick in picks)):
+        config = _compose(name if own is None else OWN_CONFIG, list(lines))
         chosen = _groups(config)
         known = _leaves(config) | chosen
         for setting in settings:
             values = setting.sweep_iterator() if setting.is_discrete_sweep() else [setting.value()]
             _check_option(setting.key_or_group, values, known)
         if own:
-            shipped = _groups(_compose(hydra, name, []))
+            shipped = _groups(_compose(name, []))
             same = [f"{group}={choice}" for group, choice in chosen.items() if choice and group in shipped]
-            known = _leaves(_compose(hydra, name, same)) | chosen
+            known = _leaves(_compose(name, same)) | chosen
             for key, value in own.values.items():
                 _check_option(key, [value], known, f" in {own.path}")
                 if any(key.startswith(f"{pick.key_or_group}.") for pick in picks):
@@ -125,8 +120,8 @@ def _groups(config: DictConfig) -> dict[str, Any]:
     return {key: choice for key, choice in config.hydra.runtime.choices.items() if "hydra/" not in key}
 
 
-def _compose(hydra: Hydra, name: str, lines: list[str]) -> DictConfig:
-    return hydra.compose_config(name, lines, RunMode.RUN)
+def _compose(name: str, lines: list[str]) -> DictConfig:
+    return compose(name, lines, return_hydra_config=True)
 
 
 def _leaves(config: DictConfig) -> dict[str, Any]:
@@ -135,27 +130,27 @@ def _leaves(config: DictConfig) -> dict[str, Any]:
     )
 
 
-def _options(hydra: Hydra, group: str) -> list[str]:
-    return hydra.config_loader.get_group_options(group)
+def _options(group: str) -> list[str]:
+    return GlobalHydra.instance().config_loader().get_group_options(group)
 
 
-def _choices(hydra: Hydra, pick: Override) -> list[str]:
+def _choices(pick: Override) -> list[str]:
     """One override for each value that `pick` sweeps over."""
     if pick.is_delete():
         return [str(pick.input_line)]
     if pick.is_sweep_override():
         # A glob() sweep needs the loader to list the group.
-        pick.config_loader = hydra.config_loader
+        pick.config_loader = GlobalHydra.instance().config_loader()
         values = list(pick.sweep_string_iterator())
     else:
         values = [pick.get_value_element_as_str()]
     for value in values:
-        _check_choice(hydra, pick.key_or_group, value)
+        _check_choice(pick.key_or_group, value)
     return [f"{pick.get_key_element()}={value}" for value in values]
 
 
-def _check_choice(hydra: Hydra, group: str, choice: str, where: str = "") -> None:
-    options = _options(hydra, group)
+def _check_choice(group: str, choice: str, where: str = "") -> None:
+    options = _options(group)
     if choice.strip("'\"") not in options:
         hint = suggest(choice, options)
         raise InputError(f"There is no {group}={choice}{where}.{hint} Choose from {', '.join(options)}.")

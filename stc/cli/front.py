@@ -8,9 +8,9 @@ import tempfile
 from collections.abc import Callable
 from dataclasses import asdict
 from datetime import datetime
-from functools import partial
 from typing import Any, NoReturn
 
+import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -53,29 +53,37 @@ def _dispatch(name: str, job: Job, help_text: str) -> int:
         print(help_text.rstrip() + "\n" + FLAGS_HELP, end="")
         return 0
     own_folder, own_file = own_configs(name, flags.config_dir, flags.config_name)
-    with configs.start_hydra(name, own_folder) as hydra, explained():
-        own = configs.adopt(hydra, name, own_file) if own_file else None
-        primary = configs.OWN_CONFIG if own_file else name
-        own_groups = [
-            g for g in hydra.config_loader.list_groups("") if not (configs.config_folder() / g).is_dir()
-        ]
+    with explained(), configs.composing(name, own_folder) as own_groups:
+        own = configs.adopt(name, own_file) if own_file else None
         parsed = [overrides.parse(argument, flags.multirun, own_groups) for argument in flags.options]
-        config = configs.check(hydra, name, parsed, own)
-        lines = [str(override.input_line) for override in parsed]
+        config = configs.check(name, parsed, own)
+    primary, lines = configs.OWN_CONFIG if own else name, [str(override.input_line) for override in parsed]
+    command, group, statuses = typed_command(), None, [0]
+    with tempfile.TemporaryDirectory() as scratch:
         if flags.cfg:
             # With its values in place, the job's config can be saved and given to --config-name.
-            hydra.show_cfg(
-                primary, lines, flags.cfg, package=None, resolve=flags.resolve or flags.cfg == "job"
-            )
-            return 0
-        if not flags.multirun and config.hydra.mode != RunMode.MULTIRUN:
-            task = partial(_run_job, job, typed_command(), None)
-            return hydra.run(primary, task, [*NO_LITTER, *lines], with_log_configuration=False).return_value
-        task = partial(_run_job, job, typed_command(), f"sweep-{datetime.now():%Y%m%d-%H%M%S}")
-        with tempfile.TemporaryDirectory() as scratch:
-            lines = [*NO_LITTER, f"hydra.sweep.dir={overrides.quote(scratch)}", *lines]
-            batches = hydra.multirun(primary, task, lines, with_log_configuration=False)
-        return max((result.return_value for batch in batches for result in batch), default=0)
+            lines += ["--cfg", flags.cfg, *["--resolve"] * (flags.resolve or flags.cfg == "job")]
+        elif flags.multirun or config.hydra.mode == RunMode.MULTIRUN:
+            group = f"sweep-{datetime.now():%Y%m%d-%H%M%S}"
+            lines = ["--multirun", *NO_LITTER, f"hydra.sweep.dir={overrides.quote(scratch)}", *lines]
+        else:
+            lines = [*NO_LITTER, *lines]
+        typed = sys.argv
+
+        @hydra.main(str(configs.config_folder().absolute()), primary, configs.VERSION_BASE)
+        def task(composed: DictConfig) -> int:
+            sys.argv = typed  # Hydra has read its own by now
+            statuses.append(_run_job(job, command, group, composed))
+            return statuses[-1]
+
+        with explained(), restored_environment():
+            os.environ["HYDRA_FULL_ERROR"] = "1"  # raise, instead of printing a trace and exiting
+            sys.argv = [typed[0], *lines]
+            try:
+                task()
+            finally:
+                sys.argv = typed
+    return max(statuses)
 
 
 def _run_job(job: Job, command: str, group: str | None, composed: DictConfig) -> int:

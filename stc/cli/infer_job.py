@@ -26,7 +26,7 @@ from stc.jobs.inputs import Input, select
 from stc.jobs.job import Job, run
 from stc.jobs.summary import report_pages
 from stc.jobs.tasks import Setup
-from stc.methods.outline import Options
+from stc.methods.protocol import Options
 
 SAMPLE_SEED = 2012
 SOME_FAILED = 1
@@ -170,10 +170,11 @@ def _for_workers(config: DictConfig, path: str) -> str:
 
 def _tell(summary: dict[str, Any], folder: Path) -> None:
     done = [row for row in summary["sections"] if row["status"] != "failed"]
-    gaps = [row["gap"] for row in done if row["gap"] is not None]
     facts = [f"{len(done)} section{'s' * (len(done) != 1)}", f"{sum(row['neurons'] for row in done)} neurons"]
-    facts += [f"proven gap at most {max(gaps):.2%}"] if gaps else []
     print(f"Segmented {', '.join(facts)}, in {summary['seconds']:.1f} s")
+    if gaps := [row["gap"] for row in done if row["gap"] is not None and row["status"] != "blank"]:
+        found = f"within {max(gaps):.2%} of the optimum" if max(gaps) else "the optimum"
+        print(f"Solver: {found} of the model's costs, which does not prove the neurons right")
     if scores := summary.get("scores"):
         print("Scores: Rand error {rand_error:.4f}, VoI {voi:.4f}, TED {ted:.4f}".format(**scores))
     print(f"Labels: {folder / 'labels'}\nReport: {folder / REPORT}")

@@ -46,7 +46,7 @@ def check(config: DictConfig) -> None:
 def make_recipe(config: DictConfig, folder: Path, tracker: Log) -> Recipe:
     cnn = config.cnn
     schedule = Schedule(
-        tuple(cnn.widths), cnn.steps or 8000, crop=cnn.crop, stress=float(cnn.stress), augment=cnn.augment
+        tuple(cnn.widths), cnn.steps or 4000, crop=cnn.crop, stress=float(cnn.stress), augment=cnn.augment
     )
     mix = config.refiner.mix
     refiner = Schedule(
@@ -54,12 +54,14 @@ def make_recipe(config: DictConfig, folder: Path, tracker: Log) -> Recipe:
     )
     if config.init:  # a trained net needs small steps, and few
         schedule = replace(schedule, steps=cnn.steps or 1000, rate=1e-3)
-        refiner = replace(refiner, steps=min(refiner.steps, 800), rate=1e-3)
+    schedule = replace(schedule, rate=cnn.get("rate") or schedule.rate)
     trainer: Any = OmegaConf.to_container(config.trainer)
     return Recipe(
         classifier=config.classifier.name,
         seed=config.seed,
         init=config.init,
+        scratch=config.learning.get("scratch", False) or config.study.run,
+        pixel_size=config.get("pixel_size"),
         cnn=schedule,
         refiner=refiner,
         trees=config.forest.trees,

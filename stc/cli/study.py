@@ -16,8 +16,9 @@ from stc.experiments import ablations
 from stc.io.model_folder import DESCRIPTION, load_pipeline, locate
 from stc.methods.pipeline import Pipeline
 from stc.training import comparison
+from stc.training.bases import with_base
 from stc.training.preparation import prepare
-from stc.training.recipe import Recipe
+from stc.training.recipe import Log, Recipe
 from stc.training.run import train
 
 log = logging.getLogger(__name__)
@@ -30,7 +31,7 @@ class Arm:
 
     maps: str
     dataset: Dataset
-    classifier: str  # "maps" where a folder of maps is given
+    recipe: Recipe  # its classifier is "maps" where a folder of maps is given
     reused: Pipeline | None
 
 
@@ -49,29 +50,31 @@ def plan(config: DictConfig, images: Dataset, recipe: Recipe) -> list[Arm]:
                 )
         elif given:
             dataset, classifier = build(config.data, maps=given), "maps"
-        dataset = prepare(dataset, replace(recipe, classifier=classifier))
+        own = with_base(replace(recipe, classifier=classifier), dataset)
+        dataset = prepare(dataset, own)
         dataset = replace(dataset, test=dataset.test[: config.test_sections])
         if not dataset.test:
             raise InputError(f"The study has no test sections for {maps} maps. Use data with some: isbi2012.")
-        arms.append(Arm(maps, dataset, classifier, reused))
+        arms.append(Arm(maps, dataset, own, reused))
     return arms
 
 
-def run(arms: list[Arm], recipe: Recipe, folder: Path, settings: dict[str, Any]) -> None:
+def run(arms: list[Arm], tracker: Log, folder: Path, settings: dict[str, Any]) -> None:
     runs = []
     for arm in arms:
+        recipe = replace(arm.recipe, log=tracker)
         pipeline, fits = _model(arm, recipe, folder, settings)
         tests = comparison.test_samples(pipeline, arm.dataset)
-        comparison.show_section(arm.maps, pipeline, tests[0], folder, recipe.log)
+        comparison.show_section(arm.maps, pipeline, tests[0], folder, tracker)
         runs += comparison.method_runs(arm.maps, pipeline, tests)
         runs += ablations.of_methods(arm.maps, pipeline, fits, tests, recipe)
-        if arm.classifier == "cnn" and not (arm.reused or recipe.init):
+        if recipe.classifier == "cnn" and not (arm.reused or recipe.init):
             runs += ablations.of_cnn_training(pipeline, arm.dataset, recipe)
-    rows = comparison.compare(runs, folder, recipe.log)
+    rows = comparison.compare(runs, folder, tracker)
     for arm in arms:
         if not arm.reused:
             models.save_scores(folder / arm.maps, arm.dataset, [r for r in rows if r["maps"] == arm.maps])
-            recipe.log.artifact(folder / arm.maps)
+            tracker.artifact(folder / arm.maps)
     print((folder / "table.md").read_text(encoding="utf-8"))
     print(f"Table and figures: {folder}")
 
@@ -82,7 +85,7 @@ def _model(arm: Arm, recipe: Recipe, folder: Path, settings: dict[str, Any]) -> 
         log.warning("The ablations of the reused %s are fitted on sections that it may have seen.", arm.maps)
         dense = [section for section in arm.dataset.train if section.truth is not None][-recipe.sections :]
         return arm.reused, comparison.test_samples(arm.reused, replace(arm.dataset, test=dense))
-    trained = train(arm.dataset, replace(recipe, classifier=arm.classifier))
+    trained = train(arm.dataset, recipe)
     assert trained  # there is one process
     models.save(folder / arm.maps, trained[0], arm.dataset, settings)
     return trained

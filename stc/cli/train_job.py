@@ -16,6 +16,7 @@ from stc.cli.tracking import Tracker, open_tracker
 from stc.data.dataset import Dataset
 from stc.methods.pipeline import Pipeline
 from stc.training import comparison
+from stc.training.bases import with_base
 from stc.training.preparation import prepare
 from stc.training.run import train
 
@@ -36,12 +37,13 @@ def run_training(config: DictConfig) -> None:
     if config.study.run:
         arms = study.plan(config, dataset, recipe)
     else:
+        recipe = with_base(recipe, dataset)
         dataset = prepare(dataset, recipe)
     models.make_writable(folder)
     with open_tracker(config.logger, folder, plain, "train") as tracker:
         recipe = replace(recipe, log=tracker)
         if config.study.run:
-            study.run(arms, recipe, folder, settings)
+            study.run(arms, tracker, folder, settings)
         elif trained := train(dataset, recipe):
             models.save(folder, trained[0], dataset, settings)
             _score(trained[0], replace(dataset, test=dataset.test[: config.test_sections]), folder, tracker)

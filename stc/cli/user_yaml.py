@@ -5,13 +5,17 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from hydra._internal.core_plugins.file_config_source import FileConfigSource
-from hydra.plugins.config_source import ConfigResult
+from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
+from hydra.core.object_type import ObjectType
+from hydra.plugins.config_source import ConfigResult, ConfigSource
+from hydra.plugins.search_path_plugin import SearchPathPlugin
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from stc.cli.overrides import TEXT_KEYS
 from stc.errors import InputError
+
+Names = list[str]
 
 # UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
 ENCODINGS = (
@@ -20,15 +24,45 @@ ENCODINGS = (
 )
 
 
-class UserConfigSource(FileConfigSource):
+class UserFolder(SearchPathPlugin):
+    """Puts the folder of --config-dir on Hydra's search path. Hydra makes the instances."""
+
+    path: Path | None = None
+
+    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
+        if self.path:
+            search_path.prepend("user", f"user://{self.path.absolute()}", SearchPathQuery(provider="schema"))
+
+
+class UserConfigSource(ConfigSource):
     """A folder of configs, under the scheme `user://` in Hydra's search path."""
 
     @staticmethod
     def scheme() -> str:
         return "user"
 
+    def available(self) -> bool:
+        return self.is_group("")
+
+    def is_group(self, config_path: str) -> bool:
+        return Path(self.path, config_path).is_dir()
+
+    def is_config(self, config_path: str) -> bool:
+        return self._file(config_path).is_file()
+
+    def list(self, config_path: str, results_filter: ObjectType | None) -> Names:
+        entries = sorted(Path(self.path, config_path).iterdir())
+        groups = [entry.name for entry in entries if entry.is_dir() and results_filter != ObjectType.CONFIG]
+        files = [
+            entry.stem for entry in entries if entry.suffix == ".yaml" and results_filter != ObjectType.GROUP
+        ]
+        return groups + files
+
+    def _file(self, config_path: str) -> Path:
+        return Path(self.path, f"{config_path.removesuffix('.yaml')}.yaml")
+
     def load_config(self, config_path: str) -> ConfigResult:
-        path = Path(self.path, self._normalize_file_name(config_path))
+        path = self._file(config_path)
         text = read_text(path)
         config = parse_yaml(text, path, group=config_path.rpartition("/")[0])
         try:

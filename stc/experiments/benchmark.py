@@ -83,7 +83,7 @@ def _sections(
 ) -> tuple[str, list["LabelledSection"], list["LabelledSection"]]:
     from stc.data import download, sources
 
-    if root or os.environ.get("STC_DATA") or not download.missing():
+    if root or os.environ.get("STC_DATA") or not download.missing("isbi2012"):
         data = sources.isbi2012(root, maps)
     elif maps:
         raise InputError("--maps needs the sections that the maps are of. Give --data or set $STC_DATA.")

@@ -20,11 +20,11 @@ from stc.arrays.labels import neurons_of
 from stc.data.dataset import LabelledSection
 from stc.experiments import peers
 from stc.io.model_folder import load_pipeline
-from stc.methods.pipeline import Options, Outline, Pipeline
-from stc.methods.steps import build_graph
+from stc.methods.paper import build_graph
+from stc.methods.pipeline import Pipeline
+from stc.methods.protocol import Options, Outline
 from stc.metrics.scoring import score_section, summarise
 from stc.planar.edge_features import edge_features
-from stc.planar.filters import PAPER
 from stc.training.gold import gold_standard
 from stc.training.structured import Lesson, learn_weights
 
@@ -37,7 +37,7 @@ def pipeline_of(model: str) -> Pipeline:
 
 
 @dataclass(frozen=True)
-class Ours:
+class OwnMethod:
     model: str
     options: Options
 
@@ -58,12 +58,11 @@ def measure(
     model: str, fit: list[LabelledSection], test: list[LabelledSection], quick: bool
 ) -> dict[str, Any]:
     """Every figure of the benchmark. The sections have images, maps and truth."""
-    stc, paper = Ours(model, Options("stc")), Ours(model, Options("paper"))
+    stc, paper = OwnMethod(model, Options("stc")), OwnMethod(model, Options("paper"))
     methods: dict[str, Method] = {
         "stc": stc,
-        "stc, exact": Ours(model, Options("stc", gap=0.0)),
         "paper": paper,
-        "paper, exact": Ours(model, Options("paper", gap=0.0)),
+        "paper, exact": OwnMethod(model, Options("paper", gap=0.0)),
     }
     tuned = peers.fit(fit)
     methods |= {name: Peer(multicut) for name, multicut in tuned.items()}
@@ -118,7 +117,7 @@ def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
     return time.process_time() - start, result
 
 
-def _weights(method: Ours, section: LabelledSection) -> dict[str, float]:
+def _weights(method: OwnMethod, section: LabelledSection) -> dict[str, float]:
     """The time to fit the six weights on one section, from its map and under the model's edge classifier."""
     from stc.training.paper import faint_terms  # here, so that the processes that measure memory stay lean
 
@@ -129,7 +128,7 @@ def _weights(method: Ours, section: LabelledSection) -> dict[str, float]:
     )
 
     def fit() -> None:
-        graph, response = build_graph(torch.from_numpy(p), PAPER)
+        graph, response = build_graph(torch.from_numpy(p))
         features = edge_features(graph, p, response, section.image if pipeline.uses_raw else None)
         terms = faint_terms(graph, pipeline.paper.edge_classifier.predict(features), p)
         learn_weights([Lesson.of(graph, terms, gold_standard(graph, truth), truth)])
@@ -146,7 +145,7 @@ def _worst_cases(model: str, like: LabelledSection, time_limit: float) -> dict[s
     }
     cases = {}
     for name in ("stc", "paper"):
-        ours = Ours(model, Options(name, time_limit=time_limit))
+        ours = OwnMethod(model, Options(name, time_limit=time_limit))
         for kind, probabilities in maps.items():
             result = _in_new_process(ours, LabelledSection(kind, probabilities=probabilities), like)
             cases[f"{name}, map of {kind}"] = {**result, "time_limit": time_limit}

@@ -12,12 +12,12 @@ def targets(results: dict[str, Any]) -> list[dict[str, Any]]:
     methods, weights = results["methods"], results["weights"]
     rows = [
         (f"Time of {name} / {LEARNED}", methods[name]["seconds"] / methods[LEARNED]["seconds"], limit)
-        for name, limit in (("stc", 1), ("paper", 0.5), ("stc, exact", 5), ("paper, exact", 5))
+        for name, limit in (("stc", 1), ("paper", 0.5), ("paper, exact", 5))
     ]
-    for name in ("stc", "paper"):
-        difference = abs(methods[name]["scores"]["voi"] - methods[f"{name}, exact"]["scores"]["voi"])
-        rows.append((f"Largest gap of {name}, in %", round(100 * methods[name]["largest_gap"], 6), 0.5))
-        rows.append((f"VoI of {name}, fast against exact", round(difference, 4), 0.005))
+    difference = abs(methods["paper"]["scores"]["voi"] - methods["paper, exact"]["scores"]["voi"])
+    rows.append(("Largest gap of stc, in %", round(100 * methods["stc"]["largest_gap"], 6), 0))
+    rows.append(("Largest gap of paper, in %", round(100 * methods["paper"]["largest_gap"], 6), 0.5))
+    rows.append(("VoI of paper, fast against exact", round(difference, 4), 0.005))
     rows.append(("Time to fit the weights / to segment", weights["seconds"] / weights["segment_seconds"], 60))
     for name, case in results["worst_cases"].items():
         rows.append((f"{name} ({case['status']}): seconds", case["seconds"], case["time_limit"]))

@@ -1,32 +1,77 @@
-"""Adds up status, objective, bound and seconds: from tiles to a section, and from sections to a stack."""
+"""What is known about a solved tile, and how that adds up: from tiles to a section, and on to a stack."""
 
 from collections import Counter
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
+import numpy as np
+
+from stc.arrays.scip import relative_gap
 from stc.inference.plan import Plan
-from stc.planar.states import relative_gap
 
 STATUSES = ("blank", "optimal", "within_gap", "heuristic", "time_limit")  # a whole has its parts' last
+SMALLEST_JUDGED = 200**2  # model px of tissue; less may truly lie in one cell
+ONE_NEURON, ALL_MEMBRANE = 0.9, 0.8  # shares of the tissue from which a result is useless
+ADVICE = "check invert=, pixel_size= and the model, and give mask= if part of the image is no tissue"
 
 
-def combine(parts: list[dict[str, Any]]) -> dict[str, Any]:
-    """The facts of several tiles as one. Objectives and bounds count from "all interior", so they add up."""
-    status = max((part["status"] for part in parts), key=STATUSES.index, default="blank")
-    objective, bound = (sum((part[key] for part in parts), 0.0) for key in ("objective", "bound"))
-    seconds: Counter[str] = Counter(total=0)
-    for part in parts:
-        seconds.update(part["seconds"])
-    gap = None if status == "heuristic" else relative_gap(objective, bound)
-    return {"status": status, "gap": gap, "objective": objective, "bound": bound, "seconds": dict(seconds)}
+@dataclass(frozen=True)
+class Outcome:
+    """Of a tile, a section or a stack. All its numbers add up."""
 
+    status: str = "blank"
+    objective: float = 0.0
+    bound: float = 0.0
+    seconds: dict[str, float] = field(default_factory=lambda: {"total": 0.0})
+    tissue: int = 0  # px
 
-def conclude(plan: Plan, tiles: list[dict[str, Any]], joining: float) -> dict[str, Any]:
-    """A section's facts, from those of its tiles and the seconds that it took to join them."""
-    seconds = {"survey": plan.seconds, "join": joining, "total": plan.seconds + joining}
-    facts = combine([*tiles, {**combine([]), "seconds": seconds}])
-    warnings = list(plan.levels.warnings)
-    if facts["status"] == "time_limit":
-        warnings.append(
-            f"the solver hit its limit of time or memory, so the proven gap is {facts['gap']:.2%}"
+    @property
+    def gap(self) -> float | None:
+        return None if self.status == "heuristic" else relative_gap(self.objective, self.bound)
+
+    def __add__(self, other: "Outcome") -> "Outcome":
+        seconds = Counter(self.seconds)
+        seconds.update(other.seconds)
+        return Outcome(
+            max(self.status, other.status, key=STATUSES.index),
+            self.objective + other.objective,
+            self.bound + other.bound,
+            dict(seconds),
+            self.tissue + other.tissue,
         )
-    return {**facts, "tiles": len(plan.grid), "warnings": warnings}
+
+
+@dataclass(frozen=True)
+class SectionResult:
+    outcome: Outcome
+    neurons: int
+    tiles: int
+    warnings: list[str]
+    scores: dict[str, Any] | None = None
+
+    def row(self) -> dict[str, Any]:
+        """As summary.json lists it."""
+        solved = {
+            key: getattr(self.outcome, key) for key in ("status", "gap", "objective", "bound", "seconds")
+        }
+        return solved | {
+            key: value for key, value in asdict(self).items() if key != "outcome" and value is not None
+        }
+
+
+def conclude(plan: Plan, tiles: list[Outcome], areas: np.ndarray, joining: float) -> SectionResult:
+    """From a section's tiles, the areas of its neurons, and the seconds that it took to join the tiles."""
+    outcome = sum(
+        tiles, Outcome(seconds={"plan": plan.seconds, "join": joining, "total": plan.seconds + joining})
+    )
+    warnings = list(plan.levels.warnings)
+    if outcome.status == "time_limit":
+        warnings.append(
+            f"the solver hit its limit of time or memory, at an optimality gap of {outcome.gap:.2%}"
+        )
+    if outcome.tissue * plan.grid.zoom**2 >= SMALLEST_JUDGED:
+        if areas.sum() < (1 - ALL_MEMBRANE) * outcome.tissue:
+            warnings.append(f"nearly all of it came out as membrane; {ADVICE}")
+        elif areas.max() > ONE_NEURON * areas.sum():
+            warnings.append(f"nearly all of it came out as one neuron; {ADVICE}")
+    return SectionResult(outcome, len(areas), len(plan.grid), warnings)

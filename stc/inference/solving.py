@@ -11,8 +11,8 @@ import numpy as np
 
 from stc.arrays.windows import shape_of, within
 from stc.inference.plan import Plan, Section
-from stc.inference.results import combine
-from stc.methods.outline import Options
+from stc.inference.results import Outcome
+from stc.methods.protocol import Options
 from stc.preprocess.levels import padding, standardise
 from stc.preprocess.scale import membranes_to_grid, nearest, resample
 
@@ -26,7 +26,7 @@ class Tile:
 
     membranes: np.ndarray  # of its window; what is not tissue counts as membrane
     probabilities: np.ndarray  # of its core; 0 where there is no tissue
-    facts: dict[str, Any]  # status, objective, bound and seconds
+    outcome: Outcome
     stages: dict[str, np.ndarray] = field(default_factory=dict)  # of its core, with "image" if there is one
 
 
@@ -41,7 +41,7 @@ def solve_tile(
     height, width = (max(round(side * plan.grid.zoom), 1) for side in shape)
     image, given, padded = _read(section, plan, tile)
     if padded[core].all():
-        return Tile(np.ones(shape, bool), np.zeros(padded[core].shape, np.float32), combine([]))
+        return Tile(np.ones(shape, bool), np.zeros(padded[core].shape, np.float32), Outcome())
     scaled = None if image is None else resample(image, (height, width))
     seconds = {"read": time.perf_counter() - started}
 
@@ -63,8 +63,9 @@ def solve_tile(
     if stages and image is not None:
         shown["image"] = image[core]
     seconds |= {**outline.seconds, "total": time.perf_counter() - started}
-    facts = {"status": outline.status, "objective": float(outline.objective), "bound": float(outline.bound)}
-    return Tile(membranes, np.where(padded, 0, given)[core], {**facts, "seconds": seconds}, shown)
+    tissue = int(np.count_nonzero(~padded[core]))
+    outcome = Outcome(outline.status, float(outline.objective), float(outline.bound), seconds, tissue)
+    return Tile(membranes, np.where(padded, 0, given)[core], outcome, shown)
 
 
 def _read(section: Section, plan: Plan, tile: int) -> tuple[np.ndarray | None, np.ndarray | None, np.ndarray]:

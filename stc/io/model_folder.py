@@ -6,7 +6,6 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import safetensors.numpy
 
 import stc
@@ -16,7 +15,7 @@ from stc.io.writers import atomic, write_json
 if TYPE_CHECKING:
     from stc.methods.pipeline import Pipeline
 
-FORMAT = 1
+FORMAT = 2
 SHIPPED = ("cnn", "forest", "maps")
 DESCRIPTION, ARRAYS = "model.json", "arrays.safetensors"
 WEIGHT_NAMES = ("edge_on", "edge_off", "node_on", "node_off", "region_on", "region_off")
@@ -84,39 +83,13 @@ def fingerprint(model: str | Path) -> str:
 
 
 def load_pipeline(model: str | Path, device: str = "auto") -> "Pipeline":
-    from stc import baselines
-    from stc.arrays.trees import Forest
     from stc.classifiers.devices import choose_device
-    from stc.classifiers.unet import UNet
-    from stc.methods.ours import OurMethod
-    from stc.methods.paper import PaperMethod
-    from stc.methods.pipeline import Pipeline
-    from stc.methods.walls import WallClassifier
+    from stc.io.model_parts import assemble
 
     (info, content), device = _read(model), choose_device(device)
     try:
-        parts: dict[str, dict[str, np.ndarray]] = {}
-        for key, array in safetensors.numpy.load(content).items():
-            part, name = key.split("/", 1)
-            parts.setdefault(part, {})[name] = array
-        pixels: UNet | Forest | None = None
-        if info["classifier"] == "cnn":
-            pixels = UNet.from_arrays(parts["cnn"]).to(device)
-        elif info["classifier"] == "forest":
-            pixels = Forest.from_arrays(parts["forest"])
-        refiner = UNet.from_arrays(parts["refiner"]).to(device) if "refiner" in parts else None
-        six = np.array([info["weights"][name] for name in WEIGHT_NAMES], float)
-        return Pipeline(
-            pixels,
-            PaperMethod(Forest.from_arrays(parts["edges"]), six),
-            OurMethod(refiner, parts["stc"]["weights"], WallClassifier.from_arrays(parts["walls"])),
-            {method: parts[method] for method in baselines.METHODS},
-            info["pixel_size"],
-            info["uses_raw"],
-            info,
-            device,
-        )
-    except (safetensors.SafetensorError, KeyError, ValueError, IndexError, RuntimeError) as error:
+        return assemble(info, safetensors.numpy.load(content), device)
+    except (safetensors.SafetensorError, LookupError, ValueError, TypeError, RuntimeError) as error:
         cause = f"{type(error).__name__}: {error}".splitlines()[0]
         raise InputError(
             f"{locate(model) / ARRAYS} does not fit its {DESCRIPTION} ({cause}). {WAY_OUT}"
@@ -124,17 +97,9 @@ def load_pipeline(model: str | Path, device: str = "auto") -> "Pipeline":
 
 
 def save_pipeline(pipeline: "Pipeline", folder: Path) -> None:
-    learned = {
-        pipeline.classifier: pipeline.pixels,
-        "refiner": pipeline.ours.refiner,
-        "edges": pipeline.paper.edge_classifier,
-        "walls": pipeline.ours.wall_classifier,
-    }
-    parts = {name: part.arrays() for name, part in learned.items() if part} | pipeline.baselines
-    parts["stc"] = {"weights": pipeline.ours.weights}
-    content = safetensors.numpy.save(
-        {f"{part}/{name}": array for part, arrays in parts.items() for name, array in arrays.items()}
-    )
+    from stc.io.model_parts import arrays_of
+
+    content = safetensors.numpy.save(arrays_of(pipeline))
     description = {
         "format": FORMAT,
         "stc_version": stc.__version__,
@@ -142,6 +107,7 @@ def save_pipeline(pipeline: "Pipeline", folder: Path) -> None:
         "pixel_size": pipeline.pixel_size,
         "uses_raw": pipeline.uses_raw,
         "weights": dict(zip(WEIGHT_NAMES, pipeline.paper.weights.tolist(), strict=True)),
+        "edge_features": list(pipeline.stc.edge_classifier.features),
         "arrays_sha256": hashlib.sha256(content).hexdigest(),
     }
     folder.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""The order of a job's tasks: survey all sections, then solve, join and write each file in turn.
+"""The order of a job's tasks: plan all sections, then solve, join and write each file in turn.
 
 Every step is left out if its file exists, which is all there is to resuming. The engine's executor does
 the scheduling; the coroutines here only say what waits for what.
@@ -18,6 +18,7 @@ import numpy as np
 from tqdm import tqdm
 
 from stc.errors import InputError
+from stc.inference.ids import id_ranges, id_type
 from stc.io import writers
 from stc.io.rulers import Ruler
 from stc.jobs import tasks, writing
@@ -25,6 +26,7 @@ from stc.jobs.engines import Workers
 from stc.jobs.folder import OutputFolder, remove
 from stc.jobs.inputs import Input
 from stc.jobs.placement import output_rulers
+from stc.jobs.store import RESULT
 from stc.jobs.tasks import Item, Setup
 from stc.jobs.writing import Layer
 
@@ -61,8 +63,8 @@ class Flow:
         loads = (self._call(tasks.load_model, self._setup) for _ in range(self._workers.count))
         await asyncio.gather(*loads)
         self._folder.begin()
-        with tqdm(total=len(items), desc="Surveying", unit="section", disable=None, leave=False) as self._bar:
-            missing = await asyncio.gather(*map(self._survey, items))
+        with tqdm(total=len(items), desc="Planning", unit="section", disable=None, leave=False) as self._bar:
+            missing = await asyncio.gather(*map(self._plan, items))
         with tqdm(total=sum(missing), desc="Segmenting", unit="tile", delay=2, mininterval=1) as self._bar:
             try:
                 await asyncio.gather(*(self._file(*file) for file in files))
@@ -71,10 +73,10 @@ class Flow:
                 asyncio.get_running_loop().set_exception_handler(lambda *_: None)
                 raise
 
-    async def _survey(self, item: Item) -> int:
+    async def _plan(self, item: Item) -> int:
         """Returns how many tiles are left to solve."""
         if not item.store.has("plan.json"):
-            await self._attempt(item, tasks.survey, self._setup, item)
+            await self._attempt(item, tasks.plan, self._setup, item)
         self._bar.update()
         if item.store.path in self.failures:
             return 0
@@ -91,13 +93,16 @@ class Flow:
             for stale in (*targets.values(), work / "staged"):
                 remove(stale, work)
             writers.write_json(work / COUNTS, counts)
-        ends = np.cumsum([0, *(count or 0 for count in counts)]).tolist()
+        ranges = id_ranges(count or 0 for count in counts)
         layers = [
-            Layer(None if count is None else item.store, first)
-            for item, count, first in zip(items, counts, ends, strict=False)
+            Layer(None if count is None else item.store, ids)
+            for item, count, ids in zip(items, counts, ranges, strict=True)
         ]
-        ids = np.promote_types(np.uint16, np.min_scalar_type(ends[-1]))
-        dtypes = {"labels": ids, "membranes": np.dtype(np.uint8), "probabilities": np.dtype(np.float32)}
+        dtypes = {
+            "labels": id_type(ranges),
+            "membranes": np.dtype(np.uint8),
+            "probabilities": np.dtype(np.float32),
+        }
         missing = [kind for kind, target in targets.items() if not target.exists()]
         rulers = output_rulers(each)
         await asyncio.gather(*(self._write(each, kind, dtypes[kind], layers, rulers) for kind in missing))
@@ -117,13 +122,13 @@ class Flow:
         async with self._under_way:
             plan = item.store.plan()
             await asyncio.gather(*map(solve, item.store.missing_tiles(plan.grid)))
-            if not item.store.has("facts.json"):
+            if not item.store.has(RESULT):
                 await self._attempt(item, tasks.finish, self._setup, item)
         if item.store.path in self.failures:
             return None
-        facts = item.store.facts()
-        self._warn(item, [warning for warning in facts["warnings"] if warning not in plan.levels.warnings])
-        return facts["neurons"]
+        row = item.store.row()
+        self._warn(item, [warning for warning in row["warnings"] if warning not in plan.levels.warnings])
+        return row["neurons"]
 
     async def _write(
         self, each: Input, kind: str, dtype: np.dtype, layers: list[Layer], rulers: list[Ruler]

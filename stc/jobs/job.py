@@ -88,7 +88,9 @@ def run(job: Job, folder: OutputFolder, engine: Engine, overwrite: bool = False)
                 failures = flow.failures
             else:
                 folder.begin()
-            return summary.write(folder, files, failures, job.config, job.errors, started)
+            return summary.write(
+                folder, files, failures, job.setup.options.method, job.config, job.errors, started
+            )
         except BrokenExecutor:
             raise InputError(
                 f"A worker died. If memory ran out, lower engine.workers or tile.\n{GO_ON}"

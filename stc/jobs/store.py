@@ -11,18 +11,20 @@ import numpy as np
 
 from stc.arrays.windows import Window, shape_of
 from stc.inference.plan import Plan
+from stc.inference.results import Outcome, SectionResult
 from stc.inference.seams import Masks, Neurons
 from stc.inference.solving import Tile
 from stc.inference.tiles import Grid
 from stc.io.writers import atomic, write_json
 from stc.preprocess.levels import Levels
 
+RESULT = "facts.json"
 TILES_IN_MEMORY = 6  # a window of the output meets up to four, and mending a seam looks at two more
 
 
 @dataclass(frozen=True)
 class Store:
-    """The steps are: plan, tiles, neurons and facts. A section that has its facts is finished."""
+    """The steps are: plan, tiles, neurons and result. A section that has its result is finished."""
 
     path: Path
 
@@ -42,16 +44,22 @@ class Store:
         return [tile for tile in range(len(grid)) if not self.has(f"tiles/{tile}.npz")]
 
     def save_tile(self, number: int, tile: Tile, with_probabilities: bool) -> None:
-        arrays = {"membranes": np.packbits(tile.membranes), "facts": np.array(json.dumps(tile.facts))}
+        arrays = {
+            "membranes": np.packbits(tile.membranes),
+            "facts": np.array(json.dumps(asdict(tile.outcome))),
+        }
         if with_probabilities:
             arrays["probabilities"] = tile.probabilities
         arrays |= {f"stage_{name}": stage for name, stage in tile.stages.items()}
-        (self.path / "facts.json").unlink(missing_ok=True)  # they describe the tiles that were there before
+        (self.path / RESULT).unlink(missing_ok=True)  # it describes the tiles that were there before
         (self.path / "tiles").mkdir(exist_ok=True)
         self.save(f"tiles/{number}.npz", arrays)
 
-    def tile_facts(self, tile: int) -> dict[str, Any]:
-        return json.loads(self._of_tile(tile, "facts").item())
+    def outcome(self, tile: int) -> Outcome:
+        saved = json.loads(self._of_tile(tile, "facts").item())
+        return Outcome(
+            **{key: value for key, value in saved.items() if key != "gap"}
+        )  # earlier jobs stored it
 
     def stages(self, tile: int) -> dict[str, np.ndarray]:
         arrays = self.load(f"tiles/{tile}.npz")
@@ -71,8 +79,12 @@ class Store:
     def neurons(self) -> Neurons:
         return Neurons(**self.load("neurons.npz"))
 
-    def facts(self) -> dict[str, Any]:
-        return json.loads((self.path / "facts.json").read_bytes())
+    def save_result(self, result: SectionResult) -> None:
+        write_json(self.path / RESULT, result.row())
+
+    def row(self) -> dict[str, Any]:
+        """The section's entry in summary.json."""
+        return json.loads((self.path / RESULT).read_bytes())
 
     def reader(self, kind: str) -> Callable[[Window], np.ndarray]:
         """Reads any window of the section's "labels" or "probabilities"."""

@@ -2,17 +2,20 @@
 
 import csv
 import io
+import itertools
 import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import stc
+from stc.inference.ids import id_ranges
 from stc.io.writers import atomic, inert, write_json
 from stc.jobs import pages
 from stc.jobs.folder import REPORT, SEGMENTS, SUMMARY, OutputFolder
 from stc.jobs.inputs import Input
 from stc.jobs.tasks import Item
+from stc.methods.protocol import PROOF
 from stc.report.html import render
 
 if TYPE_CHECKING:
@@ -25,6 +28,7 @@ def write(
     folder: OutputFolder,
     files: list[tuple[Input, list[Item]]],
     failures: dict[Path, str],
+    method: str,
     config: dict[str, Any],
     errors: list[str],
     started: float,
@@ -36,7 +40,7 @@ def write(
         for number, item in zip(each.numbers, items, strict=True)
     ]
     sections = [row for _, row in rows]
-    proof = max(row.pop("proof", "") for row in sections)  # the same for all that did not fail
+    proof = PROOF[method]
     summary: dict[str, Any] = {"version": stc.__version__, "config": config, "proof": proof}
     if scores := [row["scores"] for row in sections if "scores" in row]:
         from stc.metrics.scoring import summarise
@@ -64,20 +68,16 @@ def report_pages(rows: list[tuple[Item, Row]]) -> Iterator["Page"]:
 def _row(each: Input, number: int, item: Item, failure: str | None) -> Row:
     row = {"file": each.stack.path.name, "stem": each.stack.stem, "section": number}
     if failure is None:
-        return row | item.store.facts()
+        return row | item.store.row()
     return row | {"neurons": 0, "status": "failed", "gap": None, "seconds": {"total": 0}, "error": failure}
 
 
 def _segments(rows: list[tuple[Item, Row]]) -> Iterator[tuple[Any, ...]]:
     yield "file", "section", "id", "area", "centroid_y", "centroid_x"
-    stem, last_id = None, 0
-    for item, row in rows:
-        if row["stem"] != stem:
-            stem, last_id = row["stem"], 0
-        if row["neurons"]:
-            neurons, name = item.store.neurons(), inert(row["file"])
-            for area, centroid in zip(
-                neurons.areas.tolist(), neurons.centroids.round(2).tolist(), strict=True
-            ):
-                last_id += 1
-                yield name, row["section"], last_id, area, *centroid
+    for _, of_file in itertools.groupby(rows, lambda pair: pair[1]["stem"]):
+        sections = list(of_file)
+        for (item, row), ids in zip(sections, id_ranges(row["neurons"] for _, row in sections), strict=True):
+            if ids:
+                neurons, name = item.store.neurons(), inert(row["file"])
+                for each, area, centroid in zip(ids, neurons.areas, neurons.centroids.round(2), strict=True):
+                    yield name, row["section"], each, area, *centroid.tolist()

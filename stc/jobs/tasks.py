@@ -5,7 +5,7 @@ import functools
 import platform
 import threading
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from stc.arrays.windows import whole
@@ -14,12 +14,11 @@ from stc.inference import seams
 from stc.inference.plan import Section, Tiling, plan_section
 from stc.inference.results import conclude
 from stc.inference.solving import solve_tile
-from stc.io import writers
 from stc.io.model_folder import fingerprint, load_pipeline
 from stc.jobs import pages
 from stc.jobs.store import Store
 from stc.jobs.truth import truth_for
-from stc.methods.outline import Options
+from stc.methods.protocol import Options
 
 if TYPE_CHECKING:
     from stc.methods.pipeline import Pipeline
@@ -53,7 +52,7 @@ def load_model(setup: Setup) -> None:
     _pipeline(setup)
 
 
-def survey(setup: Setup, item: Item) -> None:
+def plan(setup: Setup, item: Item) -> None:
     item.store.save_plan(plan_section(item.section, setup.pixel_size, setup.tiling))
 
 
@@ -66,28 +65,23 @@ def solve(setup: Setup, item: Item, tile: int) -> None:
 
 def finish(setup: Setup, item: Item) -> None:
     """Joins a section's tiles, scores it, and keeps what the report shows of it."""
-    from stc.methods.pipeline import (
-        PROOF,  # here, so that the process that only hands out tasks loads no torch
-    )
-
     store, plan, started = item.store, item.store.plan(), time.perf_counter()
     neurons = seams.join(plan.grid, store.masks(plan.grid))
     store.save("neurons.npz", vars(neurons))
-    tiles = [store.tile_facts(tile) for tile in range(len(plan.grid))]
-    facts = {"neurons": len(neurons.areas), **conclude(plan, tiles, time.perf_counter() - started)}
-    facts["proof"] = PROOF[setup.options.method]
+    tiles = [store.outcome(tile) for tile in range(len(plan.grid))]
+    result = conclude(plan, tiles, neurons.areas, time.perf_counter() - started)
     try:
         truth, warnings = truth_for(item.section, item.truth, plan) if item.truth else (None, [])
     except InputError as error:  # no reason to lose the labels
         truth, warnings = None, [f"not scored: {str(error).rstrip('.')}"]
-    facts["warnings"] += warnings
+    result = replace(result, warnings=result.warnings + warnings)
     if truth is not None:
         from stc.metrics.scoring import score_section
 
-        facts["scores"] = score_section(truth, store.reader("labels")(whole(truth.shape)))
+        result = replace(result, scores=score_section(truth, store.reader("labels")(whole(truth.shape))))
     if item.in_report and len(plan.grid):
         pages.save(store, item.section, truth)
-    writers.write_json(store.path / "facts.json", facts)
+    store.save_result(result)
 
 
 def _pipeline(setup: Setup) -> "Pipeline":

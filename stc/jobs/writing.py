@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from stc.arrays.windows import Window, blocks, shape_of, whole
+from stc.inference.ids import with_ids
 from stc.io import writers
 from stc.io.rulers import Ruler
 from stc.jobs.store import Store
@@ -17,7 +18,7 @@ class Layer:
     """One section of an output file."""
 
     store: Store | None  # None for a section that failed, which stays empty
-    first_id: int  # the neurons in the sections before it
+    ids: range
 
 
 def write_tiff(
@@ -54,5 +55,5 @@ def _read(
         if kind == "membranes":
             pixels = (pixels == 0) * np.uint8(255)
         elif kind == "labels":
-            pixels = (pixels.astype(dtype) + layer.first_id) * (pixels > 0)
+            pixels = with_ids(pixels, layer.ids, dtype)
         yield window, pixels

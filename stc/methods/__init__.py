@@ -1,1 +1,1 @@
-"""From a membrane map to membranes: the published method, and ours."""
+"""From a membrane map to membranes: the published method, ours and the baselines, behind one protocol."""

@@ -6,36 +6,64 @@ import numpy as np
 import torch
 
 from stc.arrays.bias import biased
+from stc.arrays.labels import neurons_of, without_specks
 from stc.arrays.trees import Forest
-from stc.methods.outline import Options, Outline, Stopwatch
-from stc.methods.steps import build_graph, membrane_pixels, stage_pictures
+from stc.arrays.watershed import basins
+from stc.methods.protocol import Method, Options
 from stc.planar.edge_features import edge_features
-from stc.planar.filters import PAPER
+from stc.planar.filters import edge_response, orientation
+from stc.planar.graph import Graph, planar_graph
+from stc.planar.growing import grow
 from stc.planar.solve import Solver
+from stc.planar.states import Solution
 from stc.planar.terms import paper_terms
+
+LEAST_AREA = 21  # px of a neuron
+REACH = 3  # px by which neurons grow into the membrane at the end
+
+
+def build_graph(probabilities: torch.Tensor) -> tuple[Graph, np.ndarray]:
+    """The planar graph of a map, and the filter response whose ridges it follows."""
+    response = edge_response(probabilities)
+    return planar_graph(basins(response)), response
 
 
 @dataclass(frozen=True)
-class PaperMethod:
+class Faces:
+    probabilities: np.ndarray
+    graph: Graph
+    response: np.ndarray
+    edge_prior: np.ndarray
+
+
+@dataclass(frozen=True)
+class Paper(Method[Faces, Solution]):
     edge_classifier: Forest
     weights: np.ndarray  # the six of `paper_terms`
 
-    def outline(
-        self, probabilities: torch.Tensor, image: np.ndarray | None, options: Options, stages: bool = False
-    ) -> Outline:
-        watch = Stopwatch()
-        graph, response = build_graph(probabilities, PAPER)
-        p = probabilities.cpu().numpy()
-        watch.lap("graph")
-        edge_prior = self.edge_classifier.predict(edge_features(graph, p, response, image))
-        terms = paper_terms(graph, edge_prior, 1 - graph.face_means(biased(p, options.bias)))
-        watch.lap("priors")
-        solver = Solver(graph, options.continuity)
-        solution = solver.solve(terms.costs(self.weights), options.gap, options.time_limit)
-        watch.lap("ilp")
-        membranes = membrane_pixels(graph, solution.membrane, p)
-        watch.lap("outlines")
-        pictures = stage_pictures(graph, probabilities, PAPER, response, edge_prior) if stages else {}
-        return Outline(
-            membranes, solution.status, solution.objective, solution.bound, watch.seconds, pictures
+    def prepare(self, probabilities: torch.Tensor, image: np.ndarray | None) -> Faces:
+        (graph, response), p = build_graph(probabilities), probabilities.cpu().numpy()
+        return Faces(
+            p, graph, response, self.edge_classifier.predict(edge_features(graph, p, response, image))
         )
+
+    def solve(self, problem: Faces, options: Options) -> Solution:
+        graph = problem.graph
+        region_prior = 1 - graph.face_means(biased(problem.probabilities, options.bias))
+        costs = paper_terms(graph, problem.edge_prior, region_prior).costs(self.weights)
+        return Solver(graph, options.continuity).solve(costs, options.gap, options.time_limit)
+
+    def render(self, problem: Faces, solution: Solution) -> np.ndarray:
+        """Faces are coarse: drops specks, and grows the neurons toward the ridges of the map."""
+        membranes = without_specks(solution.membrane[problem.graph.faces], LEAST_AREA)
+        return grow(neurons_of(membranes), problem.probabilities, REACH) == 0
+
+    def pictures(self, problem: Faces, solution: Solution) -> dict[str, np.ndarray]:
+        graph = problem.graph
+        return {
+            "orientation": orientation(torch.from_numpy(problem.probabilities)),
+            "response": problem.response,
+            "faces": graph.faces,
+            "edge_prior": graph.paint_edges(problem.edge_prior),
+            "region_prior": 1 - graph.face_means(problem.probabilities)[graph.faces],
+        }

@@ -1,28 +1,22 @@
 """A trained model in memory: a pixel classifier, and every method that turns its map into membranes."""
 
+import time
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
 
-from stc import baselines
 from stc.arrays.trees import Forest
 from stc.classifiers.forest import forest_map
 from stc.classifiers.unet import UNet
 from stc.errors import InputError
-from stc.methods.ours import OurMethod
-from stc.methods.outline import Options, Outline, Stopwatch
-from stc.methods.paper import PaperMethod
-
-__all__ = ["PROOF", "Options", "Outline", "Pipeline", "classify"]
-
-PROOF = {
-    "stc": "Status and gap cover the ILP of Eqs. 1-7 with learned costs on the refined map. The verdict "
-    "on whole walls that follows it, and draws the final outlines, is greedy and has no bound.",
-    "paper": "Status and gap cover the ILP of Eqs. 1-12, before specks are dropped and outlines grown.",
-    **dict.fromkeys(baselines.METHODS, "This method reports no gap."),
-}
+from stc.methods.gala import Gala
+from stc.methods.graphcut import GraphCut
+from stc.methods.paper import Paper
+from stc.methods.protocol import Method, Options, Outline
+from stc.methods.stc import Stc
+from stc.methods.threshold import Threshold
 
 
 def classify(classifier: UNet | Forest, image: np.ndarray) -> torch.Tensor:
@@ -35,9 +29,11 @@ def classify(classifier: UNet | Forest, image: np.ndarray) -> torch.Tensor:
 @dataclass(frozen=True)
 class Pipeline:
     pixels: UNet | Forest | None  # None if the input already is a map
-    paper: PaperMethod
-    ours: OurMethod
-    baselines: dict[str, baselines.Parameters]
+    stc: Stc
+    paper: Paper
+    graphcut: GraphCut
+    gala: Gala
+    threshold: Threshold
     pixel_size: float | None  # nm
     uses_raw: bool  # whether the methods have learnt from raw images besides the maps
     info: dict[str, Any] = field(default_factory=dict)  # where the model came from
@@ -46,6 +42,12 @@ class Pipeline:
     @property
     def classifier(self) -> str:
         return "maps" if self.pixels is None else "cnn" if isinstance(self.pixels, UNet) else "forest"
+
+    @property
+    def credit(self) -> str:
+        """Who made the data that it and its base models have learnt from, and on what terms."""
+        credits = (self.info.get(key) for key in ("credit", "init_credit", "methods_credit"))
+        return " ".join(dict.fromkeys(credit for credit in credits if credit))
 
     def predict(self, image: np.ndarray) -> torch.Tensor:
         if self.pixels is None:
@@ -57,12 +59,17 @@ class Pipeline:
     ) -> Outline:
         """The membranes of one map, given as an array or a tensor."""
         tensor = torch.as_tensor(probabilities, dtype=torch.float32, device=self.device)
-        image = image if self.uses_raw else None
-        if options.method in ("stc", "paper"):
-            return (self.ours if options.method == "stc" else self.paper).outline(
-                tensor, image, options, stages
-            )
-        watch, parameters = Stopwatch(), self.baselines[options.method]
-        membranes = baselines.apply(options.method, parameters, tensor.cpu().numpy(), image, options.bias)
-        watch.lap(options.method)
-        return Outline(membranes, "heuristic", 0.0, 0.0, watch.seconds)
+        method: Method = getattr(self, options.method)
+        started = time.perf_counter()
+        problem = method.prepare(tensor, image if self.uses_raw else None)
+        prepared = time.perf_counter()
+        solution = method.solve(problem, options)
+        solved = time.perf_counter()
+        membranes = method.render(problem, solution)
+        seconds = {
+            "prepare": prepared - started,
+            "solve": solved - prepared,
+            "render": time.perf_counter() - solved,
+        }
+        pictures = method.pictures(problem, solution) if stages else {}
+        return Outline(membranes, solution.status, solution.objective, solution.bound, seconds, pictures)

@@ -15,7 +15,7 @@ def edge_features(
     raw = torch.from_numpy(np.zeros_like(probabilities) if image is None else image)
     near, far = (smooth(torch.from_numpy(probabilities), sigma).numpy() for sigma in (2, 6))
     pictures = [probabilities, near, far, smooth(raw, 1).numpy(), smooth(raw, 4).numpy()]
-    along = [statistics(picture.ravel(), graph.cracks, graph.offsets) for picture in (response, *pictures)]
+    along = [_statistics(picture.ravel(), graph.cracks, graph.offsets) for picture in (response, *pictures)]
     means = np.stack([graph.face_means(picture) for picture in (*pictures, probabilities**2)], 1)
     means[0, 0] = 1
     by_face = np.c_[means[:, :-1], means[:, -1] - means[:, 0] ** 2, graph.areas].astype(np.float32)
@@ -27,7 +27,7 @@ def edge_features(
 
 
 @numba.njit(cache=True, nogil=True)
-def statistics(values: np.ndarray, cracks: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+def _statistics(values: np.ndarray, cracks: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """The mean, least and largest value along each edge, and the mean step across it."""
     table = np.empty((len(offsets) - 1, 4), np.float32)
     for edge in range(len(table)):

@@ -1,7 +1,6 @@
 """The bank of 36 oriented step filters."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -12,56 +11,43 @@ from stc.arrays.smoothing import smooth
 
 ORIENTATIONS = 36
 FLOOR = 0.002  # weaker responses are noise; zeroing them makes a calm interior one face
-
-
-@dataclass(frozen=True)
-class Bank:
-    """A step `length` px long that reaches `reach` px to each side, and the smoothing of its response."""
-
-    length: int
-    reach: int
-    sigma: float
-
-
-PAPER = Bank(13, 4, 1.4)
-FINE = Bank(7, 2, 1.0)
+LENGTH, REACH = 13, 4  # px: a step runs this long, and reaches this far to each side
+SIGMA = 1.4  # px, of the smoothing of the response
 
 
 @cache
-def kernels(bank: Bank) -> torch.Tensor:
+def kernels() -> torch.Tensor:
     """The filters for 0 to 170 degrees; the other 18 are their negatives.
 
     Angles run clockwise from the x axis. A filter gives the mean of the map on its left minus that on its
     right, so it answers to an edge with membrane on the left and interior on the right.
     """
-    radius = int(np.hypot(bank.length / 2, bank.reach + 0.5))
+    radius = int(np.hypot(LENGTH / 2, REACH + 0.5))
     y, x = np.mgrid[-radius : radius + 1, -radius : radius + 1]
     angles = np.arange(ORIENTATIONS // 2)[:, None, None] * 2 * np.pi / ORIENTATIONS
     along, left = x * np.cos(angles) + y * np.sin(angles), x * np.sin(angles) - y * np.cos(angles)
     # Soft sides, so that all angles are drawn alike on the pixel grid.
-    inside = (bank.length / 2 + 0.5 - abs(along)).clip(0, 1) * (bank.reach + 1 - abs(left)).clip(0, 1)
+    inside = (LENGTH / 2 + 0.5 - abs(along)).clip(0, 1) * (REACH + 1 - abs(left)).clip(0, 1)
     steps = left.clip(-1, 1) * inside
     return torch.tensor(2 * steps / abs(steps).sum((1, 2), keepdims=True), dtype=torch.float32)[:, None]
 
 
-def _responses(probabilities: torch.Tensor, bank: Bank) -> Iterator[torch.Tensor]:
+def _responses(probabilities: torch.Tensor) -> Iterator[torch.Tensor]:
     """(18, rows, width) for one band of rows after another. On a CPU a band is small enough for the cache."""
-    weights = kernels(bank).to(probabilities.device)
+    weights = kernels().to(probabilities.device)
     radius, rows = weights.shape[-1] // 2, 32 if probabilities.is_cpu else len(probabilities)
     padded = F.pad(probabilities[None, None], [radius] * 4, mode="replicate")
     for top in range(0, len(probabilities), rows):
         yield F.conv2d(padded[:, :, top : top + rows + 2 * radius], weights)[0]
 
 
-def edge_response(probabilities: torch.Tensor, bank: Bank) -> np.ndarray:
+def edge_response(probabilities: torch.Tensor) -> np.ndarray:
     """Each pixel's largest response, smoothed. Computed on the map's device."""
-    response = torch.cat([band.abs_().amax(0) for band in _responses(probabilities, bank)])
-    return smooth(F.threshold(response, FLOOR, 0.0), bank.sigma).cpu().numpy()
+    response = torch.cat([band.abs_().amax(0) for band in _responses(probabilities)])
+    return smooth(F.threshold(response, FLOOR, 0.0), SIGMA).cpu().numpy()
 
 
-def orientation(probabilities: torch.Tensor, bank: Bank) -> np.ndarray:
+def orientation(probabilities: torch.Tensor) -> np.ndarray:
     """The angle in radians of the filter with the largest response."""
-    best = torch.cat([torch.cat([band, -band]).max(0).indices for band in _responses(probabilities, bank)])
+    best = torch.cat([torch.cat([band, -band]).max(0).indices for band in _responses(probabilities)])
     return (best * (2 * np.pi / ORIENTATIONS)).cpu().numpy()
-
-

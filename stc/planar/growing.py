@@ -4,25 +4,6 @@ import numba
 import numpy as np
 
 
-def feasible(membranes: np.ndarray) -> np.ndarray:
-    """A nearby mask that satisfies Eqs. 1-7 on the graph whose faces are the pixels. It joins no neurons."""
-    m = membranes.copy()
-    a, b, c, d = m[:-1, :-1], m[:-1, 1:], m[1:, :-1], m[1:, 1:]
-    while (chequered := (a == d) & (b == c) & (a != b)).any():  # Eq. 4
-        a |= chequered
-        b |= chequered
-    # Eq. 7. The frame is membrane, and a pixel in a corner shares one edge with it, not two.
-    need = np.full(m.shape, 2, np.int8)
-    if min(m.shape) > 1:
-        need[[0, 0, -1, -1], [0, -1, 0, -1]] = 3
-    while True:
-        framed = np.pad(m, 1, constant_values=True).view(np.int8)
-        loose = m & (framed[:-2, 1:-1] + framed[2:, 1:-1] + framed[1:-1, :-2] + framed[1:-1, 2:] < need)
-        if not loose.any():
-            return m
-        m &= ~loose
-
-
 def grow(labels: np.ndarray, heights: np.ndarray, reach: int) -> np.ndarray:
     """Floods the unlabelled pixels in the order of `heights` (0 to 1), so that labels meet on ridges.
 

@@ -11,10 +11,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from stc.arrays.scip import optimise
+from stc.arrays.scip import ROUNDING, optimise
 from stc.planar.compact import Factors, Layout, factor_values, piece_program
 from stc.planar.dual import factor_minima
-from stc.arrays.scip import ROUNDING
 
 HUB = 8  # edges; see `_scopes`
 

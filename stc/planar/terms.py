@@ -4,12 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stc.planar.edge_features import statistics
 from stc.planar.graph import Graph
 from stc.planar.states import PAIRS, Costs, edge_states, node_states
 
 SPREAD = np.pi / 4
-PIXEL_WEIGHTS = ("edge", "length", "contrast", "node", "face", "mean", "odds", "area", "mass")
 
 
 @dataclass(frozen=True)
@@ -53,24 +51,4 @@ def paper_terms(graph: Graph, edge_prior: np.ndarray, region_prior: np.ndarray) 
         edges=np.c_[edge_prior, edge_prior - 1].astype(np.float64),
         nodes=np.stack([smooth, -np.ones_like(smooth)], -1),
         faces=np.c_[region_prior, region_prior - 1],
-    )
-
-
-def pixel_terms(graph: Graph, probabilities: np.ndarray) -> Terms:
-    """Terms that grow with an edge's length and a face's area, read straight from a good map.
-
-    The divisors bring all features near 1.
-    """
-    lengths = graph.lengths / 5
-    contrast = 5 * statistics(probabilities.ravel(), graph.cracks, graph.offsets)[:, 3]
-    areas = np.minimum(graph.areas, 200) / 30
-    means, clipped = graph.face_means(probabilities), probabilities.clip(0.01, 0.99)
-    odds = graph.face_means(np.log(clipped / (1 - clipped))) / 3
-    # A calm interior can be one huge face. It counts as many, or the cost of its rim would outweigh it.
-    copies = np.maximum(graph.areas / 200, 1)[:, None]
-    inner = (graph.sides > 0).all(1, keepdims=True)  # the image's border is no evidence of an outline
-    return Terms(
-        edges=np.c_[np.ones(len(lengths)), lengths, lengths * contrast] * inner,
-        nodes=smoothness(graph)[..., None],
-        faces=np.c_[np.ones(len(areas)), means, odds, areas, areas * means] * copies,
     )

@@ -24,7 +24,9 @@ def agglomerate(
             weak = np.flatnonzero((likelihood < level) & ~held)
             if not len(weak):
                 break
-            graph = graph.merged(_matched(len(graph), graph.edges[weak[likelihood[weak].argsort(stable=True)]]))
+            graph = graph.merged(
+                _matched(len(graph), graph.edges[weak[likelihood[weak].argsort(stable=True)]])
+            )
             likelihood = judge(graph)
     return graph, likelihood
 

@@ -1,5 +1,7 @@
 """A section as fragments, and the named features by which the edge classifier knows their boundaries."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import ndimage
 from scipy.special import logit
@@ -16,6 +18,14 @@ SLOPE = 0.02  # probability per px by which the interior falls away from the mem
 LARGE = 4000  # px; larger regions count as this large, so that a tile judges as the whole section does
 QUANTILES = {"lowest_height": 0, "low_height": 0.25, "median_height": 0.5, "high_height": 0.9}
 CUES = ("ridge", "line", "membrane")
+
+
+@dataclass(frozen=True)
+class Regions:
+    """A map, and the graph of its fragments."""
+
+    probabilities: np.ndarray
+    graph: RegionGraph
 
 
 def fragments(probabilities: np.ndarray) -> np.ndarray:

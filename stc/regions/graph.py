@@ -46,7 +46,7 @@ class RegionGraph:
             fragments,
             np.arange(count),
             edges,
-            {name: np.bincount(edge, values, len(edges)) for name, values in on_cracks.items()},
+            {name: np.bincount(edge, values, len(edges)).astype(float) for name, values in on_cracks.items()},
             {"area": np.bincount(flat).astype(float)} | in_regions,
             np.bincount(edge * BINS + bins, minlength=len(edges) * BINS).reshape(-1, BINS).astype(np.float32),
             floors,
@@ -70,6 +70,17 @@ class RegionGraph:
             add_up @ self.heights,
             floors,
         )
+
+    def picture(self) -> np.ndarray:
+        """Each pixel's node."""
+        return self.nodes[self.fragments]
+
+    def paint_edges(self, values: np.ndarray) -> np.ndarray:
+        """A picture with each edge's value on both sides of its boundary, and NaN elsewhere."""
+        nodes = self.picture()
+        cracks, painted = cracks_between(nodes), np.full(nodes.shape, np.nan, np.float32)
+        painted.flat[cracks] = values[distinct_edges(nodes.ravel()[cracks].T, len(self))[1]]
+        return painted
 
     def height_quantile(self, share: float) -> np.ndarray:
         """For each boundary, the log odds of the map that this share of its length lies under."""

@@ -100,7 +100,9 @@ def multicut(
     objective = problem.value(segments)
     optimal = objective - bound <= ROUNDING * max(1, abs(objective))
     segments = components(size, problem.edges[~problem.cut(segments)])
-    return Partition(segments, "optimal" if optimal else "time_limit", objective, objective if optimal else bound)
+    return Partition(
+        segments, "optimal" if optimal else "time_limit", objective, objective if optimal else bound
+    )
 
 
 def _stated(
@@ -137,7 +139,9 @@ def _solve(problem: _Problem, guesses: list[np.ndarray], deadline: float) -> tup
         rows = [Rows(sparse.vstack(cycles, "csr"), -np.inf, 0)]
         rows += [Rows(problem.rows[[i]], -np.inf, most) for i, most in enumerate(problem.most)]
         program = Program(problem.costs, rows, len(cut), tight=True)
-        x, lower = optimise(program, problem.cut(best) if feasible else None, deadline if feasible else np.inf)
+        x, lower = optimise(
+            program, problem.cut(best) if feasible else None, deadline if feasible else np.inf
+        )
         cut, bound = x > 0.5, max(bound, lower)
         found = components(problem.size, problem.edges[~cut])
         best = min(best, found, key=problem.value)

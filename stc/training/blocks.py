@@ -1,50 +1,44 @@
 """Cuts and rescales labelled sections, so that no step of a training meets one that is too large."""
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from stc.arrays.labels import neurons_of
+from stc.arrays.labels import UNLABELLED, neurons_of
 from stc.arrays.samples import cut_truth
 from stc.arrays.windows import Window, even_blocks
 from stc.data.dataset import LabelledSection
 from stc.preprocess.scale import membranes_to_grid, nearest, resample
 
-SIDE = 1024
-ARRAYS = ("image", "probabilities", "strokes", "truth")
-
-
-def shape_of(section: LabelledSection) -> tuple[int, ...]:
-    return np.asarray(section.strokes if section.truth is None else section.truth).shape
+SIDE = 1024  # px
 
 
 def cut(section: LabelledSection, window: Window) -> LabelledSection:
-    part = {name: array[window] for name in ARRAYS if (array := getattr(section, name)) is not None}
-    if section.truth is not None:
-        part["truth"] = cut_truth(section.truth, window)
-    return LabelledSection(
-        section.name, **{name: np.ascontiguousarray(array) for name, array in part.items()}
-    )
+    return section.changed(lambda name, array: cut_truth(array, window) if name == "truth" else array[window])
+
+
+def is_labelled(section: LabelledSection) -> bool:
+    return bool(np.any(np.asarray(section.strokes if section.truth is None else section.truth) > 0))
 
 
 def blocks(sections: list[LabelledSection], side: int = SIDE) -> list[LabelledSection]:
     """The sections in even blocks of at most `side` px, without those that hold no label."""
-    parts = (cut(section, window) for section in sections for window in even_blocks(shape_of(section), side))
-    return [part for part in parts if np.any(part.strokes if part.truth is None else part.truth)]
+    parts = (
+        section if max(section.shape) <= side else cut(section, window)
+        for section in sections
+        for window in even_blocks(section.shape, side)
+    )
+    return list(filter(is_labelled, parts))
 
 
 def rescaled(section: LabelledSection, zoom: float) -> LabelledSection:
-    height, width = (max(1, round(n * zoom)) for n in shape_of(section))
+    height, width = (max(1, round(n * zoom)) for n in section.shape)
     shape = height, width
 
-    def neurons(truth: np.ndarray) -> np.ndarray:
-        return neurons_of(membranes_to_grid(truth == 0, shape))
+    def on_grid(name: str, array: np.ndarray) -> np.ndarray:
+        if name == "truth":
+            neurons = neurons_of(membranes_to_grid(array <= 0, shape))
+            return np.where(nearest(array, shape) == UNLABELLED, UNLABELLED, neurons)
+        return nearest(array, shape) if name == "strokes" else resample(array, shape)
 
-    ways: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-        "image": lambda image: resample(image, shape),
-        "probabilities": lambda probabilities: resample(probabilities, shape),
-        "strokes": lambda strokes: nearest(strokes, shape),
-        "truth": neurons,
-    }
-    arrays = {name: way(array) for name, way in ways.items() if (array := getattr(section, name)) is not None}
-    return LabelledSection(section.name, **arrays)
+    return replace(section.changed(on_grid), pixel_size=None)

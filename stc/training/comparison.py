@@ -9,8 +9,8 @@ from tqdm import tqdm
 from stc.arrays.labels import neurons_of
 from stc.arrays.samples import Sample
 from stc.data.dataset import Dataset
-from stc.methods.outline import METHODS, Options
 from stc.methods.pipeline import Pipeline
+from stc.methods.protocol import METHODS, Options
 from stc.report import figures
 from stc.report.study import Run, write_study
 from stc.training.pixels import samples_of, with_maps

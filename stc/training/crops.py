@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import lightning
 import numpy as np
@@ -9,12 +10,15 @@ from scipy import ndimage
 from skimage.segmentation import expand_labels, find_boundaries
 from torch.utils.data import DataLoader, Dataset
 
+from stc.arrays.windows import even_blocks
 from stc.training import augment
+
+VALIDATION_CROPS, VALIDATION_SIDE = 16, 512  # px
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """How a U-Net is built and trained."""
+    """How a U-Net is built and trained. A checkpoint is named after these fields, so they must stay."""
 
     widths: Sequence[int]
     steps: int
@@ -22,7 +26,7 @@ class Schedule:
     batch: int = 6
     crop: int = 160
     rate: float = 4e-3
-    stress: float = 3.0  # extra loss on the middle of membranes and on small profiles
+    stress: float = 0.0  # extra loss weight on the middle of membranes and on small profiles
     augment: bool = True  # beyond flips and quarter turns
     recalibrate: float = 0.0  # the share of crops whose map is made to look like another classifier's
 
@@ -35,41 +39,65 @@ class Schedule:
         return max(1, round(self.steps / self.epoch_steps))
 
     @property
-    def honest_epochs(self) -> int:
+    def held_out_epochs(self) -> int:
         return max(1, round(self.epochs * (1 - self.finish)))
 
 
-def targets(strokes: np.ndarray | None, truth: np.ndarray | None, stress: float) -> np.ndarray:
-    """Each pixel's loss weight if it is membrane, and if it is interior; both are 0 where unlabelled."""
+def targets(strokes: np.ndarray | None, truth: np.ndarray | None, extra: float = 0.0) -> np.ndarray:
+    """Each pixel's loss weight if it is membrane, and if it is interior; both are 0 where unlabelled.
+
+    `extra` is added on the middle of membranes and on small profiles.
+    """
     if truth is None:
         assert strokes is not None
         return np.stack([strokes == 1, strokes == 2]).astype(np.float32)
-    # One lost pixel on the line between two neurons merges them; a lost small profile is a whole error.
-    between = find_boundaries(expand_labels(truth, 4), mode="inner")
-    middle = np.exp(-(ndimage.distance_transform_edt(~between) ** 2) / 4)
-    small = np.minimum(1, 150 / np.bincount(truth.ravel()).clip(1))[truth]
-    weights = np.stack([(truth == 0) * (1 + stress / 2 * middle), (truth > 0) * (1 + stress * small)])
-    return weights.astype(np.float32)
+    weights = np.stack([truth == 0, truth > 0]).astype(np.float32)
+    if extra:
+        neurons = truth.clip(0)
+        between = find_boundaries(expand_labels(neurons, 4), mode="inner")
+        weights[0] *= 1 + extra / 2 * np.exp(-(ndimage.distance_transform_edt(~between) ** 2) / 4)
+        weights[1] *= 1 + extra * np.minimum(1, 150 / np.bincount(neurons.ravel()).clip(1))[neurons]
+    return weights
+
+
+@dataclass(frozen=True)
+class Layers:
+    """A section as a net learns from it."""
+
+    pixels: np.ndarray  # (inputs + 2, height, width): a channel for each kind of input, then the `targets`
+    stack: str = ""  # each stack gets an equal share of the crops
+
+    @cached_property
+    def labelled_rows(self) -> np.ndarray:
+        """The running count of labelled pixels, row by row."""
+        return self.pixels[-2:].any(0).sum(1).cumsum()
+
+    def labelled_pixel(self, rng: np.random.Generator) -> np.ndarray:
+        """One at random. A list of them all would take more memory than the section."""
+        rank = rng.integers(self.labelled_rows[-1])
+        row = np.searchsorted(self.labelled_rows, rank, side="right")
+        return np.array([row, np.flatnonzero(self.pixels[-2:, row].any(0))[rank - self.labelled_rows[row]]])
 
 
 class Crops(Dataset):
     """Crop `index` depends on the seed and the epoch alone, so a resumed run sees what a whole one does."""
 
     def __init__(
-        self, sections: list[np.ndarray], kinds: Sequence[str], schedule: Schedule, seed: tuple[int, int]
+        self, sections: list[Layers], kinds: Sequence[str], schedule: Schedule, seed: tuple[int, int]
     ) -> None:
-        self.sections, self.kinds, self.schedule, self.seed = sections, kinds, schedule, seed
-        self.labelled = [np.flatnonzero(layers[-2:].any(0)) for layers in sections]
+        self.kinds, self.schedule, self.seed = kinds, schedule, seed
+        names = dict.fromkeys(section.stack for section in sections)
+        self.stacks = [[section for section in sections if section.stack == name] for name in names]
 
     def __len__(self) -> int:
         return self.schedule.epoch_steps * self.schedule.batch
 
     def __getitem__(self, index: int) -> np.ndarray:
         rng = np.random.default_rng([*self.seed, index])
-        which, size = rng.integers(len(self.sections)), self.schedule.crop
-        layers = self.sections[which]
+        stack, size = self.stacks[index % len(self.stacks)], self.schedule.crop
+        section = stack[rng.integers(len(stack))]
+        layers, centre = section.pixels, section.labelled_pixel(rng)
         shape = np.array(layers.shape[1:])
-        centre = np.array(np.unravel_index(rng.choice(self.labelled[which]), layers.shape[1:]))
         margin = np.minimum(size * 3 // 8, shape // 2)
         centre = centre.clip(margin, shape - margin)
         crop = augment.warped_crop(layers, centre, size, rng, self.schedule.augment)
@@ -84,15 +112,12 @@ class Crops(Dataset):
 
 
 class Sections(lightning.LightningDataModule):
-    """Each section is (inputs + 2, height, width): a channel for each of `kinds`, then its `targets`.
-
-    The held-out sections validate, and join the training only for the schedule's finish.
-    """
+    """The held-out sections validate, and join the training only for the schedule's finish."""
 
     def __init__(
         self,
-        seen: list[np.ndarray],
-        held_out: list[np.ndarray],
+        seen: list[Layers],
+        held_out: list[Layers],
         kinds: Sequence[str],
         schedule: Schedule,
         seed: int,
@@ -103,8 +128,15 @@ class Sections(lightning.LightningDataModule):
     def train_dataloader(self) -> DataLoader:
         assert self.trainer is not None
         epoch = self.trainer.current_epoch
-        sections = self.seen if epoch < self.schedule.honest_epochs else self.seen + self.held_out
+        sections = self.seen if epoch < self.schedule.held_out_epochs else self.seen + self.held_out
         return DataLoader(Crops(sections, self.kinds, self.schedule, (self.seed, epoch)), self.schedule.batch)
 
     def val_dataloader(self) -> DataLoader:
-        return DataLoader([layers[:, :1024, :1024] for layers in (self.held_out or self.seen)[:4]])  # type: ignore[arg-type]
+        parts = (
+            section.pixels[:, *window]
+            for section in self.held_out or self.seen[:1]
+            for window in even_blocks(section.pixels.shape[1:], VALIDATION_SIDE)
+        )
+        crops = [part for part in parts if part[-2:].any()]
+        spread = np.linspace(0, len(crops) - 1, min(len(crops), VALIDATION_CROPS)).round().astype(int)
+        return DataLoader([crops[index] for index in spread])  # type: ignore[arg-type]

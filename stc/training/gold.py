@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stc.arrays.labels import main_neurons
+from stc.arrays.labels import UNLABELLED, main_neurons
 from stc.planar.graph import Graph
 from stc.planar.solve import Solver
 from stc.planar.states import PAIRS, Costs
@@ -17,9 +17,13 @@ def gold_standard(graph: Graph, truth: np.ndarray) -> np.ndarray:
     """
     neurons = main_neurons(graph.faces, truth)
     own = (truth > 0) & (truth == neurons[graph.faces])
+    interior = own | (
+        truth == UNLABELLED
+    )  # what nobody traced is mostly interior, and `face_losses` skips it
     # Pixels of a small neuron count for more, so that it keeps a face.
-    worth = (1 + 200 / np.bincount(truth.ravel()).clip(1))[truth]
-    faces = np.bincount(graph.faces.ravel(), np.where(own, -worth, 1).ravel())
+    ids = truth.clip(0)
+    weights = (1 + 200 / np.bincount(ids.ravel()).clip(1))[ids]
+    faces = np.bincount(graph.faces.ravel(), np.where(interior, -weights, 1).ravel())
     # Two neurons that touch cost more than it takes to put membrane between them.
     left, right = graph.sides.T
     penalty = 2 * np.minimum(abs(faces[left]), abs(faces[right])) + 30 * np.median(abs(faces))
@@ -31,10 +35,14 @@ def gold_standard(graph: Graph, truth: np.ndarray) -> np.ndarray:
     return Solver(graph).solve(costs, 0.5 * penalty.min() / (half.sum() + abs(faces).sum())).membrane
 
 
+def traced_faces(graph: Graph, truth: np.ndarray) -> np.ndarray:
+    return graph.face_means(truth == UNLABELLED) < 0.5
+
+
 def face_losses(graph: Graph, gold: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """The loss for each face that is labelled wrongly: 1, plus BRIDGE if that alone joins two neurons."""
+    """The loss for labelling each face wrongly: 1, plus BRIDGE if that joins two neurons; 0 if untraced."""
     neurons = main_neurons(graph.faces, truth)
     face, neighbour = graph.sides.ravel(), graph.sides[:, ::-1].ravel()
     beside = gold[face] & ~gold[neighbour]
     touched = np.unique(np.c_[face[beside], neurons[neighbour[beside]]], axis=0)[:, 0]
-    return 1 + BRIDGE * (np.bincount(touched, minlength=len(gold)) > 1)
+    return traced_faces(graph, truth) * (1 + BRIDGE * (np.bincount(touched, minlength=len(gold)) > 1))

@@ -20,22 +20,34 @@ from torch.nn import functional as F
 from torchmetrics import MetricCollection
 from torchmetrics.classification import BinaryAccuracy, BinaryF1Score
 
+from stc.arrays.labels import neurons_of
 from stc.classifiers.unet import UNet
 from stc.errors import InputError
+from stc.metrics.modules import VariationOfInformation
+from stc.regions.costs import plain_multicut
 from stc.training.checkpoints import SafeCheckpoints
 from stc.training.crops import Schedule, Sections
 from stc.training.muon import Muon
 
+VOI_NOISE = 0.1  # share by which VoI wavers between epochs; within it, the later state counts as the better
+
 log = logging.getLogger(__name__)
 
 
+def loss_of(logits: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+    """The mean cross-entropy of (batch, height, width) logits over the labelled pixels."""
+    total = (targets.sum(1) * F.softplus(logits) - targets[:, 0] * logits).sum()
+    return total / targets.sum().clamp(min=1)
+
+
 class MembraneModule(lightning.LightningModule):
-    """Trains `net`, and keeps as `honest` its last state that had not seen the held-out sections."""
+    """Trains `net`, and keeps as `held_out_net` its best state that had not seen the held-out sections."""
 
     def __init__(self, net: UNet, schedule: Schedule, name: str, checkpoint: Path) -> None:
         super().__init__()
         self.net, self.schedule, self.name, self.checkpoint = net.train(), schedule, name, checkpoint
-        self.honest = copy.deepcopy(net).requires_grad_(False)
+        self.held_out_net = copy.deepcopy(net).requires_grad_(False)
+        self.voi, self.best_voi = VariationOfInformation(), math.inf
         scores = {
             "val_f1": BinaryF1Score(validate_args=False),
             "val_accuracy": BinaryAccuracy(validate_args=False),
@@ -44,9 +56,7 @@ class MembraneModule(lightning.LightningModule):
 
     def _loss(self, batch: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         logits = self.net(batch[:, :-2]).float()
-        membrane, interior = batch[:, -2], batch[:, -1]
-        total = ((membrane + interior) * F.softplus(logits) - membrane * logits).sum()
-        return total / batch[:, -2:].sum().clamp(min=1), logits
+        return loss_of(logits, batch[:, -2:]), logits
 
     def training_step(self, batch: torch.Tensor) -> torch.Tensor:
         loss, _ = self._loss(batch)
@@ -59,11 +69,39 @@ class MembraneModule(lightning.LightningModule):
         self.scores.update(logits[labelled] > 0, batch[:, -2][labelled] > 0)
         self.log(f"{self.name}/val_loss", loss, prog_bar=True, sync_dist=True)
         self.log_dict(self.scores)
+        if self._validates():
+            truth = neurons_of((batch[0, -1] == 0).cpu().numpy())
+            self.voi.update(plain_multicut(logits[0].sigmoid().cpu().numpy()), truth)
+
+    def _validates(self) -> bool:
+        """Whether there are sections that the net has not seen yet."""
+        held_out = self.trainer.datamodule.held_out  # type: ignore[attr-defined]
+        return bool(held_out) and self.current_epoch < self.schedule.held_out_epochs
+
+    def on_validation_epoch_end(self) -> None:
+        if self._validates():
+            voi = float(self.voi.compute()["voi"])
+            self.voi.reset()
+            self.log(f"{self.name}/val_voi", voi, prog_bar=True, sync_dist=True)
+            self.best_voi = min(self.best_voi, voi)
+            if voi <= self.best_voi * (1 + VOI_NOISE):
+                self.held_out_net.load_state_dict(self.net.state_dict())
 
     def on_train_epoch_end(self) -> None:
-        if self.current_epoch + 1 == self.schedule.honest_epochs:
-            self.honest.load_state_dict(self.net.state_dict())
+        if self.current_epoch + 1 == self.schedule.held_out_epochs:
+            if self.best_voi < math.inf:
+                self.net.load_state_dict(self.held_out_net.state_dict())
+            self.held_out_net.load_state_dict(self.net.state_dict())
         self.trainer.save_checkpoint(self.checkpoint, weights_only=False)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["best_voi"] = self.best_voi
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Those of format 1 have no VoI, and another name for the held-out net."""
+        self.best_voi = checkpoint.get("best_voi", math.inf)
+        state = checkpoint["state_dict"]
+        checkpoint["state_dict"] = {key.replace("honest.", "held_out_net."): state[key] for key in state}
 
     def configure_optimizers(self) -> Any:
         schedule = self.schedule
@@ -71,10 +109,10 @@ class MembraneModule(lightning.LightningModule):
         optimiser = Muon(self.net.parameters(), schedule.rate, 0.05, dtype)
         # Devices share out an epoch's crops, so each takes fewer steps.
         epoch = math.ceil(schedule.epoch_steps / self.trainer.world_size)
-        first, last = schedule.honest_epochs * epoch, schedule.epochs * epoch
+        first, last = schedule.held_out_epochs * epoch, schedule.epochs * epoch
 
         def factor(step: int) -> float:
-            # Two ramps up and down, so that the honest net is a finished one too.
+            # Two ramps up and down, so that the held-out net is a finished one too.
             peak, done = (1.0, step / first) if step < first else (0.3, (step - first) / max(last - first, 1))
             return peak * max(0.01, min(done / 0.03, 1, (1 - done) / 0.8))
 
@@ -120,12 +158,13 @@ def fit_net(
     loggers: Sequence[Any] = (),
     start: UNet | None = None,
 ) -> tuple[UNet, UNet]:
-    """The finished net and the honest one. Resumes from the checkpoint of the same data and settings."""
+    """The finished net and the held-out one. Resumes from the checkpoint of the same data and settings."""
     schedule = data.schedule
     torch.manual_seed(data.seed)
     net = copy.deepcopy(start) if start else UNet(len(data.kinds), schedule.widths)
     digest = hashlib.sha256(repr((schedule, data.seed, len(data.seen), trainer.get("devices"))).encode())
-    for array in (*data.seen, *data.held_out, *(start.arrays().values() if start else ())):
+    sections = (section.pixels for section in (*data.seen, *data.held_out))
+    for array in (*sections, *(start.arrays().values() if start else ())):
         digest.update(array.tobytes())
     checkpoint = folder / f"{name}-{digest.hexdigest()[:12]}.safetensors"
     if resume := checkpoint.exists():
@@ -146,7 +185,7 @@ def fit_net(
             if isinstance(stop.__context__, KeyboardInterrupt):
                 raise KeyboardInterrupt from None
             raise
-    return module.net.eval(), module.honest.eval()
+    return module.net.eval(), module.held_out_net.eval()
 
 
 def _trainer(

@@ -10,11 +10,12 @@ from stc.arrays.samples import Sample
 from stc.arrays.trees import Forest
 from stc.classifiers.forest import fit_forest, forest_map
 from stc.classifiers.unet import UNet
-from stc.data.dataset import LabelledSection
+from stc.data.dataset import Dataset, LabelledSection
+from stc.data.spill import spilled
 from stc.data.strokes import simulate_strokes
 from stc.methods.pipeline import classify
-from stc.training.blocks import cut, shape_of
-from stc.training.crops import Schedule, Sections, targets
+from stc.training.blocks import cut, is_labelled
+from stc.training.crops import Layers, Schedule, Sections, targets
 from stc.training.nets import fit_net
 from stc.training.recipe import Recipe
 
@@ -28,7 +29,7 @@ def samples_of(sections: list[LabelledSection]) -> list[Sample]:
 
 def with_maps(classifier: UNet | Forest, sections: list[LabelledSection]) -> list[LabelledSection]:
     return [
-        replace(section, probabilities=classify(classifier, np.asarray(section.image)).cpu().numpy())
+        replace(section, probabilities=spilled(classify(classifier, np.asarray(section.image)).cpu().numpy()))
         for section in tqdm(sections, "Maps", unit="section", leave=False, disable=None)
     ]
 
@@ -38,33 +39,33 @@ def hold_out(sections: list[LabelledSection]) -> tuple[list[LabelledSection], li
     dense = [section for section in sections if section.truth is not None]
     painted = [section for section in sections if section.truth is None]
     if len(sections) == len(dense) == 1:
-        row = shape_of(dense[0])[0] * 3 // 4
+        row = dense[0].shape[0] * 3 // 4
         top, bottom = (cut(dense[0], np.s_[rows, :]) for rows in (slice(row), slice(row, None)))
-        return ([top], [bottom]) if np.any(top.truth) and np.any(bottom.truth) else (dense, [])
+        return ([top], [bottom]) if is_labelled(top) and is_labelled(bottom) else (dense, [])
     kept = len(dense) - -(-len(dense) // 5)
     return painted + dense[:kept], dense[kept:]
 
 
 def fit_cnn(
-    sections: list[LabelledSection], recipe: Recipe, start: UNet | None, name: str = "cnn"
+    dataset: Dataset, recipe: Recipe, start: UNet | None, name: str = "cnn"
 ) -> tuple[UNet, UNet, list[LabelledSection]]:
     """The CNN, its state before it saw the held-out sections, and those sections.
 
     A CNN's maps of its own training sections are too clean to teach the later stages anything.
     """
-    seen, held_out = hold_out(sections)
-    data = _images(seen, held_out, recipe.cnn, recipe.seed)
-    net, honest = fit_net(
-        name, data, recipe.checkpoints, recipe.trainer, recipe.log.lightning_loggers(), start
-    )
-    return net, honest, held_out or [section for section in seen if section.truth is not None]
+    seen, held_out = (dataset.train, dataset.validation) if dataset.validation else hold_out(dataset.train)
+    schedule = replace(recipe.cnn, finish=0) if dataset.validation else recipe.cnn
+    data, loggers = _images(seen, held_out, schedule, recipe.seed), recipe.log.lightning_loggers()
+    net, held_out_net = fit_net(name, data, recipe.checkpoints, recipe.trainer, loggers, start)
+    return net, held_out_net, held_out or [section for section in seen if section.truth is not None]
 
 
 def _images(
     seen: list[LabelledSection], held_out: list[LabelledSection], schedule: Schedule, seed: int
 ) -> Sections:
-    def layers(s: LabelledSection) -> np.ndarray:
-        return np.concatenate([np.asarray(s.image)[None], targets(s.strokes, s.truth, schedule.stress)])
+    def layers(s: LabelledSection) -> Layers:
+        channels = [np.asarray(s.image)[None], targets(s.strokes, s.truth, schedule.stress)]
+        return Layers(spilled(np.concatenate(channels)), s.stack)
 
     return Sections([*map(layers, seen)], [*map(layers, held_out)], ["image"], schedule, seed)
 

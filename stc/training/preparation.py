@@ -3,22 +3,47 @@
 import logging
 from dataclasses import replace
 
-from stc.data.dataset import Dataset
+from stc.data.dataset import Dataset, LabelledSection
 from stc.errors import InputError
-from stc.io.model_folder import read_info
 from stc.training.blocks import blocks, rescaled
 from stc.training.recipe import Recipe
 
 log = logging.getLogger(__name__)
 SIZE_TOLERANCE = 1.25  # augmentation covers pixel sizes within this factor
+LARGEST_ZOOM = 8
 
 
 def prepare(dataset: Dataset, recipe: Recipe) -> Dataset:
     dense = sum(section.truth is not None for section in dataset.train)
     _check(dataset, dense, recipe)
-    if lender := recipe.init or (None if dense else "maps"):
-        dataset = _at_scale_of(lender, dataset)
-    return replace(dataset, train=blocks(dataset.train), test=blocks(dataset.test))
+    size = _working_size(dataset.pixel_size, dense, recipe)
+    zooms: set[float] = set()
+
+    def at_scale(section: LabelledSection) -> LabelledSection:
+        own = section.pixel_size or dataset.pixel_size
+        if not (own and size) or own == size:
+            return section
+        if not 1 / LARGEST_ZOOM <= own / size <= LARGEST_ZOOM:
+            raise InputError(f"Pixels of {own:g} nm are too far from {size:g} nm. Check data.pixel_size.")
+        if own not in zooms:
+            log.info("Sections are rescaled from %g nm to the model's %g nm.", own, size)
+            zooms.add(own)
+        return rescaled(section, own / size)
+
+    train, validation, test = (
+        blocks([*map(at_scale, blocks(part))]) for part in (dataset.train, dataset.validation, dataset.test)
+    )
+    return replace(dataset, train=train, validation=validation, test=test, pixel_size=size)
+
+
+def _working_size(own: float | None, dense: int, recipe: Recipe) -> float | None:
+    """What is taken over whole from a base model works only near that model's pixel size."""
+    if recipe.pixel_size:
+        if not own:
+            raise InputError("pixel_size= is the model's. Give that of your files too, as data.pixel_size=.")
+        return recipe.pixel_size
+    base = recipe.base.pixel_size if recipe.base and (recipe.init or not dense) else None
+    return base if own and base and not 1 / SIZE_TOLERANCE <= own / base <= SIZE_TOLERANCE else own
 
 
 def _check(dataset: Dataset, dense: int, recipe: Recipe) -> None:
@@ -37,15 +62,3 @@ def _check(dataset: Dataset, dense: int, recipe: Recipe) -> None:
         raise InputError(f"classifier={name} learns from images, and there are none. Give data.images.")
     elif first.probabilities is not None:
         raise InputError(f"classifier={name} makes its own maps. Use classifier=maps with data.maps.")
-
-
-def _at_scale_of(lender: str, dataset: Dataset) -> Dataset:
-    """What is taken over from another model works at that model's pixel size."""
-    own, size = dataset.pixel_size, read_info(lender)["pixel_size"]
-    if not (own and size) or 1 / SIZE_TOLERANCE <= own / size <= SIZE_TOLERANCE:
-        return dataset
-    if not 1 / 8 <= own / size <= 8:
-        raise InputError(f"Pixels of {own:g} nm are too far from {size:g} nm. Check data.pixel_size.")
-    log.info("The sections are rescaled from %g nm to the %g nm of the model %s.", own, size, lender)
-    train, test = ([rescaled(s, own / size) for s in blocks(part)] for part in (dataset.train, dataset.test))
-    return replace(dataset, train=train, test=test, pixel_size=size)

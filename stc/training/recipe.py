@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
+from stc.methods.pipeline import Pipeline
 from stc.training.crops import Schedule
 
 
@@ -24,6 +25,8 @@ class Recipe:
     classifier: str
     seed: int
     init: str | None
+    scratch: bool
+    pixel_size: float | None
     cnn: Schedule
     refiner: Schedule
     trees: int
@@ -34,6 +37,8 @@ class Recipe:
     threads: int
     checkpoints: Path
     log: Log
+    base: Pipeline | None = None  # see `with_base`
+    base_name: str = ""
 
     @property
     def one_device(self) -> dict[str, Any]:

@@ -9,27 +9,34 @@ import torch
 from stc.arrays.samples import Sample
 from stc.classifiers.refiner import refine
 from stc.classifiers.unet import UNet
-from stc.training.crops import Sections, targets
-from stc.training.nets import fit_net
+from stc.data.spill import spilled
+from stc.training.crops import Layers, Sections, targets
+from stc.training.nets import fit_net, loss_of
 from stc.training.recipe import Recipe
 
-log = logging.getLogger(__name__)
 PIXELS_PER_STEP = 650  # a refiner that trains longer on its labels learns them by heart
+LEAST_STEPS = 300
+ADAPTING_STEPS, ADAPTING_RATE = 800, 1e-3  # a trained net needs few steps, and small ones
 CLEAR_GAIN = 0.2  # a smaller gain on its own training sections is a loss on others
 
+log = logging.getLogger(__name__)
 
-def fit_refiner(samples: list[Sample], recipe: Recipe, start: UNet | None) -> UNet | None:
-    pixels = sum(truth.size for *_, truth in samples)
-    steps = min(recipe.refiner.steps, max(pixels // PIXELS_PER_STEP, 300))
+
+def fit_refiner(samples: list[Sample], recipe: Recipe) -> UNet | None:
+    start = recipe.base.stc.refiner if recipe.base else None
+    pixels = sum(int(np.count_nonzero(sample.truth >= 0)) for sample in samples)
+    steps = min(recipe.refiner.steps, max(pixels // PIXELS_PER_STEP, LEAST_STEPS))
     if not steps:
-        return start
+        return start if recipe.init else None
+    schedule = replace(recipe.refiner, steps=steps)
+    if start and not recipe.mix:
+        schedule = replace(schedule, steps=min(steps, ADAPTING_STEPS), rate=ADAPTING_RATE)
     kinds = ["map", "image"][: start.channels if start else 1 + any(s.image is not None for s in samples)]
     layers = []
     for probabilities, image, truth in samples:
         inputs = [probabilities, np.zeros_like(probabilities) if image is None else image][: len(kinds)]
-        layers.append(np.concatenate([inputs, targets(None, truth, recipe.refiner.stress)]))
-    data = Sections(layers, [], kinds, replace(recipe.refiner, steps=steps), recipe.seed)
-    loggers = recipe.log.lightning_loggers()
+        layers.append(Layers(spilled(np.concatenate([inputs, targets(None, truth, schedule.stress)]))))
+    data, loggers = Sections(layers, [], kinds, schedule, recipe.seed), recipe.log.lightning_loggers()
     net = fit_net("refiner", data, recipe.checkpoints, recipe.one_device, loggers, start)[0]
 
     if recipe.mix or start:  # it has learnt from much more than one classifier's maps of these sections
@@ -49,9 +56,6 @@ def refined(refiner: UNet | None, samples: list[Sample]) -> list[Sample]:
 
 
 def _loss(samples: list[Sample]) -> float:
-    """The mean cross-entropy, with the weights of the refiner's own loss."""
-    losses = []
-    for probabilities, _, truth in samples:
-        p = probabilities.clip(0.001, 0.999)
-        losses.append(np.average(-np.log([p, 1 - p]), weights=targets(None, truth, 3.0)))
-    return float(np.mean(losses))
+    logits = (torch.from_numpy(sample.probabilities).logit(0.001)[None] for sample in samples)
+    weights = (torch.from_numpy(targets(None, sample.truth))[None] for sample in samples)
+    return float(np.mean([float(loss) for loss in map(loss_of, logits, weights)]))

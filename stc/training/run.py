@@ -6,71 +6,62 @@ from typing import Any
 
 import torch
 
-from stc import baselines
 from stc.arrays.samples import Sample, spread_crops
 from stc.arrays.trees import Forest
 from stc.classifiers.unet import UNet
-from stc.data.dataset import Dataset, LabelledSection
-from stc.errors import InputError
-from stc.io.model_folder import SHIPPED, load_pipeline, read_info
+from stc.data.dataset import Dataset
 from stc.methods.pipeline import Pipeline
-from stc.training import pixels
-from stc.training.ours import fit_ours
+from stc.methods.stc import Stc
+from stc.training import baselines, pixels
+from stc.training.edges import fit_edge_classifier
 from stc.training.paper import fit_paper
 from stc.training.recipe import Recipe
-from stc.training.refining import fit_refiner
+from stc.training.refining import fit_refiner, refined
+
+BASELINE_CROPS = 6  # at most
+EDGE_CROPS = 4  # times those of the weights: boundaries are cheap to learn from
 
 log = logging.getLogger(__name__)
 
 
 def train(dataset: Dataset, recipe: Recipe) -> tuple[Pipeline, list[Sample]] | None:
     """The pipeline and the samples that its methods learnt from; None in the further processes of DDP."""
-    start = _starting_net(recipe)
-    dense: list[LabelledSection] = [section for section in dataset.train if section.truth is not None]
+    base, dense = recipe.base, [section for section in dataset.train if section.truth is not None]
     classifier: UNet | Forest | None = None
     if recipe.classifier == "cnn":
-        classifier, honest, held_out = pixels.fit_cnn(dataset.train, recipe, start)
+        start = base.pixels if base and recipe.init and isinstance(base.pixels, UNet) else None
+        classifier, held_out_net, held_out = pixels.fit_cnn(dataset, recipe, start)
         if not _goes_on_alone():
             return None
-        dense = pixels.with_maps(honest, held_out)
+        dense = pixels.with_maps(held_out_net, held_out)
     elif recipe.classifier == "forest":
         classifier = pixels.fit_pixel_forest(dataset.train, recipe)
         dense = pixels.with_maps(classifier, dense)
     elif recipe.mix:
         dense = pixels.mixed_maps(dense, recipe)
     if not dense:
-        return _with_methods_of(recipe.init or "maps", classifier, dataset.pixel_size), []
+        return _with_base_methods(recipe, classifier, dataset.pixel_size), []
 
     samples = pixels.samples_of(dense)
     # The CNN has already read the raw image with all the labels there are.
-    refiner = None if recipe.classifier == "cnn" else fit_refiner(samples, recipe, start)
+    stc = fit_stc(None if recipe.classifier == "cnn" else fit_refiner(samples, recipe), samples, recipe)
     few = spread_crops(samples, recipe.sections)
-    paper, ours = fit_paper(few, recipe), fit_ours(refiner, samples, recipe)
+    paper, few = fit_paper(few, recipe), spread_crops(few, BASELINE_CROPS)
     log.info("Fitting the baselines.")
-    fitted = {name: baselines.fit(name, few, recipe.seed) for name in baselines.METHODS}
+    fitted = baselines.fit_graphcut(few), baselines.fit_gala(few, recipe.seed), baselines.fit_threshold(few)
     uses_raw = any(sample.image is not None for sample in samples)
     info: dict[str, Any] = {"methods_from": list(dict.fromkeys(section.name for section in dense))}
-    if recipe.init:
-        info["init_credit"] = read_info(recipe.init).get("credit", "")
-    return Pipeline(classifier, paper, ours, fitted, dataset.pixel_size, uses_raw, info), samples
+    if base:
+        info |= {"base": recipe.base_name, "init_credit": base.credit}
+    return Pipeline(classifier, stc, paper, *fitted, dataset.pixel_size, uses_raw, info), samples
 
 
-def _starting_net(recipe: Recipe) -> UNet | None:
-    """What `init` lends: a CNN to a CNN, and its refiner to the other classifiers."""
-    if not recipe.init:
-        return None
-    lender = load_pipeline(recipe.init, "cpu")
-    if recipe.classifier != "cnn":
-        if not lender.ours.refiner:
-            raise InputError(
-                f"init={recipe.init} has no refiner to start from. Use init=forest or init=maps."
-            )
-        return lender.ours.refiner
-    if not isinstance(lender.pixels, UNet):
-        raise InputError(
-            f"init={recipe.init} is a {lender.classifier} model. A CNN starts from a CNN: init=cnn."
-        )
-    return lender.pixels
+def fit_stc(refiner: UNet | None, samples: list[Sample], recipe: Recipe) -> Stc:
+    crops = refined(refiner, spread_crops(samples, EDGE_CROPS * recipe.sections))
+    # A classifier of refined maps is no guide to a raw forest's.
+    alike = recipe.base and (refiner or recipe.classifier == "cnn")
+    base = recipe.base.stc.edge_classifier if recipe.base and alike else None
+    return Stc(refiner, fit_edge_classifier(crops, base, recipe.trees, recipe.seed))
 
 
 def _goes_on_alone() -> bool:
@@ -82,10 +73,11 @@ def _goes_on_alone() -> bool:
     return first
 
 
-def _with_methods_of(lender: str, classifier: UNet | Forest | None, pixel_size: float | None) -> Pipeline:
-    name = f"the shipped {lender} model" if lender in SHIPPED else f"the model {lender}"
-    log.info("With no dense labels, the edge prior and the weights come from %s.", name)
-    lent = load_pipeline(lender, "cpu")
-    ours = replace(lent.ours, refiner=None) if isinstance(classifier, UNet) else lent.ours
-    info = {"methods_from": name, "methods_credit": lent.info.get("credit", "")}
-    return replace(lent, pixels=classifier, ours=ours, pixel_size=pixel_size, info=info)
+def _with_base_methods(
+    recipe: Recipe, classifier: UNet | Forest | None, pixel_size: float | None
+) -> Pipeline:
+    assert recipe.base  # without dense labels there always is one
+    log.info("With no dense labels, the edge prior and the weights come from %s.", recipe.base_name)
+    stc = replace(recipe.base.stc, refiner=None) if isinstance(classifier, UNet) else recipe.base.stc
+    info = {"methods_from": recipe.base_name, "methods_credit": recipe.base.credit}
+    return replace(recipe.base, pixels=classifier, stc=stc, pixel_size=pixel_size, info=info)

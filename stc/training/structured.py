@@ -10,7 +10,7 @@ from stc.planar.graph import Graph
 from stc.planar.solve import Solver
 from stc.planar.terms import Terms
 from stc.training import bundle
-from stc.training.gold import face_losses
+from stc.training.gold import face_losses, traced_faces
 
 
 @dataclass(frozen=True)
@@ -23,8 +23,17 @@ class Lesson:
     losses: np.ndarray  # (faces,): the loss for getting each one wrong
 
     @classmethod
-    def of(cls, graph: Graph, terms: Terms, gold: np.ndarray, truth: np.ndarray) -> "Lesson":
-        return cls(Solver(graph), terms, gold, face_losses(graph, gold, truth))
+    def of(
+        cls, graph: Graph, terms: Terms, gold: np.ndarray, truth: np.ndarray, continuity: bool = True
+    ) -> "Lesson":
+        """All that touches an untraced face costs nothing, so it can neither help nor hurt any labelling."""
+        faces = traced_faces(graph, truth)
+        edges = faces[graph.sides].all(1)
+        nodes = (edges[graph.spokes // 2] | (graph.spokes < 0)).all(1)
+        traced = Terms(
+            terms.edges * edges[:, None], terms.nodes * nodes[:, None, None], terms.faces * faces[:, None]
+        )
+        return cls(Solver(graph, continuity), traced, gold, face_losses(graph, gold, truth))
 
     def hinge(self, weights: np.ndarray) -> np.ndarray:
         """The margin violated by the worst rival of the gold standard, then its gradient."""

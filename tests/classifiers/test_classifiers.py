@@ -63,7 +63,7 @@ def test_two_views_make_the_map_mirror_with_the_image():
 def test_the_map_reaches_the_filter_bank_on_the_nets_device():
     """The meta device stands in for a GPU: it refuses to mix with tensors on the CPU."""
     probabilities = UNet(1, [4, 8]).eval().to("meta").predict(np.zeros((1, 40, 50), np.float32))
-    (band,) = filters._responses(probabilities, filters.PAPER)
+    (band,) = filters._responses(probabilities)
     assert filters.smooth(band.amax(0), 1.4).is_meta and band.shape == (18, 40, 50)
 
 

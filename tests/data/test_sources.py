@@ -1,19 +1,24 @@
+import gzip
 import hashlib
+import io
+import re
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
+import h5py
 import imageio.v3 as iio
 import numpy as np
 import pytest
 from omegaconf import OmegaConf
 
 from stc.cli.configs import build, config_folder
-from stc.data import download, sources
+from stc.data import download, public, sources
 from stc.data.synthetic import draw_section
 from stc.errors import InputError
 
 IMAGE, TRUTH = draw_section(0, (64, 64))
-REAL_CHECKSUMS = download.checksums()
+REAL_CHECKSUMS = {stack: download.checksums(stack) for stack in public.STACKS}
+ISBI = "/" + download.REPOSITORIES["isbi2012"]
 
 
 def png(array):
@@ -27,11 +32,15 @@ def mask(number):
 @pytest.fixture(autouse=True)
 def server(tmp_path, monkeypatch):
     """Stands in for the data's host on loopback, with 30 small sections."""
-    files, checksums = {}, {}
-    for n in range(30):
-        for kind, array in (("image", np.roll(IMAGE, n + 1, 0)), ("label", mask(n + 1) * np.uint8(255))):
-            content = files[f"/data/membrane/train/{kind}/{n}.png"] = png(array)
-            checksums[f"{kind}s/{n + 1:02}.png"] = hashlib.sha256(content).hexdigest()
+    files, checksums = {}, {"isbi2012": {}, "ac4": {}, "fib": {}}
+
+    def offer(stack, name, content):
+        files[download.url(stack, name).removeprefix(download.HOST)] = content
+        checksums[stack][name] = hashlib.sha256(content).hexdigest()
+
+    for n in range(1, 31):
+        offer("isbi2012", f"images/{n:02}.png", png(np.roll(IMAGE, n, 0)))
+        offer("isbi2012", f"labels/{n:02}.png", png(mask(n) * np.uint8(255)))
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
@@ -44,11 +53,11 @@ def server(tmp_path, monkeypatch):
             pass
 
     with HTTPServer(("127.0.0.1", 0), Handler) as host:
-        host.files, host.asked = files, []
+        host.files, host.asked, host.offer = files, [], offer
         threading.Thread(target=host.serve_forever, args=(0.01,), daemon=True).start()
-        monkeypatch.setattr(download, "SOURCE", f"http://127.0.0.1:{host.server_port}")
-        monkeypatch.setattr(download, "checksums", lambda: checksums)
-        monkeypatch.setattr(download, "cache_folder", lambda: tmp_path / "cache")
+        monkeypatch.setattr(download, "HOST", f"http://127.0.0.1:{host.server_port}")
+        monkeypatch.setattr(download, "checksums", checksums.get)
+        monkeypatch.setattr(download, "cache_folder", lambda stack: tmp_path / "cache" / stack)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.delenv("STC_DATA", raising=False)
         yield host
@@ -61,13 +70,13 @@ def test_the_stack_is_downloaded_once_and_mended(server, tmp_path):
     assert (data.name, len(data.train), data.pixel_size, data.notice) == ("isbi2012", 20, 4, "")
     assert np.array_equal(data.test[0].truth > 0, mask(21))
     assert len(server.asked) == 60
-    (tmp_path / "cache/labels/07.png").write_bytes(b"damaged")
-    download.fetch()
-    assert server.asked[60:] == ["/data/membrane/train/label/6.png"]
+    (tmp_path / "cache/isbi2012/labels/07.png").write_bytes(b"damaged")
+    download.fetch("isbi2012")
+    assert server.asked[60:] == [f"{ISBI}/label/6.png"]
 
 
 def test_a_wrong_checksum_is_refused_and_not_cached(server, tmp_path):
-    server.files["/data/membrane/train/image/0.png"] = png(IMAGE)
+    server.files[f"{ISBI}/image/0.png"] = png(IMAGE)
     with pytest.raises(InputError, match=r"image/0\.png.*wrong checksum.*data\.root="):
         sources.isbi2012()
     assert not [path for path in (tmp_path / "cache").rglob("*") if path.is_file()]
@@ -93,8 +102,8 @@ def test_a_wrong_folder_is_an_error_not_a_fallback(server, tmp_path, monkeypatch
 
 
 def test_the_checksums_are_those_of_the_real_files(isbi):
-    assert len(REAL_CHECKSUMS) == 60
-    for name, digest in REAL_CHECKSUMS.items():
+    assert len(REAL_CHECKSUMS["isbi2012"]) == 60
+    for name, digest in REAL_CHECKSUMS["isbi2012"].items():
         assert hashlib.sha256((isbi / name).read_bytes()).hexdigest() == digest
 
 
@@ -112,6 +121,55 @@ def test_each_config_fits_its_function(name):
     if name in ("folder", "ilastik"):
         with pytest.raises(InputError, match=f"data={name} needs"):
             build(config)
-    else:
+    elif name not in ("ac4", "fib", "all"):  # these have a test of their own
         data = build(config, **({"size": 64} if name == "synthetic" else {}))
         assert (len(data.train), len(data.test)) == (20, 10)
+
+
+def test_the_other_stacks_are_downloaded_and_mixed(server):
+    image, ids = IMAGE[:24, :24], np.repeat([[5] * 12 + [9] * 12], 24, 0).astype(np.uint16)
+    for n in range(1, 101):
+        for kind, array in (("images", image), ("labels", ids)):
+            server.offer("ac4", f"{kind}/{n:03}.tif", iio.imwrite("<bytes>", array, extension=".tif"))
+    for n in range(1, 251):
+        server.offer("fib", f"images/{n:03}.png", png(image))
+    with h5py.File(packed := io.BytesIO(), "w") as file:  # four supervoxels of two neurons
+        file["stack"] = np.broadcast_to(np.arange(24) // 6 + 1, (250, 24, 24))
+        file["transforms"] = [[1, 7], [2, 7], [3, 8], [4, 8]]
+    server.offer("fib", download.FIB_LABELS, gzip.compress(packed.getvalue()))
+
+    data = build(OmegaConf.load(config_folder() / "data/all.yaml"))
+    last = {section.stack: section for section in data.train}
+    assert {(s.name, s.pixel_size) for s in last.values()} == {
+        ("isbi2012/20", 4),
+        ("ac4/080", 6),
+        ("fib/170", 10),
+    }
+    assert last["fib"].truth[0].tolist() == last["ac4"].truth[0].tolist() == [1] * 11 + [0, 0] + [2] * 11
+    assert max(s.name for s in data.validation) == "fib/200" and "fib/215" in [s.name for s in data.test]
+    assert all(name in data.credit for name in ("Cardona", "Berger", "FlyEM"))
+    asked = len(server.asked)
+    assert build(OmegaConf.load(config_folder() / "data/fib.yaml")).pixel_size == 10
+    assert len(server.asked) == asked
+
+
+@pytest.mark.parametrize("stack", ["ac4", "fib"])
+def test_addresses_and_checksums_are_those_of_the_sources(shared, stack):
+    listed = {tuple(line.split()[1:]) for line in (shared / stack / "sources.tsv").read_text().splitlines()}
+    prefix = r".*/[0-9a-f]{40}/"
+    known = {
+        (re.sub(prefix, "", download.url(stack, name)), sha) for name, sha in REAL_CHECKSUMS[stack].items()
+    }
+    assert known == listed
+
+
+def test_stacks_are_found_in_and_beside_the_named_folder(tmp_path, monkeypatch):
+    for stack in ("isbi2012", "ac4"):
+        (tmp_path / stack).mkdir()
+    for named in (tmp_path, tmp_path / "isbi2012"):
+        monkeypatch.setenv("STC_DATA", str(named))
+        assert [download.find(stack) for stack in public.STACKS] == [
+            tmp_path / "isbi2012",
+            tmp_path / "ac4",
+            None,
+        ]

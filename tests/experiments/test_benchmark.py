@@ -42,7 +42,6 @@ def test_the_tables_give_ratios_and_verdicts():
         "setup": "Made-up figures.",
         "methods": {
             "stc": method(1.0, 0.205),
-            "stc, exact": method(12.0),
             "paper": method(1.5, 0.21, 0.006),
             "paper, exact": method(3.0),
             tables.LEARNED: method(2.0),
@@ -56,7 +55,7 @@ def test_the_tables_give_ratios_and_verdicts():
     assert "| stc | 1 | 0.5 | 4 | 400 | 0.1 | 0.205 | 0.3 |" in tables.markdown(results)
     assert [row["what"] for row in tables.targets(results) if not row["met"]] == [
         "Time of paper / learned multicut",
-        "Time of stc, exact / learned multicut",
+        "Largest gap of stc, in %",
         "Largest gap of paper, in %",
         "VoI of paper, fast against exact",
         "noise: peak MB",
@@ -64,7 +63,7 @@ def test_the_tables_give_ratios_and_verdicts():
 
 
 def test_a_method_is_timed_by_stage_and_scored(sections):
-    methods = {name: speed.Ours("maps", Options(name)) for name in ("paper", "threshold")}
+    methods = {name: speed.OwnMethod("maps", Options(name)) for name in ("paper", "threshold")}
     results = speed.compare(methods, sections[0], sections[1:], repeats=1)
     assert results["paper"]["scores"]["neurons"] == sum(section.truth.max() for section in sections[1:])
     assert results["paper"]["scores"]["voi"] < 0.5

@@ -5,13 +5,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import safetensors.numpy
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
 import stc
 from stc.io.model_folder import SHIPPED, load_pipeline, locate, read_info, save_pipeline
-from stc.methods.outline import METHODS
+from stc.io.model_parts import arrays_of
+from stc.methods.protocol import METHODS
 
 FORMAT_1 = Path(__file__).parent / "format-1"
 INFO = json.loads((FORMAT_1 / "forest/model.json").read_text())
@@ -49,8 +51,20 @@ def test_shipped_models_say_how_they_were_made(name):
 
 
 def test_saving_what_was_loaded_changes_nothing(folder, tmp_path):
-    save_pipeline(load_pipeline(folder), tmp_path / "copy")
-    assert read_info(tmp_path / "copy") == {**INFO, "stc_version": stc.__version__}
+    old = load_pipeline(folder)
+    save_pipeline(old, tmp_path / "copy")
+    new = load_pipeline(tmp_path / "copy")
+    assert (old.info["format"], new.info["format"]) == (1, 2)
+    assert all(new.info[key] == INFO[key] for key in INFO.keys() - {"format", "stc_version", "arrays_sha256"})
+    assert new.stc.edge_classifier.features == old.stc.edge_classifier.features
+    np.testing.assert_equal(arrays_of(new), arrays_of(old))
+
+
+def test_format_1_opens_whole(folder):
+    """Only the weights of the ILP over faces, which `method=stc` no longer runs, are left behind."""
+    stored = safetensors.numpy.load_file(folder / "arrays.safetensors")
+    kept = {key.replace("walls/", "regions/"): array for key, array in stored.items() if key != "stc/weights"}
+    np.testing.assert_equal(arrays_of(load_pipeline(folder)), kept)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -65,7 +79,7 @@ def test_a_description_saved_by_another_editor_loads(folder, encoding):
         ("model.json", None, "holds no model.json"),
         ("model.json", b"{", "not valid JSON"),
         ("model.json", b"[]", "no format version"),
-        ("model.json", b'{"format": 2}', "format 2.*Upgrade stc"),
+        ("model.json", b'{"format": 3}', "format 3.*Upgrade stc"),
         ("model.json", json.dumps({**INFO, "classifier": "cnn"}).encode(), "does not fit"),
         ("arrays.safetensors", None, "is missing"),
         ("arrays.safetensors", b"", "is damaged"),

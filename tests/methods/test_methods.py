@@ -6,19 +6,17 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
-from scipy.special import expit
 
 from stc.data.synthetic import draw_section
 from stc.errors import InputError
 from stc.io.model_folder import load_pipeline
-from stc.methods.outline import METHODS, Options
-from stc.methods.steps import build_graph
-from stc.methods.walls import MEAN_HEIGHT, Walls
-from stc.planar.filters import PAPER
+from stc.methods.paper import build_graph
+from stc.methods.protocol import METHODS, Options
 from stc.planar.graph import planar_graph
-from stc.planar.growing import feasible, grow
+from stc.planar.growing import grow
 from stc.planar.solve import Solver
 from stc.planar.terms import paper_terms
+from stc.regions.drawing import feasible
 
 
 @pytest.fixture(scope="module")
@@ -28,10 +26,6 @@ def pipeline():
 
 def count(outline):
     return ndimage.label(~outline.membranes)[1]
-
-
-def by_height(regions, pairs, features):
-    return expit(features[:, MEAN_HEIGHT])
 
 
 def on_pixels(membranes):
@@ -46,7 +40,7 @@ def test_eq_7_closes_a_faint_gap():
     probabilities[42:54, 45:51] = 0.15
     noise = np.random.default_rng(0).normal(0, 0.03, (96, 96))
     probabilities = ndimage.gaussian_filter(probabilities + noise, 1).clip(0, 1).astype(np.float32)
-    graph = build_graph(torch.from_numpy(probabilities), PAPER)[0]
+    graph = build_graph(torch.from_numpy(probabilities))[0]
     # The region score alone: without Eq. 7 each face follows its own mean.
     terms = paper_terms(graph, np.zeros(len(graph.sides)), 1 - graph.face_means(probabilities))
     costs = terms.costs(np.array([0, 0, 0, 0, -1, -1]))
@@ -61,25 +55,6 @@ def test_a_flawless_map_keeps_the_neurons_at_its_border(name):
     probabilities = ndimage.gaussian_filter((truth == 0).astype(np.float32), 1).clip(0, 1)
     membranes = load_pipeline(name, "cpu").outline(probabilities, None, Options()).membranes
     assert membranes[ndimage.binary_erosion(truth > 0, iterations=3, border_value=1)].mean() < 0.01
-
-
-def test_walls_are_judged_whole():
-    """Three cells: the left wall is strong but for one hole, the right one weak throughout."""
-    probabilities = np.zeros((60, 90), np.float32)
-    probabilities[:, 28:33], probabilities[27:33, 28:33], probabilities[:, 58:63] = 0.9, 0.05, 0.35
-    walls = Walls(ndimage.gaussian_filter(probabilities, 1), None, probabilities < 0.3)
-    by_mean = walls.merge(by_height, 0.5)
-    labels, count = ndimage.label(~walls.membranes(by_mean))
-    assert count == 2 and (labels[:, :28] == 1).all() and (labels[:, 33:] == 2).all()
-
-
-def test_what_the_ilp_calls_membrane_throughout_is_no_neuron():
-    y, x = np.mgrid[-40:40, -40:40]
-    probabilities = np.where(np.hypot(y, x) < 25, 0.9, 0).astype(np.float32)
-    probabilities[38:42, 38:42] = 0.6
-    walls = Walls(probabilities, None, probabilities < 0.5)
-    membranes = walls.membranes(walls.merge(by_height, 0.5))
-    assert membranes[np.hypot(y, x) < 12].all() and not membranes[np.hypot(y, x) > 27].any()
 
 
 @settings(max_examples=10)
@@ -102,21 +77,6 @@ def test_any_mask_can_be_made_feasible_without_a_merge(breaches, seed, height, w
     before, after = ndimage.label(~mask)[0], ndimage.label(~mended)[0]
     kept = (before > 0) & (after > 0)
     assert len(set(zip(before[kept], after[kept], strict=True))) >= len(set(after[kept]))
-
-
-def test_a_doubtful_wall_waits_until_the_clear_ones_have_fallen():
-    """Four cells in a row. The doubtful first wall is judged true once the last one is gone."""
-    probabilities = np.zeros((20, 80), np.float32)
-    probabilities[:, 19:22] = probabilities[:, 39:42] = probabilities[:, 59:62] = 0.9
-    walls = Walls(ndimage.gaussian_filter(probabilities, 1), None, probabilities < 0.3)
-    a, b, c, d = walls.fragments[10, 10::20]
-
-    def judge(regions, pairs, features):
-        verdicts = {(a, b): 0.9 if regions[c] == regions[d] else 0.45, (c, d): 0.01}
-        return np.array([verdicts.get(tuple(pair), 1.0) for pair in pairs])
-
-    regions = walls.merge(judge, 0.5)
-    assert regions[a] != regions[b] and regions[c] == regions[d]
 
 
 def test_growing_meets_on_the_ridge_and_leaves_a_membrane():

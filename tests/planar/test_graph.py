@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from skimage import measure, segmentation
 
 from stc.arrays.watershed import basins
-from stc.methods.steps import build_graph
+from stc.methods.paper import build_graph
 from stc.planar import filters
 from stc.planar.graph import planar_graph
 from stc.planar.terms import smoothness
@@ -36,10 +36,10 @@ def check(graph):
         assert np.array_equal(graph.sides.ravel()[spokes ^ 1], np.roll(graph.sides.ravel()[spokes], -1))
 
 
-@given(seeds, sides, sides, st.sampled_from([filters.PAPER, filters.FINE]))
-def test_graphs_of_random_maps_are_planar(seed, height, width, bank):
+@given(seeds, sides, sides)
+def test_graphs_of_random_maps_are_planar(seed, height, width):
     probabilities = np.random.default_rng(seed).random((2 * height, 2 * width - 1), np.float32)
-    check(build_graph(torch.from_numpy(probabilities), bank)[0])
+    check(build_graph(torch.from_numpy(probabilities))[0])
 
 
 @given(seeds, sides, sides, st.integers(2, 4))
@@ -88,15 +88,11 @@ def test_the_strongest_filter_runs_along_a_step_with_membrane_on_its_left(degree
     y, x = np.mgrid[-20:21, -20:21]
     angle = np.radians(degrees)
     step = torch.tensor(0.5 + (x * np.sin(angle) - y * np.cos(angle)).clip(-1, 1) / 2, dtype=torch.float32)
-    assert filters.orientation(step, filters.PAPER)[20, 20] == pytest.approx(angle, abs=1e-5)
+    assert filters.orientation(step)[20, 20] == pytest.approx(angle, abs=1e-5)
 
 
 def test_response_and_smoothing_match_scipy():
     probabilities = np.random.default_rng(0).random((70, 45), np.float32)
-    each = [
-        ndimage.correlate(probabilities, k[0].numpy(), mode="nearest") for k in filters.kernels(filters.FINE)
-    ]
+    each = [ndimage.correlate(probabilities, k[0].numpy(), mode="nearest") for k in filters.kernels()]
     expected = ndimage.gaussian_filter(np.abs(each).max(0), 1.0, mode="nearest", truncate=3)
-    assert np.allclose(
-        filters.edge_response(torch.from_numpy(probabilities), filters.FINE), expected, atol=1e-5
-    )
+    assert np.allclose(filters.edge_response(torch.from_numpy(probabilities)), expected, atol=1e-5)

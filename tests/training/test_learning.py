@@ -5,8 +5,7 @@ from scipy import ndimage
 from sklearn.svm import LinearSVC
 
 from stc.data.synthetic import draw_section
-from stc.methods.steps import build_graph
-from stc.planar.filters import PAPER
+from stc.methods.paper import build_graph
 from stc.planar.graph import planar_graph
 from stc.planar.solve import Solver
 from stc.planar.terms import paper_terms
@@ -55,7 +54,7 @@ def test_gold_standard_keeps_apart_what_a_vote_would_merge(breaches):
 def test_weights_from_one_section_give_back_its_gold_standard(breaches):
     truth = draw_section(0, (128, 128))[1]
     probabilities = ndimage.gaussian_filter((truth == 0).astype(np.float32), 1)
-    graph = build_graph(torch.from_numpy(probabilities), PAPER)[0]
+    graph = build_graph(torch.from_numpy(probabilities))[0]
     gold = gold_standard(graph, truth)
     assert not breaches(graph, gold)
     outline = gold[graph.sides[:, 0]] != gold[graph.sides[:, 1]]

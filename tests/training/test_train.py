@@ -16,7 +16,7 @@ import stc
 from stc.data.strokes import simulate_strokes
 from stc.data.synthetic import draw_section
 from stc.io.model_folder import WEIGHT_NAMES, load_pipeline, read_info
-from stc.methods.outline import METHODS
+from stc.methods.protocol import METHODS
 from stc.metrics import overlap_scores
 from stc.training.checkpoints import SafeCheckpoints
 from stc.training.nets import MembraneModule
@@ -44,7 +44,7 @@ def test_a_training_writes_a_model_that_serves_every_method(train):
     printed = train(f"{DATA} output=m")
     info, model = read_info("m"), stc.load_model("m")
     assert tuple(info["weights"]) == WEIGHT_NAMES and any(info["weights"].values())
-    assert (info["format"], info["classifier"], info["pixel_size"]) == (1, "cnn", 4)
+    assert (info["format"], info["classifier"], info["pixel_size"]) == (2, "cnn", 4)
     assert "SYNTHETIC" in info["notice"] and "SYNTHETIC" in printed.err
     assert info["trained_on"]["sections"] == ["01", "02", "03"] and info["methods_from"] == ["03"]
     assert set(json.loads(Path("m/metrics.json").read_text())["scores"]) == set(METHODS)
@@ -165,7 +165,7 @@ def test_a_model_of_maps_and_images_also_works_without_images(train, caplog):
 def test_the_shipped_refiner_can_be_taken_as_it_is(train):
     write_sections(1)
     train(f"{FOLDER} data.maps=maps.tif classifier=maps init=maps refiner.steps=0 output=m")
-    own, shipped = (load_pipeline(name).ours.refiner.arrays() for name in ("m", "maps"))
+    own, shipped = (load_pipeline(name).stc.refiner.arrays() for name in ("m", "maps"))
     assert all(np.array_equal(own[name], shipped[name]) for name in shipped)
     assert "non-commercial" in read_info("m")["init_credit"]
 
@@ -173,7 +173,7 @@ def test_the_shipped_refiner_can_be_taken_as_it_is(train):
 def test_a_mix_of_maps_serves_users_with_and_without_images(train):
     train(f"{DATA} classifier=maps refiner.mix=true output=m")
     assert read_info("m")["classifier"] == "maps" and read_info("m")["uses_raw"]
-    assert load_pipeline("m").ours.refiner.channels == 2
+    assert load_pipeline("m").stc.refiner.channels == 2
 
 
 def test_the_study_writes_its_table_and_figures(train):
@@ -181,10 +181,16 @@ def test_the_study_writes_its_table_and_figures(train):
     rows = {
         (row["maps"], row["method"]) for row in csv.DictReader(Path("s/table.csv").read_text().splitlines())
     }
-    names = (*METHODS, "paper, no Eq. 7", "paper, no node term", "paper, from one section", "stc, no walls")
+    names = (
+        *METHODS,
+        "paper, no Eq. 7",
+        "paper, no node term",
+        "paper, from one section",
+        "stc, no cycle inequalities",
+    )
     assert {(maps, name) for maps in ("forest", "cnn") for name in names} <= rows
     assert {("cnn", "stc, short training"), ("short cnn, degraded", "stc, no augmentation")} <= rows
-    assert {("forest", "stc, no refiner"), ("short cnn", "stc, plain loss")} <= rows
+    assert {("forest", "stc, no refiner"), ("forest", "gala, refined map")} <= rows
     drawn = {"ted_curve", "rand_and_voi", "ted_breakdown", "overview_cnn", "priors_forest"}
     assert drawn <= {path.stem for path in Path("s").glob("*.png")}
     assert stc.load_model("s/cnn").classifier == "cnn" and not Path("s/forest").exists()

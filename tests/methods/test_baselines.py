@@ -1,18 +1,32 @@
+from dataclasses import replace
 from functools import cache
 
 import imageio.v3 as iio
 import numpy as np
 import pytest
-import safetensors.numpy
+import torch
 from scipy import ndimage
 
-from stc import baselines
 from stc.arrays.bias import biased
 from stc.arrays.samples import Sample, spread_crops
 from stc.errors import InputError
+from stc.io.model_folder import load_pipeline
+from stc.io.model_parts import arrays_of, assemble
+from stc.methods.protocol import Options
 from stc.metrics import overlap_scores
+from stc.training import baselines
 
-each_method = pytest.mark.parametrize("method", baselines.METHODS)
+FITS = {
+    "threshold": baselines.fit_threshold,
+    "graphcut": baselines.fit_graphcut,
+    "gala": lambda samples: baselines.fit_gala(samples, 0),
+}
+each_method = pytest.mark.parametrize("method", FITS)
+
+
+def apply(method, probabilities, image, bias):
+    problem = method.prepare(torch.tensor(probabilities, dtype=torch.float32), image)
+    return method.render(problem, method.solve(problem, Options(bias=bias)))
 
 
 def lattice(seed):
@@ -26,8 +40,9 @@ def lattice(seed):
 
 @cache
 def fitted(method):
-    parameters = baselines.fit(method, [lattice(0)], seed=0)
-    return safetensors.numpy.load(safetensors.numpy.save(parameters))
+    """After a round trip through a model's arrays."""
+    pipeline = replace(load_pipeline("maps-fly", "cpu"), **{method: FITS[method]([lattice(0)])})
+    return getattr(assemble(pipeline.info, arrays_of(pipeline), "cpu"), method)
 
 
 def voi(truth, membranes):
@@ -38,7 +53,7 @@ def voi(truth, membranes):
 @pytest.mark.parametrize("with_image", [True, False])
 def test_one_section_is_enough_to_segment_another(method, with_image):
     probabilities, image, truth = lattice(1)
-    membranes = baselines.apply(method, fitted(method), probabilities, image if with_image else None, 0)
+    membranes = apply(fitted(method), probabilities, image if with_image else None, 0)
     assert voi(truth, membranes) < 0.2 < 3 < voi(truth, probabilities > 0.5)
 
 
@@ -47,9 +62,7 @@ def test_a_higher_bias_gives_more_segments(method):
     probabilities = lattice(1)[0]
     # The walls fade from left to right, so that some are in doubt.
     fading = probabilities * np.linspace(1.3, 0.7, 96, dtype=np.float32)
-    low, high = (
-        ndimage.label(~baselines.apply(method, fitted(method), fading, None, bias))[1] for bias in (-0.5, 0.1)
-    )
+    low, high = (ndimage.label(~apply(fitted(method), fading, None, bias))[1] for bias in (-0.5, 0.1))
     assert low < high
 
 
@@ -62,8 +75,8 @@ def test_bias_is_in_probability_units_at_even_odds():
 @each_method
 @pytest.mark.parametrize("shape", [(8, 8), (9, 70)])
 def test_an_empty_map_is_one_neuron_and_a_full_map_at_most_one(method, shape):
-    assert not baselines.apply(method, fitted(method), np.zeros(shape), np.zeros(shape), 0).any()
-    membranes = baselines.apply(method, fitted(method), np.ones(shape), None, 0)
+    assert not apply(fitted(method), np.zeros(shape), np.zeros(shape), 0).any()
+    membranes = apply(fitted(method), np.ones(shape), None, 0)
     assert membranes.shape == shape
     assert membranes.all() or not membranes.any()
 
@@ -71,17 +84,20 @@ def test_an_empty_map_is_one_neuron_and_a_full_map_at_most_one(method, shape):
 @each_method
 def test_fits_even_a_tiny_constant_map(method):
     flat = np.zeros((8, 8), np.float32)
-    parameters = baselines.fit(method, [Sample(flat, None, np.ones((8, 8), int))], seed=0)
-    assert not baselines.apply(method, parameters, flat, flat, 0).any()
+    parameters = FITS[method]([Sample(flat, None, np.ones((8, 8), int))])
+    assert not apply(parameters, flat, flat, 0).any()
 
 
 @each_method
 def test_damaged_parameters_are_refused(method):
-    for lost in fitted(method):
-        if not lost.startswith("raw."):
-            rest = {key: value for key, value in fitted(method).items() if key != lost}
-            with pytest.raises(InputError, match="Train the model again"):
-                baselines.apply(method, rest, np.zeros((8, 8)), None, 0)
+    pipeline = load_pipeline("maps-fly", "cpu")
+    arrays = arrays_of(pipeline)
+    for lost in (key for key in arrays if key.startswith(method)):
+        with pytest.raises(KeyError):
+            assemble(pipeline.info, {key: value for key, value in arrays.items() if key != lost}, "cpu")
+        if arrays[lost].size == 1:
+            with pytest.raises(ValueError, match="no settings"):
+                assemble(pipeline.info, arrays | {lost: np.array([np.nan])}, "cpu")
 
 
 def test_tuning_reads_a_bounded_share_spread_over_all_sections():
@@ -93,7 +109,7 @@ def test_tuning_reads_a_bounded_share_spread_over_all_sections():
 
 def test_labels_without_a_neuron_are_refused():
     with pytest.raises(InputError, match="no neuron"):
-        baselines.fit("threshold", [Sample(np.zeros((8, 8)), None, np.zeros((8, 8), int))], seed=0)
+        spread_crops([Sample(np.zeros((8, 8)), None, np.zeros((8, 8), int))], 1)
 
 
 def test_on_real_maps_gala_beats_the_threshold_and_follows_the_bias(shared):
@@ -105,10 +121,10 @@ def test_on_real_maps_gala_beats_the_threshold_and_follows_the_bias(shared):
         return Sample(probabilities / 255, (image - image.mean()) / image.std(), ndimage.label(mask)[0])
 
     probabilities, image, truth = section(20)
-    parameters = {m: baselines.fit(m, [section(17), section(18)], 0) for m in ("gala", "threshold")}
+    parameters = {m: FITS[m]([section(17), section(18)]) for m in ("gala", "threshold")}
 
     def membranes(method, bias=0):
-        return baselines.apply(method, parameters[method], probabilities, image, bias)
+        return apply(parameters[method], probabilities, image, bias)
 
     assert voi(truth, membranes("gala")) < voi(truth, membranes("threshold"))
     fewer, even, more = (ndimage.label(~membranes("gala", bias))[1] for bias in (-0.3, 0, 0.3))

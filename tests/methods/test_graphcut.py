@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stc.baselines.graphcut import minimum_cut
+from stc.methods.graphcut import minimum_cut
 
 MASKS = np.array(list(itertools.product([False, True], repeat=12))).reshape(-1, 3, 4)
 

@@ -1,42 +1,34 @@
 """An exact minimum cut on the pixel grid: log odds per pixel, and a price per pair of unlike 4-neighbours."""
 
-from functools import cache
+from dataclasses import dataclass
 
 import numpy as np
+import torch
 from scipy import sparse, special
 from scipy.sparse import csgraph
 
 from stc.arrays.bias import biased
-from stc.arrays.samples import Sample
-from stc.baselines import Parameters
-from stc.baselines.tuning import LEVELS, MIN_SIZES, cleaned, setting, tune
+from stc.arrays.labels import without_specks
+from stc.methods.protocol import Guess, Method, Options
 
 UNITS_PER_NAT = 100  # the flow solver takes integers
 
 
-def fit(samples: list[Sample], seed: int) -> Parameters:
-    @cache
-    def cut(i: int, level: float, smoothness: float) -> np.ndarray:
-        return _cut_map(samples[i].probabilities, level, smoothness)
+@dataclass(frozen=True)
+class GraphCut(Method[np.ndarray, Guess]):
+    level: float
+    smoothness: float
+    min_size: float  # px
 
-    def segment(i: int, level: float, smoothness: float, min_size: float) -> np.ndarray:
-        return cleaned(cut(i, level, smoothness), min_size)
+    def prepare(self, probabilities: torch.Tensor, image: np.ndarray | None) -> np.ndarray:
+        return special.logit(probabilities.cpu().numpy().clip(0.005, 0.995))
 
-    return tune(
-        {"level": LEVELS, "smoothness": (0.1, 0.2, 0.4, 0.8), "min_size": MIN_SIZES}, segment, samples
-    )
+    def solve(self, problem: np.ndarray, options: Options) -> Guess:
+        gain = np.rint((problem - special.logit(biased(self.level, -options.bias))) * UNITS_PER_NAT)
+        return Guess(minimum_cut(gain.astype(np.int32), round(self.smoothness * UNITS_PER_NAT)))
 
-
-def apply(
-    parameters: Parameters, probabilities: np.ndarray, image: np.ndarray | None, bias: float
-) -> np.ndarray:
-    level, smoothness, min_size = (setting(parameters, name) for name in ("level", "smoothness", "min_size"))
-    return cleaned(_cut_map(probabilities, biased(level, -bias), smoothness), min_size)
-
-
-def _cut_map(probabilities: np.ndarray, level: float, smoothness: float) -> np.ndarray:
-    odds = special.logit(probabilities.clip(0.005, 0.995)) - special.logit(level)
-    return minimum_cut(np.rint(odds * UNITS_PER_NAT).astype(np.int32), round(smoothness * UNITS_PER_NAT))
+    def render(self, problem: np.ndarray, solution: Guess) -> np.ndarray:
+        return without_specks(solution.membranes, self.min_size)
 
 
 def minimum_cut(gain: np.ndarray, price: int) -> np.ndarray:

@@ -1,0 +1,96 @@
+"""Graph-based active learning of agglomeration (Nunez-Iglesias et al. 2013, PLoS ONE 8(8)).
+
+A forest merges the regions of the region graph, likeliest first. Its fragments and cues are its own.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import ndimage
+from skimage import morphology, segmentation
+
+from stc.arrays.bias import biased
+from stc.arrays.labels import lines_between, without_specks
+from stc.arrays.trees import Forest
+from stc.methods.protocol import Guess, Method, Options
+from stc.regions.agglomeration import agglomerate
+from stc.regions.features import CLEAR, Features, Regions
+from stc.regions.graph import Cues, RegionGraph
+
+STEP = 0.05  # of likelihood; merges within one step count as equally likely
+
+
+def gala_graph(probabilities: np.ndarray, image: np.ndarray | None) -> RegionGraph:
+    # Seeds lie farthest from anything like membrane, so a boundary runs across every narrow gap.
+    membranes = probabilities > CLEAR
+    depth = ndimage.distance_transform_edt(~membranes) if membranes.any() else np.zeros(membranes.shape)
+    depth = ndimage.gaussian_filter(depth.astype(np.float32), 1)
+    seeds, count = ndimage.label(morphology.local_maxima(depth), np.ones((3, 3)))
+    relief = ndimage.gaussian_filter(probabilities, 1) - 0.01 * depth
+    fragments = segmentation.watershed(relief, seeds) - 1 if count else seeds
+    cues = {"map": probabilities, "map_squared": probabilities**2, "depth": depth}
+    cues |= {f"map_over_{level}": probabilities > level for level in (0.1, 0.3, 0.6)}
+    cues |= {"map_blurred": ndimage.gaussian_filter(probabilities, 3), **_ridges("map", probabilities)}
+    if image is not None:
+        grey = ndimage.gaussian_filter(image, 1)
+        cues |= {"grey": grey, "grey_squared": grey**2, "grey_over_0": grey > 0, "grey_over_-1": grey > -1}
+        cues |= _ridges("grey", image)
+    return RegionGraph.of(fragments, probabilities, cues, cues)
+
+
+def _ridges(name: str, picture: np.ndarray) -> Cues:
+    return {f"{name}_ridges_{sigma}": ndimage.gaussian_laplace(picture, sigma) for sigma in (1.5, 4)}
+
+
+def gala_features(graph: RegionGraph) -> Features:
+    """Sizes, then each cue's mean on the boundary and in its regions. Stored forests rely on the order."""
+    length, areas = graph.along["length"], graph.within["area"]
+    smaller, larger = np.take_along_axis(graph.edges, areas[graph.edges].argsort(1, stable=True), 1).T
+    features = {"length": length, "smaller_area": areas[smaller], "larger_area": areas[larger]}
+    features["length_to_width"] = length / np.sqrt(areas[smaller])
+    for cue in [name for name in graph.within if name != "area"]:
+        means = graph.within[cue] / areas
+        features[cue] = graph.along[cue] / length
+        features[f"{cue}_in_smaller"], features[f"{cue}_in_larger"] = means[smaller], means[larger]
+        features[f"{cue}_difference"] = abs(means[smaller] - means[larger])
+    return features
+
+
+@dataclass(frozen=True)
+class Agglomerator:
+    forest: Forest
+    level: float  # the likelihood from which a boundary stands
+    carve: float  # wide stretches of the map above this are membrane
+    min_size: float  # px
+
+    def likelihood(self, graph: RegionGraph) -> np.ndarray:
+        return self.forest.predict(np.column_stack([*gala_features(graph).values()]))
+
+    def merge(self, graph: RegionGraph, level: float) -> RegionGraph:
+        return agglomerate(graph, self.likelihood, [*np.arange(STEP, level, STEP).tolist(), level])[0]
+
+    def draw(self, probabilities: np.ndarray, lines: np.ndarray) -> np.ndarray:
+        """Fragments fill the whole image, so wide stretches of sure membrane have to be cut out of them."""
+        thick = ndimage.binary_opening(ndimage.gaussian_filter(probabilities, 2) > self.carve, iterations=2)
+        return without_specks(lines | thick, self.min_size)
+
+
+@dataclass(frozen=True)
+class Gala(Method[Regions, Guess]):
+    without_image: Agglomerator
+    with_image: Agglomerator | None
+
+    def prepare(self, probabilities: torch.Tensor, image: np.ndarray | None) -> Regions:
+        p = probabilities.cpu().numpy()
+        return Regions(p, gala_graph(p, image if self.with_image else None))
+
+    def solve(self, problem: Regions, options: Options) -> Guess:
+        own = self._for(problem)
+        return Guess(lines_between(own.merge(problem.graph, biased(own.level, -options.bias)).picture()))
+
+    def render(self, problem: Regions, solution: Guess) -> np.ndarray:
+        return self._for(problem).draw(problem.probabilities, solution.membranes)
+
+    def _for(self, problem: Regions) -> Agglomerator:
+        return self.with_image if self.with_image and "grey" in problem.graph.within else self.without_image

@@ -1,0 +1,73 @@
+"""`method=stc`: a refined map, its region graph, and the optimal multicut of that under learned costs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from stc.arrays.bias import biased
+from stc.classifiers.refiner import refine
+from stc.classifiers.unet import UNet
+from stc.methods.protocol import Method, Options
+from stc.regions.agglomeration import agglomerate
+from stc.regions.classifier import EdgeClassifier
+from stc.regions.constraints import Constraint
+from stc.regions.costs import LEVEL, SURE, edge_costs
+from stc.regions.drawing import membranes_of
+from stc.regions.features import Regions, region_graph
+from stc.regions.graph import RegionGraph
+from stc.regions.multicut import Partition, components, multicut
+
+
+@dataclass(frozen=True)
+class Cut(Partition):
+    graph: RegionGraph  # the contracted one, whose nodes the `segments` are of
+    likelihood: np.ndarray  # of its edges
+
+
+@dataclass(frozen=True)
+class Stc(Method[Regions, Cut]):
+    refiner: UNet | None
+    edge_classifier: EdgeClassifier
+
+    def prepare(self, probabilities: torch.Tensor, image: np.ndarray | None) -> Regions:
+        refined = refine(self.refiner, probabilities, image).cpu().numpy()
+        return Regions(refined, region_graph(refined, image))
+
+    def solve(
+        self,
+        problem: Regions,
+        options: Options,
+        constraints: Sequence[Constraint] = (),
+        start: np.ndarray | None = None,
+    ) -> Cut:
+        """The constraints name fragments, and `start` gives each fragment a segment."""
+        pinned = [end for each in constraints for _, *ends in each.inequality().terms for end in ends]
+        sure = [biased(level, -max(options.bias, 0)) for level in SURE]
+        graph, likelihood = agglomerate(problem.graph, self.edge_classifier, sure, pinned)
+        costs = edge_costs(graph, likelihood, biased(LEVEL, -options.bias))
+        if not (options.continuity or constraints):  # each edge decides alone, and loose ends fall away
+            least = float(costs.clip(max=0).sum())
+            return Cut(
+                components(len(graph), graph.edges[costs >= 0]), "optimal", least, least, graph, likelihood
+            )
+        if start is not None:
+            start = start[np.unique(graph.nodes, return_index=True)[1]]
+        partition = multicut(
+            len(graph),
+            graph.edges,
+            costs,
+            constraints,
+            start=start,
+            time_limit=options.time_limit,
+            nodes=graph.nodes,
+        )
+        return Cut(**vars(partition), graph=graph, likelihood=likelihood)
+
+    def render(self, problem: Regions, solution: Cut) -> np.ndarray:
+        return membranes_of(solution.segments[solution.graph.picture()], problem.probabilities)
+
+    def pictures(self, problem: Regions, solution: Cut) -> dict[str, np.ndarray]:
+        graph = solution.graph
+        return {"faces": graph.picture(), "edge_prior": graph.paint_edges(solution.likelihood)}

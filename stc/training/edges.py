@@ -1,0 +1,105 @@
+"""Teaches the edge classifier which boundaries part two neurons."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.linear_model import LogisticRegression
+
+from stc.arrays.labels import UNLABELLED, main_neurons
+from stc.arrays.samples import Sample
+from stc.arrays.trees import Forest
+from stc.regions.agglomeration import Likelihood, agglomerate
+from stc.regions.classifier import EdgeClassifier
+from stc.regions.costs import mean_height
+from stc.regions.features import Features, edge_features, region_graph
+from stc.regions.graph import RegionGraph
+
+LARGE = 2000  # px; boundaries between larger regions all count alike
+MOST_EXAMPLES = 60_000
+HEIGHTS = (0.06, 0.2, 0.4, 0.6, 0.8, 1)  # the faintest false boundaries fall first
+BLIND = 8  # one sample in this many is also shown without its image, so that the classifier can do without
+BASE_WEIGHT = 3000  # true boundaries, about those of two 512 px sections: what a base classifier counts as
+
+
+@dataclass(frozen=True)
+class Examples:
+    names: tuple[str, ...]
+    rows: np.ndarray  # (examples, features)
+    weights: np.ndarray
+    apart: np.ndarray  # True where the edge parts two neurons
+
+    @classmethod
+    def pooled(cls, parts: list["Examples"], most: int, seed: int) -> "Examples":
+        columns = [
+            np.concatenate([getattr(part, name) for part in parts]) for name in ("rows", "weights", "apart")
+        ]
+        drawn = np.random.default_rng(seed).permutation(len(columns[0]))[:most]
+        return cls(parts[0].names, *(column[drawn] for column in columns))
+
+
+def met_while_merging(
+    graph: RegionGraph,
+    truth: np.ndarray,
+    features: Callable[[RegionGraph], Features],
+    order: Likelihood,
+    levels: Sequence[float] | np.ndarray,
+) -> Examples:
+    """Every edge met while regions merge in the given order, and the truth vetoes the wrong merges.
+
+    So a classifier sees boundaries at all the sizes at which it will judge them. An edge's weight is the root
+    of the neuron pixels on its smaller side: most run round slivers of membrane, whose fate changes no score.
+    """
+    neurons, met = main_neurons(graph.fragments, truth), []
+    own = np.bincount(graph.fragments.ravel(), (truth == neurons[graph.fragments]).ravel())
+    own[neurons == UNLABELLED] = 0
+
+    def oracle(merged: RegionGraph) -> np.ndarray:
+        first, second = neurons[np.unique(merged.nodes, return_index=True)[1]][merged.edges.T]
+        weights = np.sqrt(np.bincount(merged.nodes, own)[merged.edges].min(1).clip(max=LARGE))
+        met.append(np.column_stack([*features(merged).values(), weights, first != second])[weights > 0])
+        return np.where((first != second) | (first == UNLABELLED), 1, 0.999 * order(merged))
+
+    agglomerate(graph, oracle, list(levels))
+    table = np.vstack(met).astype(np.float32)
+    # An edge counts again only if a region beside it has grown.
+    table = table[np.unique(table.view(f"V{4 * table.shape[1]}"), return_index=True)[1]]
+    return Examples(tuple(features(graph)), table[:, :-2], table[:, -2], table[:, -1] > 0)
+
+
+def fit_edge_classifier(
+    samples: list[Sample], base: EdgeClassifier | None, trees: int, seed: int
+) -> EdgeClassifier:
+    """The fewer boundaries the samples hold, the more of `base` stays in the result."""
+
+    def features(graph: RegionGraph) -> Features:
+        found = edge_features(graph)
+        return {name: found[name] for name in base.features} if base else found
+
+    met = []
+    for number, (probabilities, image, truth) in enumerate(samples):
+        for shown in [image, None] if image is not None and number % BLIND == 0 else [image]:
+            met.append(
+                met_while_merging(region_graph(probabilities, shown), truth, features, mean_height, HEIGHTS)
+            )
+    evidence = min(sum(int(each.apart.sum()) for each in met), sum(int((~each.apart).sum()) for each in met))
+    examples = Examples.pooled(met, MOST_EXAMPLES, seed)
+    if not evidence:
+        return base or _fitted(_by_height(examples.names), trees, seed)
+    own = _fitted(examples, trees, seed)
+    return own.mixed_with(base, BASE_WEIGHT / (BASE_WEIGHT + evidence)) if base else own
+
+
+def _by_height(names: tuple[str, ...]) -> Examples:
+    """Where nothing tells true boundaries from false, the map's mean along them decides."""
+    heights = np.linspace(-1, 1, 20)
+    return Examples(names, np.outer(heights, np.equal(names, "mean_height")), np.ones(20), heights > 0)
+
+
+def _fitted(examples: Examples, trees: int, seed: int) -> EdgeClassifier:
+    rows, weights = examples.rows.astype(float), examples.weights / examples.weights.mean()
+    mean, spread = rows.mean(0), rows.std(0) + 1e-6
+    model = LogisticRegression(C=0.3, max_iter=1000).fit((rows - mean) / spread, examples.apart, weights)
+    slopes = model.coef_[0] / spread
+    forest = Forest.fit(rows, examples.apart, weights, trees=trees, depth=12, leaf=5, seed=seed)
+    return EdgeClassifier(examples.names, forest, np.r_[slopes, model.intercept_ - slopes @ mean])
