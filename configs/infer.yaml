@@ -13,7 +13,7 @@ raw: null # the raw images that go with a map
 mask: null # 0 where there is no tissue; replaces the search for bars, resin and folds
 truth: null # labels to score against
 
-model: null # a folder from stc-train; null: the shipped model of the classifier, by default cnn
+model: null # a folder from stc-train, or a name such as cnn-mouse; null: the shipped model of the classifier, by default cnn
 classifier: ${hydra:runtime.choices.classifier} # only the name: the group's options are for training
 bias: 0.0 # above 0: more splits, fewer merges
 device: auto

@@ -17,7 +17,7 @@ cnn:
   widths: [32, 64, 96, 128] # channels at each level of the U-Net
   crop: 160 # px; a step takes six crops
   rate: null # of learning; null: 0.004, or 0.001 with init
-  stress: 0.0 # extra loss weight on the middle of membranes and on small profiles
+  stress: 0.0 # for all nets, an extra loss weight on the middle of membranes and on small profiles
   augment: true # false: only flips and quarter turns
 
 forest:

@@ -23,7 +23,7 @@ def test_names():
     classes = {"RandError", "RandIndex", "VariationOfInformation", "TolerantEditDistance"}
     assert set(stc.metrics.__all__) == {"overlap_scores", "tolerant_edit_distance", *classes}
     fields = [field.name for field in dataclasses.fields(stc.Result)]
-    assert fields == ["labels", "probabilities", "status", "gap", "seconds"]
+    assert fields == ["labels", "probabilities", "status", "gap", "seconds", "confidence", "model"]
     assert all(
         map(inspect.isdatadescriptor, (stc.Result.membranes, stc.Model.classifier, stc.Model.pixel_size))
     )

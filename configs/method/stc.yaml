@@ -1,3 +1,3 @@
-# The published formulation with our additions.
+# A multicut of the region graph, with learned costs.
 name: stc
-continuity: true # Eq. 7
+continuity: true # no boundary ends loosely

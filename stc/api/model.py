@@ -3,7 +3,7 @@
 import logging
 import os
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +12,13 @@ import numpy as np
 from stc.arrays.windows import whole
 from stc.errors import InputError
 from stc.inference import seams
+from stc.inference.choice import choose, spread
+from stc.inference.confidence import advice
 from stc.inference.ids import id_ranges, with_ids
-from stc.inference.plan import NO_RAW, Section, Tiling, assumed_size, plan_section
-from stc.inference.results import Outcome, SectionResult, conclude
+from stc.inference.plan import NO_RAW, Section, Tiling, announce, plan_section
+from stc.inference.results import LOW_CONFIDENCE, Outcome, SectionResult, conclude
 from stc.inference.solving import solve_tile
-from stc.io.model_folder import load_pipeline
+from stc.io.model_folder import load_pipeline, members
 from stc.io.opening import array_stack
 from stc.io.stack import Stack
 from stc.methods.pipeline import Pipeline
@@ -36,6 +38,8 @@ class Result:
     status: str  # of the worst section: "optimal", "within_gap", "time_limit", "heuristic" or "blank"
     gap: float | None  # the largest optimality gap of a section; None for methods that prove nothing
     seconds: dict[str, float]  # by stage, with "total"
+    confidence: np.ndarray = field(default_factory=lambda: np.zeros(0))  # from 0 to 1, for each section
+    model: str = ""  # of the tissues of a shipped model, the one that was chosen
 
     @property
     def membranes(self) -> np.ndarray:
@@ -46,8 +50,8 @@ class Result:
 class Model:
     """A trained model, from `load_model`."""
 
-    def __init__(self, pipeline: Pipeline) -> None:
-        self._pipeline = pipeline
+    def __init__(self, pipelines: dict[str, Pipeline]) -> None:
+        self._pipelines, self._pipeline = pipelines, next(iter(pipelines.values()))
 
     @property
     def classifier(self) -> str:
@@ -56,7 +60,7 @@ class Model:
 
     @property
     def pixel_size(self) -> float | None:
-        """The nm per pixel that the model was trained on."""
+        """The nm per pixel at which the model works; of a shipped one, that for fly tissue."""
         return self._pipeline.pixel_size
 
     def __repr__(self) -> str:
@@ -93,23 +97,36 @@ class Model:
         log.info("%s", stack.describe())
         raw_stack = self._raw_stack(raw, stack)
         masks = _masks(mask, stack)
-        if self.pixel_size and not stack.pixel_size:
-            log.warning("%s", assumed_size([stack], self.pixel_size))
+        sections = [
+            Section(stack, z, Section(raw_stack, z) if raw_stack else None, its)
+            for z, its in enumerate(masks)
+        ]
+        name = choose(
+            [*self._pipelines], self._pipelines.__getitem__, [sections[z] for z in spread(len(sections))]
+        )
+        announce(name, self._pipelines[name].scale, sections[:1], is_choice=len(self._pipelines) > 1)
+        if warning := self._pipelines[name].info.get("warning"):
+            log.warning("%s: %s", name, warning)
 
         labels, probabilities = np.zeros(stack.shape, np.uint32), np.zeros(stack.shape, np.float32)
         results = []
-        for z in range(stack.shape[0]):
-            section = Section(stack, z, Section(raw_stack, z) if raw_stack else None, masks[z])
-            labels[z], probabilities[z], result = self._segment(section, options, tiling)
+        for z, section in enumerate(sections):
+            labels[z], probabilities[z], result = self._segment(name, section, options, tiling)
             results.append(result)
             for warning in result.warnings:
-                log.warning("Section %d: %s", z + 1, warning)
+                if warning != LOW_CONFIDENCE:
+                    log.warning("Section %d: %s", z + 1, warning)
+        if warning := advice({z + 1: r.confidence for z, r in enumerate(results) if r.outcome.tissue}):
+            log.warning("%s", warning)
         for z, ids in enumerate(id_ranges(result.neurons for result in results)):
             labels[z] = with_ids(labels[z], ids, labels.dtype)
         overall = sum((result.outcome for result in results), Outcome())
         gap = None if overall.gap is None else max(result.outcome.gap or 0.0 for result in results)
+        confidence = np.array([result.confidence for result in results])
         pages = 0 if stack.is_2d else slice(None)
-        return Result(labels[pages], probabilities[pages], overall.status, gap, overall.seconds)
+        return Result(
+            labels[pages], probabilities[pages], overall.status, gap, overall.seconds, confidence, name
+        )
 
     def _raw_stack(self, raw: Any, stack: Stack) -> Stack | None:
         if raw is None:
@@ -128,11 +145,12 @@ class Model:
         return raw_stack
 
     def _segment(
-        self, section: Section, options: Options, tiling: Tiling
+        self, name: str, section: Section, options: Options, tiling: Tiling
     ) -> tuple[np.ndarray, np.ndarray, SectionResult]:
-        plan = plan_section(section, self.pixel_size, tiling)
+        pipeline = self._pipelines[name]
+        plan = plan_section(section, name, pipeline.scale, tiling)
         grid, window = plan.grid, whole(section.stack.shape)
-        tiles = [solve_tile(self._pipeline, options, section, plan, tile) for tile in range(len(grid))]
+        tiles = [solve_tile(pipeline, options, section, plan, tile) for tile in range(len(grid))]
         started, masks = time.perf_counter(), [tile.membranes for tile in tiles].__getitem__
         neurons = seams.join(grid, masks)
         ids = grid.assemble(window, lambda tile: neurons.labels(grid, masks, tile), np.uint32)
@@ -165,4 +183,9 @@ def load_model(model: str | os.PathLike[str] = "cnn", device: str = "auto") -> M
 
     `device` is "auto" or a device of PyTorch, such as "cpu" or "cuda:1".
     """
-    return Model(load_pipeline(model if isinstance(model, str) else Path(model), device))
+    return Model(
+        {
+            name: load_pipeline(name, device)
+            for name in members(model if isinstance(model, str) else Path(model))
+        }
+    )

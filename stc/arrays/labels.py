@@ -11,14 +11,16 @@ def neurons_of(membranes: np.ndarray) -> np.ndarray:
     return ndimage.label(~membranes)[0]
 
 
+def touching(ids: np.ndarray) -> np.ndarray:
+    """The pixels of neurons that lie right beside another neuron."""
+    cracks, found = cracks_between(ids), np.zeros(ids.shape, bool)
+    found.flat[cracks[:, (ids.flat[cracks] > 0).all(axis=0)]] = True
+    return found
+
+
 def slices_of(ids: np.ndarray) -> np.ndarray:
-    """The 4-connected pieces of one id, less the pixels that touch another: these are the membrane."""
-    interior = ids != 0
-    for values, keep in ((ids, interior), (ids.T, interior.T)):
-        border = (values[1:] != values[:-1]) & (values[1:] != 0) & (values[:-1] != 0)
-        keep[1:] &= ~border
-        keep[:-1] &= ~border
-    return neurons_of(~interior)
+    """The neurons of a section of ids, with a membrane also where two of them touch."""
+    return neurons_of((ids == 0) | touching(ids))
 
 
 def without_specks(membranes: np.ndarray, least: float, weights: np.ndarray | None = None) -> np.ndarray:

@@ -6,9 +6,11 @@ import torch
 from stc.classifiers.unet import UNet
 
 
-def refine(refiner: UNet | None, probabilities: torch.Tensor, image: np.ndarray | None) -> torch.Tensor:
-    """A refiner with two channels also reads the raw image; a missing one counts as all 0."""
+def refined_views(
+    refiner: UNet | None, probabilities: torch.Tensor, image: np.ndarray | None
+) -> torch.Tensor:
+    """(views, height, width). A refiner of two channels also reads the image; a missing one counts as 0."""
     if refiner is None:
-        return probabilities
+        return probabilities[None]
     raw = torch.zeros_like(probabilities) if image is None else torch.as_tensor(image).to(probabilities)
-    return refiner.predict(torch.stack([probabilities, raw])[: refiner.channels])
+    return refiner.views(torch.stack([probabilities, raw])[: refiner.channels])

@@ -53,19 +53,16 @@ class UNet(nn.Module):
         return F.pad(x, (0, -x.shape[-1] % stride, 0, -x.shape[-2] % stride), mode="replicate")
 
     @torch.inference_mode()
-    def predict(self, inputs: Tensor | np.ndarray, mirror: bool = True) -> Tensor:
-        """The membrane map of one (channels, height, width) section, on the net's device.
+    def views(self, inputs: Tensor | np.ndarray) -> Tensor:
+        """Two membrane maps of one (channels, height, width) section, on the net's device.
 
-        With `mirror` it is the mean of two views, the second mirrored about a diagonal. All eight flips
-        and turns do no better.
+        The second is of the section mirrored about a diagonal. Their mean is as good as that of all eight
+        flips and turns.
         """
         x = torch.as_tensor(inputs, dtype=torch.float32, device=self.head.weight.device)[None]
         height, width = x.shape[-2:]
         x = self._padded(x)  # before mirroring, so that the pooling grid of a tile is that of the whole
-        found = self(x).sigmoid()
-        if mirror:
-            found = (found + self(x.flip(-1, -2).mT).mT.flip(-1, -2).sigmoid()) / 2
-        return found[0, :height, :width]
+        return torch.cat([self(x), self(x.flip(-1, -2).mT).mT.flip(-1, -2)]).sigmoid()[:, :height, :width]
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {name: value.cpu().contiguous().numpy() for name, value in self.state_dict().items()}

@@ -79,7 +79,7 @@ def adopt(name: str, path: Path) -> OwnFile:
     if defaults is None:
         defaults = [name]
         for group in _groups(_compose(name, [])):
-            if (choice := values.pop(group, None)) is not None:
+            if (choice := values.pop(group, None) or _by_target(group, values)) is not None:
                 _check_choice(group, str(choice), f" in {path}")
                 defaults.append({f"override {group}": str(choice)})
     if not isinstance(defaults, list):
@@ -161,6 +161,13 @@ def _by_choice(key: str) -> dict[str, Any]:
     group, _, inner = key.partition(".")
     files = {file.stem: OmegaConf.load(file) for file in sorted(config_folder().glob(f"{group}/*.yaml"))}
     return {choice: config[inner] for choice, config in files.items() if inner in config}  # type: ignore[index]
+
+
+def _by_target(group: str, values: dict[str, Any]) -> str | None:
+    """The choice that a config from --cfg job was printed with: its options would not fit another's."""
+    targets, name = _by_choice(f"{group}._target_"), values.get(f"{group}.name")
+    fitting = [choice for choice, target in targets.items() if target == values.get(f"{group}._target_")]
+    return name if name in fitting else next(iter(fitting), None)
 
 
 def _check_pick_holds(key: str, value: Any, known: dict[str, Any], path: Path) -> None:

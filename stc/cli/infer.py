@@ -15,17 +15,17 @@ Segments EM sections into one label per neuron.
   stc-infer input=stack.tif model=my-model output=out truth=labels.tif
   stc-infer input=sample                           a built-in synthetic section
 
-  input=PATH          a file, file.h5/path, Zarr store, folder or quoted 'pattern*'
+  input=PATH          a file, file.h5/path, Zarr or N5 store, folder or quoted 'pattern*'
   output=DIR          default: a folder under outputs/; the same command resumes
   overwrite=true      replace the results in that folder
-  model=DIR           a folder from stc-train
+  model=DIR           a folder from stc-train; or cnn-fly, cnn-mouse, cnn-fib
   raw=PATH            the raw images that go with a map
   mask=PATH           0 where there is no tissue; replaces the search for it
   truth=PATH          labels to score against
   sections=21-30      from 1, along the whole input
   bias=0.1            above 0: more splits, fewer merges
   method=NAME         stc (default), paper, graphcut, gala or threshold
-  solver=exact        prove the optimum, where fast stops at a gap of 0.5%
+  solver=exact        for method=paper: the optimum, where fast stops within 0.5%
   pixel_size=4.6      in nm, if the file has none or a wrong one
   invert=true         membranes are bright (in a map: dark)
   channel=1 axes=zyx  where the file leaves them open; channels count from 0

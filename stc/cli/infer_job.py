@@ -8,17 +8,20 @@ from dataclasses import replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+from stc.arrays.scale import Scale
 from stc.cli.configs import build
 from stc.cli.launch import launch
 from stc.cli.tracking import open_tracker
 from stc.errors import InputError
-from stc.inference.plan import NO_RAW, Tiling, assumed_size
+from stc.inference.confidence import advice
+from stc.inference.plan import NO_RAW, Tiling
 from stc.io import annotations
-from stc.io.model_folder import fingerprint, read_info
+from stc.io.model_folder import fingerprint, is_shipped, members, read_info
 from stc.io.opening import array_stack, open_stacks
 from stc.io.stack import Stack
 from stc.jobs.folder import REPORT, OutputFolder
@@ -73,9 +76,13 @@ def _setup(config: DictConfig) -> tuple[Setup, str]:
         raise InputError("raw= goes with a probability map as input. Add classifier=maps, or leave it out.")
     if kind == "map" and config.raw is None and info["uses_raw"]:
         log.warning(NO_RAW)
-    place = _for_workers(config, model) if Path(model).is_dir() and config.model else model
+    if info.get("warning"):
+        log.warning("%s: %s", model, info["warning"])
+    place = _for_workers(config, model) if Path(model).is_dir() and not is_shipped(model) else model
     tiling = Tiling(config.tile, config.halo)
-    return Setup(place, fingerprint(place), info["pixel_size"], config.device, options, tiling), kind
+    infos = {member: read_info(member) for member in members(place)}
+    scales = {member: Scale.of(each["pixel_size"], each) for member, each in infos.items()}
+    return Setup(place, fingerprint(place), scales, config.device, options, tiling), kind
 
 
 def _number(config: DictConfig, key: str) -> float:
@@ -112,18 +119,15 @@ def _announce(inputs: list[Input], setup: Setup, errors: list[str]) -> list[Inpu
     usable: list[Input] = []
     for each in inputs:
         try:
-            zoom = each.sections[0].zoom(setup.pixel_size)
+            each.sections[0].zoom(next(iter(setup.scales.values())))
         except InputError as error:
             if not usable and each is inputs[-1]:
                 raise
             log.error("%s", error)
             errors.append(str(error))
         else:
-            log.info("%s%s", each.stack.describe(), f", rescaled by {zoom:.3g} for the model" * (zoom != 1))
+            log.info("%s", each.stack.describe())
             usable.append(each)
-    unsized = [each.stack for each in usable if not each.sections[0].pixel_size]
-    if unsized and setup.pixel_size:
-        log.warning("%s", assumed_size(unsized, setup.pixel_size))
     return usable
 
 
@@ -171,6 +175,13 @@ def _for_workers(config: DictConfig, path: str) -> str:
 def _tell(summary: dict[str, Any], folder: Path) -> None:
     done = [row for row in summary["sections"] if row["status"] != "failed"]
     facts = [f"{len(done)} section{'s' * (len(done) != 1)}", f"{sum(row['neurons'] for row in done)} neurons"]
+    confidences = {
+        row["section"]: row["confidence"] for row in done if row["status"] != "blank" and "confidence" in row
+    }
+    if confidences:
+        facts.append(
+            f"confidence {median(confidences.values()):.2f} (lowest {min(confidences.values()):.2f})"
+        )
     print(f"Segmented {', '.join(facts)}, in {summary['seconds']:.1f} s")
     if gaps := [row["gap"] for row in done if row["gap"] is not None and row["status"] != "blank"]:
         found = f"within {max(gaps):.2%} of the optimum" if max(gaps) else "the optimum"
@@ -178,6 +189,8 @@ def _tell(summary: dict[str, Any], folder: Path) -> None:
     if scores := summary.get("scores"):
         print("Scores: Rand error {rand_error:.4f}, VoI {voi:.4f}, TED {ted:.4f}".format(**scores))
     print(f"Labels: {folder / 'labels'}\nReport: {folder / REPORT}")
+    if warning := advice(confidences):
+        log.warning("%s", warning)
     if count := len(summary["errors"]):
         log.error("%d of the files or sections failed; %s lists them.", count, folder / "summary.json")
 
@@ -187,7 +200,10 @@ def _track(config: DictConfig, job: Job, folder: OutputFolder, summary: dict[str
     with open_tracker(config.logger, folder.shown, job.config, "infer") as tracker:
         table = []
         for row in rows:
-            numbers = {**row.get("scores", {}), **{key: row[key] for key in ("neurons", "gap")}}
+            numbers = {
+                **row.get("scores", {}),
+                **{key: row.get(key) for key in ("neurons", "gap", "confidence")},
+            }
             numbers["seconds"] = row["seconds"]["total"]
             tracker.scalars(numbers, "section", row["section"])
             table.append({key: row[key] for key in ("file", "section", "status")} | numbers)

@@ -1,5 +1,6 @@
 """A training's model folder: when it may be replaced, and what is recorded in it."""
 
+import logging
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +12,8 @@ from stc.errors import InputError
 from stc.io.model_folder import DESCRIPTION, read_info, save_pipeline
 from stc.io.writers import write_json
 from stc.methods.pipeline import Pipeline
+
+log = logging.getLogger(__name__)
 
 
 def protect(folder: Path, settings: dict[str, Any]) -> None:
@@ -35,12 +38,15 @@ def make_writable(folder: Path) -> None:
 def save(folder: Path, pipeline: Pipeline, dataset: Dataset, settings: dict[str, Any]) -> None:
     about = {
         "trained_on": {"data": dataset.name, "sections": list(dict.fromkeys(s.name for s in dataset.train))},
+        "data_pixel_size": dataset.native_size,
         "credit": dataset.credit,
         "notice": dataset.notice,
         "command": launch().command,
         "settings": settings,
     }
     save_pipeline(replace(pipeline, info=about | pipeline.info), folder)
+    if warning := pipeline.info.get("warning"):
+        log.warning("%s: %s", folder, warning)
     write_json(folder / "metrics.json", {"test_sections": [], "scores": {}})
 
 

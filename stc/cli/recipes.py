@@ -9,6 +9,7 @@ from lightning.pytorch.accelerators import AcceleratorRegistry
 from omegaconf import DictConfig, OmegaConf
 
 from stc.errors import InputError
+from stc.io.units import check_pixel_size
 from stc.training.crops import Schedule
 from stc.training.recipe import Log, Recipe
 
@@ -38,6 +39,9 @@ def check(config: DictConfig) -> None:
         raise InputError(f"cnn.widths={widths} is no list of one to four channel counts, such as [32,64,96].")
     if not config.cnn.stress >= 0:
         raise InputError(f"cnn.stress={config.cnn.stress} is out of range. Give a number from 0.")
+    check_pixel_size(config.get("pixel_size"))
+    if (rate := config.cnn.get("rate")) is not None and not (isinstance(rate, float) and 0 < rate < 1):
+        raise InputError(f"cnn.rate={rate} is out of range. Give a small number, such as 0.002.")
     name = {"gpu": "cuda"}.get(config.trainer.accelerator, config.trainer.accelerator)
     if name != "auto" and not (name in AcceleratorRegistry and AcceleratorRegistry.get(name).is_available()):
         raise InputError(f"There is no accelerator {name!r} here. Use trainer.accelerator=auto or cpu.")
@@ -50,7 +54,13 @@ def make_recipe(config: DictConfig, folder: Path, tracker: Log) -> Recipe:
     )
     mix = config.refiner.mix
     refiner = Schedule(
-        (16, 32, 48, 64), config.refiner.steps, finish=0, crop=128, rate=5e-3, recalibrate=0.8 if mix else 0.2
+        (16, 32, 48, 64),
+        config.refiner.steps,
+        finish=0,
+        crop=128,
+        rate=5e-3,
+        stress=schedule.stress,
+        recalibrate=0.8 if mix else 0.2,
     )
     if config.init:  # a trained net needs small steps, and few
         schedule = replace(schedule, steps=cnn.steps or 1000, rate=1e-3)

@@ -50,7 +50,8 @@ def plan(config: DictConfig, images: Dataset, recipe: Recipe) -> list[Arm]:
                 )
         elif given:
             dataset, classifier = build(config.data, maps=given), "maps"
-        own = with_base(replace(recipe, classifier=classifier), dataset)
+        own = replace(recipe, classifier=classifier)
+        own = own if reused else with_base(own, dataset)
         dataset = prepare(dataset, own)
         dataset = replace(dataset, test=dataset.test[: config.test_sections])
         if not dataset.test:

@@ -51,7 +51,7 @@ class Tracker:
         grey = (255 * np.clip((image - low) / ((high - low) or 1), 0, 1)).astype(np.uint8)
         # W&B stores a mask in 8 bits: fold the ids so that none becomes the membrane's 0.
         overlays = {
-            name: {"mask_data": np.where(ids, (ids.astype(np.int64) - 1) % 255 + 1, 0).astype(np.uint8)}
+            name: {"mask_data": np.where(ids > 0, (ids.astype(np.int64) - 1) % 255 + 1, 0).astype(np.uint8)}
             for name, ids in masks.items()
         }
         self.run.log({key: wandb.Image(grey, masks=overlays)})

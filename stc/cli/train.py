@@ -17,8 +17,9 @@ Trains a model that stc-infer reads with model=DIR.
   stc-train experiment=paper                       the paper's study, with table and figures
 
   classifier=NAME     cnn (default), forest, or maps with data.maps=PATH
-  data=NAME           auto (default), isbi2012, folder, ilastik or synthetic
+  data=NAME           auto (default), isbi2012, ac4, fib, all, folder, ilastik or synthetic
   data.pixel_size=4.6 in nm, for data=folder
+  data.ignore=255     the id that means "unlabelled"
   output=DIR          default: a folder under outputs/; the same command resumes
   overwrite=true      replace the model in that folder
   init=MODEL          fine-tune a shipped model or your own

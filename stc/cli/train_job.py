@@ -1,5 +1,6 @@
 """Runs a training or the paper's study, as the config says."""
 
+import copy
 import hashlib
 import json
 import logging
@@ -27,7 +28,7 @@ NOT_THE_MODEL = ("output", "overwrite", "logger", "test_sections", "study")
 def run_training(config: DictConfig) -> None:
     recipes.check(config)
     plain: Any = OmegaConf.to_container(config, resolve=True)
-    settings = {key: value for key, value in plain.items() if key not in NOT_THE_MODEL}
+    settings = _settings(plain)
     folder = _folder(config, settings)
     if not config.overwrite:
         for place in [folder / maps for maps in study.MAPS] if config.study.run else [folder]:
@@ -51,6 +52,16 @@ def run_training(config: DictConfig) -> None:
             print(f"Model: {folder}")
     if dataset.notice and not is_extra_rank():
         log.warning("%s", dataset.notice)
+
+
+def _settings(config: dict[str, Any]) -> dict[str, Any]:
+    """What makes the model. Keys that format 1 lacked count only once set, so its folders keep their name."""
+    settings = copy.deepcopy({key: value for key, value in config.items() if key not in NOT_THE_MODEL})
+    for group, key in (("", "pixel_size"), ("cnn", "rate"), ("learning", "scratch"), ("data", "ignore")):
+        options = settings.get(group, settings)
+        if options.get(key) is None or options[key] is False:
+            options.pop(key, None)
+    return settings
 
 
 def _folder(config: DictConfig, settings: dict[str, Any]) -> Path:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from stc.data.spill import spilled
+from stc.arrays.spill import spilled
 
 ARRAYS = ("image", "probabilities", "strokes", "truth")
 
@@ -43,4 +43,5 @@ class Dataset:
     pixel_size: float | None  # nm
     credit: str = ""  # who made the data, and on what terms
     notice: str = ""  # what a user of the trained model must know
+    native_size: float | None = None  # nm, of the files, once the sections are rescaled
     validation: list[LabelledSection] = field(default_factory=list)  # dense; no pixel classifier learns them

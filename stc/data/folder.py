@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from stc.arrays.spill import spilled
 from stc.data import reading
 from stc.data.alignment import find_misfit
 from stc.data.dataset import Dataset, LabelledSection
@@ -54,7 +55,8 @@ def load(
     label_stacks = _open_alike(labels, "labels", axes)
     rows = _rows(image_stacks, map_stacks, label_stacks)
     usable = [i for i, row in enumerate(rows) if row[2] and (row[1] or maps is None)]
-    sections = _read(rows, usable, labels, ignore)
+    pixel_size = pixel_size or reading.common_pixel_size(image_stacks or map_stacks)
+    sections = _read(rows, usable, labels, ignore, pixel_size)
     lone = [image or its_map for image, its_map, label in rows if not label]
     unlabelled = list(dict.fromkeys(page.stack for page in lone if page))
     if unlabelled:
@@ -67,7 +69,7 @@ def load(
         log.info("Left out, as they have no labels: %s", names(unlabelled))
     train, test = hold_out(sections)
     reading.check_classes(train, labels)
-    return Dataset("folder", train, test, pixel_size or reading.common_pixel_size(image_stacks or map_stacks))
+    return Dataset("folder", train, test, pixel_size)
 
 
 def hold_out(sections: list[LabelledSection]) -> tuple[list[LabelledSection], list[LabelledSection]]:
@@ -99,14 +101,16 @@ def _rows(images: list[Stack], maps: list[Stack], labels: list[Stack]) -> list[R
     return list(zip(column(images), column(maps), column(labels), strict=True))
 
 
-def _read(rows: list[Row], usable: list[int], source: str, ignore: int | None) -> list[LabelledSection]:
+def _read(
+    rows: list[Row], usable: list[int], source: str, ignore: int | None, pixel_size: float | None
+) -> list[LabelledSection]:
     # In a stack of strokes most sections are empty; their images are never read.
-    painted = {i: array for i in usable if (page := rows[i][2]) and (array := page.read()).any()}
+    painted = {i: spilled(array) for i in usable if (page := rows[i][2]) and (array := page.read()).any()}
     if not painted:
         raise InputError(f"{source}: no section has a labelled pixel. Label membranes and interiors.")
     sections, paddings = {}, {}
     for i in painted:
-        sections[i], paddings[i] = _unlabelled_section(*rows[i][:2])
+        sections[i], paddings[i] = _unlabelled_section(*rows[i][:2], pixel_size)
     labels = interpret(
         list(painted.values()),
         source,
@@ -114,6 +118,7 @@ def _read(rows: list[Row], usable: list[int], source: str, ignore: int | None) -
         maps=[section.probabilities for section in sections.values()],
         outside=list(paddings.values()),
         ignore=ignore,
+        keep=spilled,
     )
     painted.clear()
     for i in sections:
@@ -123,16 +128,18 @@ def _read(rows: list[Row], usable: list[int], source: str, ignore: int | None) -
     return [kept for i in paddings if (kept := reading.without_padding(sections.pop(i), paddings[i]))]
 
 
-def _unlabelled_section(image_page: Page | None, map_page: Page | None) -> tuple[LabelledSection, np.ndarray]:
+def _unlabelled_section(
+    image_page: Page | None, map_page: Page | None, pixel_size: float | None
+) -> tuple[LabelledSection, np.ndarray]:
     """A section's image and map, and where it is padding."""
     image, in_image = reading.read(image_page) if image_page else (None, None)
     probabilities, in_map = reading.read(map_page) if map_page else (None, None)
     padded = np.asarray(in_image if image_page else in_map)
-    name = next(page.name for page in (image_page, map_page) if page)
+    page = next(page for page in (image_page, map_page) if page)
+    size = reading.own_pixel_size(page, pixel_size)
+    section = LabelledSection(page.name, image, probabilities, pixel_size=size, stack=f"{size or ''}")
     # Most sections have no padding, and need no memory for it.
-    return LabelledSection(name, image, probabilities), padded if padded.any() else np.broadcast_to(
-        False, padded.shape
-    )
+    return section.on_disk(), spilled(padded) if padded.any() else np.broadcast_to(False, padded.shape)
 
 
 def _check_alignment(rows: list[Row], sections: dict[int, LabelledSection], source: str) -> None:

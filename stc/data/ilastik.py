@@ -35,13 +35,16 @@ def load(
     else:
         partners = [None] * len(pages(stacks))
     strokes = [painted.get(z) for stack, painted in lanes for z in range(stack.shape[0])]
-    sections = []
+    sections, size = [], pixel_size or reading.common_pixel_size(stacks)
     for page, partner, painted in zip(pages(stacks), partners, strokes, strict=True):
         if painted is not None and (partner or not maps):
             image, padded = reading.read(page)
             probabilities = reading.read(partner)[0] if partner else None
-            section = LabelledSection(page.name, image if raw else None, probabilities, painted)
+            own = None if pixel_size else reading.own_pixel_size(page, size)
+            section = LabelledSection(
+                page.name, image if raw else None, probabilities, painted, pixel_size=own
+            )
             sections.append(reading.without_padding(section, padded))
     train = [section for section in sections if section]
     reading.check_classes(train, project)
-    return Dataset("ilastik", train, [], pixel_size or reading.common_pixel_size(stacks))
+    return Dataset("ilastik", train, [], size)

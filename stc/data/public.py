@@ -92,6 +92,10 @@ def load(name: str, root: str | None = None, maps: str | None = None, raw: bool 
 def load_all(root: str | None = None) -> Dataset:
     """All the stacks as one. Each section keeps its pixel size; that of the whole is the middle one."""
     stacks = [load(name, root) for name in STACKS]
+    for index, each in enumerate(stacks):
+        if not each.validation:  # the stages behind a CNN learn from these, and must meet every tissue
+            kept = len(each.train) * 4 // 5
+            stacks[index] = replace(each, train=each.train[:kept], validation=each.train[kept:])
 
     def joined(part: str) -> list[LabelledSection]:
         return [

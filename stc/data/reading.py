@@ -2,6 +2,7 @@
 
 import logging
 import re
+import statistics
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,7 +17,9 @@ from stc.data.pairing import Page, pages, pair
 from stc.errors import InputError
 from stc.io.opening import open_stacks
 from stc.io.stack import Stack
-from stc.preprocess.levels import measure_levels, padding, standardise
+from stc.preprocess.levels import OVERRULE, measure_levels, padding, standardise
+
+SAME_SIZE = 1.1  # pixel sizes within this factor count as one
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +60,7 @@ def read(page: Page) -> tuple[np.ndarray, np.ndarray]:
     """A standardised image or a map, and where it is padding: everywhere, in a blank section."""
     levels = measure_levels(page.stack, page.z)
     for warning in levels.warnings:
-        log.warning("%s: %s", page.name, _in_training_terms(warning))
+        log.warning("%s: %s", page.name, _in_training_terms(warning.removesuffix(f"; {OVERRULE}")))
     pixels = page.read()
     values = standardise(pixels, levels) if page.stack.kind == "image" else pixels
     return values, padding(pixels, levels) | levels.blank
@@ -79,11 +82,7 @@ def without_padding(section: LabelledSection, padded: np.ndarray) -> LabelledSec
         log.warning("%s is left out: it has no labels on tissue.", section.name)
         return None
     (box,) = ndimage.find_objects((~padded).astype(np.uint8))
-    arrays = section.image, section.probabilities, section.strokes, section.truth
-    # A view would keep the padding in memory.
-    return LabelledSection(
-        section.name, *(None if a is None else np.ascontiguousarray(a[box]) for a in arrays)
-    )
+    return section.changed(lambda _, array: array[box])
 
 
 def check_classes(sections: list[LabelledSection], source: str) -> None:
@@ -102,13 +101,12 @@ def check_classes(sections: list[LabelledSection], source: str) -> None:
 
 
 def common_pixel_size(stacks: list[Stack]) -> float | None:
-    sized = [(stack.pixel_size, str(stack.path)) for stack in stacks if stack.pixel_size]
-    if not sized:
-        return None
-    (least, first), (greatest, second) = min(sized), max(sized)
-    if greatest > 1.1 * least:
-        raise InputError(
-            f"{first} has pixels of {least:g} nm, but {second} of {greatest:g} nm. "
-            "Train on one size, or set data.pixel_size= if the files are wrong."
-        )
-    return sized[0][0]
+    """The middle one. Sections of another size are rescaled to it."""
+    sizes = [page.stack.pixel_size for page in pages(stacks) if page.stack.pixel_size]
+    return statistics.median_low(sizes) if sizes else None
+
+
+def own_pixel_size(page: Page, common: float | None) -> float | None:
+    """None unless it is clearly not the common one."""
+    size = page.stack.pixel_size
+    return size if size and common and not 1 / SAME_SIZE <= size / common <= SAME_SIZE else None

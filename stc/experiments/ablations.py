@@ -62,7 +62,7 @@ def of_cnn_training(pipeline: Pipeline, dataset: Dataset, recipe: Recipe) -> lis
     runs = []
     for name, schedule in (("stc", short), ("stc, no augmentation", replace(short, augment=False))):
         net, held_out_net, held_out = pixels.fit_cnn(dataset, replace(recipe, cnn=schedule), None, "short")
-        fits = pixels.samples_of(pixels.with_maps(held_out_net, held_out))
+        fits = pixels.samples_of(pixels.with_maps(held_out_net, held_out or dataset.train))
         model = replace(pipeline, pixels=net, stc=fit_stc(None, fits, recipe))
         for maps, sections in (("short cnn", dataset), ("short cnn, degraded", damaged)):
             runs.append(Run(maps, name, segment(model, test_samples(model, sections), STC)))

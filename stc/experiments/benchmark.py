@@ -36,15 +36,25 @@ def main() -> None:
     parser.add_argument(
         "--scale", action="store_true", help="also measure huge sections, long stacks, two workers"
     )
+    parser.add_argument(
+        "--tissues", type=Path, help="score the stacks in this folder instead: isbi2012, vnc, ac3, fib"
+    )
     parser.add_argument("--quick", action="store_true", help="a few small sections, to see that it runs")
     options = parser.parse_args()
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))  # before NumPy and torch are imported
     try:
-        require("elf", "benchmark")
         options.output.parent.mkdir(parents=True, exist_ok=True)
-        results = _measure(options)
-        print(tables.markdown(results))
-        options.output.write_text(json.dumps({**results, "targets": tables.targets(results)}, indent=1))
+        if options.tissues:
+            from stc.experiments import tissues
+
+            results = tissues.measure(options.tissues, options.model or "cnn")
+            print(tables.of_tissues(results))
+        else:
+            require("elf", "benchmark")
+            results = _measure(options)
+            print(tables.markdown(results))
+            results["targets"] = tables.targets(results)
+        options.output.write_text(json.dumps(results, indent=1))
     except (InputError, OSError) as error:
         parser.exit(2, f"Error: {error}\n")
     print(f"Wrote {options.output}", file=sys.stderr)
@@ -61,7 +71,8 @@ def _measure(options: argparse.Namespace) -> dict[str, Any]:
         if not options.maps:
             predict: Any = speed.pipeline_of(model).predict
             fit, test = (
-                [replace(s, probabilities=predict(s.image).numpy()) for s in part] for part in (fit, test)
+                [replace(s, probabilities=predict(s.image).mean(0).numpy()) for s in part]
+                for part in (fit, test)
             )
         results = speed.measure(model, fit, test, options.quick)
     results["setup"] = (

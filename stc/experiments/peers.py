@@ -20,17 +20,17 @@ SMALLEST_SEGMENT = 40  # px
 
 @dataclass(frozen=True)
 class Fragments:
-    """A map's watershed fragments, and the walls between them."""
+    """A map's watershed fragments, and the edges between them."""
 
     ids: np.ndarray
     graph: Any
-    strength: np.ndarray  # the mean of the map on each wall
+    strength: np.ndarray  # the mean of the map on each edge
     length: np.ndarray
 
 
 @dataclass(frozen=True)
 class Multicut:
-    """Cuts walls by their strength or, with a forest, by its judgement of their features."""
+    """Cuts edges by their strength or, with a forest, by its verdict on their features."""
 
     forest: Any = None
     beta: float = 0.5
@@ -89,8 +89,8 @@ def _fragments(section: LabelledSection) -> Fragments:
     watershed = _elf("watershed").distance_transform_watershed
     ids = watershed(section.probabilities, threshold=0.3, sigma_seeds=1.0, min_size=25)[0].astype(np.uint32)
     graph = _elf("features").compute_rag(ids, n_threads=1)
-    walls = _elf("features").compute_boundary_mean_and_length(graph, ids, section.probabilities, n_threads=1)
-    return Fragments(ids, graph, walls[:, 0], walls[:, 1])
+    edges = _elf("features").compute_boundary_mean_and_length(graph, ids, section.probabilities, n_threads=1)
+    return Fragments(ids, graph, edges[:, 0], edges[:, 1])
 
 
 def _features(section: LabelledSection, fragments: Fragments) -> np.ndarray:
@@ -108,7 +108,7 @@ def _features(section: LabelledSection, fragments: Fragments) -> np.ndarray:
 
 
 def _separates(section: LabelledSection, fragments: Fragments) -> np.ndarray:
-    """For each wall, whether its two fragments lie mostly in different neurons."""
+    """For each edge, whether its two fragments lie mostly in different neurons."""
     neurons = expand_labels(section.truth, max(fragments.ids.shape))
     pairs, areas = np.unique(np.c_[fragments.ids.ravel(), neurons.ravel()], axis=0, return_counts=True)
     owner = dict(pairs[np.argsort(areas)].tolist())  # the largest overlap comes last, and stays

@@ -1,6 +1,7 @@
 """The benchmark's figures as Markdown, each beside its target."""
 
 from collections.abc import Iterable
+from statistics import median
 from typing import Any
 
 LEARNED, PLAIN = "learned multicut", "plain multicut"
@@ -61,6 +62,23 @@ def markdown(results: dict[str, Any]) -> str:
     )
     scale = [_table(["Scale", "Figure"], results["scale"].items())] if "scale" in results else []
     return "\n\n".join([results["setup"], overview, by_stage, verdicts, *scale])
+
+
+def of_tissues(results: dict[str, Any]) -> str:
+    table = _table(
+        ["Stack", "Run", "Model", "Rand error", "VoI", "TED", "Confidence", "Warned"],
+        (
+            [
+                *(row[key] for key in ("stack", "run", "model")),
+                *(row["scores"][key] for key in ("rand_error", "voi", "ted")),
+                median(row["confidences"]),
+                f"{row['warned']} of {len(row['vois'])}",
+            ]
+            for row in results["rows"]
+        ),
+    )
+    closing = "Rank correlation of confidence and VoI in {sections} sections: {rank_correlation:.2f}"
+    return f"{table}\n\n{closing.format(**results)}"
 
 
 def _table(header: list[str], rows: Iterable[Iterable[Any]]) -> str:

@@ -1,11 +1,13 @@
 """A section, and the plan for it: how it is normalised, rescaled and cut into tiles."""
 
+import logging
 import time
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from stc.arrays.scale import Scale
 from stc.arrays.windows import whole
 from stc.errors import InputError
 from stc.inference.tiles import Grid, lay_out
@@ -17,6 +19,8 @@ SAME_SIZE = 0.03  # pixel sizes this close to the model's are not worth the blur
 LARGEST_ZOOM = 10
 NO_RAW = "This model also looks at the raw images, and makes more errors without them. Give them with raw=."
 OTHER_RAW = "its raw image does not match the map and is not used; check the order and axes of both"
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -51,16 +55,17 @@ class Section:
     def pixel_size(self) -> float | None:
         return self.stack.pixel_size or (self.raw.pixel_size if self.raw else None)
 
-    def zoom(self, model_size: float | None) -> float:
+    def zoom(self, scale: Scale) -> float:
         """Model pixels per input pixel."""
-        if not self.pixel_size or not model_size or abs(self.pixel_size / model_size - 1) <= SAME_SIZE:
+        size = self.pixel_size or scale.assumed
+        if not size or not scale.working or abs(size / scale.working - 1) <= SAME_SIZE:
             return 1.0
-        if not 1 / LARGEST_ZOOM <= self.pixel_size / model_size <= LARGEST_ZOOM:
+        if not 1 / LARGEST_ZOOM <= size / scale.working <= LARGEST_ZOOM:
             raise InputError(
-                f"{self.stack.path}: pixels of {self.pixel_size:g} nm are over {LARGEST_ZOOM} times off the "
-                f"model's {model_size:g} nm. Correct the size with pixel_size=, or train a model for it."
+                f"{self.stack.path}: pixels of {size:g} nm are over {LARGEST_ZOOM} times off the model's "
+                f"{scale.working:g} nm. Correct the size with pixel_size=, or train a model for it."
             )
-        return self.pixel_size / model_size
+        return size / scale.working
 
 
 @dataclass(frozen=True)
@@ -71,27 +76,34 @@ class Plan:
     raw_levels: Levels | None
     grid: Grid
     seconds: float
+    model: str = ""  # of the tissues of a shipped model, the chosen one
 
 
-def assumed_size(unsized: list[Stack], model_size: float) -> str:
-    """The warning for inputs whose pixel size nobody has stated."""
-    more = f" and {len(unsized) - 1} more" * (len(unsized) > 1)
-    return (
-        f"{unsized[0].path}{more}: the pixel size is unknown, so the model's {model_size:g} nm is assumed. "
-        "If it is another, give it in nm with pixel_size=."
-    )
+def announce(model: str, scale: Scale, sections: list[Section], is_choice: bool) -> None:
+    """Says what is done with some files, given a section of each that is like the others."""
+    name = f"{sections[0].stack.path}{f' and {len(sections) - 1} more' * (len(sections) > 1)}"
+    if is_choice:
+        log.info("%s: the model %s suits it best. model= overrules that.", name, model)
+    if (zoom := sections[0].zoom(scale)) != 1:
+        log.info("%s: rescaled by %.3g for the model", name, zoom)
+    if scale.assumed and not sections[0].pixel_size:
+        log.warning(
+            "%s: the pixel size is unknown, so the model's %g nm is assumed. "
+            "If it is another, give it in nm with pixel_size=.",
+            *(name, scale.assumed),
+        )
 
 
-def plan_section(section: Section, model_size: float | None, tiling: Tiling) -> Plan:
+def plan_section(section: Section, model: str, scale: Scale, tiling: Tiling) -> Plan:
     started = time.perf_counter()
-    zoom = section.zoom(model_size)
+    zoom = section.zoom(scale)
     levels, raw_levels = measure_levels(section.stack, section.z, section.kept), None
     if section.raw and not levels.blank:
         levels, raw_levels = _with_raw(section, section.raw, levels)
     # An image shows its padding more surely than a map, on which a classifier may have drawn anything.
     tissue = raw_levels if raw_levels and raw_levels.window != whole(levels.shape) else levels
     grid = Grid() if levels.blank else lay_out(tissue.window, tiling.tile, tiling.halo, zoom)
-    return Plan(levels, raw_levels, grid, time.perf_counter() - started)
+    return Plan(levels, raw_levels, grid, time.perf_counter() - started, model)
 
 
 def _with_raw(section: Section, raw: Section, levels: Levels) -> tuple[Levels, Levels | None]:

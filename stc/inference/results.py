@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from stc.arrays.scip import relative_gap
+from stc.inference.confidence import LOW, Doubt
 from stc.inference.plan import Plan
 
 STATUSES = ("blank", "optimal", "within_gap", "heuristic", "time_limit")  # a whole has its parts' last
 SMALLEST_JUDGED = 200**2  # model px of tissue; less may truly lie in one cell
 ONE_NEURON, ALL_MEMBRANE = 0.9, 0.8  # shares of the tissue from which a result is useless
+LOW_CONFIDENCE = "the confidence is low, so expect many errors"
 ADVICE = "check invert=, pixel_size= and the model, and give mask= if part of the image is no tissue"
 
 
@@ -24,6 +26,7 @@ class Outcome:
     bound: float = 0.0
     seconds: dict[str, float] = field(default_factory=lambda: {"total": 0.0})
     tissue: int = 0  # px
+    doubt: Doubt = field(default_factory=Doubt)
 
     @property
     def gap(self) -> float | None:
@@ -38,6 +41,7 @@ class Outcome:
             self.bound + other.bound,
             dict(seconds),
             self.tissue + other.tissue,
+            self.doubt + other.doubt,
         )
 
 
@@ -46,6 +50,8 @@ class SectionResult:
     outcome: Outcome
     neurons: int
     tiles: int
+    model: str
+    confidence: float
     warnings: list[str]
     scores: dict[str, Any] | None = None
 
@@ -69,9 +75,14 @@ def conclude(plan: Plan, tiles: list[Outcome], areas: np.ndarray, joining: float
         warnings.append(
             f"the solver hit its limit of time or memory, at an optimality gap of {outcome.gap:.2%}"
         )
+    confidence = round(outcome.doubt.confidence, 4)
     if outcome.tissue * plan.grid.zoom**2 >= SMALLEST_JUDGED:
-        if areas.sum() < (1 - ALL_MEMBRANE) * outcome.tissue:
-            warnings.append(f"nearly all of it came out as membrane; {ADVICE}")
-        elif areas.max() > ONE_NEURON * areas.sum():
-            warnings.append(f"nearly all of it came out as one neuron; {ADVICE}")
-    return SectionResult(outcome, len(areas), len(plan.grid), warnings)
+        all_membrane = areas.sum() < (1 - ALL_MEMBRANE) * outcome.tissue
+        if all_membrane or areas.max() > ONE_NEURON * areas.sum():
+            warnings.append(
+                f"nearly all of it came out as {'membrane' if all_membrane else 'one neuron'}; {ADVICE}"
+            )
+            confidence = 0.0
+    if outcome.tissue and confidence < LOW:
+        warnings.append(LOW_CONFIDENCE)
+    return SectionResult(outcome, len(areas), len(plan.grid), plan.model, confidence, warnings)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stc.arrays.windows import shape_of, within
+from stc.inference.confidence import Doubt
 from stc.inference.plan import Plan, Section
 from stc.inference.results import Outcome
 from stc.methods.protocol import Options
@@ -33,39 +34,64 @@ class Tile:
 def solve_tile(
     pipeline: "Pipeline", options: Options, section: Section, plan: Plan, tile: int, stages: bool = False
 ) -> Tile:
-    import torch  # here, so that the process that only hands out tasks does without it
-
     started = time.perf_counter()
     window = plan.grid.window(tile)
     shape, core = shape_of(window), within(plan.grid.core(tile), window)
-    height, width = (max(round(side * plan.grid.zoom), 1) for side in shape)
     image, given, padded = _read(section, plan, tile)
     if padded[core].all():
         return Tile(np.ones(shape, bool), np.zeros(padded[core].shape, np.float32), Outcome())
-    scaled = None if image is None else resample(image, (height, width))
+    scaled, outside = _for_model(image, padded, plan)
     seconds = {"read": time.perf_counter() - started}
 
     with _one_thread():
+        views = _views(pipeline, scaled, given, outside.shape)
+        found = views.mean(0)
         if given is None:
-            assert scaled is not None
-            found = pipeline.predict(scaled)
-            given = resample(found.cpu().numpy(), shape)
+            given = resample(found, shape)
             seconds["classifier"] = time.perf_counter() - started - seconds["read"]
-        else:
-            found = torch.from_numpy(resample(given, (height, width)))
-        if padded.any():  # as membrane, or neurons would meet in it
-            outside = torch.from_numpy(resample(padded, (height, width)) > 0.5)
-            found = found.masked_fill(outside.to(found.device), 1.0)
-        outline = pipeline.outline(found, scaled, options, stages=stages)
+        # What is not tissue counts as membrane, or neurons would meet in it.
+        outline = pipeline.outline(np.where(outside, np.float32(1), found), scaled, options, stages=stages)
 
     membranes = membranes_to_grid(outline.membranes, shape) | padded
     shown = {name: nearest(stage, shape)[core] for name, stage in outline.stages.items()}
     if stages and image is not None:
         shown["image"] = image[core]
+    decided = np.zeros(shape, bool)
+    decided[core] = ~padded[core]
+    doubt = Doubt.of((views if outline.views is None else outline.views)[:, nearest(decided, outside.shape)])
     seconds |= {**outline.seconds, "total": time.perf_counter() - started}
-    tissue = int(np.count_nonzero(~padded[core]))
-    outcome = Outcome(outline.status, float(outline.objective), float(outline.bound), seconds, tissue)
+    outcome = Outcome(
+        outline.status, float(outline.objective), float(outline.bound), seconds, int(decided.sum()), doubt
+    )
     return Tile(membranes, np.where(padded, 0, given)[core], outcome, shown)
+
+
+def doubt_of_tile(pipeline: "Pipeline", section: Section, plan: Plan, tile: int) -> Doubt:
+    """Runs only the nets."""
+    image, given, padded = _read(section, plan, tile)
+    scaled, outside = _for_model(image, padded, plan)
+    with _one_thread():
+        return Doubt.of(
+            pipeline.last_views(_views(pipeline, scaled, given, outside.shape), scaled)[:, ~outside]
+        )
+
+
+def _for_model(
+    image: np.ndarray | None, padded: np.ndarray, plan: Plan
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """The image, and where it is not tissue, on the model's grid."""
+    height, width = (max(round(side * plan.grid.zoom), 1) for side in padded.shape)
+    outside = resample(padded, (height, width)) > 0.5 if padded.any() else np.zeros((height, width), bool)
+    return None if image is None else resample(image, (height, width)), outside
+
+
+def _views(
+    pipeline: "Pipeline", scaled: np.ndarray | None, given: np.ndarray | None, shape: Any
+) -> np.ndarray:
+    if given is not None:
+        return resample(given, shape)[None]
+    assert scaled is not None
+    return pipeline.predict(scaled).cpu().numpy()
 
 
 def _read(section: Section, plan: Plan, tile: int) -> tuple[np.ndarray | None, np.ndarray | None, np.ndarray]:
@@ -92,7 +118,7 @@ def _thread_pools() -> Any:
 @contextmanager
 def _one_thread() -> Iterator[None]:
     """On one thread each, workers share the cores, and sums run in one order everywhere."""
-    import torch
+    import torch  # here, so that the process that only hands out tasks does without it
 
     before = torch.get_num_threads()
     torch.set_num_threads(1)

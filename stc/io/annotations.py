@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 from skimage import measure
 
-from stc.arrays.labels import UNLABELLED, cracks_between, neurons_of
+from stc.arrays.labels import UNLABELLED, cracks_between, neurons_of, touching
 from stc.errors import InputError
 from stc.io.masks import BRUSH, MOSTLY_EMPTY, box_share, encloses_neurons, is_high_membrane
 from stc.io.special_ids import membrane_id, placeholder_id, undrawn
@@ -40,12 +40,13 @@ def interpret(
     maps: PerSection = None,
     outside: PerSection = None,
     ignore: int | None = None,
+    keep: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> list[Labelled]:
     """(strokes, truth) for each section: one of the two, or neither if nothing in it is labelled.
 
     All sections are judged together. `images` or `maps` tell the two classes of strokes apart, and `images`
     also untraced neurons from myelin. A truth is UNLABELLED where nobody traced, where the labels have the
-    value `ignore`, and where they have 0 `outside` the tissue.
+    value `ignore`, and where they have 0 `outside` the tissue. `keep` may move each truth out of memory.
     """
     marked = [i for i, array in enumerate(arrays) if _is_marked(array, ignore)]
     if not marked:
@@ -68,7 +69,7 @@ def interpret(
         sample = [sections[i] for i in judged_sections(len(sections))]
         form = _masks if _are_masks(sections, values, ignore) else _ids
         decode = form(sample, name, ignore)
-        found = [(None, truth) for truth in _truths(sections, decode, images, outside, name)]
+        found = [(None, truth) for truth in _truths(sections, decode, images, outside, name, keep)]
     by_section = dict(zip(marked, found, strict=True))
     return [by_section.get(i, (None, None)) for i in range(len(arrays))]
 
@@ -215,6 +216,7 @@ def _truths(
     images: Sequence[np.ndarray | None],
     outside: Sequence[np.ndarray | None],
     name: object,
+    keep: Callable[[np.ndarray], np.ndarray],
 ) -> list[np.ndarray]:
     def tracing(i: int) -> Tracing:
         return Tracing(decode(sections[i]), images[i], outside[i])
@@ -228,10 +230,10 @@ def _truths(
         shares.append(np.mean(unlabelled))
         if section.outside is not None:
             unlabelled |= section.outside & (ids == 0)
-        borders = cracks_between(ids)
-        membranes = membranes | (ids == 0)
-        membranes.flat[borders[:, (ids.flat[borders] > 0).all(axis=0)]] = True
-        truths.append(np.where(unlabelled, UNLABELLED, neurons_of(membranes | unlabelled)).astype(np.int32))
+        membranes = membranes | (ids == 0) | touching(ids)
+        truths.append(
+            keep(np.where(unlabelled, UNLABELLED, neurons_of(membranes | unlabelled)).astype(np.int32))
+        )
     if any(shares):
         log.info(
             "%s: partly traced; %.1f%% of the pixels, in %d of %d sections, are unlabelled and left out",

@@ -17,16 +17,29 @@ if TYPE_CHECKING:
 
 FORMAT = 2
 SHIPPED = ("cnn", "forest", "maps")
+TISSUES = ("fly", "mouse", "fib")  # fly TEM, mouse cortex, FIB-SEM
 DESCRIPTION, ARRAYS = "model.json", "arrays.safetensors"
 WEIGHT_NAMES = ("edge_on", "edge_off", "node_on", "node_off", "region_on", "region_off")
 LARGEST_DESCRIPTION = 2**24  # bytes
 WAY_OUT = "Copy the whole model folder again, or train it anew."
 
 
+def members(model: str | Path) -> list[str]:
+    """The models that a name stands for: for a shipped one, one for each tissue."""
+    if isinstance(model, str) and model in SHIPPED:
+        return [f"{model}-{tissue}" for tissue in TISSUES]
+    path = str(model)
+    return [f"./{path}" if isinstance(model, Path) and is_shipped(path) else path]
+
+
+def is_shipped(model: str | Path) -> bool:
+    return isinstance(model, str) and any(model == name or model in members(name) for name in SHIPPED)
+
+
 def locate(model: str | Path) -> Path:
     """A shipped model by its name, else a folder. A folder with such a name is `./cnn`."""
-    if isinstance(model, str) and model in SHIPPED:
-        return Path(stc.__file__).parent / "models" / model
+    if is_shipped(model):
+        return Path(stc.__file__).parent / "models" / str(model).removesuffix(f"-{TISSUES[0]}")
     path = Path(str(model)).expanduser()
     return path.parent if path.name == DESCRIPTION and path.is_file() else path
 
@@ -52,7 +65,8 @@ def read_info(model: str | Path) -> dict[str, Any]:
     size, weights = info.get("pixel_size", ""), info.get("weights")
     sound = {
         "classifier": info.get("classifier") in SHIPPED,
-        "pixel_size": size is None or (_is_number(size) and size > 0),
+        "pixel_size": size is None or _is_size(size),
+        "data_pixel_size": not info.get("data_pixel_size") or _is_size(info["data_pixel_size"]),
         "uses_raw": isinstance(info.get("uses_raw"), bool),
         "weights": isinstance(weights, dict) and all(_is_number(weights.get(name)) for name in WEIGHT_NAMES),
         "arrays_sha256": isinstance(info.get("arrays_sha256"), str),
@@ -61,6 +75,10 @@ def read_info(model: str | Path) -> dict[str, Any]:
         if not good:
             raise InputError(f"{path}: the entry '{key}' is missing or wrong. {WAY_OUT}")
     return info
+
+
+def _is_size(value: Any) -> bool:
+    return _is_number(value) and value > 0
 
 
 def _is_number(value: Any) -> bool:
@@ -79,7 +97,8 @@ def _read(model: str | Path) -> tuple[dict[str, Any], bytes]:
 
 def fingerprint(model: str | Path) -> str:
     """Changes with anything in the model. Refuses a damaged one."""
-    return hashlib.sha256(json.dumps(_read(model)[0], sort_keys=True).encode()).hexdigest()
+    described = "".join(json.dumps(_read(member)[0], sort_keys=True) for member in members(model))
+    return hashlib.sha256(described.encode()).hexdigest()
 
 
 def load_pipeline(model: str | Path, device: str = "auto") -> "Pipeline":

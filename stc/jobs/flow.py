@@ -5,10 +5,11 @@ the scheduling; the coroutines here only say what waits for what.
 """
 
 import asyncio
+import itertools
 import json
 import logging
 import shutil
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
 from pathlib import Path
@@ -18,9 +19,13 @@ import numpy as np
 from tqdm import tqdm
 
 from stc.errors import InputError
+from stc.inference.choice import spread
 from stc.inference.ids import id_ranges, id_type
+from stc.inference.plan import announce
+from stc.inference.results import LOW_CONFIDENCE
 from stc.io import writers
 from stc.io.rulers import Ruler
+from stc.io.stack import Stack
 from stc.jobs import tasks, writing
 from stc.jobs.engines import Workers
 from stc.jobs.folder import OutputFolder, remove
@@ -29,6 +34,8 @@ from stc.jobs.placement import output_rulers
 from stc.jobs.store import RESULT
 from stc.jobs.tasks import Item, Setup
 from stc.jobs.writing import Layer
+
+File = tuple[Input, list[Item]]
 
 COUNTS = "counts.json"  # neurons per section, null where one failed: what the file's outputs were made from
 SAME_WARNINGS = 3
@@ -57,14 +64,19 @@ class Flow:
         self._under_way = asyncio.Semaphore(workers.slots + 1)
         self._warned: Counter[str] = Counter()
 
-    async def run(self, files: list[tuple[Input, list[Item]]]) -> None:
-        items = [item for _, its_items in files for item in its_items]
+    async def run(self, files: list[File], finished: list[File]) -> None:
         # A broken model must show before old results are removed. All workers load it meanwhile.
         loads = (self._call(tasks.load_model, self._setup) for _ in range(self._workers.count))
         await asyncio.gather(*loads)
         self._folder.begin()
+        for each, its_items in files:
+            if its_items[0].store.model() == "":  # its tiles would not fit ours
+                remove(self._folder.work(each), self._folder.own)
+                self._folder.work(each).mkdir()
+        models = await self._choose(files + finished)
+        items = [(item, models[each.stack]) for each, its_items in files for item in its_items]
         with tqdm(total=len(items), desc="Planning", unit="section", disable=None, leave=False) as self._bar:
-            missing = await asyncio.gather(*map(self._plan, items))
+            missing = await asyncio.gather(*itertools.starmap(self._plan, items))
         with tqdm(total=sum(missing), desc="Segmenting", unit="tile", delay=2, mininterval=1) as self._bar:
             try:
                 await asyncio.gather(*(self._file(*file) for file in files))
@@ -73,10 +85,25 @@ class Flow:
                 asyncio.get_running_loop().set_exception_handler(lambda *_: None)
                 raise
 
-    async def _plan(self, item: Item) -> int:
+    async def _choose(self, files: list[File]) -> dict[Stack, str]:
+        """Files of one pixel size and type count as one stack, and get one model: also those added later."""
+        alike, scales = defaultdict(list), self._setup.scales
+        for each, items in files:
+            alike[each.sections[0].pixel_size, each.stack.source.dtype] += items
+        models: dict[Stack, str] = {}
+        for items in alike.values():
+            model = next((known for item in items if (known := item.store.model()) in scales), None)
+            probes = [items[index].section for index in spread(len(items))]
+            model = model or await self._call(tasks.choose, self._setup, probes)
+            of_files = {item.section.stack: item.section for item in items}
+            announce(model, scales[model], [*of_files.values()], is_choice=len(scales) > 1)
+            models |= dict.fromkeys(of_files, model)
+        return models
+
+    async def _plan(self, item: Item, model: str) -> int:
         """Returns how many tiles are left to solve."""
         if not item.store.has("plan.json"):
-            await self._attempt(item, tasks.plan, self._setup, item)
+            await self._attempt(item, tasks.plan, self._setup, item, model)
         self._bar.update()
         if item.store.path in self.failures:
             return 0
@@ -127,7 +154,8 @@ class Flow:
         if item.store.path in self.failures:
             return None
         row = item.store.row()
-        self._warn(item, [warning for warning in row["warnings"] if warning not in plan.levels.warnings])
+        said_elsewhere = [*plan.levels.warnings, LOW_CONFIDENCE]
+        self._warn(item, [warning for warning in row["warnings"] if warning not in said_elsewhere])
         return row["neurons"]
 
     async def _write(

@@ -9,6 +9,8 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
 from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, field
+from itertools import compress
+from operator import not_
 from pathlib import Path
 from typing import Any
 
@@ -73,7 +75,8 @@ def run(job: Job, folder: OutputFolder, engine: Engine, overwrite: bool = False)
     """Does what is missing in `folder`, and returns the summary."""
     started, files = time.perf_counter(), list(zip(job.inputs, job.items(folder), strict=True))
     with folder.claim(overwrite) as resuming:
-        pending = [file for file in files if not (resuming and is_done(folder, file[0]))]
+        done = [resuming and is_done(folder, each) for each in job.inputs]
+        finished, pending = list(compress(files, done)), list(compress(files, map(not_, done)))
         if not pending and (earlier := _earlier_summary(folder)) and earlier.get("errors") == job.errors:
             log.info("%s already holds these results.", folder.shown)
             return earlier
@@ -84,7 +87,7 @@ def run(job: Job, folder: OutputFolder, engine: Engine, overwrite: bool = False)
             if pending:
                 with engine(_useful_workers([each for each, _ in pending], job.setup)) as workers:
                     flow = Flow(workers, job.setup, folder)
-                    asyncio.run(flow.run(pending))
+                    asyncio.run(flow.run(pending, finished))
                 failures = flow.failures
             else:
                 folder.begin()
@@ -111,7 +114,7 @@ def _earlier_summary(folder: OutputFolder) -> dict[str, Any] | None:
 def _useful_workers(inputs: list[Input], setup: Setup) -> int:
     tiles = pixels = 0.0
     for each in inputs:
-        zoom, count = each.sections[0].zoom(setup.pixel_size), len(each.sections)
+        zoom, count = each.sections[0].zoom(next(iter(setup.scales.values()))), len(each.sections)
         tiles += count * len(lay_out(whole(each.shape), setup.tiling.tile, setup.tiling.halo, zoom))
         pixels += math.prod(each.shape) * zoom**2
     return math.ceil(min(tiles, pixels / WORTH_A_WORKER))

@@ -1,26 +1,46 @@
 """Keeps what the report shows of a section, so that a resumed job need not solve it again."""
 
+import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stc.arrays.windows import Window, overlap, shape_of, within
-from stc.inference.plan import Section
+from stc.arrays.windows import Window, overlap, shape_of
+from stc.inference.plan import Plan, Section
 from stc.jobs.store import Store
 
 if TYPE_CHECKING:
     from stc.report.html import Page
 
-LARGEST_SIDE = 1280
+LARGEST_SIDE = 2048  # px
 FILE = "page.npz"
 
 
+def window_of(plan: Plan) -> Window:
+    """All of a section, or of a larger one the middle of its tissue."""
+    sides = []
+    for length, tissue in zip(plan.levels.shape, plan.levels.window, strict=True):
+        start = max(0, min((tissue.start + tissue.stop - LARGEST_SIDE) // 2, length - LARGEST_SIDE))
+        sides.append(slice(start, min(start + LARGEST_SIDE, length)))
+    return sides[0], sides[1]
+
+
+def shown_tiles(plan: Plan) -> list[int]:
+    grid, window = plan.grid, window_of(plan)
+    return [tile for tile in range(len(grid)) if min(shape_of(overlap(grid.core(tile), window))) > 0]
+
+
 def save(store: Store, section: Section, truth: np.ndarray | None) -> None:
-    """The core of the middle tile, which for most sections is all of the tissue."""
-    grid = store.plan().grid
-    core = grid.core(grid.middle)
-    crop = _middle(core)
-    arrays = {name: stage[within(crop, core)] for name, stage in store.stages(grid.middle).items()}
+    plan, stages = store.plan(), functools.cache(store.stages)
+    crop, grid = window_of(plan), plan.grid
+
+    def stage(name: str, tile: int) -> np.ndarray:
+        return stages(tile).get(name, np.zeros(shape_of(grid.core(tile))))  # a tile without tissue has none
+
+    types = {name: picture.dtype for tile in shown_tiles(plan) for name, picture in stages(tile).items()}
+    arrays = {
+        name: grid.assemble(crop, functools.partial(stage, name), dtype) for name, dtype in types.items()
+    }
     is_map = section.stack.kind == "map"
     arrays["probabilities"] = (
         section.stack.read(section.z, crop) if is_map else store.reader("probabilities")(crop)
@@ -46,11 +66,3 @@ def load(store: Store, section: Section, title: str, facts: dict[str, Any]) -> "
     image, truth = arrays.pop("image", None), arrays.pop("truth", None)
     probabilities, labels = arrays.pop("probabilities"), arrays.pop("labels")
     return Page(title, image, probabilities, labels, truth, arrays, facts)
-
-
-def _middle(core: Window) -> Window:
-    starts = (
-        side.start + (length - LARGEST_SIDE) // 2 for side, length in zip(core, shape_of(core), strict=True)
-    )
-    y, x = (slice(start, start + LARGEST_SIDE) for start in starts)
-    return overlap((y, x), core)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from stc.arrays.windows import Window, shape_of
+from stc.inference.confidence import Doubt
 from stc.inference.plan import Plan
 from stc.inference.results import Outcome, SectionResult
 from stc.inference.seams import Masks, Neurons
@@ -38,7 +39,17 @@ class Store:
     def plan(self) -> Plan:
         saved = json.loads((self.path / "plan.json").read_bytes())
         raw_levels = Levels(**saved["raw_levels"]) if saved["raw_levels"] else None
-        return Plan(Levels(**saved["levels"]), raw_levels, Grid(**saved["grid"]), saved["seconds"])
+        return Plan(
+            Levels(**saved["levels"]),
+            raw_levels,
+            Grid(**saved["grid"]),
+            saved["seconds"],
+            saved.get("model", ""),
+        )
+
+    def model(self) -> str | None:
+        """That of the plan, if there is one. It is empty in the plans of a version that solved otherwise."""
+        return self.plan().model if self.has("plan.json") else None
 
     def missing_tiles(self, grid: Grid) -> list[int]:
         return [tile for tile in range(len(grid)) if not self.has(f"tiles/{tile}.npz")]
@@ -57,9 +68,7 @@ class Store:
 
     def outcome(self, tile: int) -> Outcome:
         saved = json.loads(self._of_tile(tile, "facts").item())
-        return Outcome(
-            **{key: value for key, value in saved.items() if key != "gap"}
-        )  # earlier jobs stored it
+        return Outcome(**saved | {"doubt": Doubt(**saved["doubt"])})
 
     def stages(self, tile: int) -> dict[str, np.ndarray]:
         arrays = self.load(f"tiles/{tile}.npz")

@@ -40,8 +40,7 @@ def write(
         for number, item in zip(each.numbers, items, strict=True)
     ]
     sections = [row for _, row in rows]
-    proof = PROOF[method]
-    summary: dict[str, Any] = {"version": stc.__version__, "config": config, "proof": proof}
+    summary: dict[str, Any] = {"version": stc.__version__, "config": config, "proof": PROOF[method]}
     if scores := [row["scores"] for row in sections if "scores" in row]:
         from stc.metrics.scoring import summarise
 
@@ -61,7 +60,8 @@ def write(
 def report_pages(rows: list[tuple[Item, Row]]) -> Iterator["Page"]:
     for item, row in rows:
         if item.in_report and row["status"] != "failed" and item.store.has(pages.FILE):
-            facts = {key: row[key] for key in ("neurons", "status", "gap")}
+            facts = {key: row.get(key) for key in ("neurons", "confidence", "model", "status", "gap")}
+            facts["warnings"] = "; ".join(row["warnings"])
             yield pages.load(item.store, item.section, f"{row['file']}, section {row['section']}", facts)
 
 
@@ -69,7 +69,14 @@ def _row(each: Input, number: int, item: Item, failure: str | None) -> Row:
     row = {"file": each.stack.path.name, "stem": each.stack.stem, "section": number}
     if failure is None:
         return row | item.store.row()
-    return row | {"neurons": 0, "status": "failed", "gap": None, "seconds": {"total": 0}, "error": failure}
+    return row | {
+        "neurons": 0,
+        "status": "failed",
+        "gap": None,
+        "confidence": 0.0,
+        "seconds": {"total": 0},
+        "error": failure,
+    }
 
 
 def _segments(rows: list[tuple[Item, Row]]) -> Iterator[tuple[Any, ...]]:

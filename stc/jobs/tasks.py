@@ -8,13 +8,14 @@ import time
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+from stc.arrays.scale import Scale
 from stc.arrays.windows import whole
 from stc.errors import InputError
-from stc.inference import seams
+from stc.inference import choice, seams
 from stc.inference.plan import Section, Tiling, plan_section
 from stc.inference.results import conclude
 from stc.inference.solving import solve_tile
-from stc.io.model_folder import fingerprint, load_pipeline
+from stc.io.model_folder import TISSUES, fingerprint, load_pipeline
 from stc.jobs import pages
 from stc.jobs.store import Store
 from stc.jobs.truth import truth_for
@@ -32,7 +33,7 @@ class Setup:
 
     model: str  # a shipped model's name, or a folder
     fingerprint: str
-    pixel_size: float | None  # the model's
+    scales: dict[str, Scale]  # of each model that the name stands for
     device: str
     options: Options
     tiling: Tiling
@@ -49,17 +50,21 @@ class Item:
 
 
 def load_model(setup: Setup) -> None:
-    _pipeline(setup)
+    _pipeline(setup, "")
 
 
-def plan(setup: Setup, item: Item) -> None:
-    item.store.save_plan(plan_section(item.section, setup.pixel_size, setup.tiling))
+def choose(setup: Setup, sections: list[Section]) -> str:
+    return choice.choose([*setup.scales], functools.partial(_pipeline, setup), sections)
+
+
+def plan(setup: Setup, item: Item, model: str) -> None:
+    item.store.save_plan(plan_section(item.section, model, setup.scales[model], setup.tiling))
 
 
 def solve(setup: Setup, item: Item, tile: int) -> None:
     plan = item.store.plan()
-    shown = item.in_report and tile == plan.grid.middle
-    solved = solve_tile(_pipeline(setup), setup.options, item.section, plan, tile, stages=shown)
+    shown = item.in_report and tile in pages.shown_tiles(plan)
+    solved = solve_tile(_pipeline(setup, plan.model), setup.options, item.section, plan, tile, stages=shown)
     item.store.save_tile(tile, solved, with_probabilities=item.section.stack.kind == "image")
 
 
@@ -84,16 +89,24 @@ def finish(setup: Setup, item: Item) -> None:
     store.save_result(result)
 
 
-def _pipeline(setup: Setup) -> "Pipeline":
+def _pipeline(setup: Setup, chosen: str) -> "Pipeline":
+    """A folder may have another path now than in the plan of a resumed job."""
     with _loading:
-        return _load(setup.model, setup.fingerprint, setup.device)
+        _check(setup.model, setup.fingerprint)
+        return _load(
+            chosen if chosen in setup.scales else next(iter(setup.scales)), setup.fingerprint, setup.device
+        )
 
 
 @functools.lru_cache(1)
-def _load(model: str, expected: str, device: str) -> "Pipeline":
+def _check(model: str, expected: str) -> None:
     if fingerprint(model) != expected:
         raise InputError(f"{model} is not the same model on a worker. Give all machines the same files.")
     _keep_freed_memory()
+
+
+@functools.lru_cache(len(TISSUES))
+def _load(model: str, fingerprint: str, device: str) -> "Pipeline":
     return load_pipeline(model, device)
 
 

@@ -14,11 +14,9 @@ from stc.arrays.bias import biased
 from stc.arrays.labels import lines_between, without_specks
 from stc.arrays.trees import Forest
 from stc.methods.protocol import Guess, Method, Options
-from stc.regions.agglomeration import agglomerate
+from stc.regions.agglomeration import agglomerate_in_order
 from stc.regions.features import CLEAR, Features, Regions
 from stc.regions.graph import Cues, RegionGraph
-
-STEP = 0.05  # of likelihood; merges within one step count as equally likely
 
 
 def gala_graph(probabilities: np.ndarray, image: np.ndarray | None) -> RegionGraph:
@@ -50,10 +48,9 @@ def gala_features(graph: RegionGraph) -> Features:
     features = {"length": length, "smaller_area": areas[smaller], "larger_area": areas[larger]}
     features["length_to_width"] = length / np.sqrt(areas[smaller])
     for cue in [name for name in graph.within if name != "area"]:
-        means = graph.within[cue] / areas
-        features[cue] = graph.along[cue] / length
-        features[f"{cue}_in_smaller"], features[f"{cue}_in_larger"] = means[smaller], means[larger]
-        features[f"{cue}_difference"] = abs(means[smaller] - means[larger])
+        first, second = (graph.within[cue][nodes] / areas[nodes] for nodes in (smaller, larger))
+        features[cue], features[f"{cue}_in_smaller"] = graph.along[cue] / length, first
+        features[f"{cue}_in_larger"], features[f"{cue}_difference"] = second, abs(first - second)
     return features
 
 
@@ -68,7 +65,7 @@ class Agglomerator:
         return self.forest.predict(np.column_stack([*gala_features(graph).values()]))
 
     def merge(self, graph: RegionGraph, level: float) -> RegionGraph:
-        return agglomerate(graph, self.likelihood, [*np.arange(STEP, level, STEP).tolist(), level])[0]
+        return agglomerate_in_order(graph, self.likelihood, level)
 
     def draw(self, probabilities: np.ndarray, lines: np.ndarray) -> np.ndarray:
         """Fragments fill the whole image, so wide stretches of sure membrane have to be cut out of them."""

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from stc.arrays.scale import Scale
 from stc.arrays.trees import Forest
 from stc.classifiers.forest import forest_map
+from stc.classifiers.refiner import refined_views
 from stc.classifiers.unet import UNet
 from stc.errors import InputError
 from stc.methods.gala import Gala
@@ -20,10 +22,10 @@ from stc.methods.threshold import Threshold
 
 
 def classify(classifier: UNet | Forest, image: np.ndarray) -> torch.Tensor:
-    """The membrane map of a standardised image; a CNN leaves it on its own device."""
+    """(views, height, width): maps of a standardised image, to be averaged. They stay on a CNN's device."""
     if isinstance(classifier, UNet):
-        return classifier.predict(image[None])
-    return torch.from_numpy(forest_map(classifier, image))
+        return classifier.views(image[None])
+    return torch.from_numpy(forest_map(classifier, image))[None]
 
 
 @dataclass(frozen=True)
@@ -49,10 +51,21 @@ class Pipeline:
         credits = (self.info.get(key) for key in ("credit", "init_credit", "methods_credit"))
         return " ".join(dict.fromkeys(credit for credit in credits if credit))
 
+    @property
+    def scale(self) -> Scale:
+        return Scale.of(self.pixel_size, self.info)
+
     def predict(self, image: np.ndarray) -> torch.Tensor:
         if self.pixels is None:
             raise InputError("This model takes membrane maps, not images. Use a cnn or forest model.")
         return classify(self.pixels, image)
+
+    def last_views(self, views: np.ndarray, image: np.ndarray | None) -> np.ndarray:
+        """Those of the refiner, if there is one, or else the classifier's own."""
+        if not self.stc.refiner:
+            return views
+        probabilities = torch.as_tensor(views.mean(0), device=self.device)
+        return refined_views(self.stc.refiner, probabilities, image if self.uses_raw else None).cpu().numpy()
 
     def outline(
         self, probabilities: Any, image: np.ndarray | None, options: Options, stages: bool = False
@@ -72,4 +85,12 @@ class Pipeline:
             "render": time.perf_counter() - solved,
         }
         pictures = method.pictures(problem, solution) if stages else {}
-        return Outline(membranes, solution.status, solution.objective, solution.bound, seconds, pictures)
+        return Outline(
+            membranes,
+            solution.status,
+            solution.objective,
+            solution.bound,
+            seconds,
+            pictures,
+            method.views(problem),
+        )

@@ -73,6 +73,10 @@ class Method(Protocol[Problem, Solution]):
         """Of its steps, for the report."""
         return {}
 
+    def views(self, problem: Problem) -> np.ndarray | None:
+        """Those of the map, if the method has redrawn it."""
+        return None
+
 
 @dataclass(frozen=True)
 class Guess:
@@ -94,6 +98,7 @@ class Outline:
     bound: float
     seconds: dict[str, float]
     stages: dict[str, np.ndarray] = field(default_factory=dict)  # pictures of the steps, if asked for
+    views: np.ndarray | None = None  # see `Method.views`
 
     @property
     def gap(self) -> float | None:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from stc.arrays.bias import biased
-from stc.classifiers.refiner import refine
+from stc.classifiers.refiner import refined_views
 from stc.classifiers.unet import UNet
 from stc.methods.protocol import Method, Options
 from stc.regions.agglomeration import agglomerate
@@ -32,8 +32,12 @@ class Stc(Method[Regions, Cut]):
     edge_classifier: EdgeClassifier
 
     def prepare(self, probabilities: torch.Tensor, image: np.ndarray | None) -> Regions:
-        refined = refine(self.refiner, probabilities, image).cpu().numpy()
-        return Regions(refined, region_graph(refined, image))
+        views = refined_views(self.refiner, probabilities, image).cpu().numpy()
+        refined = views.mean(0)
+        return Regions(refined, region_graph(refined, image), views if self.refiner else None)
+
+    def views(self, problem: Regions) -> np.ndarray | None:
+        return problem.views
 
     def solve(
         self,

@@ -87,54 +87,76 @@ def factor_values(layout: Layout, factors: Factors, membrane: np.ndarray) -> np.
     return np.r_[stars, crossings]
 
 
+class Piece(NamedTuple):
+    """The variables: a binary b for each face, y = b_u b_v for each edge, z for each pair at a crossing."""
+
+    faces: np.ndarray  # the face of each b; these are the first variables
+    stars: np.ndarray  # the b of each star's own face
+    held: np.ndarray  # the halves in the stars
+    spokes: np.ndarray  # (crossings, 4): the halves at the crossings
+    ends: np.ndarray  # (held, then spokes; 2): the b of a half's own face, and of the other
+    product: np.ndarray  # (held, then spokes): the y of a half's edge
+    y: np.ndarray
+    y_ends: np.ndarray  # (2, edges): the two b of each y
+    z: np.ndarray  # (crossings, 6)
+    size: int
+
+
 def piece_program(
     layout: Layout, factors: Factors, chosen: np.ndarray, membrane: np.ndarray
 ) -> tuple[Program, float, np.ndarray, np.ndarray]:
-    """The ILP of some factors alone: it, its constant, `membrane` as its start, and the faces it decides.
-
-    There is a binary b for each face, y = b_u b_v for each edge, and z for each pair at a crossing.
-    """
+    """The ILP of some factors alone: it, its constant, `membrane` as its start, and the faces it decides."""
     face_count = len(layout.first) - 1
     stars, crossings = chosen[chosen < face_count], chosen[chosen >= face_count] - face_count
+    piece = _number_variables(layout, stars, crossings)
+    costs, constant = _costs(piece, factors.halves[piece.held], factors.pairs[crossings])
+    b = membrane[piece.faces]
+    active = membrane[layout.own[piece.spokes]] != membrane[layout.other[piece.spokes]]
+    start = np.r_[b, b[piece.y_ends].all(0), active[:, PAIRS].all(2).ravel()].astype(float)
+    return Program(costs, _constraints(piece, layout.need), len(b), tight=True), constant, start, piece.faces
+
+
+def _number_variables(layout: Layout, stars: np.ndarray, crossings: np.ndarray) -> Piece:
     held = np.concatenate([np.arange(0), *(np.arange(*layout.first[f : f + 2]) for f in stars)])
     spokes = layout.crossings[crossings]
     halves = np.r_[held, spokes.ravel()]
     faces, ends = np.unique(np.c_[layout.own[halves], layout.other[halves]], return_inverse=True)
-    _, sample, product = np.unique(layout.edge[halves], return_index=True, return_inverse=True)
-    product, (u, v), y = product + len(faces), ends[sample].T, np.arange(len(sample)) + len(faces)
-    z = np.arange(6 * len(crossings)).reshape(-1, 6) + len(faces) + len(y)
+    _, one_half, edge = np.unique(layout.edge[halves], return_index=True, return_inverse=True)
+    y = len(faces) + np.arange(len(one_half))
+    z = len(faces) + len(y) + np.arange(len(PAIRS) * len(crossings)).reshape(-1, len(PAIRS))
     size = len(faces) + len(y) + z.size
+    return Piece(
+        faces, np.searchsorted(faces, stars), held, spokes, ends, y[edge], y, ends[one_half].T, z, size
+    )
 
-    table = factors.halves[held]
-    table[:, :, 0] = np.where(np.isinf(table[:, :, 0]), table[:, :, 1], table[:, :, 0])  # beside the frame
-    (neither, only_other), (only_own, both) = np.moveaxis(table, 0, -1)
-    own, other, own_product = *ends[: len(held)].T, product[: len(held)]
-    costs = np.bincount(
-        np.r_[own, other, own_product, z.ravel()],
-        np.r_[
-            only_own - neither,
-            only_other - neither,
-            both - only_own - only_other + neither,
-            factors.pairs[crossings].ravel(),
-        ],
-        size,
+
+def _costs(piece: Piece, halves: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, float]:
+    """Each half's table of four costs as a constant and terms in b_u, b_v and y."""
+    halves[:, :, 0] = np.where(
+        np.isinf(halves[:, :, 0]), halves[:, :, 1], halves[:, :, 0]
+    )  # beside the frame
+    (neither, only_other), (only_own, both) = np.moveaxis(halves, 0, -1)
+    (own, other), product = piece.ends[: len(halves)].T, piece.product[: len(halves)]
+    terms = only_own - neither, only_other - neither, both - only_own - only_other + neither, pairs.ravel()
+    return np.bincount(
+        np.r_[own, other, product, piece.z.ravel()], np.concatenate(terms), piece.size
+    ), neither.sum()
+
+
+def _constraints(piece: Piece, need: int) -> list[Rows]:
+    (u, v), y, size, held = piece.y_ends, piece.y, piece.size, len(piece.held)
+    star_of_half = np.searchsorted(piece.stars, piece.ends[:held, 0])
+    round_faces = sparse.csr_array(
+        (np.ones(held), (star_of_half, piece.product[:held])), (len(piece.stars), size)
     )
-    centres = np.searchsorted(faces, stars)
-    support = sparse.csr_array(
-        (np.ones(len(held)), (np.searchsorted(centres, own), own_product)), (len(stars), size)
-    )
-    spoke_pairs = np.where(INCIDENT, z[:, None], -1).reshape(-1, 6)
-    constraints = [
-        rows([(1, np.flatnonzero(faces == 0))], 1, 1, size),
-        rows([(1, np.r_[u, v]), (-1, np.r_[y, y])], 0, np.inf, size),
-        rows([(1, u), (1, v), (-1, y)], -np.inf, 1, size),
+    pairs_of_spokes = np.where(INCIDENT, piece.z[:, None], -1).reshape(-1, len(PAIRS))
+    return [
+        rows([(1, np.flatnonzero(piece.faces == 0))], 1, 1, size),  # the frame is membrane
+        rows([(1, np.r_[u, v]), (-1, np.r_[y, y])], 0, np.inf, size),  # y <= b_u and y <= b_v
+        rows([(1, u), (1, v), (-1, y)], -np.inf, 1, size),  # y >= b_u + b_v - 1
         # Eq. 7: the sum of y round a face >= 2 b.
-        Rows(support + rows([(-layout.need, centres)], 0, 0, size).matrix, 0, np.inf),
+        Rows(round_faces + rows([(-need, piece.stars)], 0, 0, size).matrix, 0, np.inf),
         # Eqs. 4 and 5: one pair at most, and a spoke is active, b_u + b_v - 2 y, as its pair is.
-        rows([(1, z)], -np.inf, 1, size),
-        rows([(1, ends[len(held) :]), (-2, product[len(held) :]), (-1, spoke_pairs)], 0, 0, size),
+        rows([(1, piece.z)], -np.inf, 1, size),
+        rows([(1, piece.ends[held:]), (-2, piece.product[held:]), (-1, pairs_of_spokes)], 0, 0, size),
     ]
-    b = membrane[faces]
-    active = membrane[layout.own[spokes]] != membrane[layout.other[spokes]]
-    start = np.r_[b, b[u] & b[v], active[:, PAIRS].all(2).ravel()].astype(float)
-    return Program(costs, constraints, len(faces), tight=True), neither.sum(), start, faces

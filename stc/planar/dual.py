@@ -179,7 +179,7 @@ def _settle(
 def _settle_ties(
     layout: Layout, factors: Factors, ascent: Ascent, ties: np.ndarray, settled: np.ndarray
 ) -> None:
-    """Ties become membrane: that supports the faces around them, where interior can unravel a whole wall."""
+    """Ties become membrane: that supports the faces around them, where interior can unravel a whole one."""
     for face in ties.tolist():
         interior, membrane, _ = _rest(
             factors.halves, layout.first[face], layout.first[face + 1], -1, layout.need

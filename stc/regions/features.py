@@ -26,6 +26,7 @@ class Regions:
 
     probabilities: np.ndarray
     graph: RegionGraph
+    views: np.ndarray | None = None  # the refiner's, whose mean the map is
 
 
 def fragments(probabilities: np.ndarray) -> np.ndarray:

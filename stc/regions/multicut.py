@@ -96,7 +96,9 @@ def multicut(
         if problem.broken(segments).any():  # such as a node that must differ from itself
             raise Infeasible
     except Infeasible:
-        raise Contradiction([constraints[i] for i in np.flatnonzero(problem.broken(guesses[0]))]) from None
+        raise Contradiction(
+            [constraints[i] for i in np.flatnonzero(problem.broken(guesses[0])).tolist()]
+        ) from None
     objective = problem.value(segments)
     optimal = objective - bound <= ROUNDING * max(1, abs(objective))
     segments = components(size, problem.edges[~problem.cut(segments)])
@@ -156,7 +158,7 @@ def _broken_cycles(problem: _Problem, cut: np.ndarray) -> sparse.csr_array:
     loose = np.flatnonzero(cut & ~problem.cut(components(problem.size, problem.edges[~cut])))
     number = {pair: edge for edge, (a, b) in enumerate(problem.edges.tolist()) for pair in ((a, b), (b, a))}
     entries = []
-    for row, edge in enumerate(loose):
+    for row, edge in enumerate(loose.tolist()):
         source, node = problem.edges[edge]
         before = csgraph.breadth_first_order(joined, source, directed=False)[1]
         entries.append((1, row, edge))

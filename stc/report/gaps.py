@@ -8,13 +8,13 @@ POCKET = 10  # px; a bit of a neuron this small, alone in the map's membrane, do
 
 
 def closed_gaps(probabilities: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Numbers the stretches of wall between two neurons that the map, cut at 0.5, would have left joined."""
+    """Numbers the stretches of membrane between two neurons that the map, cut at 0.5, leaves joined."""
     passable = probabilities < 0.5
     added = passable & (labels == 0)
     pieces = ndimage.label(passable & ~added)[0]
     shore = (np.bincount(pieces.ravel()) >= POCKET)[pieces] & (pieces > 0) & ndimage.binary_dilation(added)
 
-    # Each neuron floods the added wall. Two floods meet only where the map has no membrane between them.
+    # Each neuron floods the added membrane. Two floods meet only where the map has no membrane between them.
     sources = np.zeros(labels.shape, np.int32)
     sources[shore] = np.unique(labels[shore], return_inverse=True)[1] + 1
     flood = segmentation.watershed(np.zeros(labels.shape), sources, mask=added | shore)

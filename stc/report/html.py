@@ -85,7 +85,7 @@ def _page(page: Page) -> dict[str, Any]:
         "size": page.labels.shape[::-1],
         "behind": _uri(behind),
         "stages": [{"name": name, "about": about, "picture": _uri(p)} for name, about, p in _stages(page)],
-        "walls": _uri(pictures.painted(gaps > 0, [GAP_COLOUR])),
+        "closed": _uri(pictures.painted(gaps > 0, [GAP_COLOUR])),
         "gaps": [_ring(*box) for box in ndimage.find_objects(gaps)],
         "facts": [
             (key.replace("_", " "), text) for key, value in page.facts.items() if (text := _text(value))
@@ -124,7 +124,7 @@ def _stages(page: Page) -> Iterable[tuple[str, str, Image.Image]]:
         yield "Edge prior", "Bright edges are likely to border a neuron.", pictures.grey(stages["edge_prior"])
     if "region_prior" in stages:
         yield "Region prior", "Bright faces are likely to be interior.", pictures.grey(stages["region_prior"])
-    yield "Membranes", "The walls between neurons.", pictures.painted(page.labels == 0, ["#00d5ff"])
+    yield "Membranes", "The boundaries between neurons.", pictures.painted(page.labels == 0, ["#00d5ff"])
     yield "Neurons", "One colour per neuron slice.", pictures.neurons(page.labels)
 
 

@@ -11,7 +11,7 @@ import torch
 from stc.arrays.labels import lines_between, neurons_of
 from stc.arrays.samples import Sample, crop
 from stc.arrays.trees import Forest
-from stc.methods.gala import STEP, Agglomerator, Gala, gala_features, gala_graph
+from stc.methods.gala import Agglomerator, Gala, gala_features, gala_graph
 from stc.methods.graphcut import GraphCut
 from stc.methods.protocol import Guess, Options
 from stc.methods.threshold import Threshold
@@ -62,9 +62,7 @@ def fit_gala(samples: list[Sample], seed: int) -> Gala:
     met: list[list[Examples]] = [[] for _ in samples]
     for epoch in range(EPOCHS):
         for known, graph, sample in zip(met, graphs, samples, strict=True):
-            known.append(
-                met_while_merging(graph, sample.truth, gala_features, order, np.arange(STEP, 1, STEP))
-            )
+            known.append(met_while_merging(graph, sample.truth, gala_features, order, (*GALA_LEVELS, 1)))
         order = _agglomerator(met, None, trees=12, seed=seed + epoch).likelihood
 
     def tuned(columns: int | None) -> Agglomerator:

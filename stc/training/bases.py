@@ -1,11 +1,20 @@
 """The base model: what a training starts from, so that few labels need not teach everything."""
 
+import logging
 from dataclasses import replace
 
+import numpy as np
+
+from stc.arrays.windows import even_blocks
 from stc.data.dataset import Dataset
 from stc.errors import InputError
-from stc.io.model_folder import SHIPPED, load_pipeline
+from stc.inference.choice import PROBE, most_confident, spread
+from stc.inference.confidence import Doubt
+from stc.io.model_folder import is_shipped, load_pipeline, members, read_info
+from stc.training.blocks import cut, rescaled
 from stc.training.recipe import Recipe
+
+log = logging.getLogger(__name__)
 
 
 def with_base(recipe: Recipe, dataset: Dataset) -> Recipe:
@@ -14,11 +23,39 @@ def with_base(recipe: Recipe, dataset: Dataset) -> Recipe:
     if recipe.scratch and dense and not recipe.init:
         return recipe
     name = recipe.init or ("cnn" if dense and recipe.classifier == "cnn" else "maps")
-    base = load_pipeline(name, "cpu")
-    if recipe.init and recipe.classifier == "cnn" and base.classifier != "cnn":
-        raise InputError(f"init={name} is a {base.classifier} model. A CNN starts from a CNN: init=cnn.")
+    if recipe.classifier == "cnn" and recipe.init and (kind := read_info(name)["classifier"]) != "cnn":
+        raise InputError(f"init={name} is a {kind} model. A CNN starts from a CNN: init=cnn.")
+    member = _at_home(members(name), dataset)
+    base = load_pipeline(member, "cpu")
     if recipe.classifier != "cnn" and not base.stc.refiner:
         raise InputError(f"init={name} has no refiner to start from. Use init=forest or init=maps.")
-    return replace(
-        recipe, base=base, base_name=f"the shipped {name} model" if name in SHIPPED else f"the model {name}"
-    )
+    title = f"the shipped {name} model" if is_shipped(name) else f"the model {name}"
+    title += f" ({member})" * (len(members(name)) > 1)
+    log.info("The base is %s.", title)
+    return replace(recipe, base=base, base_name=title)
+
+
+def _at_home(names: list[str], dataset: Dataset) -> str:
+    """Without maps in the data, the CNN of each tissue speaks for its other models."""
+    sections = [dataset.train[index] for index in spread(len(dataset.train))]
+    has_maps = sections[0].probabilities is not None and read_info(names[0])["classifier"] != "cnn"
+    if len(names) == 1 or not (has_maps or sections[0].image is not None):
+        return names[0]
+    judges = dict(zip(names, names if has_maps else members("cnn"), strict=True))
+
+    def doubt(name: str) -> Doubt:
+        pipeline, total = load_pipeline(judges[name], "cpu"), Doubt()
+        for section in sections:
+            own = section.pixel_size or dataset.pixel_size
+            zoom = float(np.clip(own / pipeline.pixel_size, 1 / 8, 8)) if own and pipeline.pixel_size else 1
+            windows = even_blocks(section.shape, round(PROBE.tile / zoom))
+            probe = rescaled(cut(section, windows[len(windows) // 2]), zoom)
+            views = (
+                np.asarray(probe.probabilities)[None]
+                if has_maps
+                else pipeline.predict(np.asarray(probe.image)).numpy()
+            )
+            total += Doubt.of(pipeline.last_views(views, probe.image).reshape(-1, views[0].size))
+        return total
+
+    return most_confident(names, doubt)

@@ -43,7 +43,7 @@ def met_while_merging(
     truth: np.ndarray,
     features: Callable[[RegionGraph], Features],
     order: Likelihood,
-    levels: Sequence[float] | np.ndarray,
+    levels: Sequence[float],
 ) -> Examples:
     """Every edge met while regions merge in the given order, and the truth vetoes the wrong merges.
 
@@ -60,7 +60,7 @@ def met_while_merging(
         met.append(np.column_stack([*features(merged).values(), weights, first != second])[weights > 0])
         return np.where((first != second) | (first == UNLABELLED), 1, 0.999 * order(merged))
 
-    agglomerate(graph, oracle, list(levels))
+    agglomerate(graph, oracle, levels)
     table = np.vstack(met).astype(np.float32)
     # An edge counts again only if a region beside it has grown.
     table = table[np.unique(table.view(f"V{4 * table.shape[1]}"), return_index=True)[1]]

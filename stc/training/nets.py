@@ -29,7 +29,7 @@ from stc.training.checkpoints import SafeCheckpoints
 from stc.training.crops import Schedule, Sections
 from stc.training.muon import Muon
 
-VOI_NOISE = 0.1  # share by which VoI wavers between epochs; within it, the later state counts as the better
+VOI_NOISE = 0.2  # by this share VoI wavers between epochs; within it, the later state counts as the better
 
 log = logging.getLogger(__name__)
 

@@ -1,25 +1,28 @@
 """The first stage: a pixel classifier, and its maps of the densely labelled sections."""
 
 import logging
+import math
 from dataclasses import replace
 
 import numpy as np
 from tqdm import tqdm
 
 from stc.arrays.samples import Sample
+from stc.arrays.spill import spilled
 from stc.arrays.trees import Forest
 from stc.classifiers.forest import fit_forest, forest_map
 from stc.classifiers.unet import UNet
 from stc.data.dataset import Dataset, LabelledSection
-from stc.data.spill import spilled
 from stc.data.strokes import simulate_strokes
 from stc.methods.pipeline import classify
-from stc.training.blocks import cut, is_labelled
+from stc.training.blocks import cut
 from stc.training.crops import Layers, Schedule, Sections, targets
 from stc.training.nets import fit_net
 from stc.training.recipe import Recipe
 
 log = logging.getLogger(__name__)
+FEW = 4  # dense sections; fine-tuning cannot spare a whole one of so few
+LEAST_STRIP = 8  # px
 PAINTED = 3  # sections on which strokes are simulated
 
 
@@ -29,21 +32,41 @@ def samples_of(sections: list[LabelledSection]) -> list[Sample]:
 
 def with_maps(classifier: UNet | Forest, sections: list[LabelledSection]) -> list[LabelledSection]:
     return [
-        replace(section, probabilities=spilled(classify(classifier, np.asarray(section.image)).cpu().numpy()))
+        replace(
+            section,
+            probabilities=spilled(classify(classifier, np.asarray(section.image)).mean(0).cpu().numpy()),
+        )
         for section in tqdm(sections, "Maps", unit="section", leave=False, disable=None)
     ]
 
 
-def hold_out(sections: list[LabelledSection]) -> tuple[list[LabelledSection], list[LabelledSection]]:
-    """Sets aside the last fifth of the dense sections; of a single section, its last quarter."""
+def at_most(sections: list[LabelledSection], pixels: int) -> list[LabelledSection]:
+    """An even spread of the sections that holds about so many pixels."""
+    count = min(
+        len(sections), max(2, pixels * len(sections) // max(sum(math.prod(s.shape) for s in sections), 1))
+    )
+    return [sections[index] for index in np.linspace(0, len(sections) - 1, count).round().astype(int)]
+
+
+def hold_out(
+    sections: list[LabelledSection], few: int
+) -> tuple[list[LabelledSection], list[LabelledSection]]:
+    """Sets aside the last fifth of the dense sections, or of `few` or fewer the last quarter of each."""
     dense = [section for section in sections if section.truth is not None]
     painted = [section for section in sections if section.truth is None]
-    if len(sections) == len(dense) == 1:
-        row = dense[0].shape[0] * 3 // 4
-        top, bottom = (cut(dense[0], np.s_[rows, :]) for rows in (slice(row), slice(row, None)))
-        return ([top], [bottom]) if is_labelled(top) and is_labelled(bottom) else (dense, [])
-    kept = len(dense) - -(-len(dense) // 5)
-    return painted + dense[:kept], dense[kept:]
+    if len(dense) > few:
+        kept = len(dense) - -(-len(dense) // 5)
+        return painted + dense[:kept], dense[kept:]
+    seen, held_out = painted, []
+    for section in dense:
+        labelled = (np.asarray(section.truth) > 0).sum(1).cumsum()  # the labels may fill only a box
+        row = int(np.searchsorted(labelled, labelled[-1] * 3 / 4))
+        if min(row, len(labelled) - row) < LEAST_STRIP or not 0 < labelled[row - 1] < labelled[-1]:
+            seen.append(section)
+        else:
+            seen.append(cut(section, np.s_[:row, :]))
+            held_out.append(cut(section, np.s_[row:, :]))
+    return seen, held_out
 
 
 def fit_cnn(
@@ -53,11 +76,13 @@ def fit_cnn(
 
     A CNN's maps of its own training sections are too clean to teach the later stages anything.
     """
-    seen, held_out = (dataset.train, dataset.validation) if dataset.validation else hold_out(dataset.train)
+    seen, held_out = dataset.train, dataset.validation
+    if not held_out:
+        seen, held_out = hold_out(seen, FEW if start else 1)
     schedule = replace(recipe.cnn, finish=0) if dataset.validation else recipe.cnn
     data, loggers = _images(seen, held_out, schedule, recipe.seed), recipe.log.lightning_loggers()
     net, held_out_net = fit_net(name, data, recipe.checkpoints, recipe.trainer, loggers, start)
-    return net, held_out_net, held_out or [section for section in seen if section.truth is not None]
+    return net, held_out_net, held_out
 
 
 def _images(
@@ -72,7 +97,9 @@ def _images(
 
 def fit_pixel_forest(sections: list[LabelledSection], recipe: Recipe) -> Forest:
     painted = [(np.asarray(s.image), s.strokes) for s in sections if s.strokes is not None]
-    dense, rng = [s for s in sections if s.truth is not None][:PAINTED], np.random.default_rng(recipe.seed)
+    dense, rng = [s for s in sections if s.truth is not None], np.random.default_rng(recipe.seed)
+    stacks = dict.fromkeys(section.stack for section in dense)
+    dense = [s for stack in stacks for s in [s for s in dense if s.stack == stack][:PAINTED]]
     if dense and not painted:
         names = ", ".join(dict.fromkeys(section.name for section in dense))
         log.info(
@@ -96,7 +123,7 @@ def mixed_maps(sections: list[LabelledSection], recipe: Recipe) -> list[Labelled
             painted = []
             for index in rng.permutation(len(teachers))[:PAINTED]:
                 image, truth = np.asarray(teachers[index].image), np.asarray(teachers[index].truth)
-                scattered = np.where(truth > 0, 2, 1) * (rng.random(truth.shape) < share)
+                scattered = (np.sign(truth) + 1) * (rng.random(truth.shape) < share)
                 painted.append((image, simulate_strokes(truth, rng, share) if balanced else scattered))
             forest = fit_forest(painted, recipe.trees, recipe.seed)
             chosen = (pupils[index] for index in rng.permutation(len(pupils))[: -(-len(pupils) // 2)])
@@ -107,7 +134,7 @@ def mixed_maps(sections: list[LabelledSection], recipe: Recipe) -> list[Labelled
             )
             net = fit_net("mix", data, recipe.checkpoints, recipe.one_device)[0]
             mixed += [
-                replace(s, probabilities=net.predict(np.asarray(s.image)[None], mirror=False).cpu().numpy())
+                replace(s, probabilities=net.views(np.asarray(s.image)[None])[0].cpu().numpy())
                 for s in pupils
             ]
     mixed += [replace(section, image=None) for section in mixed]

@@ -33,7 +33,14 @@ def prepare(dataset: Dataset, recipe: Recipe) -> Dataset:
     train, validation, test = (
         blocks([*map(at_scale, blocks(part))]) for part in (dataset.train, dataset.validation, dataset.test)
     )
-    return replace(dataset, train=train, validation=validation, test=test, pixel_size=size)
+    return replace(
+        dataset,
+        train=train,
+        validation=validation,
+        test=test,
+        pixel_size=size,
+        native_size=dataset.pixel_size,
+    )
 
 
 def _working_size(own: float | None, dense: int, recipe: Recipe) -> float | None:

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from stc.arrays.samples import Sample
-from stc.classifiers.refiner import refine
+from stc.arrays.spill import spilled
+from stc.classifiers.refiner import refined_views
 from stc.classifiers.unet import UNet
-from stc.data.spill import spilled
 from stc.training.crops import Layers, Sections, targets
 from stc.training.nets import fit_net, loss_of
 from stc.training.recipe import Recipe
@@ -50,7 +50,7 @@ def fit_refiner(samples: list[Sample], recipe: Recipe) -> UNet | None:
 
 def refined(refiner: UNet | None, samples: list[Sample]) -> list[Sample]:
     return [
-        Sample(refine(refiner, torch.from_numpy(p), image).cpu().numpy(), image, truth)
+        Sample(refined_views(refiner, torch.from_numpy(p), image).mean(0).cpu().numpy(), image, truth)
         for p, image, truth in samples
     ]
 

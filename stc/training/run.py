@@ -12,12 +12,13 @@ from stc.classifiers.unet import UNet
 from stc.data.dataset import Dataset
 from stc.methods.pipeline import Pipeline
 from stc.methods.stc import Stc
-from stc.training import baselines, pixels
+from stc.training import baselines, pixels, verdicts
 from stc.training.edges import fit_edge_classifier
 from stc.training.paper import fit_paper
 from stc.training.recipe import Recipe
 from stc.training.refining import fit_refiner, refined
 
+MOST_MAPPED = 40 * 512**2  # px that a forest maps for the later steps; more would only take longer
 BASELINE_CROPS = 6  # at most
 EDGE_CROPS = 4  # times those of the weights: boundaries are cheap to learn from
 
@@ -33,14 +34,17 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[Pipeline, list[Sample]] | N
         classifier, held_out_net, held_out = pixels.fit_cnn(dataset, recipe, start)
         if not _goes_on_alone():
             return None
-        dense = pixels.with_maps(held_out_net, held_out)
+        dense = pixels.with_maps(held_out_net, held_out or dense)
     elif recipe.classifier == "forest":
         classifier = pixels.fit_pixel_forest(dataset.train, recipe)
-        dense = pixels.with_maps(classifier, dense)
+        dense = pixels.with_maps(classifier, pixels.at_most(dense, MOST_MAPPED))
     elif recipe.mix:
-        dense = pixels.mixed_maps(dense, recipe)
+        dense = pixels.mixed_maps(pixels.at_most(dense, MOST_MAPPED), recipe)
+    info: dict[str, Any] = {}
+    if classifier and not verdicts.has_learnt(pixels.with_maps(classifier, (dense or dataset.train)[:2])):
+        info["warning"] = verdicts.LEARNT_NOTHING  # so that it also says so whenever it is used
     if not dense:
-        return _with_base_methods(recipe, classifier, dataset.pixel_size), []
+        return _with_base_methods(recipe, classifier, dataset.pixel_size, info), []
 
     samples = pixels.samples_of(dense)
     # The CNN has already read the raw image with all the labels there are.
@@ -50,10 +54,13 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[Pipeline, list[Sample]] | N
     log.info("Fitting the baselines.")
     fitted = baselines.fit_graphcut(few), baselines.fit_gala(few, recipe.seed), baselines.fit_threshold(few)
     uses_raw = any(sample.image is not None for sample in samples)
-    info: dict[str, Any] = {"methods_from": list(dict.fromkeys(section.name for section in dense))}
+    info["methods_from"] = list(dict.fromkeys(section.name for section in dense))
     if base:
         info |= {"base": recipe.base_name, "init_credit": base.credit}
-    return Pipeline(classifier, stc, paper, *fitted, dataset.pixel_size, uses_raw, info), samples
+    pipeline = Pipeline(classifier, stc, paper, *fitted, dataset.pixel_size, uses_raw, info)
+    if recipe.init and recipe.classifier == "cnn" and held_out:
+        pipeline = verdicts.against_base(pipeline, dense, recipe)
+    return pipeline, samples
 
 
 def fit_stc(refiner: UNet | None, samples: list[Sample], recipe: Recipe) -> Stc:
@@ -74,10 +81,10 @@ def _goes_on_alone() -> bool:
 
 
 def _with_base_methods(
-    recipe: Recipe, classifier: UNet | Forest | None, pixel_size: float | None
+    recipe: Recipe, classifier: UNet | Forest | None, pixel_size: float | None, info: dict[str, Any]
 ) -> Pipeline:
     assert recipe.base  # without dense labels there always is one
     log.info("With no dense labels, the edge prior and the weights come from %s.", recipe.base_name)
     stc = replace(recipe.base.stc, refiner=None) if isinstance(classifier, UNet) else recipe.base.stc
-    info = {"methods_from": recipe.base_name, "methods_credit": recipe.base.credit}
+    info = info | {"methods_from": recipe.base_name, "methods_credit": recipe.base.credit}
     return replace(recipe.base, pixels=classifier, stc=stc, pixel_size=pixel_size, info=info)

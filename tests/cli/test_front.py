@@ -246,6 +246,16 @@ def test_a_printed_config_can_be_given_back(shipped, line):
     assert shipped("-cn run")[0] == shipped(line)[0]
 
 
+@pytest.mark.parametrize("data", ["all", "fib", "folder"])
+def test_a_printed_training_config_keeps_its_data(command, data):
+    seen = []
+    main = partial(front.run, "train", seen.append, "")
+    Path("run.yaml").write_text(command(main, [f"data={data}", "--cfg", "job"]).out)
+    for line in ("-cn run", f"data={data}"):
+        command(main, line.split())
+    assert seen[0] == seen[1]
+
+
 @pytest.mark.parametrize("pick", ["method=paper", "solver=exact", "engine=dask", "logger=csv"])
 def test_a_file_does_not_undo_a_choice_of_the_command(shipped, pick):
     Path("run.yaml").write_text(shipped("--cfg job")[1].out)

@@ -141,12 +141,14 @@ def test_the_other_stacks_are_downloaded_and_mixed(server):
     data = build(OmegaConf.load(config_folder() / "data/all.yaml"))
     last = {section.stack: section for section in data.train}
     assert {(s.name, s.pixel_size) for s in last.values()} == {
-        ("isbi2012/20", 4),
+        ("isbi2012/16", 4),
         ("ac4/080", 6),
         ("fib/170", 10),
     }
     assert last["fib"].truth[0].tolist() == last["ac4"].truth[0].tolist() == [1] * 11 + [0, 0] + [2] * 11
-    assert max(s.name for s in data.validation) == "fib/200" and "fib/215" in [s.name for s in data.test]
+    assert {"isbi2012/17", "ac4/100", "fib/200"} <= {s.name for s in data.validation} and "fib/215" in [
+        s.name for s in data.test
+    ]
     assert all(name in data.credit for name in ("Cardona", "Berger", "FlyEM"))
     asked = len(server.asked)
     assert build(OmegaConf.load(config_folder() / "data/fib.yaml")).pixel_size == 10

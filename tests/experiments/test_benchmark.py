@@ -1,11 +1,13 @@
 from dataclasses import replace
 
+import imageio.v3 as iio
 import numpy as np
 import pytest
 from scipy import ndimage
 
 from stc.data import sources
-from stc.experiments import peers, speed, tables
+from stc.data.synthetic import draw_section
+from stc.experiments import peers, speed, tables, tissues
 from stc.methods.pipeline import Options
 from stc.metrics.overlap import overlap_scores
 
@@ -70,3 +72,16 @@ def test_a_method_is_timed_by_stage_and_scored(sections):
     assert len(results["paper"]["stages"]) > 1
     assert results["paper"]["largest_gap"] <= 0.005
     assert results["threshold"]["largest_gap"] is None
+
+
+def test_each_tissue_is_run_as_shipped_left_out_and_degraded(tmp_path, monkeypatch, caplog):
+    caplog.set_level("INFO", "stc")  # so that the level is put back
+    for part, pixels in zip(("images", "labels"), draw_section(0, (96, 96)), strict=True):
+        (tmp_path / "drawn" / part).mkdir(parents=True)
+        iio.imwrite(tmp_path / "drawn" / part / "1.png", pixels.astype(np.uint16))
+    results = tissues.measure(tmp_path, "cnn", (tissues.TestStack("drawn", range(1, 2), 4, "fly"),))
+    rows = {row["run"]: row for row in results["rows"]}
+    assert rows.keys() == {"default", "tissue left out", *tissues.FAULTS}
+    assert rows["tissue left out"]["model"] != "cnn-fly" and results["rank_correlation"] < 0
+    assert rows["default"]["scores"]["voi"] < 0.3 < rows["wrong polarity"]["scores"]["voi"]
+    assert "| drawn | wrong polarity |" in tables.of_tissues(results)

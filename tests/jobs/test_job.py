@@ -1,6 +1,7 @@
 """What the command makes of its inputs."""
 
 import csv
+import json
 from pathlib import Path
 
 import imageio.v3 as iio
@@ -14,6 +15,7 @@ from skimage.measure import regionprops
 
 import stc
 from stc.io import writers
+from stc.jobs import summary as jobs_summary
 from stc.jobs import tasks
 from stc.methods.pipeline import Outline, Pipeline
 from tests import forms
@@ -153,7 +155,7 @@ def test_another_pixel_size_comes_back_on_its_own_grid(infer, save, drawn, summa
 
 def test_ids_do_not_wrap(infer, save, monkeypatch):
     def each_pixel_alone(self, probabilities, *_, **__):
-        return Outline(probabilities.numpy() > 0.5, "heuristic", 0.0, 0.0, {}, {})
+        return Outline(probabilities > 0.5, "heuristic", 0.0, 0.0, {}, {})
 
     monkeypatch.setattr(Pipeline, "outline", each_pixel_alone)
     monkeypatch.setattr("stc.jobs.job.sample", lambda count: [])
@@ -250,3 +252,42 @@ def test_a_sweep_gives_each_job_its_folder(infer, save, drawn, summary):
     save("s.tif", drawn[2][0])
     infer(f"-m input=s.tif bias=0,0.2 {MAPS}")
     assert [summary(f"out/{n}")["config"]["bias"] for n in (0, 1)] == [0, 0.2]
+
+
+def test_the_report_shows_all_of_a_tiled_section_with_its_confidence(
+    infer, save, drawn, summary, monkeypatch
+):
+    shown, render = [], jobs_summary.render
+    monkeypatch.setattr(
+        jobs_summary, "render", lambda pages, *rest: render(shown.extend(pages) or shown, *rest)
+    )
+    save("s.tif", np.pad(drawn[0][0], 10))
+    printed, (row,) = infer("input=s.tif output=out tile=64 halo=16 pixel_size=4"), summary()["sections"]
+    assert row["tiles"] > 1 and np.array_equal(shown[0].labels, tifffile.imread("out/labels/s.tif"))
+    assert np.corrcoef(shown[0].image[10:-10, 10:-10].ravel(), drawn[0][0].ravel())[0, 1] > 0.999
+    assert 0.5 < shown[0].facts["confidence"] == row["confidence"] <= 1 and "shown" not in shown[0].facts
+    assert (
+        f"confidence {row['confidence']:.2f}" in printed.out
+        and f"the model {row['model']} suits" in printed.err
+    )
+
+
+def test_files_that_are_added_to_a_job_get_its_model(infer, save, drawn, summary, monkeypatch):
+    for name, choice in (("a", "maps-fib"), ("b", "maps-mouse")):
+        monkeypatch.setattr(tasks, "choose", lambda *_, choice=choice: choice)
+        save(f"in/{name}.tif", drawn[2][0])
+        infer(f"input=in {MAPS}")
+    assert [row["model"] for row in summary()["sections"]] == ["maps-fib"] * 2
+
+
+def test_unfinished_work_of_the_first_release_is_done_anew(infer, save, drawn, results, monkeypatch):
+    save("s.tif", drawn[2])
+    infer("input=s.tif classifier=maps method=threshold output=whole")
+    with monkeypatch.context() as patch:
+        patch.setattr(tasks, "finish", lambda *_: 1 / 0)
+        infer(f"input=s.tif {MAPS}", status=1)
+    for path in Path("out").rglob("plan.json"):
+        path.write_text(json.dumps({k: v for k, v in json.loads(path.read_text()).items() if k != "model"}))
+        (path.parent / "tiles/0.npz").write_bytes(b"of another solver")
+    infer(f"input=s.tif {MAPS}")
+    assert results(Path("out")) == results(Path("whole"))

@@ -6,11 +6,13 @@ from scipy import ndimage
 from scipy.special import logit
 
 from stc.methods.gala import gala_features, gala_graph
-from stc.regions.agglomeration import agglomerate
+from stc.regions.agglomeration import agglomerate, agglomerate_in_order
 from stc.regions.costs import mean_height
 from stc.regions.drawing import membranes_of
 from stc.regions.features import edge_features, region_graph
 from stc.regions.graph import BINS, LARGEST_ODDS
+
+RIPPLE = np.random.default_rng(0).uniform(0, 0.01, (28, 36))  # so that no two edges tie
 
 
 def random_map(rng):
@@ -89,3 +91,14 @@ def test_a_doubtful_boundary_waits_until_the_clear_ones_have_fallen():
 
     a, b, c, d = agglomerate(graph, judge, [0.2, 0.5])[0].picture()[10, 10::20]
     assert a != b and c == d
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 2**32), st.floats(0.2, 0.7))
+def test_merging_in_order_takes_the_weakest_edge_of_the_whole_graph_each_time(seed, level):
+    graph = slow = region_graph(random_map(np.random.default_rng(seed)) * 0.9 + RIPPLE, None)
+    while len(slow.edges) and mean_height(slow).min() < level:
+        a, b = slow.edges[mean_height(slow).argmin()]
+        slow = slow.merged(np.where(np.arange(len(slow)) == b, a, np.arange(len(slow))))
+    quick = agglomerate_in_order(graph, mean_height, level)
+    assert len(quick) == len(slow) == len(set(zip(quick.nodes, slow.nodes, strict=True)))

@@ -13,11 +13,14 @@ import tifffile
 from scipy import ndimage
 
 import stc
+from stc.cli import infer
 from stc.data.strokes import simulate_strokes
 from stc.data.synthetic import draw_section
 from stc.io.model_folder import WEIGHT_NAMES, load_pipeline, read_info
+from stc.io.model_parts import arrays_of
 from stc.methods.protocol import METHODS
 from stc.metrics import overlap_scores
+from stc.training import nets
 from stc.training.checkpoints import SafeCheckpoints
 from stc.training.nets import MembraneModule
 
@@ -145,11 +148,12 @@ def test_strokes_are_enough(train, classifier, lender):
 
 def test_fine_tuning_starts_from_the_shipped_cnn_at_its_pixel_size(train):
     write_sections(1, side=64)
-    assert "rescaled from 8 nm" in train(f"{FOLDER} data.pixel_size=8 init=cnn output=m").err
+    assert "rescaled from 8 nm" in train(f"{FOLDER} data.pixel_size=8 init=cnn-fly output=m").err
     shipped = safetensors.numpy.load(arrays(Path(stc.__file__).parent / "models/cnn"))["cnn/head.weight"]
-    tuned = safetensors.numpy.load(arrays("m"))["cnn/head.weight"]
+    (checkpoint,) = Path("m/checkpoints").iterdir()  # the model itself keeps the base if that is no worse
+    tuned = SafeCheckpoints().load_checkpoint(checkpoint)["state_dict"]["net.head.weight"].numpy()
     assert 0 < np.linalg.norm(tuned - shipped) < 0.5 * np.linalg.norm(shipped)
-    assert read_info("m")["pixel_size"] == 4
+    assert load_pipeline("m").scale == (4, 8)  # an input that states no size is taken to be like the data
 
 
 def test_a_model_of_maps_and_images_also_works_without_images(train, caplog):
@@ -222,3 +226,70 @@ def test_a_damaged_checkpoint_is_named(tmp_path):
     (tmp_path / "c.safetensors").write_bytes(b"\x80\x04 a pickle")
     with pytest.raises(stc.InputError, match=r"c\.safetensors.*Delete it"):
         SafeCheckpoints().load_checkpoint(tmp_path / "c.safetensors")
+
+
+def test_a_net_that_learnt_nothing_says_so_in_training_and_in_use(train, command, caplog):
+    assert "learnt next to nothing" in train(f"{DATA} cnn.steps=1 test_sections=0 output=m").err
+    assert "learnt next to nothing" in command(infer.main, ["input=sample", "model=m", "tile=512"]).err
+    stc.load_model("m").segment(draw_section(0, (64, 64))[0])
+    assert "m: it has learnt next to nothing" in caplog.text
+
+
+def test_a_training_adapts_the_shipped_parts_unless_it_is_from_scratch(train):
+    write_sections(1)
+    shipped, line = (
+        load_pipeline("maps").stc,
+        f"{FOLDER} data.maps=maps.tif classifier=maps data.pixel_size=4",
+    )
+    train(f"{line} output=adapted")
+    train(f"{line} learning.scratch=true output=scratch")
+    adapted, scratch = load_pipeline("adapted"), load_pipeline("scratch")
+    moved = adapted.stc.refiner.arrays()["head.weight"] - shipped.refiner.arrays()["head.weight"]
+    assert 0 < np.linalg.norm(moved) < 0.5 * np.linalg.norm(shipped.refiner.arrays()["head.weight"])
+    assert len(adapted.stc.edge_classifier.forest.roots) == 4 + len(shipped.edge_classifier.forest.roots)
+    assert "non-commercial" in adapted.credit
+    assert len(scratch.stc.edge_classifier.forest.roots) == 4 and not scratch.credit
+
+
+def test_fine_tuning_that_does_harm_leaves_the_base_model(train):
+    write_sections(2, side=160)
+    printed = train(f"{FOLDER} init=cnn-fly cnn.steps=8 cnn.rate=0.5 output=m")
+    info = read_info("m")
+    assert "cnn" in info["kept"] and "VoI on held-out pixels" in printed.out and "warning" not in info
+    assert info["held_out_voi"]["after"] == info["held_out_voi"]["before"]
+    np.testing.assert_equal(arrays_of(load_pipeline("m")), arrays_of(load_pipeline("cnn-fly")))
+
+
+@pytest.mark.parametrize("classifier", ["cnn", "forest"])
+def test_partly_traced_sections_train(train, classifier):
+    write_sections(3)
+    truths = np.stack([draw_section(n, (128, 128))[1] for n in range(3)]).astype(np.uint16)
+    tifffile.imwrite("labels.tif", truths * (truths % 2), photometric="minisblack")
+    assert "partly traced" in train(f"{FOLDER} classifier={classifier} output=m").err
+    assert set(json.loads(Path("m/metrics.json").read_text())["scores"]) == set(METHODS)
+
+
+def test_files_of_two_pixel_sizes_train_together(train):
+    for n, size in enumerate((4, 4, 8)):
+        for name, pixels in zip(("em", "ids"), draw_section(n, (96, 96)), strict=True):
+            Path(name).mkdir(exist_ok=True)
+            tags = {"imagej": True, "resolution": (1 / size, 1 / size), "metadata": {"unit": "nm"}}
+            tifffile.imwrite(f"{name}/{2 - n}.tif", pixels.astype(np.uint16), **tags)
+    printed = train("data=folder data.images=em data.labels=ids classifier=forest test_sections=0 output=m")
+    assert "rescaled from 8 nm to the model's 4 nm" in printed.err and read_info("m")["pixel_size"] == 4
+
+
+def test_the_state_with_the_best_voi_is_kept(train, monkeypatch):
+    scores, states = iter([0.9, 0.2, 0.8, 0.7, 0.9, 0.6]), []
+    monkeypatch.setattr(nets.VariationOfInformation, "compute", lambda self: {"voi": next(scores)})
+    end = MembraneModule.on_validation_epoch_end
+    monkeypatch.setattr(
+        MembraneModule,
+        "on_validation_epoch_end",
+        lambda m: states.append(m.net.head.bias.detach().clone()) or end(m),
+    )
+    train(f"{DATA} test_sections=0 output=m")
+    (checkpoint,) = Path("m/checkpoints").iterdir()
+    kept = SafeCheckpoints().load_checkpoint(checkpoint)["state_dict"]["held_out_net.head.bias"]
+    assert [kept.equal(state) for state in states] == [epoch == 1 for epoch in range(8)]
+    assert "cnn/val_voi" in next(Path("m/logs").rglob("metrics.csv")).read_text()

@@ -54,13 +54,13 @@ function fade(percent) {
 function showPage(wanted) {
   const before = page().size.join();
   index = $("section").value = clamp(wanted, 0, report.pages.length - 1);
-  const { title, size, behind, walls, gaps, stages, facts, scores, legend = [], mistakes = [] } = page();
+  const { title, size, behind, closed, gaps, stages, facts, scores, legend = [], mistakes = [] } = page();
   $("title").textContent = title;
   $("position").textContent = `${index + 1} / ${report.pages.length}`;
   $("previous").disabled = index === 0;
   $("next").disabled = index === report.pages.length - 1;
   showPicture("behind", behind);
-  showPicture("walls", walls);
+  showPicture("closed", closed);
   // A noisy map has hundreds of gaps, and rings round them all would hide the section.
   circles("rings", gaps.map(([cx, cy, r]) => ({ cx, cy, r })).sort((a, b) => b.r - a.r).slice(0, 25));
   circles("mistakes", mistakes.map(([cx, cy, fill]) => ({ cx, cy, fill, r: Math.max(...size) / 150 })));

@@ -1,0 +1,87 @@
+"""Whether a training has gained anything, over knowing nothing and over its base model."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from stc.arrays.samples import Sample, spread_crops
+from stc.classifiers.unet import UNet
+from stc.data.dataset import LabelledSection
+from stc.methods.pipeline import Pipeline
+from stc.methods.protocol import METHODS, Options
+from stc.metrics.overlap import overlap_scores
+from stc.training import pixels
+from stc.training.comparison import segment
+from stc.training.crops import targets
+from stc.training.edges import fit_edge_classifier
+from stc.training.recipe import Recipe
+
+LEAST_CONTRAST = 0.1  # by which a map's mean on membranes exceeds that inside neurons; good maps have 0.6
+JUDGED = 4  # sections, or 512 px crops
+LEARNT_NOTHING = (
+    "it has learnt next to nothing: on its own labels, its map hardly tells membranes from interiors. "
+    "Train longer (cnn.steps=), and check the labels and data.invert=."
+)
+
+log = logging.getLogger(__name__)
+
+
+def has_learnt(mapped: list[LabelledSection]) -> bool:
+    """From sections with the classifier's maps. Without both classes in them, nothing speaks against it."""
+    sums, counts = np.zeros(2), np.zeros(2)
+    for section in mapped:
+        classes = targets(section.strokes, section.truth)
+        sums, counts = sums + (classes * section.probabilities).sum((1, 2)), counts + classes.sum((1, 2))
+    return not counts.all() or bool(sums[0] / counts[0] - sums[1] / counts[1] >= LEAST_CONTRAST)
+
+
+def against_base(tuned: Pipeline, held_out: list[LabelledSection], recipe: Recipe) -> Pipeline:
+    """Puts back each part of the base model that does as well. `held_out` has the held-out net's maps."""
+    base = recipe.base
+    assert base and isinstance(base.pixels, UNet)
+    count = max(JUDGED, recipe.sections)
+    held_out = held_out[:: -(-len(held_out) // count)]
+    new, old = (
+        spread_crops(pixels.samples_of(part), count)
+        for part in (held_out, pixels.with_maps(base.pixels, held_out))
+    )
+
+    # The new edge classifier has seen these crops, so each half is judged by one that has not.
+    by_stc = {"base": _voi(base, new), "new": _voi_unseen(tuned, new, recipe) if len(new) > 1 else np.inf}
+    before, after = _voi(base, old), min(by_stc.values())
+    if after >= before:
+        kept, after = ["cnn", *METHODS], before
+        tuned = replace(
+            base, pixel_size=tuned.pixel_size, info={k: v for k, v in tuned.info.items() if k != "warning"}
+        )
+    else:
+        kept = ["stc"] * (by_stc["base"] <= by_stc["new"])
+        kept += [m for m in METHODS if m != "stc" and _voi(base, new, m) <= _voi(tuned, new, m)]
+        tuned = replace(tuned, **{method: getattr(base, method) for method in kept})
+    print(f"VoI on held-out pixels: {before:.3f} before, {after:.3f} after")
+    if kept:
+        log.info("Kept from the base model, as the new ones are no better: %s.", ", ".join(kept))
+    return replace(
+        tuned, info=tuned.info | {"held_out_voi": {"before": before, "after": after}, "kept": kept}
+    )
+
+
+def _voi_unseen(tuned: Pipeline, samples: list[Sample], recipe: Recipe) -> float:
+    assert recipe.base
+    total = 0.0
+    for fold in (0, 1):
+        classifier = fit_edge_classifier(
+            samples[1 - fold :: 2], recipe.base.stc.edge_classifier, recipe.trees, recipe.seed
+        )
+        judged = samples[fold::2]
+        total += len(judged) * _voi(
+            replace(tuned, stc=replace(tuned.stc, edge_classifier=classifier)), judged
+        )
+    return total / len(samples)
+
+
+def _voi(pipeline: Pipeline, samples: list[Sample], method: str = "stc") -> float:
+    return float(
+        np.mean([overlap_scores(*pair)["voi"] for pair in segment(pipeline, samples, Options(method))])
+    )

@@ -1,0 +1,62 @@
+"""Ids, confidence, the choice of a model, and results that are of no use."""
+
+from itertools import chain
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage
+
+import stc
+from stc.data.synthetic import draw_section
+from stc.inference.choice import most_confident
+from stc.inference.confidence import LOW, Doubt, advice
+from stc.inference.ids import id_ranges, id_type
+
+IMAGE, TRUTH = draw_section(5, (256, 256))
+
+
+@given(st.lists(st.integers(0, 40_000), min_size=1, max_size=4))
+def test_ids_run_through_a_stack_and_fit_their_type(counts):
+    ranges = id_ranges(counts)
+    assert [*map(len, ranges)] == counts and [*chain(*ranges)] == [*range(1, sum(counts) + 1)]
+    assert id_type(ranges) == (np.uint16 if sum(counts) <= 65535 else np.uint32)
+
+
+def test_the_doubt_of_tiles_adds_up_to_that_of_the_section():
+    views = np.random.default_rng(0).random((2, 500)) ** 8
+    assert (Doubt.of(views[:, :99]) + Doubt.of(views[:, 99:])).confidence == pytest.approx(
+        Doubt.of(views).confidence
+    )
+    assert Doubt.of(np.array([[0, 1.0], [0, 1]])).confidence == 1 and Doubt().confidence == 0
+
+
+def test_confidence_falls_as_a_section_gets_worse_and_a_warning_says_what_to_do(caplog):
+    model, noise = stc.load_model("cnn-fly"), np.random.default_rng(0).normal(0, 1, IMAGE.shape)
+    smeared = ndimage.gaussian_filter(noise, 2)
+    stack = np.stack([IMAGE, IMAGE + 60 * noise, IMAGE + 900 * smeared, 0 * IMAGE])
+    confidence = model.segment(stack, pixel_size=4, mask=np.ones(IMAGE.shape)).confidence
+    assert 1 >= confidence[0] > confidence[1] > confidence[2] > confidence[3] == 0 and confidence[2] < LOW
+    assert "pixel_size=" in caplog.text and "init=cnn" in caplog.text
+    caplog.clear()
+    assert model.segment(IMAGE, pixel_size=4).confidence.shape == (1,) and "WARNING" not in caplog.text
+
+
+def test_the_advice_names_poor_sections_but_not_the_worst():
+    assert advice({1: 0.9, 2: 0.8}) is None
+    assert "in 4 of 5 sections" in (text := advice({1: 0.9, 2: 0.1, 3: 0.4, 4: 0.2, 5: 0.3}))
+    assert "label section 4 and 5 " in text
+
+
+def test_the_surest_model_is_chosen_and_a_sure_one_ends_the_search():
+    doubts = {"lost": Doubt(1, 0.5, 0.5), "unsure": Doubt(1, 0.4, 0.25), "sure": Doubt(1, 0.01, 0.01)}
+    assert most_confident(["lost", "unsure"], doubts.get) == "unsure"
+    assert most_confident(["lost", "sure", "never tried"], doubts.get) == "sure"
+
+
+@pytest.mark.parametrize(("level", "said"), [(0.02, "one neuron"), (0.98, "membrane")])
+def test_a_useless_result_says_so(level, said, caplog):
+    probabilities = level + np.random.default_rng(0).uniform(-0.01, 0.01, (256, 256))
+    result = stc.load_model("maps-fly").segment(probabilities, method="threshold", pixel_size=4)
+    assert f"nearly all of it came out as {said}" in caplog.text and result.confidence[0] == 0

@@ -1,0 +1,44 @@
+"""The shipped models on real sections, none of which they have learnt from."""
+
+import imageio.v3 as iio
+import numpy as np
+import pytest
+
+import stc
+from stc.arrays.labels import slices_of
+from stc.inference.confidence import LOW
+from stc.metrics import overlap_scores
+
+SIZES = {"isbi2012": 4, "vnc": 4.6, "ac3": 6, "fib": 10}
+PINNED = [
+    ("cnn", "isbi2012", ["21", "26"], "fly", 0.0),
+    ("cnn", "vnc", ["01"], "fly", 0.0),
+    ("cnn", "ac3", ["025"], "mouse", 0.0),
+    ("cnn", "fib", ["220", "240"], "fib", 0.0),
+    ("forest", "isbi2012", ["21", "26"], "fly", 0.0),
+    ("forest", "ac3", ["025"], "mouse", 0.0),
+    ("maps", "isbi2012", ["21", "26"], "fly", 0.0),
+]
+
+
+def read(folder, names):
+    return np.stack([iio.imread(folder / f"{name}.png")[:512, :512] for name in names])
+
+
+@pytest.mark.parametrize(("model", "stack", "names", "tissue", "voi"), PINNED)
+def test_scores_are_as_they_were_measured(shared, model, stack, names, tissue, voi):
+    images, labels = (read(shared / stack / part, names) for part in ("images", "labels"))
+    given, raw = (read(shared / stack / "maps-forest", names), images) if model == "maps" else (images, None)
+    result = stc.load_model(model).segment(given, raw=raw, pixel_size=SIZES[stack], axes="zyx")
+    found = np.mean(
+        [overlap_scores(slices_of(ids), own)["voi"] for ids, own in zip(labels, result.labels, strict=True)]
+    )
+    assert (result.model, result.status) == (f"{model}-{tissue}", "optimal")
+    assert found == pytest.approx(voi, abs=0.02) and result.confidence.min() > LOW
+
+
+@pytest.mark.parametrize("fault", [{"invert": True}, {"pixel_size": 12}, {"pixel_size": 4 / 3}])
+def test_a_wrong_option_gets_the_warning(isbi, fault, caplog):
+    image = read(isbi / "images", ["21"])[0]
+    stc.load_model("cnn").segment(image, **{"pixel_size": 4} | fault)
+    assert "confidence is low" in caplog.text
