@@ -6,10 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+NEGLIGIBLE = 1e-9  # in a matrix of norm 1; even its fourth power is a normal float32
+
 
 def orthogonalised(matrix: Tensor) -> Tensor:
     """The matrix with all singular values near 1, by five steps of a quintic Newton-Schulz iteration."""
     x = matrix / (matrix.norm() + 1e-7)
+    # The momentum of a dead channel decays into subnormal numbers, on which a CPU is many times slower.
+    x = x.masked_fill(x.abs() < NEGLIGIBLE, 0)
     for _ in range(5):
         gram = x @ x.T
         x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)

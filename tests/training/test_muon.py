@@ -32,3 +32,9 @@ def test_a_convolution_learns_another():
         (pupil(x) - teacher(x).detach()).square().mean().backward()
         optimiser.step()
     assert torch.allclose(pupil.weight, teacher.weight, atol=0.02)
+
+
+def test_the_faded_momentum_of_a_dead_channel_becomes_0():
+    matrix = torch.randn(8, 20, generator=torch.Generator().manual_seed(0))
+    matrix[3] *= 1e-39
+    assert not orthogonalised(matrix)[3].any() and orthogonalised(matrix)[2].any()
