@@ -1,5 +1,6 @@
 """A shipped model is one for each kind of tissue. This picks the one that is at home in a stack."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
@@ -14,8 +15,9 @@ if TYPE_CHECKING:
     from stc.methods.pipeline import Pipeline
 
 PROBES = 3  # sections
-PROBE = Tiling(tile=384, halo=16)  # of each, the middle tile
-AT_HOME = 0.8  # from this confidence, no further model is tried
+PROBE = Tiling(tile=512, halo=16)  # of each, the middle tile
+AT_HOME = 0.25  # bits of expected VoI; under it, no further model is tried
+CLEARLY = 0.8  # a later model must expect less than this share of the VoI, as the estimates are rough
 
 
 def spread(count: int) -> list[int]:
@@ -24,13 +26,13 @@ def spread(count: int) -> list[int]:
 
 
 def most_confident(names: Sequence[str], doubt: Callable[[str], Doubt]) -> str:
-    """Of equals, the first."""
-    confidences = dict.fromkeys(names, 0.0)
+    best, least = names[0], math.inf
     for name in names if len(names) > 1 else ():
-        confidences[name] = doubt(name).confidence
-        if confidences[name] >= AT_HOME:
+        if (voi := doubt(name).expected_voi) < CLEARLY * least:
+            best, least = name, voi
+        if least < AT_HOME:
             break
-    return max(names, key=confidences.__getitem__)
+    return best
 
 
 def choose(names: Sequence[str], load: Callable[[str], "Pipeline"], sections: Sequence[Section]) -> str:

@@ -6,39 +6,42 @@ from dataclasses import astuple, dataclass
 import numpy as np
 
 LOW = 0.5  # under this confidence a section gets a warning
-# The logarithm of VoI, regressed on those of the two shares of `Doubt`; see docs/results.md.
-INTERCEPT, DISAGREEMENT_SLOPE, GREYNESS_SLOPE = 2.0, 1.0, 1.0
-TYPICAL_DISAGREEMENT = 0.25  # per greyness; it stands in for a map that has only one view
+HALVING = 0.4  # bits of expected VoI that halve the confidence
+# Of log VoI, regressed on clean and degraded validation sections under each shipped CNN.
+VOI_FACTOR, DISAGREEMENT_POWER, EXCESS_POWER = 21.0, 2.25, 2.0
+DISAGREEMENT_PER_GREYNESS = 0.33  # stands in where a map has only one view
+MOST_PROFILES = 45  # per square micrometre; the fine neuropil of ISBI 2012 has about 25
 
 
 @dataclass(frozen=True)
 class Doubt:
     """Sums over the tissue, so tiles add up."""
 
-    membrane: float = 0.0  # of the map p
-    greyness: float = 0.0  # of p (1 - p)
+    membrane: float = 0.0  # of the map
+    expected: float = 0.0  # the same, on the tissue that the model knows
     disagreement: float = 0.0  # of the difference between a net's two views
 
     @classmethod
-    def of(cls, views: np.ndarray) -> "Doubt":
+    def of(cls, views: np.ndarray, usual_share: float | None = None) -> "Doubt":
         """From (views, pixels). A net that is out of its depth draws a mirrored section differently."""
         p = views.mean(0, dtype=float)
-        greyness = float((p * (1 - p)).sum())
-        disagreement = (
-            np.ptp(views, axis=0).sum(dtype=float) if len(views) > 1 else TYPICAL_DISAGREEMENT * greyness
-        )
-        return cls(float(p.sum()), greyness, float(disagreement))
+        differences = np.ptp(views, axis=0) if len(views) > 1 else DISAGREEMENT_PER_GREYNESS * p * (1 - p)
+        expected = usual_share * len(p) if usual_share else p.sum()
+        return cls(float(p.sum()), float(expected), float(differences.sum(dtype=float)))
 
     def __add__(self, other: "Doubt") -> "Doubt":
         return Doubt(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
 
     @property
-    def confidence(self) -> float:
-        """2 to the power of minus the expected VoI; 0 where there is no membrane to judge by."""
+    def expected_voi(self) -> float:
         if not self.membrane:
-            return 0.0
-        disagreement, greyness = self.disagreement / self.membrane, self.greyness / self.membrane
-        return 2 ** -(math.exp(INTERCEPT) * disagreement**DISAGREEMENT_SLOPE * greyness**GREYNESS_SLOPE)
+            return math.inf
+        excess = max(self.membrane / self.expected, 1)  # too little membrane may just be a large cell
+        return VOI_FACTOR * (self.disagreement / self.membrane) ** DISAGREEMENT_POWER * excess**EXCESS_POWER
+
+    @property
+    def confidence(self) -> float:
+        return 2 ** (-self.expected_voi / HALVING)
 
 
 def advice(confidences: dict[int, float]) -> str | None:

@@ -77,6 +77,7 @@ class Plan:
     grid: Grid
     seconds: float
     model: str = ""  # of the tissues of a shipped model, the chosen one
+    pixel_size: float | None = None  # nm, stated or assumed
 
 
 def announce(model: str, scale: Scale, sections: list[Section], is_choice: bool) -> None:
@@ -103,7 +104,9 @@ def plan_section(section: Section, model: str, scale: Scale, tiling: Tiling) -> 
     # An image shows its padding more surely than a map, on which a classifier may have drawn anything.
     tissue = raw_levels if raw_levels and raw_levels.window != whole(levels.shape) else levels
     grid = Grid() if levels.blank else lay_out(tissue.window, tiling.tile, tiling.halo, zoom)
-    return Plan(levels, raw_levels, grid, time.perf_counter() - started, model)
+    return Plan(
+        levels, raw_levels, grid, time.perf_counter() - started, model, section.pixel_size or scale.assumed
+    )
 
 
 def _with_raw(section: Section, raw: Section, levels: Levels) -> tuple[Levels, Levels | None]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from stc.arrays.scip import relative_gap
-from stc.inference.confidence import LOW, Doubt
+from stc.inference.confidence import LOW, MOST_PROFILES, Doubt
 from stc.inference.plan import Plan
 
 STATUSES = ("blank", "optimal", "within_gap", "heuristic", "time_limit")  # a whole has its parts' last
@@ -75,7 +75,7 @@ def conclude(plan: Plan, tiles: list[Outcome], areas: np.ndarray, joining: float
         warnings.append(
             f"the solver hit its limit of time or memory, at an optimality gap of {outcome.gap:.2%}"
         )
-    confidence = round(outcome.doubt.confidence, 4)
+    confidence = outcome.doubt.confidence
     if outcome.tissue * plan.grid.zoom**2 >= SMALLEST_JUDGED:
         all_membrane = areas.sum() < (1 - ALL_MEMBRANE) * outcome.tissue
         if all_membrane or areas.max() > ONE_NEURON * areas.sum():
@@ -83,6 +83,10 @@ def conclude(plan: Plan, tiles: list[Outcome], areas: np.ndarray, joining: float
                 f"nearly all of it came out as {'membrane' if all_membrane else 'one neuron'}; {ADVICE}"
             )
             confidence = 0.0
+        density = len(areas) / (outcome.tissue * (plan.pixel_size / 1000) ** 2) if plan.pixel_size else 0
+        if density > MOST_PROFILES:  # a net draws these with conviction
+            warnings.append("its profiles are smaller than those of neurons; is pixel_size= too small?")
+            confidence *= LOW * MOST_PROFILES / density
     if outcome.tissue and confidence < LOW:
         warnings.append(LOW_CONFIDENCE)
-    return SectionResult(outcome, len(areas), len(plan.grid), plan.model, confidence, warnings)
+    return SectionResult(outcome, len(areas), len(plan.grid), plan.model, round(confidence, 4), warnings)

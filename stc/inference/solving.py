@@ -58,7 +58,10 @@ def solve_tile(
         shown["image"] = image[core]
     decided = np.zeros(shape, bool)
     decided[core] = ~padded[core]
-    doubt = Doubt.of((views if outline.views is None else outline.views)[:, nearest(decided, outside.shape)])
+    doubt = Doubt.of(
+        (views if outline.views is None else outline.views)[:, nearest(decided, outside.shape)],
+        pipeline.membrane_share,
+    )
     seconds |= {**outline.seconds, "total": time.perf_counter() - started}
     outcome = Outcome(
         outline.status, float(outline.objective), float(outline.bound), seconds, int(decided.sum()), doubt
@@ -72,7 +75,8 @@ def doubt_of_tile(pipeline: "Pipeline", section: Section, plan: Plan, tile: int)
     scaled, outside = _for_model(image, padded, plan)
     with _one_thread():
         return Doubt.of(
-            pipeline.last_views(_views(pipeline, scaled, given, outside.shape), scaled)[:, ~outside]
+            pipeline.last_views(_views(pipeline, scaled, given, outside.shape), scaled)[:, ~outside],
+            pipeline.membrane_share,
         )
 
 

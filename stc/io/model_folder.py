@@ -65,8 +65,10 @@ def read_info(model: str | Path) -> dict[str, Any]:
     size, weights = info.get("pixel_size", ""), info.get("weights")
     sound = {
         "classifier": info.get("classifier") in SHIPPED,
-        "pixel_size": size is None or _is_size(size),
-        "data_pixel_size": not info.get("data_pixel_size") or _is_size(info["data_pixel_size"]),
+        "pixel_size": size is None or _is_positive(size),
+        **{
+            key: not info.get(key) or _is_positive(info[key]) for key in ("data_pixel_size", "membrane_share")
+        },
         "uses_raw": isinstance(info.get("uses_raw"), bool),
         "weights": isinstance(weights, dict) and all(_is_number(weights.get(name)) for name in WEIGHT_NAMES),
         "arrays_sha256": isinstance(info.get("arrays_sha256"), str),
@@ -77,7 +79,7 @@ def read_info(model: str | Path) -> dict[str, Any]:
     return info
 
 
-def _is_size(value: Any) -> bool:
+def _is_positive(value: Any) -> bool:
     return _is_number(value) and value > 0
 
 

@@ -40,11 +40,8 @@ class Store:
         saved = json.loads((self.path / "plan.json").read_bytes())
         raw_levels = Levels(**saved["raw_levels"]) if saved["raw_levels"] else None
         return Plan(
-            Levels(**saved["levels"]),
-            raw_levels,
-            Grid(**saved["grid"]),
-            saved["seconds"],
-            saved.get("model", ""),
+            **saved
+            | {"levels": Levels(**saved["levels"]), "raw_levels": raw_levels, "grid": Grid(**saved["grid"])}
         )
 
     def model(self) -> str | None:

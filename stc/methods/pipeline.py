@@ -52,6 +52,11 @@ class Pipeline:
         return " ".join(dict.fromkeys(credit for credit in credits if credit))
 
     @property
+    def membrane_share(self) -> float | None:
+        """The mean of a CNN's map on the tissue that it has learnt."""
+        return self.info.get("membrane_share")
+
+    @property
     def scale(self) -> Scale:
         return Scale.of(self.pixel_size, self.info)
 

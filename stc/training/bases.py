@@ -55,7 +55,9 @@ def _at_home(names: list[str], dataset: Dataset) -> str:
                 if has_maps
                 else pipeline.predict(np.asarray(probe.image)).numpy()
             )
-            total += Doubt.of(pipeline.last_views(views, probe.image).reshape(-1, views[0].size))
+            total += Doubt.of(
+                pipeline.last_views(views, probe.image).reshape(-1, views[0].size), pipeline.membrane_share
+            )
         return total
 
     return most_confident(names, doubt)

@@ -40,9 +40,7 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[Pipeline, list[Sample]] | N
         dense = pixels.with_maps(classifier, pixels.at_most(dense, MOST_MAPPED))
     elif recipe.mix:
         dense = pixels.mixed_maps(pixels.at_most(dense, MOST_MAPPED), recipe)
-    info: dict[str, Any] = {}
-    if classifier and not verdicts.has_learnt(pixels.with_maps(classifier, (dense or dataset.train)[:2])):
-        info["warning"] = verdicts.LEARNT_NOTHING  # so that it also says so whenever it is used
+    info = verdicts.of_classifier(classifier, dense or dataset.train) if classifier else {}
     if not dense:
         return _with_base_methods(recipe, classifier, dataset.pixel_size, info), []
 

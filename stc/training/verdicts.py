@@ -2,10 +2,13 @@
 
 import logging
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from stc.arrays.samples import Sample, spread_crops
+from stc.arrays.trees import Forest
+from stc.arrays.windows import even_blocks
 from stc.classifiers.unet import UNet
 from stc.data.dataset import LabelledSection
 from stc.methods.pipeline import Pipeline
@@ -18,7 +21,9 @@ from stc.training.edges import fit_edge_classifier
 from stc.training.recipe import Recipe
 
 LEAST_CONTRAST = 0.1  # by which a map's mean on membranes exceeds that inside neurons; good maps have 0.6
+BLOCK = 256  # px; the median over such blocks passes over myelin and cell bodies
 JUDGED = 4  # sections, or 512 px crops
+PATIENCE = 3.0  # seconds for a crop; weights that were learnt on other maps can keep the solver long
 LEARNT_NOTHING = (
     "it has learnt next to nothing: on its own labels, its map hardly tells membranes from interiors. "
     "Train longer (cnn.steps=), and check the labels and data.invert=."
@@ -27,7 +32,17 @@ LEARNT_NOTHING = (
 log = logging.getLogger(__name__)
 
 
-def has_learnt(mapped: list[LabelledSection]) -> bool:
+def of_classifier(classifier: UNet | Forest, sections: list[LabelledSection]) -> dict[str, Any]:
+    """What a model records of its maps: so that it knows strange tissue, and a useless one always says so."""
+    mapped = pixels.with_maps(classifier, sections[:: -(-len(sections) // JUDGED)])
+    info: dict[str, Any] = {} if _has_learnt(mapped) else {"warning": LEARNT_NOTHING}
+    if isinstance(classifier, UNet):
+        shares = [np.asarray(s.probabilities)[w].mean() for s in mapped for w in even_blocks(s.shape, BLOCK)]
+        info["membrane_share"] = round(float(np.median(shares)), 4)
+    return info
+
+
+def _has_learnt(mapped: list[LabelledSection]) -> bool:
     """From sections with the classifier's maps. Without both classes in them, nothing speaks against it."""
     sums, counts = np.zeros(2), np.zeros(2)
     for section in mapped:
@@ -52,9 +67,8 @@ def against_base(tuned: Pipeline, held_out: list[LabelledSection], recipe: Recip
     before, after = _voi(base, old), min(by_stc.values())
     if after >= before:
         kept, after = ["cnn", *METHODS], before
-        tuned = replace(
-            base, pixel_size=tuned.pixel_size, info={k: v for k, v in tuned.info.items() if k != "warning"}
-        )
+        of_base = {key: base.info.get(key) for key in ("warning", "membrane_share")}
+        tuned = replace(base, pixel_size=tuned.pixel_size, info=tuned.info | of_base)
     else:
         kept = ["stc"] * (by_stc["base"] <= by_stc["new"])
         kept += [m for m in METHODS if m != "stc" and _voi(base, new, m) <= _voi(tuned, new, m)]
@@ -83,5 +97,10 @@ def _voi_unseen(tuned: Pipeline, samples: list[Sample], recipe: Recipe) -> float
 
 def _voi(pipeline: Pipeline, samples: list[Sample], method: str = "stc") -> float:
     return float(
-        np.mean([overlap_scores(*pair)["voi"] for pair in segment(pipeline, samples, Options(method))])
+        np.mean(
+            [
+                overlap_scores(*pair)["voi"]
+                for pair in segment(pipeline, samples, Options(method, time_limit=PATIENCE))
+            ]
+        )
     )

@@ -35,7 +35,7 @@ def test_the_doubt_of_tiles_adds_up_to_that_of_the_section():
 def test_confidence_falls_as_a_section_gets_worse_and_a_warning_says_what_to_do(caplog):
     model, noise = stc.load_model("cnn-fly"), np.random.default_rng(0).normal(0, 1, IMAGE.shape)
     smeared = ndimage.gaussian_filter(noise, 2)
-    stack = np.stack([IMAGE, IMAGE + 60 * noise, IMAGE + 900 * smeared, 0 * IMAGE])
+    stack = np.stack([IMAGE, IMAGE + 150 * smeared, IMAGE + 600 * smeared, 0 * IMAGE])
     confidence = model.segment(stack, pixel_size=4, mask=np.ones(IMAGE.shape)).confidence
     assert 1 >= confidence[0] > confidence[1] > confidence[2] > confidence[3] == 0 and confidence[2] < LOW
     assert "pixel_size=" in caplog.text and "init=cnn" in caplog.text
@@ -50,9 +50,16 @@ def test_the_advice_names_poor_sections_but_not_the_worst():
 
 
 def test_the_surest_model_is_chosen_and_a_sure_one_ends_the_search():
-    doubts = {"lost": Doubt(1, 0.5, 0.5), "unsure": Doubt(1, 0.4, 0.25), "sure": Doubt(1, 0.01, 0.01)}
+    doubts = {"lost": Doubt(1, 1, 0.5), "unsure": Doubt(1, 1, 0.25), "sure": Doubt(1, 1, 0.01)}
     assert most_confident(["lost", "unsure"], doubts.get) == "unsure"
     assert most_confident(["lost", "sure", "never tried"], doubts.get) == "sure"
+
+
+def test_a_pixel_size_that_is_far_too_small_is_pointed_out(caplog):
+    assert (
+        stc.load_model("cnn-fly").segment(draw_section(5, (640, 640))[0], pixel_size=1.4).confidence[0] < LOW
+    )
+    assert "is pixel_size= too small?" in caplog.text
 
 
 @pytest.mark.parametrize(("level", "said"), [(0.02, "one neuron"), (0.98, "membrane")])

@@ -255,7 +255,7 @@ def test_fine_tuning_that_does_harm_leaves_the_base_model(train):
     write_sections(2, side=160)
     printed = train(f"{FOLDER} init=cnn-fly cnn.steps=8 cnn.rate=0.5 output=m")
     info = read_info("m")
-    assert "cnn" in info["kept"] and "VoI on held-out pixels" in printed.out and "warning" not in info
+    assert "cnn" in info["kept"] and "VoI on held-out pixels" in printed.out and not info["warning"]
     assert info["held_out_voi"]["after"] == info["held_out_voi"]["before"]
     np.testing.assert_equal(arrays_of(load_pipeline("m")), arrays_of(load_pipeline("cnn-fly")))
 
