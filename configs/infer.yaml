@@ -9,6 +9,7 @@ defaults:
 input: null # a file, file.h5/path, Zarr store, folder or pattern; "sample" is a synthetic section
 output: null # null: a folder under outputs/, named after the input and the settings
 overwrite: false
+format: null # of the outputs: tiff, or zarr with a pyramid; null: Zarr for a store, else TIFF
 raw: null # the raw images that go with a map
 mask: null # 0 where there is no tissue; replaces the search for bars, resin and folds
 truth: null # labels to score against
@@ -16,6 +17,7 @@ truth: null # labels to score against
 model: null # a folder from stc-train, or a name such as cnn-mouse; null: the shipped model of the classifier, by default cnn
 classifier: ${hydra:runtime.choices.classifier} # only the name: the group's options are for training
 bias: 0.0 # above 0: more splits, fewer merges
+link: false # true: one id per neuron through all sections, which must be aligned
 device: auto
 
 sections: null # from 1, along the whole input: 21-30 or 1,3,5-7
@@ -23,7 +25,9 @@ axes: null # such as zyx
 channel: null # from 0
 invert: false
 pixel_size: null # nm
+section_thickness: null # nm from one section to the next
 max_pixels: 1073741824 # in one section
 
 tile: 1024 # the side of a tile's core, in the model's pixels
 halo: 80 # what a tile sees beyond its core
+block: 64 # with link: how many sections are solved at a time

@@ -13,7 +13,7 @@ init: null # a model to fine-tune: cnn, forest, maps or a folder
 pixel_size: null # nm at which the model works; null: that of the data, or of init where that is far from it
 
 cnn:
-  steps: null # null: 4000, or 1000 with init
+  steps: null # null: 4000, or 500 with init
   widths: [32, 64, 96, 128] # channels at each level of the U-Net
   crop: 160 # px; a step takes six crops
   rate: null # of learning; null: 0.004, or 0.001 with init
@@ -26,6 +26,10 @@ forest:
 refiner: # the small U-Net with which method=stc redraws the maps of a forest or of another classifier
   steps: 4000 # at most; fewer with few labels or a base model. 0: no refiner, or that of init as it is
   mix: false # with classifier=maps: make many kinds of map from the images, and learn from all
+
+linker: # joins sections into 3D neurons; it learns with data.link=true
+  steps: 2000 # of its net; at most 600 from a base model
+  only: false # true: keep init as it is, and teach it only linking
 
 learning:
   scratch: false # true: take no refiner and no edge classifier from a shipped model

@@ -26,7 +26,8 @@ def shared():
 
 @pytest.fixture(scope="session")
 def isbi():
-    root = Path(os.environ.get("STC_DATA") or SHARED / "isbi2012")
+    root = Path(os.environ.get("STC_DATA") or SHARED)
+    root = root / "isbi2012" if (root / "isbi2012").is_dir() else root
     if not (root / "images").is_dir():
         pytest.skip("needs the ISBI 2012 stack in $STC_DATA or ../shared/isbi2012")
     return root

@@ -21,7 +21,7 @@ def signature(function):
 def test_names():
     assert set(stc.__all__) == {"InputError", "Model", "Result", "__version__", "load_model"}
     classes = {"RandError", "RandIndex", "VariationOfInformation", "TolerantEditDistance"}
-    assert set(stc.metrics.__all__) == {"overlap_scores", "tolerant_edit_distance", *classes}
+    assert set(stc.metrics.__all__) == {"overlap_scores", "volume_scores", "tolerant_edit_distance", *classes}
     fields = [field.name for field in dataclasses.fields(stc.Result)]
     assert fields == ["labels", "probabilities", "status", "gap", "seconds", "confidence", "model"]
     assert all(
@@ -33,9 +33,11 @@ def test_signatures():
     assert signature(stc.load_model) == "(model='cnn', device='auto')"
     assert signature(stc.Model.segment) == (
         "(self, image, *, raw=None, mask=None, method='stc', bias=0.0, solver='fast', time_limit=60.0, "
-        "pixel_size=None, axes=None, channel=None, invert=False, tile=1024, halo=80)"
+        "pixel_size=None, axes=None, channel=None, invert=False, tile=1024, halo=80, "
+        "link=False, section_thickness=None, block=64)"
     )
     assert signature(stc.metrics.overlap_scores) == "(truth, labels)"
+    assert signature(stc.metrics.volume_scores) == "(truth, labels)"
     assert signature(stc.metrics.tolerant_edit_distance) == "(truth, labels, tolerance=20)"
     assert signature(stc.metrics.TolerantEditDistance.__init__) == "(self, tolerance=20, **kwargs)"
 

@@ -4,3 +4,4 @@ name: fib
 root: null  # a folder with images/ and labels/; else $STC_DATA/fib, the cache, a download
 maps: null  # membrane maps from another classifier; only sections that have one are used
 raw: true  # false: learn from the maps alone, without the images
+link: false  # true: also learn linking, from the 3D ids

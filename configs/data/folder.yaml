@@ -10,3 +10,5 @@ pixel_size: null  # nm; by default from the files
 invert: false  # true for bright membranes in the images; without images, for dark ones in the maps
 axes: null  # such as zyx, where the files do not say
 channel: null  # counted from 0: of the maps if there are any, else of the images
+link: false  # true: the ids hold across sections, and the model learns linking from them
+section_thickness: null  # nm, for link; by default from the files

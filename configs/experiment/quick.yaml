@@ -8,6 +8,8 @@ forest:
   trees: 10
 refiner:
   steps: 100
+linker:
+  steps: 100
 learning:
   sections: 1
   iterations: 12

@@ -2,25 +2,23 @@
 
 import logging
 import os
-import time
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from stc.arrays.windows import whole
 from stc.errors import InputError
-from stc.inference import seams
 from stc.inference.choice import choose, spread
 from stc.inference.confidence import advice
-from stc.inference.ids import id_ranges, with_ids
-from stc.inference.plan import NO_RAW, Section, Tiling, announce, plan_section
-from stc.inference.results import LOW_CONFIDENCE, Outcome, SectionResult, conclude
-from stc.inference.solving import solve_tile
+from stc.inference.memory import Segmented, segment_apart, segment_linked
+from stc.inference.plan import NO_RAW, Section, Tiling, announce
+from stc.inference.results import LOW_CONFIDENCE, Outcome
+from stc.inference.volumes import LINK_LIMIT
 from stc.io.model_folder import load_pipeline, members
 from stc.io.opening import array_stack
 from stc.io.stack import Stack
+from stc.io.units import check_thickness, spacing
 from stc.methods.pipeline import Pipeline
 from stc.methods.protocol import Options
 
@@ -33,7 +31,7 @@ log = logging.getLogger(__name__)
 class Result:
     """NumPy arrays on the input's grid: (height, width), or (sections, height, width) for a stack."""
 
-    labels: np.ndarray  # uint32, one id per neuron slice and none twice in a stack; 0 = membrane or no tissue
+    labels: np.ndarray  # uint32, one id per neuron slice, or if linked per neuron; 0 = membrane or no tissue
     probabilities: np.ndarray  # float32, 1 = membrane
     status: str  # of the worst section: "optimal", "within_gap", "time_limit", "heuristic" or "blank"
     gap: float | None  # the largest optimality gap of a section; None for methods that prove nothing
@@ -82,17 +80,22 @@ class Model:
         invert: bool = False,
         tile: int = Tiling.tile,
         halo: int = Tiling.halo,
+        link: bool = False,
+        section_thickness: float | None = None,
+        block: int = Tiling.block,
     ) -> Result:
         """Segments a section or a stack, given as an array or a tensor.
 
         For a "maps" model `image` is a membrane map, and `raw` may hold its raw image. Where `mask`
-        is 0 the image is left out; one 2D mask may serve a stack. The other options are those of
-        `stc-infer`, and give the same labels. Bad input raises `InputError`.
+        is 0 the image is left out; one 2D mask may serve a stack. With `link`, a neuron has one id through
+        all sections. The other options are those of `stc-infer`, and give the same labels. Bad input raises
+        `InputError`.
         """
         if solver not in SOLVER_GAPS:
             raise InputError(f"There is no solver {solver!r}. Choose from {', '.join(SOLVER_GAPS)}.")
-        options = Options(method=method, bias=bias, gap=SOLVER_GAPS[solver], time_limit=time_limit)
-        tiling, kind = Tiling(tile, halo), "map" if self.classifier == "maps" else "image"
+        options = Options(method, bias, SOLVER_GAPS[solver], time_limit, link=bool(link))
+        check_thickness(section_thickness)
+        tiling, kind = Tiling(tile, halo, block), "map" if self.classifier == "maps" else "image"
         stack = array_stack(image, kind, axes=axes, channel=channel, invert=invert, pixel_size=pixel_size)
         log.info("%s", stack.describe())
         raw_stack = self._raw_stack(raw, stack)
@@ -108,25 +111,12 @@ class Model:
         if warning := self._pipelines[name].info.get("warning"):
             log.warning("%s: %s", name, warning)
 
-        labels, probabilities = np.zeros(stack.shape, np.uint32), np.zeros(stack.shape, np.float32)
-        results = []
-        for z, section in enumerate(sections):
-            labels[z], probabilities[z], result = self._segment(name, section, options, tiling)
-            results.append(result)
-            for warning in result.warnings:
-                if warning != LOW_CONFIDENCE:
-                    log.warning("Section %d: %s", z + 1, warning)
-        if warning := advice({z + 1: r.confidence for z, r in enumerate(results) if r.outcome.tissue}):
-            log.warning("%s", warning)
-        for z, ids in enumerate(id_ranges(result.neurons for result in results)):
-            labels[z] = with_ids(labels[z], ids, labels.dtype)
-        overall = sum((result.outcome for result in results), Outcome())
-        gap = None if overall.gap is None else max(result.outcome.gap or 0.0 for result in results)
-        confidence = np.array([result.confidence for result in results])
-        pages = 0 if stack.is_2d else slice(None)
-        return Result(
-            labels[pages], probabilities[pages], overall.status, gap, overall.seconds, confidence, name
-        )
+        arguments = self._pipelines[name], name, sections, options, tiling
+        if link:
+            found = segment_linked(*arguments, spacing(section_thickness, stack.path))
+        else:
+            found = segment_apart(*arguments)
+        return _result(found, name, stack.is_2d)
 
     def _raw_stack(self, raw: Any, stack: Stack) -> Stack | None:
         if raw is None:
@@ -144,21 +134,32 @@ class Model:
             )
         return raw_stack
 
-    def _segment(
-        self, name: str, section: Section, options: Options, tiling: Tiling
-    ) -> tuple[np.ndarray, np.ndarray, SectionResult]:
-        pipeline = self._pipelines[name]
-        plan = plan_section(section, name, pipeline.scale, tiling)
-        grid, window = plan.grid, whole(section.stack.shape)
-        tiles = [solve_tile(pipeline, options, section, plan, tile) for tile in range(len(grid))]
-        started, masks = time.perf_counter(), [tile.membranes for tile in tiles].__getitem__
-        neurons = seams.join(grid, masks)
-        ids = grid.assemble(window, lambda tile: neurons.labels(grid, masks, tile), np.uint32)
-        probabilities = grid.assemble(window, lambda tile: tiles[tile].probabilities, np.float32)
-        result = conclude(
-            plan, [tile.outcome for tile in tiles], neurons.areas, time.perf_counter() - started
-        )
-        return ids, probabilities, result
+
+def _result(found: Segmented, name: str, is_2d: bool) -> Result:
+    for z, result in enumerate(found.sections):
+        for warning in result.warnings:
+            if warning != LOW_CONFIDENCE:
+                log.warning("Section %d: %s", z + 1, warning)
+    if hint := advice({z + 1: r.confidence for z, r in enumerate(found.sections) if r.outcome.tissue}):
+        log.warning("%s", hint)
+    outcomes = [result.outcome for result in found.sections]
+    if found.linking and any(outcome.tissue for outcome in outcomes):
+        outcomes.append(found.linking)
+        if found.linking.status == "time_limit":
+            log.warning("%s", LINK_LIMIT.format(gap=found.linking.gap))
+    overall = sum(outcomes, Outcome())
+    gap = None if overall.gap is None else max(outcome.gap or 0.0 for outcome in outcomes)
+    confidence = np.array([result.confidence for result in found.sections])
+    pages = 0 if is_2d else slice(None)
+    return Result(
+        found.labels[pages],
+        found.probabilities[pages],
+        overall.status,
+        gap,
+        overall.seconds,
+        confidence,
+        name,
+    )
 
 
 def _masks(mask: Any, stack: Stack) -> list[Section | None]:

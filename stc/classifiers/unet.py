@@ -36,6 +36,10 @@ class UNet(nn.Module):
         self.head = nn.Conv2d(widths[0], 4, 3, padding=1)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
+    @property
+    def device(self) -> torch.device:
+        return self.head.weight.device
+
     def forward(self, x: Tensor) -> Tensor:
         height, width = x.shape[-2:]
         x = self._padded(x).contiguous(memory_format=torch.channels_last)
@@ -59,7 +63,7 @@ class UNet(nn.Module):
         The second is of the section mirrored about a diagonal. Their mean is as good as that of all eight
         flips and turns.
         """
-        x = torch.as_tensor(inputs, dtype=torch.float32, device=self.head.weight.device)[None]
+        x = torch.as_tensor(inputs, dtype=torch.float32, device=self.device)[None]
         height, width = x.shape[-2:]
         x = self._padded(x)  # before mirroring, so that the pooling grid of a tile is that of the whole
         return torch.cat([self(x), self(x.flip(-1, -2).mT).mT.flip(-1, -2)]).sigmoid()[:, :height, :width]

@@ -16,6 +16,8 @@ Segments EM sections into one label per neuron.
   stc-infer input=sample                           a built-in synthetic section
 
   input=PATH          a file, file.h5/path, Zarr or N5 store, folder or quoted 'pattern*'
+  link=true           one id per neuron through all sections; section_thickness=30 in nm
+  format=zarr         OME-Zarr with a pyramid, for Neuroglancer and napari
   output=DIR          default: a folder under outputs/; the same command resumes
   overwrite=true      replace the results in that folder
   model=DIR           a folder from stc-train; or cnn-fly, cnn-mouse, cnn-fib

@@ -24,8 +24,9 @@ from stc.io import annotations
 from stc.io.model_folder import fingerprint, is_shipped, members, read_info
 from stc.io.opening import array_stack, open_stacks
 from stc.io.stack import Stack
+from stc.io.units import check_thickness, spacing
 from stc.jobs.folder import REPORT, OutputFolder
-from stc.jobs.inputs import Input, select
+from stc.jobs.inputs import Input, in_series, select
 from stc.jobs.job import Job, run
 from stc.jobs.summary import report_pages
 from stc.jobs.tasks import Setup
@@ -44,7 +45,11 @@ def infer(config: DictConfig) -> int:
     inputs, errors = _inputs(config, kind)
     inputs = _announce(inputs, setup, errors)
     plain: Any = OmegaConf.to_container(config, resolve=True)
-    job = Job(inputs, setup, config.sections, errors, plain)
+    series = in_series(inputs, setup.options.link, config.get("format"))
+    for each in series if setup.options.link else ():
+        if len(each.sections) > 1:
+            spacing(each.thickness, each.name)  # warns if there is none
+    job = Job(series, setup, config.sections, errors, plain, config.get("section_thickness"))
     output = None if config.output is None else Path(config.output)
     if output and launch().number is not None:
         output /= str(launch().number)
@@ -64,6 +69,7 @@ def _setup(config: DictConfig) -> tuple[Setup, str]:
         bias=_number(config, "bias"),
         gap=_number(config, "solver.gap"),
         time_limit=_number(config, "solver.time_limit"),
+        link=config.get("link", False),
     )
     model = config.model or config.classifier or "cnn"
     info = read_info(model)
@@ -79,7 +85,7 @@ def _setup(config: DictConfig) -> tuple[Setup, str]:
     if info.get("warning"):
         log.warning("%s: %s", model, info["warning"])
     place = _for_workers(config, model) if Path(model).is_dir() and not is_shipped(model) else model
-    tiling = Tiling(config.tile, config.halo)
+    tiling = Tiling(config.tile, config.halo, config.get("block", Tiling.block))
     infos = {member: read_info(member) for member in members(place)}
     scales = {member: Scale.of(each["pixel_size"], each) for member, each in infos.items()}
     return Setup(place, fingerprint(place), scales, config.device, options, tiling), kind
@@ -107,6 +113,11 @@ def _inputs(config: DictConfig, kind: str) -> tuple[list[Input], list[str]]:
         stacks, truth = [image], truth or [its_truth]
     else:
         stacks, errors = open_stacks(_for_workers(config, config.input), kind, **reading)
+    check_thickness(thickness := config.get("section_thickness"))
+    if thickness:
+        stacks, raw = (
+            [replace(each, section_thickness=thickness) for each in part] for part in (stacks, raw)
+        )
     for error in errors:
         log.error("%s", error)
     if errors and config.sections is not None:
@@ -174,7 +185,11 @@ def _for_workers(config: DictConfig, path: str) -> str:
 
 def _tell(summary: dict[str, Any], folder: Path) -> None:
     done = [row for row in summary["sections"] if row["status"] != "failed"]
-    facts = [f"{len(done)} section{'s' * (len(done) != 1)}", f"{sum(row['neurons'] for row in done)} neurons"]
+    neurons = sum(each["neurons"] for each in summary.get("linking", done))
+    facts = [
+        f"{len(done)} section{'s' * (len(done) != 1)}",
+        f"{neurons} neurons{' in 3D' * ('linking' in summary)}",
+    ]
     confidences = {
         row["section"]: row["confidence"] for row in done if row["status"] != "blank" and "confidence" in row
     }
@@ -185,9 +200,12 @@ def _tell(summary: dict[str, Any], folder: Path) -> None:
     print(f"Segmented {', '.join(facts)}, in {summary['seconds']:.1f} s")
     if gaps := [row["gap"] for row in done if row["gap"] is not None and row["status"] != "blank"]:
         found = f"within {max(gaps):.2%} of the optimum" if max(gaps) else "the optimum"
-        print(f"Solver: {found} of the model's costs, which does not prove the neurons right")
+        scope = " block by block" * any(volume["blocks"] > 1 for volume in summary.get("linking", ()))
+        print(f"Solver: {found} of the model's costs{scope}, which does not prove the neurons right")
     if scores := summary.get("scores"):
         print("Scores: Rand error {rand_error:.4f}, VoI {voi:.4f}, TED {ted:.4f}".format(**scores))
+        if "voi_3d" in scores:
+            print("In 3D: Rand error {rand_error_3d:.4f}, VoI {voi_3d:.4f}".format(**scores))
     print(f"Labels: {folder / 'labels'}\nReport: {folder / REPORT}")
     if warning := advice(confidences):
         log.warning("%s", warning)

@@ -50,6 +50,18 @@ def save(folder: Path, pipeline: Pipeline, dataset: Dataset, settings: dict[str,
     write_json(folder / "metrics.json", {"test_sections": [], "scores": {}})
 
 
+def save_linked(folder: Path, pipeline: Pipeline, dataset: Dataset, settings: dict[str, Any]) -> None:
+    """Of a model that has only learnt linking, and is otherwise what its record says."""
+    about = {
+        "base_command": pipeline.info.get("base_command") or pipeline.info.get("command"),
+        "link_credit": dataset.credit,
+        "command": launch().command,
+        "settings": settings,
+    }
+    save_pipeline(replace(pipeline, info=pipeline.info | about), folder)
+    write_json(folder / "metrics.json", {"test_sections": [], "scores": {}})
+
+
 def save_scores(folder: Path, dataset: Dataset, rows: list[dict[str, Any]]) -> None:
     scores = {row["method"]: {key: value for key, value in row.items() if "_diff" not in key} for row in rows}
     write_json(folder / "metrics.json", {"test_sections": [s.name for s in dataset.test], "scores": scores})

@@ -23,6 +23,8 @@ WHOLE_NUMBERS = {  # each with its least value
     "learning.iterations": 1,
     "test_sections": 0,
 }
+TUNING_STEPS = 500  # of a CNN with init
+LINKER_STEPS = 2000  # for a config that was saved without them
 
 
 def check(config: DictConfig) -> None:
@@ -32,6 +34,10 @@ def check(config: DictConfig) -> None:
             value is None and key in ("cnn.steps", "test_sections")
         ):
             raise InputError(f"{key}={value} is out of range. Give a whole number from {least}.")
+    if not (type(steps := _linker_steps(config)) is int and steps >= 1):
+        raise InputError(f"linker.steps={steps} is out of range. Give a whole number from 1.")
+    if links_only(config) and not (config.init and config.data.get("link")):
+        raise InputError("linker.only=true teaches a model linking. Give init=MODEL and data.link=true.")
     widths = config.cnn.widths
     if not (
         OmegaConf.is_list(widths) and 1 <= len(widths) <= 4 and all(type(n) is int and n > 0 for n in widths)
@@ -45,6 +51,14 @@ def check(config: DictConfig) -> None:
     name = {"gpu": "cuda"}.get(config.trainer.accelerator, config.trainer.accelerator)
     if name != "auto" and not (name in AcceleratorRegistry and AcceleratorRegistry.get(name).is_available()):
         raise InputError(f"There is no accelerator {name!r} here. Use trainer.accelerator=auto or cpu.")
+
+
+def links_only(config: DictConfig) -> bool:
+    return bool(OmegaConf.select(config, "linker.only"))
+
+
+def _linker_steps(config: DictConfig) -> Any:
+    return OmegaConf.select(config, "linker.steps", default=LINKER_STEPS)
 
 
 def make_recipe(config: DictConfig, folder: Path, tracker: Log) -> Recipe:
@@ -63,7 +77,7 @@ def make_recipe(config: DictConfig, folder: Path, tracker: Log) -> Recipe:
         recalibrate=0.8 if mix else 0.2,
     )
     if config.init:  # a trained net needs small steps, and few
-        schedule = replace(schedule, steps=cnn.steps or 1000, rate=1e-3)
+        schedule = replace(schedule, steps=cnn.steps or TUNING_STEPS, rate=1e-3)
     schedule = replace(schedule, rate=cnn.get("rate") or schedule.rate)
     trainer: Any = OmegaConf.to_container(config.trainer)
     return Recipe(
@@ -74,6 +88,7 @@ def make_recipe(config: DictConfig, folder: Path, tracker: Log) -> Recipe:
         pixel_size=config.get("pixel_size"),
         cnn=schedule,
         refiner=refiner,
+        linker=Schedule((16, 32, 48), _linker_steps(config), finish=0, crop=96, rate=5e-3, recalibrate=0.3),
         trees=config.forest.trees,
         mix=mix,
         sections=config.learning.sections,

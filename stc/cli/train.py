@@ -22,8 +22,9 @@ Trains a model that stc-infer reads with model=DIR.
   data.ignore=255     the id that means "unlabelled"
   output=DIR          default: a folder under outputs/; the same command resumes
   overwrite=true      replace the model in that folder
+  data.link=true      the ids hold across sections: also learn linking
   init=MODEL          fine-tune a shipped model or your own
-  cnn.steps=8000      how long the CNN trains
+  cnn.steps=4000      how long the CNN trains
   seed=0              the same seed gives the same model
   trainer=ddp         several devices; trainer.devices=N
   logger=NAME         wandb (default; offline without an account), csv or none

@@ -18,11 +18,20 @@ from stc.data.dataset import Dataset
 from stc.methods.pipeline import Pipeline
 from stc.training import comparison
 from stc.training.bases import with_base
+from stc.training.linking import with_linker
 from stc.training.preparation import prepare
 from stc.training.run import train
 
 log = logging.getLogger(__name__)
 NOT_THE_MODEL = ("output", "overwrite", "logger", "test_sections", "study")
+LATER_KEYS = (
+    "pixel_size",
+    "cnn.rate",
+    "learning.scratch",
+    "data.ignore",
+    "data.link",
+    "data.section_thickness",
+)
 
 
 def run_training(config: DictConfig) -> None:
@@ -39,15 +48,22 @@ def run_training(config: DictConfig) -> None:
         arms = study.plan(config, dataset, recipe)
     else:
         recipe = with_base(recipe, dataset)
-        dataset = prepare(dataset, recipe)
+        dataset = dataset if recipes.links_only(config) else prepare(dataset, recipe)
     models.make_writable(folder)
     with open_tracker(config.logger, folder, plain, "train") as tracker:
         recipe = replace(recipe, log=tracker)
         if config.study.run:
             study.run(arms, tracker, folder, settings)
+        elif recipes.links_only(config):
+            assert recipe.base
+            if not is_extra_rank():
+                models.save_linked(folder, with_linker(recipe.base, dataset, recipe), dataset, settings)
+                tracker.artifact(folder)
+                print(f"Model: {folder}")
         elif trained := train(dataset, recipe):
-            models.save(folder, trained[0], dataset, settings)
-            _score(trained[0], replace(dataset, test=dataset.test[: config.test_sections]), folder, tracker)
+            pipeline = with_linker(trained[0], dataset, recipe)
+            models.save(folder, pipeline, dataset, settings)
+            _score(pipeline, replace(dataset, test=dataset.test[: config.test_sections]), folder, tracker)
             tracker.artifact(folder)
             print(f"Model: {folder}")
     if dataset.notice and not is_extra_rank():
@@ -57,7 +73,9 @@ def run_training(config: DictConfig) -> None:
 def _settings(config: dict[str, Any]) -> dict[str, Any]:
     """What makes the model. Keys that format 1 lacked count only once set, so its folders keep their name."""
     settings = copy.deepcopy({key: value for key, value in config.items() if key not in NOT_THE_MODEL})
-    for group, key in (("", "pixel_size"), ("cnn", "rate"), ("learning", "scratch"), ("data", "ignore")):
+    if not settings["data"].get("link"):
+        settings.pop("linker", None)
+    for group, _, key in (name.rpartition(".") for name in LATER_KEYS):
         options = settings.get(group, settings)
         if options.get(key) is None or options[key] is False:
             options.pop(key, None)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from stc.arrays.spill import spilled
+from stc.data.volumes import LabelledVolume
 
 ARRAYS = ("image", "probabilities", "strokes", "truth")
 
@@ -45,3 +46,4 @@ class Dataset:
     notice: str = ""  # what a user of the trained model must know
     native_size: float | None = None  # nm, of the files, once the sections are rescaled
     validation: list[LabelledSection] = field(default_factory=list)  # dense; no pixel classifier learns them
+    volumes: list[LabelledVolume] = field(default_factory=list)  # with data.link=true

@@ -1,7 +1,9 @@
 """A user's own images and labels."""
 
 import functools
+import itertools
 import logging
+from collections import defaultdict
 from dataclasses import replace
 from typing import Any
 
@@ -12,9 +14,11 @@ from stc.data import reading
 from stc.data.alignment import find_misfit
 from stc.data.dataset import Dataset, LabelledSection
 from stc.data.pairing import Page, names, pages, pair
+from stc.data.volumes import LabelledVolume, LinkedSection, ids_hold, neuron_ids
 from stc.errors import InputError
 from stc.io.annotations import interpret
 from stc.io.stack import Stack
+from stc.io.units import check_thickness, spacing
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +37,8 @@ def load(
     axes: str | None = None,
     channel: int | None = None,
     ignore: int | None = None,
+    link: bool = False,
+    section_thickness: float | None = None,
 ) -> Dataset:
     """Reads the labelled sections and holds some out. configs/data/folder.yaml explains the options."""
     reading.check_inputs(raw, maps)
@@ -42,6 +48,7 @@ def load(
         )
     if isinstance(ignore, bool) or not isinstance(ignore, int | np.integer | None):
         raise InputError(f"data.ignore={ignore} is no id. Give the whole number that means unlabelled.")
+    check_thickness(section_thickness)
     options: dict[str, Any] = {"axes": axes, "pixel_size": pixel_size}
     image_stacks, map_stacks = [], []
     if images is not None and raw:
@@ -56,7 +63,9 @@ def load(
     rows = _rows(image_stacks, map_stacks, label_stacks)
     usable = [i for i, row in enumerate(rows) if row[2] and (row[1] or maps is None)]
     pixel_size = pixel_size or reading.common_pixel_size(image_stacks or map_stacks)
-    sections = _read(rows, usable, labels, ignore, pixel_size)
+    whole, paddings = _read(rows, usable, labels, ignore, pixel_size)
+    volumes = _volumes(rows, whole, labels, section_thickness) if link else []
+    sections = [kept for i in paddings if (kept := reading.without_padding(whole.pop(i), paddings[i]))]
     lone = [image or its_map for image, its_map, label in rows if not label]
     unlabelled = list(dict.fromkeys(page.stack for page in lone if page))
     if unlabelled:
@@ -69,7 +78,38 @@ def load(
         log.info("Left out, as they have no labels: %s", names(unlabelled))
     train, test = hold_out(sections)
     reading.check_classes(train, labels)
-    return Dataset("folder", train, test, pixel_size)
+    return Dataset("folder", train, test, pixel_size, volumes=volumes)
+
+
+def _volumes(
+    rows: list[Row], sections: dict[int, LabelledSection], source: str, thickness: float | None
+) -> list[LabelledVolume]:
+    """Each stack is a volume, and so are all files of single sections together. Test sections stay out."""
+    tested = {id(section) for section in hold_out([*sections.values()])[1]}
+    by_stack: dict[Stack | None, list[tuple[LinkedSection, Page]]] = defaultdict(list)
+    for index, section in sections.items():
+        image, its_map, label = rows[index]
+        if (page := image or its_map) and label and section.truth is not None and id(section) not in tested:
+            ids = spilled(neuron_ids(label.read(), section.truth))
+            own = page.stack if page.stack.shape[0] > 1 else None
+            by_stack[own].append((LinkedSection(index, image, its_map, ids), label))
+    volumes = []
+    for stack, found in by_stack.items():
+        linked, labels = map(list, zip(*found, strict=True))
+        if not any(second.number == first.number + 1 for first, second in itertools.pairwise(linked)):
+            continue
+        if len({each.ids.shape for each in linked}) > 1 or not ids_hold(labels):
+            raise InputError(
+                f"{source}: its ids do not hold from one section to the next. "
+                "Give each neuron one id in all sections, or leave out data.link."
+            )
+        stated = thickness or (stack.section_thickness if stack else None)
+        volumes.append(LabelledVolume(linked, spacing(stated, source, "data.section_thickness")))
+    if not volumes:
+        raise InputError(
+            f"{source}: data.link=true needs neuron ids in neighbouring sections. Label some, or drop it."
+        )
+    return volumes
 
 
 def hold_out(sections: list[LabelledSection]) -> tuple[list[LabelledSection], list[LabelledSection]]:
@@ -103,7 +143,8 @@ def _rows(images: list[Stack], maps: list[Stack], labels: list[Stack]) -> list[R
 
 def _read(
     rows: list[Row], usable: list[int], source: str, ignore: int | None, pixel_size: float | None
-) -> list[LabelledSection]:
+) -> tuple[dict[int, LabelledSection], dict[int, np.ndarray]]:
+    """By their row: the sections, uncropped, and where each is padding."""
     # In a stack of strokes most sections are empty; their images are never read.
     painted = {i: spilled(array) for i in usable if (page := rows[i][2]) and (array := page.read()).any()}
     if not painted:
@@ -125,7 +166,7 @@ def _read(
         strokes, truth = labels.pop(0)
         sections[i] = reading.off_padding(replace(sections[i], strokes=strokes, truth=truth), paddings[i])
     _check_alignment(rows, sections, source)
-    return [kept for i in paddings if (kept := reading.without_padding(sections.pop(i), paddings[i]))]
+    return sections, paddings
 
 
 def _unlabelled_section(

@@ -3,9 +3,11 @@
 from dataclasses import dataclass, replace
 
 from stc.arrays.labels import slices_of
+from stc.arrays.spill import spilled
 from stc.data import download, reading
 from stc.data.dataset import Dataset, LabelledSection
 from stc.data.pairing import pages, pair
+from stc.data.volumes import LabelledVolume, LinkedSection
 from stc.errors import InputError
 
 
@@ -20,6 +22,7 @@ class PublicStack:
     validation: range
     test: range
     credit: str
+    thickness: float | None = None  # nm, of a stack whose ids hold across sections
 
 
 STACKS = {
@@ -42,6 +45,7 @@ STACKS = {
         test=range(0),  # another block of this cortex, AC3, is its test
         credit="AC4: serial SEM of mouse cortex, imaged in the Lichtman lab and labelled by Daniel Berger "
         "(Kasthuri et al. 2015, Cell 162:648). For research, with credit; its host states ODC-By 1.0.",
+        thickness=30.0,
     ),
     "fib": PublicStack(
         "FlyEM FIB-SEM",
@@ -52,12 +56,15 @@ STACKS = {
         test=range(215, 251, 5),
         credit="FIB-SEM of the Drosophila medulla, imaged and labelled by Janelia FlyEM (Parag et al. 2015, "
         "PLoS ONE e0125825). CC BY.",
+        thickness=10.0,
     ),
 }
 
 
 @reading.data_options()
-def load(name: str, root: str | None = None, maps: str | None = None, raw: bool = True) -> Dataset:
+def load(
+    name: str, root: str | None = None, maps: str | None = None, raw: bool = True, link: bool = False
+) -> Dataset:
     """From `root`, $STC_DATA, the cache or the web. With maps, only the sections that have one."""
     reading.check_inputs(raw, maps)
     stack, folder = STACKS[name], download.find(name, root) or download.fetch(name)
@@ -86,12 +93,20 @@ def load(name: str, root: str | None = None, maps: str | None = None, raw: bool 
     if not (train := sections(stack.train)):
         raise InputError(f"{maps} has no map to train on. Add one of sections 1-{stack.train[-1]}.")
     validation, test = sections(stack.validation), sections(stack.test)
-    return Dataset(name, train, test, stack.pixel_size, stack.credit, validation=validation)
+    dataset = Dataset(name, train, test, stack.pixel_size, stack.credit, validation=validation)
+    if not (link and stack.thickness):
+        return dataset
+    linked = [
+        LinkedSection(number, page if raw else None, its_map, spilled(label.read()))
+        for number, (page, its_map, label) in enumerate(rows[: stack.validation[-1]], 1)
+        if label and (its_map or not maps)
+    ]
+    return replace(dataset, volumes=[LabelledVolume(linked, stack.thickness, stack.train.stop)])
 
 
-def load_all(root: str | None = None) -> Dataset:
+def load_all(root: str | None = None, link: bool = False) -> Dataset:
     """All the stacks as one. Each section keeps its pixel size; that of the whole is the middle one."""
-    stacks = [load(name, root) for name in STACKS]
+    stacks = [load(name, root, link=link) for name in STACKS]
     for index, each in enumerate(stacks):
         if not each.validation:  # the stages behind a CNN learn from these, and must meet every tissue
             kept = len(each.train) * 4 // 5
@@ -113,4 +128,5 @@ def load_all(root: str | None = None) -> Dataset:
         sizes[len(sizes) // 2],
         credit,
         validation=joined("validation"),
+        volumes=[volume for each in stacks for volume in each.volumes],
     )

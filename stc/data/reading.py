@@ -34,7 +34,7 @@ def data_options() -> Iterator[None]:
 
 
 def _in_training_terms(message: str) -> str:
-    return re.sub(r"(?<=[ (`])(axes|channel|invert|pixel_size)=", r"data.\1=", message)
+    return re.sub(r"(?<=[ (`])(axes|channel|invert|pixel_size|section_thickness)=", r"data.\1=", message)
 
 
 def check_inputs(raw: bool, maps: str | None) -> None:

@@ -12,12 +12,29 @@ PIXEL_SIZE = 4.0
 PROFILES = ((55, 85, 2), (30, 45, 16), (17, 28, 190), (9, 16, 240), (5, 8, 90))
 SMALLEST_PROFILE = 40  # px
 MEMBRANE_GREY = 42
+SWAY = 2.5  # px from one section to the next
 
 
 def draw_section(seed: int, shape: tuple[int, int] = (512, 512)) -> tuple[np.ndarray, np.ndarray]:
     """Returns a uint8 image with dark membranes, and one id per neuron with 0 on membranes."""
     rng = np.random.default_rng(seed)
     truth = _neurons(rng, shape)
+    return _image(rng, truth), truth
+
+
+def draw_volume(seed: int, count: int, shape: tuple[int, int] = (512, 512)) -> tuple[np.ndarray, np.ndarray]:
+    """Stacks of images and of 3D ids. The neurons run through all sections, and sway as they go."""
+    rng = np.random.default_rng(seed)
+    first, sway = _neurons(rng, shape), np.zeros((2, *shape), np.float32)
+    truths = []
+    for _ in range(count):
+        sway = 0.8 * sway + [SWAY * _noise(rng, shape, 60) for _ in "yx"]
+        truths.append(ndimage.map_coordinates(first, np.indices(shape) + sway, order=0, mode="nearest"))
+    return np.stack([_image(rng, truth) for truth in truths]), np.stack(truths)
+
+
+def _image(rng: np.random.Generator, truth: np.ndarray) -> np.ndarray:
+    shape = truth.shape
     shade = rng.normal(166, 9, truth.max() + 1).astype(np.float32)
     shade[rng.random(len(shade)) < 0.05] -= 35  # glia stain darker
     shade[0] = 140
@@ -28,7 +45,7 @@ def draw_section(seed: int, shape: tuple[int, int] = (512, 512)) -> tuple[np.nda
     grain = ndimage.gaussian_filter(rng.standard_normal(shape, np.float32), 1.2)
     image += (62 * grain + 8 * rng.standard_normal(shape, np.float32)) * (0.45 + image / 280)
     image *= 1 + 0.05 * _noise(rng, shape, 180)  # uneven illumination
-    return image.clip(1, 254).astype(np.uint8), truth
+    return image.clip(1, 254).astype(np.uint8)
 
 
 def _noise(rng: np.random.Generator, shape: tuple[int, int], scale: int) -> np.ndarray:
@@ -101,6 +118,8 @@ def _stain(rng: np.random.Generator, membranes: np.ndarray) -> np.ndarray:
 
 def _add_organelles(rng: np.random.Generator, image: np.ndarray, truth: np.ndarray) -> None:
     for neuron, box in enumerate(ndimage.find_objects(truth), 1):
+        if box is None:  # it has swayed out of the frame
+            continue
         room = ndimage.distance_transform_edt(np.pad(truth[box] == neuron, 1))[1:-1, 1:-1]
         if room.max() > 17 and rng.random() < 0.4:
             _add_mitochondrion(rng, image[box], room)

@@ -39,6 +39,9 @@ def main() -> None:
     parser.add_argument(
         "--tissues", type=Path, help="score the stacks in this folder instead: isbi2012, vnc, ac3, fib"
     )
+    parser.add_argument(
+        "--volumes", type=Path, help="score link=true instead: on ac3 with ac4, fib, isbi2012"
+    )
     parser.add_argument("--quick", action="store_true", help="a few small sections, to see that it runs")
     options = parser.parse_args()
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))  # before NumPy and torch are imported
@@ -49,6 +52,13 @@ def main() -> None:
 
             results = tissues.measure(options.tissues, options.model or "cnn")
             print(tables.of_tissues(results))
+        elif options.volumes:
+            from stc.experiments import volumes
+
+            require("elf", "benchmark")
+            with _one_core():
+                results = {"rows": volumes.measure(options.volumes, options.model or "cnn")}
+            print(tables.of_volumes(results["rows"]))
         else:
             require("elf", "benchmark")
             results = _measure(options)

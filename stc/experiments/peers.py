@@ -44,7 +44,7 @@ class Multicut:
         return self.partition(section, fragments, cut)
 
     def partition(self, section: LabelledSection, fragments: Fragments, cut: np.ndarray) -> np.ndarray:
-        solver = _elf("multicut")
+        solver = elf_module("multicut")
         costs = solver.compute_edge_costs(cut, fragments.length, beta=self.beta, weighting_scheme="all")
         labels = (1 + np.asarray(solver.multicut_kernighan_lin(fragments.graph, costs), np.int64))[
             fragments.ids
@@ -80,23 +80,25 @@ def fit(sections: list[LabelledSection], trees: int = 200) -> dict[str, Multicut
     }
 
 
-def _elf(module: str) -> Any:
+def elf_module(module: str) -> Any:
     require("elf", "benchmark")
     return require(f"elf.segmentation.{module}", "benchmark")
 
 
 def _fragments(section: LabelledSection) -> Fragments:
-    watershed = _elf("watershed").distance_transform_watershed
+    watershed = elf_module("watershed").distance_transform_watershed
     ids = watershed(section.probabilities, threshold=0.3, sigma_seeds=1.0, min_size=25)[0].astype(np.uint32)
-    graph = _elf("features").compute_rag(ids, n_threads=1)
-    edges = _elf("features").compute_boundary_mean_and_length(graph, ids, section.probabilities, n_threads=1)
+    graph = elf_module("features").compute_rag(ids, n_threads=1)
+    edges = elf_module("features").compute_boundary_mean_and_length(
+        graph, ids, section.probabilities, n_threads=1
+    )
     return Fragments(ids, graph, edges[:, 0], edges[:, 1])
 
 
 def _features(section: LabelledSection, fragments: Fragments) -> np.ndarray:
     """The features of elf's own multicut workflow, from the map and the image."""
     assert section.image is not None
-    elf, graph, ids = _elf("features"), fragments.graph, fragments.ids
+    elf, graph, ids = elf_module("features"), fragments.graph, fragments.ids
     grey = np.clip(0.5 + section.image / 6, 0, 1)  # elf expects 0-1
     columns = [
         elf.compute_boundary_features_with_filters(graph, ids, layer, n_threads=1)

@@ -14,7 +14,7 @@ from scipy import ndimage
 
 import stc
 from stc.arrays.windows import whole
-from stc.data.synthetic import draw_section
+from stc.data.synthetic import draw_section, draw_volume
 from stc.errors import InputError
 from stc.inference.tiles import lay_out
 from stc.metrics.overlap import overlap_scores
@@ -50,6 +50,23 @@ def measure(quick: bool) -> dict[str, float]:
         "speed, two workers over one": one["seconds"] / two["seconds"],
         "pixels per core-second": huge.size / large["seconds"],
         **_seams(2 * side, 16 if quick else 80),
+        **_linked(side // 2, few),
+    }
+
+
+def _linked(side: int, few: int) -> dict[str, float]:
+    """Ten times the sections, in ten times the blocks. The start of a job is taken off its time."""
+    short = draw_volume(0, 2 * few, (side, side))[0]
+    long = np.pad(short, ((0, 9 * len(short)), (0, 0), (0, 0)), mode="symmetric")
+    options = "link=true", "section_thickness=30", f"block={len(short)}", "engine.workers=1"
+    (start, _), (first, short_memory), (second, long_memory) = (
+        _run(part, *options) for part in (short[:1], short, long)
+    )
+    rates = [(job["seconds"] - start["seconds"]) / (len(job["sections"]) - 1) for job in (first, second)]
+    sizes = f"{len(long)} over {len(short)} linked sections"
+    return {
+        f"time per voxel, {sizes}": rates[1] / rates[0],
+        f"peak memory, {sizes}": long_memory / short_memory,
     }
 
 

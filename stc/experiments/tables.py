@@ -81,6 +81,12 @@ def of_tissues(results: dict[str, Any]) -> str:
     return f"{table}\n\n{closing.format(**results)}"
 
 
+def of_volumes(rows: list[dict[str, Any]]) -> str:
+    keys = ("stack", "run", "voi_3d", "voi_split_3d", "voi_merge_3d", "rand_error_3d", "voi", "seconds")
+    header = ["Stack", "Run", "3D VoI", "Split", "Merge", "3D Rand error", "VoI of the slices", "CPU s"]
+    return _table(header, ([row.get(key, "") for key in keys] for row in rows))
+
+
 def _table(header: list[str], rows: Iterable[Iterable[Any]]) -> str:
     lines = [header, ["---"] * len(header), *([_cell(value) for value in row] for row in rows)]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)

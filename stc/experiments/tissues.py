@@ -60,12 +60,10 @@ def measure(root: Path, model: str, stacks: tuple[TestStack, ...] = TESTS) -> di
             f"{root} holds none of {', '.join(stack.folder for stack in stacks)}. Check --tissues."
         )
     pipelines = {name: load_pipeline(name, "cpu") for name in members(model)}
-    logging.getLogger("stc").setLevel(
-        logging.ERROR
-    )  # the faults are meant, and the table counts the warnings
+    logging.getLogger("stc").setLevel(logging.ERROR)  # the faults are meant, and the table counts warnings
     rows = []
     for stack in tqdm(present, "Tissues", leave=False, disable=None):
-        images, truths = _read(root / stack.folder, stack.sections)
+        images, truths = read_stack(root / stack.folder, stack.sections)
         others = {name: each for name, each in pipelines.items() if name != f"{model}-{stack.tissue}"}
         rows.append(_run(stack, "default", Model(pipelines), images, truths))
         rows.append(_run(stack, "tissue left out", Model(others), images, truths))
@@ -77,16 +75,15 @@ def measure(root: Path, model: str, stacks: tuple[TestStack, ...] = TESTS) -> di
     return {"rows": rows, "sections": len(vois), "rank_correlation": stats.spearmanr(confidences, vois)[0]}
 
 
-def _read(folder: Path, sections: range) -> tuple[np.ndarray, np.ndarray]:
+def read_stack(folder: Path, sections: range) -> tuple[np.ndarray, np.ndarray]:
     images, labels = (
         pages(open_all(str(folder / "images"), "image")),
         pages(open_all(str(folder / "labels"), "labels")),
     )
     if min(len(images), len(labels)) < sections[-1]:
         raise InputError(f"{folder} has fewer than {sections[-1]} labelled sections. Give the whole stack.")
-    return np.array([images[n - 1].read() for n in sections], float), np.array(
-        [labels[n - 1].read() for n in sections]
-    )
+    pixels, ids = (np.array([part[n - 1].read() for n in sections]) for part in (images, labels))
+    return pixels.astype(np.float32), ids
 
 
 def _run(

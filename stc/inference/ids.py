@@ -1,9 +1,11 @@
-"""Hands out the ids of a stack: from 1, section after section, so that no two sections share one."""
+"""Hands out the ids of a stack: from 1, section after section. Only linked sections share any."""
 
 from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import DTypeLike
+
+Ids = range | np.ndarray  # of a section's own labels 1, 2, ...
 
 
 def id_ranges(counts: Iterable[int]) -> list[range]:
@@ -12,10 +14,16 @@ def id_ranges(counts: Iterable[int]) -> list[range]:
     return list(map(range, ends, ends[1:]))
 
 
-def id_type(ranges: list[range]) -> np.dtype:
-    return np.promote_types(np.uint16, np.min_scalar_type(ranges[-1].stop - 1))
+def linked_ids(segments: np.ndarray) -> np.ndarray:
+    """The id of each piece of a volume: neurons are numbered in the order in which they first appear."""
+    _, first, neuron = np.unique(segments, return_index=True, return_inverse=True)
+    return first.argsort().argsort()[neuron] + 1
 
 
-def with_ids(labels: np.ndarray, ids: range, dtype: DTypeLike) -> np.ndarray:
-    """A section's own labels, which count from 1, as those of the stack."""
-    return (labels.astype(dtype) + (ids.start - 1)) * (labels > 0)
+def id_type(largest: int) -> np.dtype:
+    return np.promote_types(np.uint16, np.min_scalar_type(largest))
+
+
+def with_ids(labels: np.ndarray, ids: Ids, dtype: DTypeLike) -> np.ndarray:
+    """A section's own labels as those of the stack."""
+    return np.r_[0, np.asarray(ids, np.int64)].astype(dtype)[labels]

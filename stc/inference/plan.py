@@ -25,15 +25,18 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Tiling:
-    """In the model's pixels."""
+    """How much is solved at a time."""
 
-    tile: int = 1024
+    tile: int = 1024  # model px
     halo: int = 80
+    block: int = 64  # linked sections
 
     def __post_init__(self) -> None:
         for name, value, least in (("tile", self.tile, 64), ("halo", self.halo, 16)):
             if not isinstance(value, int | np.integer) or value < least:
                 raise InputError(f"{name}={value} is not a usable size. Give whole pixels, {least} or more.")
+        if not isinstance(self.block, int | np.integer) or self.block < 2:
+            raise InputError(f"block={self.block} is not a usable depth. Give whole sections, 2 or more.")
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from stc.arrays.windows import shape_of, within
 from stc.inference.confidence import Doubt
 from stc.inference.plan import Plan, Section
 from stc.inference.results import Outcome
+from stc.linking.sheets import as_cues
 from stc.methods.protocol import Options
 from stc.preprocess.levels import padding, standardise
 from stc.preprocess.scale import membranes_to_grid, nearest, resample
@@ -29,6 +30,7 @@ class Tile:
     probabilities: np.ndarray  # of its core; 0 where there is no tissue
     outcome: Outcome
     stages: dict[str, np.ndarray] = field(default_factory=dict)  # of its core, with "image" if there is one
+    cues: dict[str, np.ndarray] = field(default_factory=dict)  # of its core, for linking
 
 
 def solve_tile(
@@ -39,23 +41,33 @@ def solve_tile(
     shape, core = shape_of(window), within(plan.grid.core(tile), window)
     image, given, padded = _read(section, plan, tile)
     if padded[core].all():
-        return Tile(np.ones(shape, bool), np.zeros(padded[core].shape, np.float32), Outcome())
+        nothing = np.zeros(padded[core].shape, np.float32)
+        cues = as_cues(nothing, None, nothing, None) if options.link else {}
+        return Tile(np.ones(shape, bool), nothing, Outcome(), cues=cues)
     scaled, outside = _for_model(image, padded, plan)
     seconds = {"read": time.perf_counter() - started}
 
-    with _one_thread():
+    with one_thread():
         views = _views(pipeline, scaled, given, outside.shape)
         found = views.mean(0)
         if given is None:
             given = resample(found, shape)
             seconds["classifier"] = time.perf_counter() - started - seconds["read"]
         # What is not tissue counts as membrane, or neurons would meet in it.
-        outline = pipeline.outline(np.where(outside, np.float32(1), found), scaled, options, stages=stages)
+        outline = pipeline.outline(
+            np.where(outside, np.float32(1), found), scaled, options, stages or options.link
+        )
 
     membranes = membranes_to_grid(outline.membranes, shape) | padded
-    shown = {name: nearest(stage, shape)[core] for name, stage in outline.stages.items()}
-    if stages and image is not None:
+    wanted = outline.stages if stages else outline.stages.keys() & {"edge_prior"}
+    shown = {name: nearest(outline.stages[name], shape)[core] for name in wanted}
+    if image is not None:
         shown["image"] = image[core]
+    cues = {}
+    if options.link:
+        best_map = given if outline.views is None else resample(outline.views.mean(0), shape)
+        prior = shown["edge_prior"] if options.method == "stc" else None  # the paper's has another meaning
+        cues = as_cues(~padded[core], shown.get("image"), best_map[core], prior)
     decided = np.zeros(shape, bool)
     decided[core] = ~padded[core]
     doubt = Doubt.of(
@@ -66,14 +78,14 @@ def solve_tile(
     outcome = Outcome(
         outline.status, float(outline.objective), float(outline.bound), seconds, int(decided.sum()), doubt
     )
-    return Tile(membranes, np.where(padded, 0, given)[core], outcome, shown)
+    return Tile(membranes, np.where(padded, 0, given)[core], outcome, shown if stages else {}, cues)
 
 
 def doubt_of_tile(pipeline: "Pipeline", section: Section, plan: Plan, tile: int) -> Doubt:
     """Runs only the nets."""
     image, given, padded = _read(section, plan, tile)
     scaled, outside = _for_model(image, padded, plan)
-    with _one_thread():
+    with one_thread():
         return Doubt.of(
             pipeline.last_views(_views(pipeline, scaled, given, outside.shape), scaled)[:, ~outside],
             pipeline.membrane_share,
@@ -120,7 +132,7 @@ def _thread_pools() -> Any:
 
 
 @contextmanager
-def _one_thread() -> Iterator[None]:
+def one_thread() -> Iterator[None]:
     """On one thread each, workers share the cores, and sums run in one order everywhere."""
     import torch  # here, so that the process that only hands out tasks does without it
 

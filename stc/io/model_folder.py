@@ -129,6 +129,7 @@ def save_pipeline(pipeline: "Pipeline", folder: Path) -> None:
         "uses_raw": pipeline.uses_raw,
         "weights": dict(zip(WEIGHT_NAMES, pipeline.paper.weights.tolist(), strict=True)),
         "edge_features": list(pipeline.stc.edge_classifier.features),
+        "link_features": list(pipeline.linker.classifier.features) if pipeline.linker else None,
         "arrays_sha256": hashlib.sha256(content).hexdigest(),
     }
     folder.mkdir(parents=True, exist_ok=True)

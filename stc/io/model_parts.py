@@ -8,6 +8,7 @@ import numpy as np
 from stc.arrays.trees import Forest
 from stc.classifiers.unet import UNet
 from stc.io.model_folder import WEIGHT_NAMES
+from stc.linking.linker import Linker
 from stc.methods.gala import Agglomerator, Gala
 from stc.methods.graphcut import GraphCut
 from stc.methods.paper import Paper
@@ -15,6 +16,7 @@ from stc.methods.pipeline import Pipeline
 from stc.methods.stc import Stc
 from stc.methods.threshold import Threshold
 from stc.regions.classifier import EdgeClassifier
+from stc.regions.features import region_graph
 
 Arrays = dict[str, np.ndarray]
 
@@ -34,6 +36,8 @@ def arrays_of(pipeline: Pipeline) -> Arrays:
         "refiner/": pipeline.stc.refiner,
         "regions/": pipeline.stc.edge_classifier,
         "edges/": pipeline.paper.edge_classifier,
+        "link_net/": pipeline.linker.net if pipeline.linker else None,
+        "links/": pipeline.linker.classifier if pipeline.linker else None,
     }
     parts = {prefix: part.arrays() for prefix, part in learned.items() if part}
     parts |= {"threshold/": _settings(pipeline.threshold), "graphcut/": _settings(pipeline.graphcut)}
@@ -59,6 +63,11 @@ def assemble(info: dict[str, Any], arrays: Arrays, device: str) -> Pipeline:
         edge_classifier = EdgeClassifier.from_arrays(FORMAT_1_FEATURES.split(), part("walls/"))
     else:
         edge_classifier = EdgeClassifier.from_arrays(info["edge_features"], part("regions/"))
+    edge_classifier(region_graph(np.eye(8, dtype=np.float32), None))  # an unknown feature must show now
+    linker = None
+    if part("links/"):
+        linker = Linker.from_arrays(info["link_features"], part("link_net/"), part("links/"))
+        linker.net.to(device)
     weights = np.array([info["weights"][name] for name in WEIGHT_NAMES], float)
     return Pipeline(
         pixels,
@@ -71,6 +80,7 @@ def assemble(info: dict[str, Any], arrays: Arrays, device: str) -> Pipeline:
         info["uses_raw"],
         info,
         device,
+        linker,
     )
 
 

@@ -14,6 +14,7 @@ log = logging.getLogger(__name__)
 SMALLEST, LARGEST = 0.25, 100.0
 # nm, both excluded: ImageJ and others write a spacing of 1 nm or 1 micron when they know none.
 THINNEST, THICKEST = 1.0, 1000.0
+USUAL_THICKNESS = 30.0  # nm
 PRINTED = 1e4  # nm; larger pixels are those of a screen, a printer or a camera's chip
 
 _UNITS = {
@@ -69,6 +70,26 @@ def stored_thickness(spacing: float | None) -> float | None:
     """The spacing of sections, if the file gives one that a knife or an ion beam can cut."""
     rounded = float(f"{spacing or 0:.5g}")
     return rounded if THINNEST < rounded < THICKEST else None
+
+
+def spacing(thickness: float | None, name: object, option: str = "section_thickness") -> float:
+    """The nm from one section to the next, for linking."""
+    if thickness is None:
+        log.warning(
+            "%s: the spacing of its sections is unknown, so %g nm is assumed. "
+            "If it is another, give it in nm with %s=.",
+            *(name, USUAL_THICKNESS, option),
+        )
+    return thickness or USUAL_THICKNESS
+
+
+def check_thickness(thickness: Any) -> None:
+    number = isinstance(thickness, int | float | np.number) and not isinstance(thickness, bool)
+    if thickness is not None and not (number and THINNEST <= thickness <= THICKEST):
+        raise InputError(
+            f"section_thickness={thickness} is no spacing of EM sections. Give one number in nm, "
+            f"from {THINNEST:g} to {THICKEST:g}."
+        )
 
 
 def check_pixel_size(size: Any) -> None:

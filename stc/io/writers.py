@@ -1,5 +1,6 @@
 """Writes files that appear whole or not at all: JSON, calibrated TIFF and OME-Zarr."""
 
+import itertools
 import json
 import math
 import os
@@ -12,9 +13,11 @@ from typing import IO, Any
 import numpy as np
 import tifffile
 
+from stc.arrays.windows import blocks, whole
 from stc.io.rulers import Ruler
 
 CHUNK = 1024  # side of a Zarr chunk and of a TIFF tile
+TOP_SIDE = 128  # px; a pyramid ends with the level that is this small
 LARGEST_PAGE = 4096**2  # pixels; larger pages are tiled, which ImageJ reads only through Bio-Formats
 LARGEST_CLASSIC_TIFF = (
     3.5 * 2**30
@@ -52,7 +55,7 @@ def tiff_block(shape: tuple[int, ...]) -> int:
 
 def write_tiff(
     file: IO[bytes],
-    blocks: Iterator[np.ndarray],
+    squares: Iterator[np.ndarray],
     shape: tuple[int, ...],
     dtype: np.dtype,
     rulers: Sequence[Ruler],
@@ -69,7 +72,7 @@ def write_tiff(
         stored[-2:] = [math.ceil(side / CHUNK) * CHUNK for side in shape[-2:]]  # the last tiles are padded
     big = math.prod(stored) * dtype.itemsize > LARGEST_CLASSIC_TIFF
     with tifffile.TiffWriter(file, bigtiff=big) as tiff:
-        tiff.write(blocks, shape=shape, dtype=dtype, photometric="minisblack", maxworkers=1, **tags)
+        tiff.write(squares, shape=shape, dtype=dtype, photometric="minisblack", maxworkers=1, **tags)
 
 
 def _imagej_tags(shape: tuple[int, ...], rulers: Sequence[Ruler]) -> dict[str, Any]:
@@ -90,35 +93,52 @@ def _imagej_tags(shape: tuple[int, ...], rulers: Sequence[Ruler]) -> dict[str, A
     }
 
 
+def pyramid_levels(shape: tuple[int, ...]) -> int:
+    return 1 + max(0, math.ceil(math.log2(max(shape[-2:]) / TOP_SIDE)))
+
+
 def create_ome_zarr(
-    path: Path, shape: tuple[int, ...], dtype: np.dtype, rulers: Sequence[Ruler], name: str, is_labels: bool
+    path: Path,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    rulers: Sequence[Ruler],
+    name: str,
+    is_labels: bool,
+    levels: int = 1,
 ) -> None:
-    """An empty OME-Zarr 0.4 image of one level, the version that most viewers read."""
+    """An empty OME-Zarr 0.4 image, the version that most viewers read. Each level halves y and x."""
     import zarr
 
     axes = [
         {"name": axis, "type": "space"} | ({"unit": ruler.unit} if ruler.unit else {})
         for axis, ruler in zip("zyx"[-len(shape) :], rulers, strict=True)
     ]
-    steps = [{"type": "scale", "scale": [ruler.step for ruler in rulers]}]
-    if any(ruler.start for ruler in rulers):
-        steps.append({"type": "translation", "translation": [ruler.start for ruler in rulers]})
-    level = {"path": "0", "coordinateTransformations": steps}
+    factors = [(1, 2**level, 2**level)[-len(shape) :] for level in range(levels)]
+    datasets = []
+    for level, factor in enumerate(factors):
+        scale = [ruler.step * times for ruler, times in zip(rulers, factor, strict=True)]
+        steps = [{"type": "scale", "scale": scale}]
+        if any(ruler.start for ruler in rulers):
+            steps.append({"type": "translation", "translation": [ruler.start for ruler in rulers]})
+        datasets.append({"path": str(level), "coordinateTransformations": steps})
     attributes: dict[str, Any] = {
-        "multiscales": [{"version": "0.4", "name": name, "axes": axes, "datasets": [level]}]
+        "multiscales": [{"version": "0.4", "name": name, "axes": axes, "datasets": datasets}]
     }
     if is_labels:
         attributes["image-label"] = {"version": "0.4"}
     blosc: dict[str, Any] = {"id": "blosc", "cname": "zstd", "clevel": 3}
-    zarr.create_group(path, zarr_format=2, attributes=attributes).create_array(
-        "0",
-        shape=shape,
-        dtype=dtype,
-        chunks=(1, *(min(side, CHUNK) for side in shape[-2:]))[-len(shape) :],
-        fill_value=0,
-        chunk_key_encoding={"name": "v2", "separator": "/"},
-        compressors=blosc,
-    )
+    group = zarr.create_group(path, zarr_format=2, attributes=attributes)
+    for level, factor in enumerate(factors):
+        sides = tuple(math.ceil(side / times) for side, times in zip(shape, factor, strict=True))
+        group.create_array(
+            str(level),
+            shape=sides,
+            dtype=dtype,
+            chunks=(1, *(min(side, CHUNK) for side in sides[-2:]))[-len(shape) :],
+            fill_value=0,
+            chunk_key_encoding={"name": "v2", "separator": "/"},
+            compressors=blosc,
+        )
 
 
 def write_chunks(path: Path, page: int, chunks: Iterator[tuple[tuple[slice, slice], np.ndarray]]) -> None:
@@ -128,3 +148,16 @@ def write_chunks(path: Path, page: int, chunks: Iterator[tuple[tuple[slice, slic
     array = zarr.open_array(path / "0", mode="r+", zarr_format=2)
     for window, pixels in chunks:
         array[(page, *window)[-array.ndim :]] = pixels
+
+
+def fill_pyramid(path: Path, page: int, levels: int) -> None:
+    """Each level takes every second pixel of the one below, so ids stay ids and the first pixel stays put."""
+    import zarr
+
+    arrays: list[Any] = [
+        zarr.open_array(path / str(level), mode="r+", zarr_format=2) for level in range(levels)
+    ]
+    for finer, coarser in itertools.pairwise(arrays):
+        for window in blocks(whole(coarser.shape), CHUNK):
+            source = (slice(2 * side.start, 2 * side.stop, 2) for side in window)
+            coarser[(page, *window)[-coarser.ndim :]] = finer[(page, *source)[-finer.ndim :]]

@@ -1,4 +1,4 @@
-"""The order of a job's tasks: plan all sections, then solve, join and write each file in turn.
+"""The order of a job's tasks: plan all sections, then solve, link and write each series in turn.
 
 Every step is left out if its file exists, which is all there is to resuming. The engine's executor does
 the scheduling; the coroutines here only say what waits for what.
@@ -8,34 +8,33 @@ import asyncio
 import itertools
 import json
 import logging
+import re
 import shutil
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
 from stc.errors import InputError
 from stc.inference.choice import spread
-from stc.inference.ids import id_ranges, id_type
+from stc.inference.ids import Ids, id_ranges, id_type
 from stc.inference.plan import announce
 from stc.inference.results import LOW_CONFIDENCE
 from stc.io import writers
-from stc.io.rulers import Ruler
 from stc.io.stack import Stack
-from stc.jobs import tasks, writing
+from stc.io.units import USUAL_THICKNESS
+from stc.jobs import linking, outputs, tasks
 from stc.jobs.engines import Workers
-from stc.jobs.folder import OutputFolder, remove
+from stc.jobs.folder import OutputFolder, digest, remove
 from stc.jobs.inputs import Input
-from stc.jobs.placement import output_rulers
-from stc.jobs.store import RESULT
-from stc.jobs.tasks import Item, Setup
+from stc.jobs.store import NEURONS, RESULT, Store
+from stc.jobs.tasks import Item, Part, Setup
 from stc.jobs.writing import Layer
-
-File = tuple[Input, list[Item]]
+from stc.linking.blocks import lay_out
+from stc.linking.evidence import MOST_BACK
 
 COUNTS = "counts.json"  # neurons per section, null where one failed: what the file's outputs were made from
 SAME_WARNINGS = 3
@@ -64,7 +63,8 @@ class Flow:
         self._under_way = asyncio.Semaphore(workers.slots + 1)
         self._warned: Counter[str] = Counter()
 
-    async def run(self, files: list[File], finished: list[File]) -> None:
+    async def run(self, parts: list[Part], finished: list[Part]) -> None:
+        files = [file for part in parts for file in part.files]
         # A broken model must show before old results are removed. All workers load it meanwhile.
         loads = (self._call(tasks.load_model, self._setup) for _ in range(self._workers.count))
         await asyncio.gather(*loads)
@@ -73,23 +73,25 @@ class Flow:
             if its_items[0].store.model() == "":  # its tiles would not fit ours
                 remove(self._folder.work(each), self._folder.own)
                 self._folder.work(each).mkdir()
-        models = await self._choose(files + finished)
-        items = [(item, models[each.stack]) for each, its_items in files for item in its_items]
+        models = await self._choose(parts + finished)
+        items = [(item, models[part.items[0].section.stack]) for part in parts for item in part.items]
         with tqdm(total=len(items), desc="Planning", unit="section", disable=None, leave=False) as self._bar:
             missing = await asyncio.gather(*itertools.starmap(self._plan, items))
         with tqdm(total=sum(missing), desc="Segmenting", unit="tile", delay=2, mininterval=1) as self._bar:
             try:
-                await asyncio.gather(*(self._file(*file) for file in files))
+                await asyncio.gather(*map(self._part, parts))
             except BaseException:
                 # What ends the job, such as a dead worker, fails the other tasks too. One message is enough.
                 asyncio.get_running_loop().set_exception_handler(lambda *_: None)
                 raise
 
-    async def _choose(self, files: list[File]) -> dict[Stack, str]:
+    async def _choose(self, parts: list[Part]) -> dict[Stack, str]:
         """Files of one pixel size and type count as one stack, and get one model: also those added later."""
-        alike, scales = defaultdict(list), self._setup.scales
-        for each, items in files:
-            alike[each.sections[0].pixel_size, each.stack.source.dtype] += items
+        alike: dict[Any, list[Item]] = defaultdict(list)
+        scales = self._setup.scales
+        for part in parts:
+            first = part.items[0].section
+            alike[first.pixel_size, first.stack.source.dtype] += part.items
         models: dict[Stack, str] = {}
         for items in alike.values():
             model = next((known for item in items if (known := item.store.model()) in scales), None)
@@ -105,85 +107,116 @@ class Flow:
         if not item.store.has("plan.json"):
             await self._attempt(item, tasks.plan, self._setup, item, model)
         self._bar.update()
-        if item.store.path in self.failures:
+        if self._failed(item):
             return 0
         plan = item.store.plan()
         self._warn(item, plan.levels.warnings)
         return len(item.store.missing_tiles(plan.grid))
 
-    async def _file(self, each: Input, items: list[Item]) -> None:
-        counts = await asyncio.gather(*map(self._section, items))
-        if all(count is None for count in counts):
+    async def _part(self, part: Part) -> None:
+        await asyncio.gather(*map(self._section, part.items))
+        if all(map(self._failed, part.items)):
             return
-        work, targets = self._folder.work(each), self._folder.targets(each)
-        if counts != _written_counts(work):
-            for stale in (*targets.values(), work / "staged"):
-                remove(stale, work)
-            writers.write_json(work / COUNTS, counts)
-        ranges = id_ranges(count or 0 for count in counts)
-        layers = [
-            Layer(None if count is None else item.store, ids)
-            for item, count, ids in zip(items, counts, ranges, strict=True)
-        ]
-        dtypes = {
-            "labels": id_type(ranges),
-            "membranes": np.dtype(np.uint8),
-            "probabilities": np.dtype(np.float32),
-        }
-        missing = [kind for kind, target in targets.items() if not target.exists()]
-        rulers = output_rulers(each)
-        await asyncio.gather(*(self._write(each, kind, dtypes[kind], layers, rulers) for kind in missing))
-        if None not in counts:
-            for item in items:
+        link = self._setup.options.link
+        if link:
+            await self._link(part)
+        for each, items in part.files:
+            counts = [None if self._failed(item) else self._finished(item) for item in items]
+            if all(count is None for count in counts):
+                continue
+            if counts != _written_counts(self._folder.work(each)):
+                outputs.remove_written(self._folder, each)
+                writers.write_json(self._folder.work(each) / COUNTS, counts)
+            stores = [None if self._failed(item) else item.store for item in items]
+            ids: Sequence[Ids]
+            if link:
+                ids = [store.slices().ids if store else range(0) for store in stores]
+                largest = self._links(part).verdict()["neurons"]
+            else:
+                ids = id_ranges(count or 0 for count in counts)
+                largest = sum(map(len, ids))
+            layers = [*map(Layer, stores, ids, each.images)]
+            await outputs.write_missing(self._call, self._folder, each, layers, id_type(largest))
+        if not any(map(self._failed, part.items)):
+            for item in part.items:
                 shutil.rmtree(item.store.path / "tiles", ignore_errors=True)
 
-    async def _section(self, item: Item) -> int | None:
-        """Returns the number of neurons, or None if the section failed."""
-
+    async def _section(self, item: Item) -> None:
         async def solve(tile: int) -> None:
             await self._attempt(item, tasks.solve, self._setup, item, tile)
             self._bar.update()
 
-        if item.store.path in self.failures:
-            return None
+        if self._failed(item):
+            return
+        last, its_file = (tasks.join, NEURONS) if self._setup.options.link else (tasks.finish, RESULT)
         async with self._under_way:
-            plan = item.store.plan()
-            await asyncio.gather(*map(solve, item.store.missing_tiles(plan.grid)))
-            if not item.store.has(RESULT):
-                await self._attempt(item, tasks.finish, self._setup, item)
-        if item.store.path in self.failures:
-            return None
-        row = item.store.row()
-        said_elsewhere = [*plan.levels.warnings, LOW_CONFIDENCE]
+            await asyncio.gather(*map(solve, item.store.missing_tiles(item.store.plan().grid)))
+            if not item.store.has(its_file):
+                await self._attempt(item, last, item)
+
+    async def _link(self, part: Part) -> None:
+        series, items, links, setup = part.series, part.items, self._links(part), self._setup
+        stores = [None if self._failed(item) else item.store for item in items]
+        counts = self._begin_links(part, stores)
+        plan = next(store for store in stores if store).plan()
+        height, width = series.sections[0].stack.shape[1:]
+        frame = linking.Frame(
+            (height, width), plan.pixel_size, series.thickness or USUAL_THICKNESS, plan.model
+        )
+        depths = [number * frame.thickness for number in series.numbers]
+        layout = lay_out(len(items), frame.sheet(None).shape, setup.tiling.block)
+        steps = 2 * len(items) + len(layout) + 1
+        with tqdm(total=steps, desc="Linking", unit="step", delay=2, mininterval=1) as bar:
+
+            async def step(name: str, task: Callable[..., None], *arguments: Any) -> None:
+                if not links.has(name):
+                    await self._call(task, setup, links, *arguments)
+                bar.update()
+
+            async def gather(z: int) -> None:
+                near = slice(max(z - MOST_BACK, 0), z + 1)
+                await step(f"evidence-{z}.npz", linking.gather, frame, z, stores[near], depths[near])
+
+            async def finish(z: int, item: Item, ids: range) -> None:
+                if not (links.has(f"section-{z}.npz") and item.store.has(RESULT)):
+                    await self._attempt(
+                        item, linking.finish, item, links, z, range(ids.start - 1, ids.stop - 1)
+                    )
+                bar.update()
+
+            await asyncio.gather(*map(gather, range(len(items))))
+            await asyncio.gather(
+                *(step(f"block-{n}.npz", linking.solve, counts, n, block) for n, block in enumerate(layout))
+            )
+            await step(linking.VERDICT, linking.join, frame, counts, len(layout))
+            await asyncio.gather(*map(finish, itertools.count(), items, id_ranges(counts)))
+
+    def _links(self, part: Part) -> linking.Links:
+        return linking.links_in(self._folder.work(part.series.inputs[0]))
+
+    def _begin_links(self, part: Part, stores: list[Store | None]) -> list[int]:
+        """Returns the number of each section's pieces. What was linked from other pieces is removed."""
+        links, counts, digests = self._links(part), [], []
+        for store in stores:
+            areas = store.neurons().areas.tolist() if store else None
+            counts.append(len(areas or ()))
+            digests.append(digest(areas))
+        if not links.has(key := digest(digests)):
+            for each in part.series.inputs:
+                outputs.remove_written(self._folder, each)
+            remove(links.path, links.path.parent)
+            links.path.mkdir()
+            (links.path / key).touch()
+        return counts
+
+    def _failed(self, item: Item) -> bool:
+        return item.store.path in self.failures
+
+    def _finished(self, item: Item) -> int:
+        """Says what is left to say of a section, and returns the number of its neuron slices."""
+        row, said_elsewhere = item.store.row(), [*item.store.plan().levels.warnings, LOW_CONFIDENCE]
         self._warn(item, [warning for warning in row["warnings"] if warning not in said_elsewhere])
         return row["neurons"]
-
-    async def _write(
-        self, each: Input, kind: str, dtype: np.dtype, layers: list[Layer], rulers: list[Ruler]
-    ) -> None:
-        target, work = self._folder.targets(each)[kind], self._folder.work(each)
-        if not each.stack.is_zarr:
-            await self._call(writing.write_tiff, kind, dtype, layers, each.shape, rulers, target, work)
-            return
-        staged = work / "staged" / kind
-        image, (height, width) = staged / "image", each.shape[-2:]
-        if not image.exists():
-            remove(staged, work)
-            writers.create_ome_zarr(
-                staged / "new", each.shape, dtype, rulers, each.stack.stem, kind == "labels"
-            )
-            (staged / "new").rename(image)
-        calls = []
-        for page, layer in enumerate(layers):
-            for top in range(0, height, writers.CHUNK):
-                band = slice(top, min(top + writers.CHUNK, height)), slice(0, width)
-                if not (mark := staged / f"{page}-{top}").exists():
-                    calls.append(self._call(writing.write_band, kind, dtype, layer, page, band, image, mark))
-        await asyncio.gather(*calls)
-        for litter in image.rglob("*.partial"):  # Zarr's own, from a writer that was killed
-            litter.unlink()
-        image.rename(target)
-        shutil.rmtree(staged)
 
     async def _call(self, task: Callable[..., Any], *arguments: Any) -> Any:
         async with self._slots:
@@ -209,9 +242,10 @@ class Flow:
 
     def _warn(self, item: Item, warnings: list[str]) -> None:
         for warning in warnings:
-            self._warned[warning] += 1
-            if self._warned[warning] <= SAME_WARNINGS:
-                more = " summary.json lists any more of these." * (self._warned[warning] == SAME_WARNINGS)
+            kind = re.sub(r"[\d.]+", "", warning)
+            self._warned[kind] += 1
+            if self._warned[kind] <= SAME_WARNINGS:
+                more = " summary.json lists any more of these." * (self._warned[kind] == SAME_WARNINGS)
                 log.warning("%s: %s.%s", place(item), warning, more)
 
 

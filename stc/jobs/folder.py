@@ -19,12 +19,18 @@ from stc.errors import InputError
 from stc.io.writers import write_json
 from stc.jobs.inputs import Input
 
-KINDS = ("labels", "membranes", "probabilities")
+KINDS = ("labels", "membranes", "probabilities", "image")
 SUMMARY, SEGMENTS, REPORT = "summary.json", "segments.csv", "report.html"
+NEURON_TABLE = "neurons.csv"
 
 
 def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:20]
+
+
+def overviews(settings: dict[str, Any]) -> list[str]:
+    """The files that describe a whole job."""
+    return [SEGMENTS, REPORT, SUMMARY, *[NEURON_TABLE] * bool(settings.get("link"))]
 
 
 def remove(path: Path, scratch: Path) -> None:
@@ -48,12 +54,12 @@ class OutputFolder:
         self._inputs, self._settings = inputs, json.loads(json.dumps(settings))
         self._files: dict[str, Any] = {}
         for each in inputs:
-            stem = each.stack.stem
+            stem = each.stem
             self._files[stem] = {"key": digest([settings, stem, signatures[stem]]), "outputs": each.outputs}
         self._doomed: list[Path] = []
 
     def work(self, each: Input) -> Path:
-        return self.scratch / self._files[each.stack.stem]["key"]
+        return self.scratch / self._files[each.stem]["key"]
 
     def targets(self, each: Input) -> dict[str, Path]:
         return {kind: self.path / kind / name for kind, name in each.outputs.items()}
@@ -94,8 +100,8 @@ class OutputFolder:
 
     def _in_the_way(self, overwrite: bool) -> list[Path]:
         settings, files = self._recorded()
-        ours = self._existing(files) + [self.path / name for name in (SEGMENTS, REPORT, SUMMARY) if files]
-        wanted = self._existing(self._files) + [self.path / name for name in (SEGMENTS, REPORT, SUMMARY)]
+        ours = self._existing(files) + [self.path / name for name in overviews(settings) if files]
+        wanted = self._existing(self._files) + [self.path / name for name in overviews(self._settings)]
         known = set(ours)
         foreign = [path for path in wanted if path.exists() and path not in known]
         changed = [
@@ -110,7 +116,8 @@ class OutputFolder:
         if not changed:
             cause = f"holds {foreign[0].relative_to(self.path)}, which this job did not write"
         elif settings != self._settings:
-            differing = ", ".join(key for key, value in self._settings.items() if settings.get(key) != value)
+            keys = self._settings | settings
+            differing = ", ".join(key for key in keys if settings.get(key) != self._settings.get(key))
             cause = f"holds the results of another job, which differs in: {differing}"
         else:
             cause = f"holds results for {changed[0]}, which has changed or is not in this input"

@@ -21,10 +21,10 @@ from stc.inference.tiles import lay_out
 from stc.jobs import summary
 from stc.jobs.engines import Workers
 from stc.jobs.flow import Flow, is_done
-from stc.jobs.folder import REPORT, SEGMENTS, SUMMARY, OutputFolder, digest
-from stc.jobs.inputs import Input, signatures
+from stc.jobs.folder import SUMMARY, OutputFolder, digest, overviews
+from stc.jobs.inputs import Input, Series, signatures
 from stc.jobs.store import Store
-from stc.jobs.tasks import Item, Setup
+from stc.jobs.tasks import Item, Part, Setup
 from stc.report.html import sample
 
 Engine = Callable[[int], AbstractContextManager[Workers]]  # takes how many workers the job can keep busy
@@ -36,11 +36,16 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Job:
-    inputs: list[Input]
+    series: list[Series]
     setup: Setup
     sections: str | None = None  # as typed
     errors: list[str] = field(default_factory=list)  # of files that cannot be read
     config: dict[str, Any] = field(default_factory=dict)  # only recorded
+    thickness: float | None = None  # as typed
+
+    @property
+    def inputs(self) -> list[Input]:
+        return [each for series in self.series for each in series.inputs]
 
     def folder(self, path: Path | None) -> OutputFolder:
         """The folder at `path`, or else one under outputs/ that only this very job gets."""
@@ -52,9 +57,20 @@ class Job:
             "sections": self.sections,
         }
         contents = signatures(self.inputs)
+        # Later options count only once they are set, so that the folders of earlier jobs still resume.
+        later = {"format": self.inputs[0].format, "section_thickness": self.thickness}
+        settings |= {key: value for key, value in later.items() if value}
+        if not self.setup.options.link:
+            del settings["link"], settings["block"]
+        else:  # a file's ids depend on its whole volume
+            for series in self.series:
+                volume = digest(
+                    [[contents[each.stem] for each in series.inputs], series.numbers, series.thickness]
+                )
+                contents |= {each.stem: [volume] for each in series.inputs}
         if path is None:
             first = self.inputs[0].stack
-            name = first.stem if len(self.inputs) == 1 else first.path.absolute().parent.name
+            name = self.inputs[0].stem if len(self.inputs) == 1 else first.path.absolute().parent.name
             path = Path("outputs", f"{name[:80]}-{digest([settings, contents])[:8]}")
         return OutputFolder(path, self.inputs, settings, contents)
 
@@ -64,7 +80,12 @@ class Job:
         shown = {numbers[index] for index in sample(len(numbers))}
         return [
             [
-                Item(section, truth, Store(folder.work(each) / str(section.z)), number in shown)
+                Item(
+                    section,
+                    truth,
+                    Store(folder.work(each) / str(number if each.is_gathered else section.z)),
+                    number in shown,
+                )
                 for section, number, truth in zip(each.sections, each.numbers, each.truths, strict=True)
             ]
             for each in self.inputs
@@ -73,27 +94,31 @@ class Job:
 
 def run(job: Job, folder: OutputFolder, engine: Engine, overwrite: bool = False) -> dict[str, Any]:
     """Does what is missing in `folder`, and returns the summary."""
-    started, files = time.perf_counter(), list(zip(job.inputs, job.items(folder), strict=True))
+    started, items = time.perf_counter(), iter(job.items(folder))
+    parts = [Part(series, [next(items) for _ in series.inputs]) for series in job.series]
     with folder.claim(overwrite) as resuming:
-        done = [resuming and is_done(folder, each) for each in job.inputs]
-        finished, pending = list(compress(files, done)), list(compress(files, map(not_, done)))
-        if not pending and (earlier := _earlier_summary(folder)) and earlier.get("errors") == job.errors:
+        done = [resuming and all(is_done(folder, each) for each in series.inputs) for series in job.series]
+        finished, pending = list(compress(parts, done)), list(compress(parts, map(not_, done)))
+        if (
+            not pending
+            and (earlier := _earlier_summary(folder, job.setup.options.link))
+            and earlier.get("errors") == job.errors
+        ):
             log.info("%s already holds these results.", folder.shown)
             return earlier
-        if len(pending) < len(files):
-            log.info("Resuming: %d of %d files are done.", len(files) - len(pending), len(files))
+        left = [each for part in pending for each in part.series.inputs]
+        if finished:
+            log.info("Resuming: %d of %d files are done.", len(job.inputs) - len(left), len(job.inputs))
         try:
             failures = {}
             if pending:
-                with engine(_useful_workers([each for each, _ in pending], job.setup)) as workers:
+                with engine(_useful_workers(left, job.setup)) as workers:
                     flow = Flow(workers, job.setup, folder)
                     asyncio.run(flow.run(pending, finished))
                 failures = flow.failures
             else:
                 folder.begin()
-            return summary.write(
-                folder, files, failures, job.setup.options.method, job.config, job.errors, started
-            )
+            return summary.write(folder, parts, failures, job.setup.options, job.config, job.errors, started)
         except BrokenExecutor:
             raise InputError(
                 f"A worker died. If memory ran out, lower engine.workers or tile.\n{GO_ON}"
@@ -103,9 +128,9 @@ def run(job: Job, folder: OutputFolder, engine: Engine, overwrite: bool = False)
             raise InputError(f"{cause}.\n{GO_ON}") from None
 
 
-def _earlier_summary(folder: OutputFolder) -> dict[str, Any] | None:
+def _earlier_summary(folder: OutputFolder, link: bool) -> dict[str, Any] | None:
     try:
-        complete = all((folder.path / name).exists() for name in (SEGMENTS, REPORT))
+        complete = all((folder.path / name).exists() for name in overviews({"link": link}))
         return json.loads((folder.path / SUMMARY).read_bytes()) if complete else None
     except (FileNotFoundError, ValueError):
         return None

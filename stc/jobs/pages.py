@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stc.arrays.windows import Window, overlap, shape_of
+from stc.inference.ids import with_ids
 from stc.inference.plan import Plan, Section
-from stc.jobs.store import Store
+from stc.jobs.store import SLICES, Store
 
 if TYPE_CHECKING:
     from stc.report.html import Page
@@ -46,12 +47,28 @@ def save(store: Store, section: Section, truth: np.ndarray | None) -> None:
         section.stack.read(section.z, crop) if is_map else store.reader("probabilities")(crop)
     )
     arrays["labels"] = store.reader("labels")(crop)
+    if store.has(SLICES):
+        arrays["ids"] = store.slices().ids
     if truth is not None:
         arrays["truth"] = truth[crop]
     small = {
         name: array.astype(np.float16) if array.dtype.kind == "f" else array for name, array in arrays.items()
     }
     store.save(FILE, {**small, "crop": [(side.start, side.stop) for side in crop]}, compress=True)
+
+
+def side_line(store: Store, ids: np.ndarray) -> dict[str, Any]:
+    """The middle row of a linked section: its image, or else its map, and its ids."""
+    joined = store.joined()
+    height, width = joined.plan.levels.shape
+    left = max((width - LARGEST_SIDE) // 2, 0)
+    line = slice(height // 2, height // 2 + 1), slice(left, min(left + LARGEST_SIDE, width))
+    image = joined.read("image", line)[0].astype(np.int16)
+    return {
+        "y": height // 2,
+        "grey": image if image.any() else 127 - joined.read("map", line)[0].astype(np.int16),
+        "ids": with_ids(store.reader("labels")(line)[0], ids, np.int64),
+    }
 
 
 def load(store: Store, section: Section, title: str, facts: dict[str, Any]) -> "Page":
@@ -65,4 +82,5 @@ def load(store: Store, section: Section, title: str, facts: dict[str, Any]) -> "
         facts = {**facts, "shown": f"only rows {top}-{bottom - 1} and columns {left}-{right - 1}"}
     image, truth = arrays.pop("image", None), arrays.pop("truth", None)
     probabilities, labels = arrays.pop("probabilities"), arrays.pop("labels")
-    return Page(title, image, probabilities, labels, truth, arrays, facts)
+    ids = arrays.pop("ids", None)
+    return Page(title, image, probabilities, labels, truth, arrays, facts, ids)

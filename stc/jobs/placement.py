@@ -1,6 +1,7 @@
 """Where the outputs of an input lie in space."""
 
 import logging
+from pathlib import Path
 
 import numpy as np
 
@@ -20,12 +21,13 @@ def output_rulers(each: Input) -> list[Ruler]:
     sections = _placed(each.sections)
     stack, size = sections[0].stack, each.sections[0].pixel_size
     through, down, across = (
-        stated if stack.is_zarr and each.stack.is_zarr and _has_scale(stated) else stated.with_step(believed)
+        stated if stack.is_zarr and each.is_zarr and _has_scale(stated) else stated.with_step(believed)
         for stated, believed in zip(stack.rulers, (stack.section_thickness, size, size), strict=True)
     )
-    if each.stack.is_2d:
+    if len(each.shape) == 2:
         return [down, across]
-    return [_of_chosen(through, sections), down, across]
+    places = [number - 1 for number in each.numbers] if each.is_gathered else [s.z for s in sections]
+    return [_of_chosen(through, places, stack.path), down, across]
 
 
 def _has_scale(ruler: Ruler) -> bool:
@@ -43,15 +45,15 @@ def _placed(sections: list[Section]) -> list[Section]:
     return sections
 
 
-def _of_chosen(ruler: Ruler, sections: list[Section]) -> Ruler:
+def _of_chosen(ruler: Ruler, places: list[int], path: Path) -> Ruler:
     """The ruler of some of a stack's sections. Uneven ones have none, and a wrong one would misplace them."""
-    strides = np.unique(np.diff([section.z for section in sections])).tolist() or [1]
+    strides = np.unique(np.diff(places)).tolist() or [1]
     if len(strides) == 1 and strides[0] > 0:
-        return Ruler(ruler.step * strides[0], ruler.start + ruler.step * sections[0].z, ruler.unit)
+        return Ruler(ruler.step * strides[0], ruler.start + ruler.step * places[0], ruler.unit)
     if ruler != Ruler():
         log.warning(
             "%s: the chosen sections are unevenly spaced, so the outputs state no spacing or offset along z. "
             "To overlay the input, run each range of sections= on its own.",
-            sections[0].stack.path,
+            path,
         )
     return Ruler()

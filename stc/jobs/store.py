@@ -11,26 +11,38 @@ import numpy as np
 
 from stc.arrays.windows import Window, shape_of
 from stc.inference.confidence import Doubt
+from stc.inference.joined import TILES_IN_MEMORY, Joined
 from stc.inference.plan import Plan
 from stc.inference.results import Outcome, SectionResult
 from stc.inference.seams import Masks, Neurons
 from stc.inference.solving import Tile
 from stc.inference.tiles import Grid
+from stc.inference.volumes import Slices, read_slices
 from stc.io.writers import atomic, write_json
 from stc.preprocess.levels import Levels
 
-RESULT = "facts.json"
-TILES_IN_MEMORY = 6  # a window of the output meets up to four, and mending a seam looks at two more
+NEURONS, SLICES, RESULT = "neurons.npz", "slices.npz", "facts.json"
 
 
 @dataclass(frozen=True)
-class Store:
-    """The steps are: plan, tiles, neurons and result. A section that has its result is finished."""
-
+class Folder:
     path: Path
 
     def has(self, name: str) -> bool:
         return (self.path / name).exists()
+
+    def save(self, name: str, arrays: dict[str, Any], compress: bool = False) -> None:
+        with atomic(self.path / name) as file:
+            (np.savez_compressed if compress else np.savez)(file, **arrays)
+
+    def load(self, name: str) -> dict[str, np.ndarray]:
+        with np.load(self.path / name) as arrays:
+            return dict(arrays)
+
+
+@dataclass(frozen=True)
+class Store(Folder):
+    """The steps are: plan, tiles, neurons, if linked slices, and result. One with its result is finished."""
 
     def save_plan(self, plan: Plan) -> None:
         (self.path / "tiles").mkdir(parents=True, exist_ok=True)
@@ -55,17 +67,19 @@ class Store:
         arrays = {
             "membranes": np.packbits(tile.membranes),
             "facts": np.array(json.dumps(asdict(tile.outcome))),
+            **tile.cues,
         }
         if with_probabilities:
             arrays["probabilities"] = tile.probabilities
         arrays |= {f"stage_{name}": stage for name, stage in tile.stages.items()}
-        (self.path / RESULT).unlink(missing_ok=True)  # it describes the tiles that were there before
+        for name in (RESULT, NEURONS):  # they describe the tiles that were there before
+            (self.path / name).unlink(missing_ok=True)
         (self.path / "tiles").mkdir(exist_ok=True)
         self.save(f"tiles/{number}.npz", arrays)
 
-    def outcome(self, tile: int) -> Outcome:
-        saved = json.loads(self._of_tile(tile, "facts").item())
-        return Outcome(**saved | {"doubt": Doubt(**saved["doubt"])})
+    def outcomes(self) -> list[Outcome]:
+        tiles = (json.loads(self._of_tile(tile, "facts").item()) for tile in range(len(self.plan().grid)))
+        return [Outcome(**saved | {"doubt": Doubt(**saved["doubt"])}) for saved in tiles]
 
     def stages(self, tile: int) -> dict[str, np.ndarray]:
         arrays = self.load(f"tiles/{tile}.npz")
@@ -83,7 +97,14 @@ class Store:
         return mask
 
     def neurons(self) -> Neurons:
-        return Neurons(**self.load("neurons.npz"))
+        return Neurons(**self.load(NEURONS))
+
+    def joined(self) -> Joined:
+        plan = self.plan()
+        return Joined(plan, self.neurons(), self.masks(plan.grid), self._of_tile)
+
+    def slices(self) -> Slices:
+        return Slices(**self.load(SLICES))
 
     def save_result(self, result: SectionResult) -> None:
         write_json(self.path / RESULT, result.row())
@@ -93,22 +114,10 @@ class Store:
         return json.loads((self.path / RESULT).read_bytes())
 
     def reader(self, kind: str) -> Callable[[Window], np.ndarray]:
-        """Reads any window of the section's "labels" or "probabilities"."""
-        grid = self.plan().grid
-        if kind == "labels":
-            core = functools.partial(self.neurons().labels, grid, self.masks(grid))
-        else:
-            core = functools.partial(self._of_tile, name="probabilities")
-        cached = functools.lru_cache(TILES_IN_MEMORY)(core)
-        return lambda window: grid.assemble(window, cached, np.uint32 if kind == "labels" else np.float32)
-
-    def save(self, name: str, arrays: dict[str, Any], compress: bool = False) -> None:
-        with atomic(self.path / name) as file:
-            (np.savez_compressed if compress else np.savez)(file, **arrays)
-
-    def load(self, name: str) -> dict[str, np.ndarray]:
-        with np.load(self.path / name) as arrays:
-            return dict(arrays)
+        """Reads any window of the section's "probabilities", or of its own "labels", from 1."""
+        if kind == "labels" and self.has(SLICES):
+            return functools.partial(read_slices, self.joined(), self.slices().of_pieces)
+        return functools.partial(self.joined().read, kind)
 
     def _of_tile(self, tile: int, name: str) -> np.ndarray:
         with np.load(self.path / f"tiles/{tile}.npz") as arrays:

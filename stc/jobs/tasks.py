@@ -8,16 +8,19 @@ import time
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from stc.arrays.scale import Scale
 from stc.arrays.windows import whole
 from stc.errors import InputError
 from stc.inference import choice, seams
 from stc.inference.plan import Section, Tiling, plan_section
-from stc.inference.results import conclude
+from stc.inference.results import SectionResult, conclude
 from stc.inference.solving import solve_tile
 from stc.io.model_folder import TISSUES, fingerprint, load_pipeline
 from stc.jobs import pages
-from stc.jobs.store import Store
+from stc.jobs.inputs import Input, Series
+from stc.jobs.store import NEURONS, Store
 from stc.jobs.truth import truth_for
 from stc.methods.protocol import Options
 
@@ -49,12 +52,28 @@ class Item:
     in_report: bool
 
 
+@dataclass(frozen=True)
+class Part:
+    """A series in a job."""
+
+    series: Series
+    by_input: list[list[Item]]
+
+    @property
+    def files(self) -> list[tuple[Input, list[Item]]]:
+        return list(zip(self.series.inputs, self.by_input, strict=True))
+
+    @property
+    def items(self) -> list[Item]:
+        return [item for items in self.by_input for item in items]
+
+
 def load_model(setup: Setup) -> None:
-    _pipeline(setup, "")
+    pipeline_of(setup, "")
 
 
 def choose(setup: Setup, sections: list[Section]) -> str:
-    return choice.choose([*setup.scales], functools.partial(_pipeline, setup), sections)
+    return choice.choose([*setup.scales], functools.partial(pipeline_of, setup), sections)
 
 
 def plan(setup: Setup, item: Item, model: str) -> None:
@@ -64,17 +83,27 @@ def plan(setup: Setup, item: Item, model: str) -> None:
 def solve(setup: Setup, item: Item, tile: int) -> None:
     plan = item.store.plan()
     shown = item.in_report and tile in pages.shown_tiles(plan)
-    solved = solve_tile(_pipeline(setup, plan.model), setup.options, item.section, plan, tile, stages=shown)
+    solved = solve_tile(pipeline_of(setup, plan.model), setup.options, item.section, plan, tile, stages=shown)
     item.store.save_tile(tile, solved, with_probabilities=item.section.stack.kind == "image")
 
 
-def finish(setup: Setup, item: Item) -> None:
-    """Joins a section's tiles, scores it, and keeps what the report shows of it."""
-    store, plan, started = item.store, item.store.plan(), time.perf_counter()
-    neurons = seams.join(plan.grid, store.masks(plan.grid))
-    store.save("neurons.npz", vars(neurons))
-    tiles = [store.outcome(tile) for tile in range(len(plan.grid))]
-    result = conclude(plan, tiles, neurons.areas, time.perf_counter() - started)
+def join(item: Item) -> None:
+    grid = item.store.plan().grid
+    item.store.save(NEURONS, vars(seams.join(grid, item.store.masks(grid))))
+
+
+def finish(item: Item) -> None:
+    """Of a section that is not linked."""
+    store, started = item.store, time.perf_counter()
+    join(item)
+    publish(
+        item, conclude(store.plan(), store.outcomes(), store.neurons().areas, time.perf_counter() - started)
+    )
+
+
+def publish(item: Item, result: SectionResult) -> np.ndarray | None:
+    """Scores a section, and keeps what the report shows of it. Returns its truth."""
+    store, plan = item.store, item.store.plan()
     try:
         truth, warnings = truth_for(item.section, item.truth, plan) if item.truth else (None, [])
     except InputError as error:  # no reason to lose the labels
@@ -87,9 +116,10 @@ def finish(setup: Setup, item: Item) -> None:
     if item.in_report and len(plan.grid):
         pages.save(store, item.section, truth)
     store.save_result(result)
+    return truth
 
 
-def _pipeline(setup: Setup, chosen: str) -> "Pipeline":
+def pipeline_of(setup: Setup, chosen: str) -> "Pipeline":
     """A folder may have another path now than in the plan of a resumed job."""
     with _loading:
         _check(setup.model, setup.fingerprint)

@@ -1,13 +1,15 @@
 """The tasks that write a file's outputs from its finished sections."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from stc.arrays.windows import Window, blocks, shape_of, whole
-from stc.inference.ids import with_ids
+from stc.inference.ids import Ids, with_ids
+from stc.inference.plan import Section
 from stc.io import writers
 from stc.io.rulers import Ruler
 from stc.jobs.store import Store
@@ -18,7 +20,8 @@ class Layer:
     """One section of an output file."""
 
     store: Store | None  # None for a section that failed, which stays empty
-    ids: range
+    ids: Ids
+    image: Section | None  # the raw one
 
 
 def write_tiff(
@@ -44,12 +47,27 @@ def write_band(
     mark.touch()
 
 
+def write_levels(image: Path, page: int, levels: int, mark: Path) -> None:
+    writers.fill_pyramid(image, page, levels)
+    mark.touch()
+
+
+def image_type(layers: list[Layer]) -> np.dtype:
+    """That of the raw images, but for the wide ones that Neuroglancer lacks."""
+    corner = slice(0, 1), slice(0, 1)
+    of_files = {layer.image.stack: layer.image.z for layer in layers if layer.store and layer.image}
+    dtype = np.result_type(*{stack.read(z, corner).dtype for stack, z in of_files.items()})
+    return dtype if dtype.kind in "iu" and dtype.itemsize <= 4 else np.dtype(np.float32)
+
+
 def _read(
     kind: str, dtype: np.dtype, layer: Layer, windows: list[Window]
 ) -> Iterator[tuple[Window, np.ndarray]]:
-    read = (
-        layer.store.reader("probabilities" if kind == "probabilities" else "labels") if layer.store else None
-    )
+    read: Callable[[Window], np.ndarray] | None = None
+    if layer.store and layer.image and kind == "image":
+        read = functools.partial(layer.image.stack.read, layer.image.z)
+    elif layer.store:
+        read = layer.store.reader("probabilities" if kind == "probabilities" else "labels")
     for window in windows:
         pixels = read(window) if read else np.zeros(shape_of(window), dtype)
         if kind == "membranes":

@@ -13,6 +13,7 @@ from stc.classifiers.forest import forest_map
 from stc.classifiers.refiner import refined_views
 from stc.classifiers.unet import UNet
 from stc.errors import InputError
+from stc.linking.linker import Linker
 from stc.methods.gala import Gala
 from stc.methods.graphcut import GraphCut
 from stc.methods.paper import Paper
@@ -40,6 +41,7 @@ class Pipeline:
     uses_raw: bool  # whether the methods have learnt from raw images besides the maps
     info: dict[str, Any] = field(default_factory=dict)  # where the model came from
     device: str = "cpu"
+    linker: Linker | None = None
 
     @property
     def classifier(self) -> str:
@@ -48,7 +50,7 @@ class Pipeline:
     @property
     def credit(self) -> str:
         """Who made the data that it and its base models have learnt from, and on what terms."""
-        credits = (self.info.get(key) for key in ("credit", "init_credit", "methods_credit"))
+        credits = (self.info.get(key) for key in ("credit", "init_credit", "methods_credit", "link_credit"))
         return " ".join(dict.fromkeys(credit for credit in credits if credit))
 
     @property

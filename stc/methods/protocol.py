@@ -19,6 +19,10 @@ PROOF = dict.fromkeys(METHODS, "This method reports no gap.") | {
     "are contracted. They say that it is best under the learned costs, not that it is right.",
     "paper": "Status and gap cover the ILP of Eqs. 1-12, before specks are dropped and outlines grown.",
 }
+LINK_PROOF = (
+    "Status and gap under linking cover the multicut of each block and the one that joins the blocks, each "
+    "after its sure edges are contracted. They do not prove the whole volume best, nor its neurons right."
+)
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,7 @@ class Options:
     gap: float = 0.005  # the optimality gap at which the paper's solver may stop
     time_limit: float = 60.0
     continuity: bool = True  # no membrane ends loosely: Eq. 7, or the cycle inequalities of the multicut
+    link: bool = False  # leave the doubtful boundaries standing, for the multicut of the volume
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:

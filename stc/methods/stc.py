@@ -50,6 +50,8 @@ class Stc(Method[Regions, Cut]):
         pinned = [end for each in constraints for _, *ends in each.inequality().terms for end in ends]
         sure = [biased(level, -max(options.bias, 0)) for level in SURE]
         graph, likelihood = agglomerate(problem.graph, self.edge_classifier, sure, pinned)
+        if options.link:
+            return Cut(np.arange(len(graph)), "optimal", 0.0, 0.0, graph, likelihood)
         costs = edge_costs(graph, likelihood, biased(LEVEL, -options.bias))
         if not (options.continuity or constraints):  # each edge decides alone, and loose ends fall away
             least = float(costs.clip(max=0).sum())

@@ -8,6 +8,7 @@ from typing import Any
 
 _HOMES = {
     "overlap_scores": "overlap",
+    "volume_scores": "overlap",
     "tolerant_edit_distance": "ted",
     "RandError": "modules",
     "RandIndex": "modules",

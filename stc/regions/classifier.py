@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from stc.arrays.trees import Forest
-from stc.regions.features import edge_features, region_graph
+from stc.regions.features import Features, edge_features
 from stc.regions.graph import RegionGraph
 
 
@@ -20,7 +20,9 @@ class EdgeClassifier:
     weights: np.ndarray  # the last is the intercept
 
     def __call__(self, graph: RegionGraph) -> np.ndarray:
-        features = edge_features(graph)
+        return self.judge(edge_features(graph))
+
+    def judge(self, features: Features) -> np.ndarray:
         rows = np.column_stack([features[name] for name in self.features])
         return (self.forest.predict(rows) + expit(rows @ self.weights[:-1] + self.weights[-1])) / 2
 
@@ -34,7 +36,4 @@ class EdgeClassifier:
 
     @classmethod
     def from_arrays(cls, features: Sequence[str], arrays: dict[str, np.ndarray]) -> "EdgeClassifier":
-        """Tries it on a small graph, so that an unknown feature or a wrong count shows now."""
-        classifier = cls(tuple(features), Forest.from_arrays(arrays), arrays["weights"])
-        classifier(region_graph(np.eye(8, dtype=np.float32), None))
-        return classifier
+        return cls(tuple(features), Forest.from_arrays(arrays), arrays["weights"])

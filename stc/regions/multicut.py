@@ -107,6 +107,11 @@ def multicut(
     )
 
 
+def greedy_multicut(size: int, edges: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """Each node's segment in a good partition that is quickly found."""
+    return _greedy(_stated(size, edges, costs, (), np.arange(size)))
+
+
 def _stated(
     size: int, edges: np.ndarray, costs: np.ndarray, constraints: Sequence[Constraint], nodes: np.ndarray
 ) -> _Problem:

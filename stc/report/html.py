@@ -20,7 +20,13 @@ from stc.report.gaps import closed_gaps
 
 MOST_PAGES = 16
 GAP_COLOUR = "#ffe600"
-SCORE_NAMES = {"rand_error": "Rand error", "voi": "VoI (bits)", "ted": "TED per neuron"}
+SCORE_NAMES = {
+    "rand_error": "Rand error",
+    "voi": "VoI (bits)",
+    "ted": "TED per neuron",
+    "rand_error_3d": "3D Rand error",
+    "voi_3d": "3D VoI (bits)",
+}
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,17 @@ class Page:
     truth: np.ndarray | None
     stages: dict[str, np.ndarray]
     facts: dict[str, Any]
+    ids: np.ndarray | None = None  # in a linked stack, the neuron of each label from 1
+
+
+@dataclass(frozen=True)
+class SideView:
+    """One row of each section of a linked stack."""
+
+    title: str
+    grey: np.ndarray
+    ids: np.ndarray
+    stretch: float  # the height of a row, in pixels
 
 
 def sample(count: int) -> list[int]:
@@ -41,7 +58,9 @@ def sample(count: int) -> list[int]:
     return np.linspace(0, count - 1, min(count, MOST_PAGES)).round().astype(int).tolist()
 
 
-def render(pages: Iterable[Page], total_sections: int, summary: dict[str, Any]) -> str:
+def render(
+    pages: Iterable[Page], total_sections: int, summary: dict[str, Any], side: SideView | None = None
+) -> str:
     """Takes one page at a time, so only one section's arrays need be in memory."""
     shown = [_page(page) for page in pages]
     scope = f"{total_sections:,} section{'s' * (total_sections != 1)}"
@@ -54,7 +73,8 @@ def render(pages: Iterable[Page], total_sections: int, summary: dict[str, Any]) 
         "totals": _totals(summary),
         "details": json.dumps(details, indent=2, default=str, ensure_ascii=False),
         "errors": summary.get("errors", []),
-        "pages": shown,
+        "pages": shown + ([_side_page(side)] if side else []),
+        "side": side is not None,
     }
     loader = jinja2.FileSystemLoader(Path(__file__).with_name("templates"))
     template = jinja2.Environment(loader=loader, autoescape=True).get_template("report.html")
@@ -66,6 +86,7 @@ def _totals(summary: dict[str, Any]) -> list[tuple[str, str]]:
     sections = summary.get("sections", [])
     statuses = Counter(str(section.get("status")).replace("_", " ") for section in sections)
     counts = {
+        "Neurons": sum(volume["neurons"] for volume in summary.get("linking", [])),
         "Neuron slices": sum(section.get("neurons", 0) for section in sections),
         **{f"Sections: {status}": count for status, count in statuses.items()},
         "Sections with warnings": sum(bool(section.get("warnings")) for section in sections),
@@ -112,6 +133,23 @@ def _page(page: Page) -> dict[str, Any]:
     return shown
 
 
+def _side_page(side: SideView) -> dict[str, Any]:
+    neurons = {
+        "name": "Neurons",
+        "about": "The first section is on top.",
+        "picture": _uri(pictures.linked(side.ids)),
+    }
+    return {
+        "title": side.title,
+        "size": (side.ids.shape[1], side.ids.shape[0] * side.stretch),
+        "behind": _uri(pictures.raw(side.grey)),
+        "stages": [neurons],
+        "closed": _uri(pictures.painted(np.zeros((1, 1)), [])),
+        "gaps": [],
+        "facts": [],
+    }
+
+
 def _stages(page: Page) -> Iterable[tuple[str, str, Image.Image]]:
     stages = page.stages
     yield "Map", "The probability of membrane: dark is likely.", pictures.membrane_map(page.probabilities)
@@ -125,7 +163,14 @@ def _stages(page: Page) -> Iterable[tuple[str, str, Image.Image]]:
     if "region_prior" in stages:
         yield "Region prior", "Bright faces are likely to be interior.", pictures.grey(stages["region_prior"])
     yield "Membranes", "The boundaries between neurons.", pictures.painted(page.labels == 0, ["#00d5ff"])
-    yield "Neurons", "One colour per neuron slice.", pictures.neurons(page.labels)
+    if page.ids is None:
+        yield "Neurons", "One colour per neuron slice.", pictures.neurons(page.labels)
+    else:
+        yield (
+            "Neurons",
+            "A neuron keeps its colour in all sections.",
+            pictures.linked(np.r_[0, page.ids][page.labels]),
+        )
 
 
 def _ring(rows: slice, columns: slice) -> tuple[float, float, float]:

@@ -48,6 +48,11 @@ def neurons(labels: np.ndarray) -> Image.Image:
     return painted(index, [*_NEURON_COLOURS, UNLABELLED_COLOUR])
 
 
+def linked(ids: np.ndarray) -> Image.Image:
+    """The colour goes by the id alone, so it is the same in every picture."""
+    return painted(np.where(ids > 0, (ids - 1) % len(_NEURON_COLOURS) + 1, 0), _NEURON_COLOURS)
+
+
 def painted(index: np.ndarray, colours: list[str]) -> Image.Image:
     """Pixels of value 1, 2, ... in these colours; 0 is see-through, or black where nothing is behind it."""
     picture = Image.fromarray(index.astype(np.uint8))

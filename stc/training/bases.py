@@ -27,6 +27,8 @@ def with_base(recipe: Recipe, dataset: Dataset) -> Recipe:
         raise InputError(f"init={name} is a {kind} model. A CNN starts from a CNN: init=cnn.")
     member = _at_home(members(name), dataset)
     base = load_pipeline(member, "cpu")
+    if is_shipped(member):  # which shipped linker serves a stack goes by its sections' thickness
+        base = replace(base, linker=None)
     if recipe.classifier != "cnn" and not base.stc.refiner:
         raise InputError(f"init={name} has no refiner to start from. Use init=forest or init=maps.")
     title = f"the shipped {name} model" if is_shipped(name) else f"the model {name}"

@@ -106,7 +106,7 @@ class Crops(Dataset):
                 # Beside a map the image is sometimes withheld, so that the net also works without one.
                 withheld = len(self.kinds) > 1 and (rng.random() < 0.1 or not crop[channel].any())
                 crop[channel] = 0 if withheld else augment.restain(crop[channel], rng)
-            elif rng.random() < self.schedule.recalibrate:
+            elif kind == "map" and rng.random() < self.schedule.recalibrate:
                 crop[channel] = augment.recalibrate(crop[channel], rng)
         return crop
 

@@ -85,8 +85,8 @@ def fit_edge_classifier(
     evidence = min(sum(int(each.apart.sum()) for each in met), sum(int((~each.apart).sum()) for each in met))
     examples = Examples.pooled(met, MOST_EXAMPLES, seed)
     if not evidence:
-        return base or _fitted(_by_height(examples.names), trees, seed)
-    own = _fitted(examples, trees, seed)
+        return base or fitted(_by_height(examples.names), trees, seed)
+    own = fitted(examples, trees, seed)
     return own.mixed_with(base, BASE_WEIGHT / (BASE_WEIGHT + evidence)) if base else own
 
 
@@ -96,7 +96,7 @@ def _by_height(names: tuple[str, ...]) -> Examples:
     return Examples(names, np.outer(heights, np.equal(names, "mean_height")), np.ones(20), heights > 0)
 
 
-def _fitted(examples: Examples, trees: int, seed: int) -> EdgeClassifier:
+def fitted(examples: Examples, trees: int, seed: int) -> EdgeClassifier:
     rows, weights = examples.rows.astype(float), examples.weights / examples.weights.mean()
     mean, spread = rows.mean(0), rows.std(0) + 1e-6
     model = LogisticRegression(C=0.3, max_iter=1000).fit((rows - mean) / spread, examples.apart, weights)

@@ -29,6 +29,7 @@ class Recipe:
     pixel_size: float | None
     cnn: Schedule
     refiner: Schedule
+    linker: Schedule
     trees: int
     mix: bool
     sections: int

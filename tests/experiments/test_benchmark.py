@@ -6,8 +6,8 @@ import pytest
 from scipy import ndimage
 
 from stc.data import sources
-from stc.data.synthetic import draw_section
-from stc.experiments import peers, speed, tables, tissues
+from stc.data.synthetic import draw_section, draw_volume
+from stc.experiments import peers, speed, tables, tissues, volume_peers, volumes
 from stc.methods.pipeline import Options
 from stc.metrics.overlap import overlap_scores
 
@@ -85,3 +85,18 @@ def test_each_tissue_is_run_as_shipped_left_out_and_degraded(tmp_path, monkeypat
     assert rows["tissue left out"]["model"] != "cnn-fly" and results["rank_correlation"] < 0
     assert rows["default"]["scores"]["voi"] < 0.3 < rows["wrong polarity"]["scores"]["voi"]
     assert "| drawn | wrong polarity |" in tables.of_tissues(results)
+
+
+def test_linking_is_scored_beside_tuned_peers_and_on_a_damaged_copy(tmp_path, monkeypatch, caplog):
+    pytest.importorskip("elf")
+    caplog.set_level("INFO", "stc")
+    monkeypatch.setattr(volume_peers, "BETAS", (0.35, 0.65))
+    for part, stack in zip(("images", "labels"), draw_volume(0, 4, (96, 96)), strict=True):
+        (tmp_path / "drawn" / part).mkdir(parents=True)
+        for z, pixels in enumerate(stack):
+            iio.imwrite(tmp_path / "drawn" / part / f"{z}.png", pixels.astype(np.uint16))
+    drawn = volumes.TestVolume("drawn", range(1, 5), 4, 30, ("drawn", range(1, 5)))
+    rows = volumes.measure(tmp_path, "cnn-fly", (drawn,))
+    apart, *linked = (row["voi_3d"] for row in rows)
+    assert len(linked) == 7 and max(linked) < 1.2 and apart > 1.9  # four sections apart cost two bits
+    assert "| drawn | stc, linked |" in tables.of_volumes(rows)

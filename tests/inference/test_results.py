@@ -21,7 +21,7 @@ IMAGE, TRUTH = draw_section(5, (256, 256))
 def test_ids_run_through_a_stack_and_fit_their_type(counts):
     ranges = id_ranges(counts)
     assert [*map(len, ranges)] == counts and [*chain(*ranges)] == [*range(1, sum(counts) + 1)]
-    assert id_type(ranges) == (np.uint16 if sum(counts) <= 65535 else np.uint32)
+    assert id_type(ranges[-1].stop - 1) == (np.uint16 if sum(counts) <= 65535 else np.uint32)
 
 
 def test_the_doubt_of_tiles_adds_up_to_that_of_the_section():

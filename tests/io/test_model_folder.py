@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import stc
-from stc.io.model_folder import SHIPPED, load_pipeline, locate, read_info, save_pipeline
+from stc.io.model_folder import SHIPPED, load_pipeline, locate, members, read_info, save_pipeline
 from stc.io.model_parts import arrays_of
 from stc.methods.protocol import METHODS
 
@@ -39,14 +39,14 @@ def test_format_1_always_loads(classifier, method):
     assert len({*labels[18::44, 18::44].ravel()} - {0}) == 4
 
 
-@pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.parametrize("name", [member for name in SHIPPED for member in members(name)])
 def test_shipped_models_say_how_they_were_made(name):
     info = read_info(name)
-    assert info["classifier"] == name and info["command"].startswith("python train.py")
-    assert "Cardona" in info["credit"] and "non-commercial" in info["credit"]
-    assert [Path(section).stem for section in info["trained_on"]["sections"]] == [
-        f"{n:02}" for n in range(1, 21)
-    ]
+    classifier, tissue = name.split("-")
+    last, author = {"fly": (20, "Cardona"), "mouse": (80, "Berger"), "fib": (170, "FlyEM")}[tissue]
+    assert info["classifier"] == classifier and info["command"].startswith("python train.py")
+    assert author in info["credit"] and "non-commercial" in load_pipeline(name).credit
+    assert [int(Path(section).stem) for section in info["trained_on"]["sections"]] == [*range(1, last + 1)]
     assert {path.suffix for path in locate(name).iterdir()} == {".json", ".safetensors"}
 
 

@@ -176,6 +176,17 @@ def test_dask_starts_a_cluster_on_loopback(site, expected, results):
     assert results(site.path / "started") == expected
 
 
+def test_a_killed_linking_goes_on_under_dask_and_ends_as_an_undisturbed_one(site, results):
+    link = "input=in/c.zarr", "link=true", "block=2", "format=zarr"
+    site.finish(site.infer("linked", *link, "engine.workers=1"))
+    job = site.infer("resumed", *link, "engine.workers=1")
+    site.reach(job, "resumed/.stc/work/*/links/evidence-0.npz")
+    job.kill()
+    site.finish(job, -signal.SIGKILL)
+    site.finish(site.infer("resumed", *link, "engine=dask", "engine.workers=2"))
+    assert results(site.path / "resumed") == results(site.path / "linked")
+
+
 def test_slurm_submits_and_cancels_its_jobs(site, expected, results):
     pytest.importorskip("dask_jobqueue")
 

@@ -59,6 +59,7 @@ function showPage(wanted) {
   $("position").textContent = `${index + 1} / ${report.pages.length}`;
   $("previous").disabled = index === 0;
   $("next").disabled = index === report.pages.length - 1;
+  $("side").setAttribute("aria-pressed", $("next").disabled); // it is the last page
   showPicture("behind", behind);
   showPicture("closed", closed);
   // A noisy map has hundreds of gaps, and rings round them all would hide the section.
@@ -100,6 +101,8 @@ function zoom(factor, at = { x: box[0] + box[2] / 2, y: box[1] + box[3] / 2 }) {
 function listen() {
   $("previous").onclick = () => showPage(index - 1);
   $("next").onclick = () => showPage(index + 1);
+  $("side").hidden = !report.side;
+  $("side").onclick = () => showPage(index === report.pages.length - 1 ? 0 : report.pages.length - 1);
   $("section").oninput = (event) => showPage(event.target.valueAsNumber);
   $("fade").oninput = (event) => fade(event.target.valueAsNumber);
   $("mark").onchange = (event) => ($("gaps").style.display = event.target.checked ? "" : "none");

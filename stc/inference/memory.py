@@ -1,0 +1,109 @@
+"""A whole stack, in memory and in this process: what a job does with workers and files."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from stc.arrays.windows import whole
+from stc.inference import seams
+from stc.inference.ids import id_ranges, linked_ids, with_ids
+from stc.inference.joined import Joined
+from stc.inference.plan import Section, Tiling, plan_section
+from stc.inference.results import Outcome, SectionResult, conclude
+from stc.inference.solving import solve_tile
+from stc.inference.volumes import Slices, evidence_of, linker_for, read_slices
+from stc.linking.blocks import Volume, join_blocks, lay_out, solve_block
+from stc.linking.evidence import Evidence
+from stc.methods.protocol import Options
+
+if TYPE_CHECKING:
+    from stc.methods.pipeline import Pipeline
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A section before it has ids."""
+
+    joined: Joined
+    tiles: list[Outcome]
+    joining: float  # seconds
+
+    def read(self, name: str) -> np.ndarray:
+        return self.joined.read(name, whole(self.joined.plan.levels.shape))
+
+
+@dataclass(frozen=True)
+class Segmented:
+    labels: np.ndarray  # (sections, height, width)
+    probabilities: np.ndarray
+    sections: list[SectionResult]
+    linking: Outcome | None = None  # of the 3D multicut
+
+
+def solve_section(
+    pipeline: "Pipeline", name: str, section: Section, options: Options, tiling: Tiling
+) -> Solved:
+    plan = plan_section(section, name, pipeline.scale, tiling)
+    tiles = [solve_tile(pipeline, options, section, plan, tile) for tile in range(len(plan.grid))]
+    started, masks = time.perf_counter(), [tile.membranes for tile in tiles].__getitem__
+    pictures = [{"probabilities": tile.probabilities, **tile.cues} for tile in tiles]
+    joined = Joined(plan, seams.join(plan.grid, masks), masks, lambda tile, name: pictures[tile][name])
+    return Solved(joined, [tile.outcome for tile in tiles], time.perf_counter() - started)
+
+
+def segment_apart(
+    pipeline: "Pipeline", name: str, sections: Sequence[Section], options: Options, tiling: Tiling
+) -> Segmented:
+    found = _empty(len(sections), sections[0].stack.shape)
+    for z, section in enumerate(sections):
+        solved = solve_section(pipeline, name, section, options, tiling)
+        found.labels[z], found.probabilities[z] = solved.read("labels"), solved.read("probabilities")
+        joined = solved.joined
+        found.sections.append(conclude(joined.plan, solved.tiles, joined.neurons.areas, solved.joining))
+    for z, ids in enumerate(id_ranges(result.neurons for result in found.sections)):
+        found.labels[z] = with_ids(found.labels[z], ids, found.labels.dtype)
+    return found
+
+
+def segment_linked(
+    pipeline: "Pipeline",
+    name: str,
+    sections: Sequence[Section],
+    options: Options,
+    tiling: Tiling,
+    thickness: float,
+) -> Segmented:
+    solved = [solve_section(pipeline, name, section, options, tiling) for section in sections]
+    started, linker = time.perf_counter(), linker_for(pipeline, name, thickness)
+    depths = (thickness * np.arange(len(solved))).tolist()
+    evidence = [evidence_of(z, lambda z: solved[z].joined.sheet, depths, linker) for z in range(len(solved))]
+    found = link(solved, evidence, options, tiling.block)
+    assert found.linking
+    seconds = dict.fromkeys(("link", "total"), time.perf_counter() - started)
+    return replace(found, linking=replace(found.linking, seconds=seconds))
+
+
+def link(solved: list[Solved], evidence: list[Evidence], options: Options, block: int) -> Segmented:
+    volume = Volume([len(each.centroids) for each in evidence], evidence.__getitem__, options.bias)
+    layout = lay_out(len(solved), solved[0].joined.sheet.shape, block)
+    blocks = [solve_block(volume, each, options.time_limit) for each in layout]
+    partition = join_blocks(volume, blocks, options.time_limit)
+    found = _empty(len(solved), solved[0].joined.plan.levels.shape)
+    for z, neurons in enumerate(np.split(linked_ids(partition.segments), volume.firsts[1:-1])):
+        joined = solved[z].joined
+        slices = Slices.of(joined, evidence[z], neurons)
+        labels = read_slices(joined, slices.of_pieces, whole(found.labels.shape))
+        found.labels[z] = with_ids(labels, slices.ids, found.labels.dtype)
+        found.probabilities[z] = solved[z].read("probabilities")
+        result = conclude(joined.plan, solved[z].tiles, slices.areas, solved[z].joining)
+        found.sections.append(replace(result, warnings=result.warnings + evidence[z].warnings.tolist()))
+    return replace(found, linking=Outcome(partition.status, partition.objective, partition.bound))
+
+
+def _empty(count: int, shape: tuple[int, ...]) -> Segmented:
+    return Segmented(
+        np.zeros((count, *shape[-2:]), np.uint32), np.zeros((count, *shape[-2:]), np.float32), []
+    )

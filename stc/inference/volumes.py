@@ -1,0 +1,83 @@
+"""The steps of `link=true` that the API and the jobs share."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import ndimage
+
+from stc.arrays.windows import Window, blocks, whole, within
+from stc.inference.joined import Joined
+from stc.inference.solving import one_thread
+from stc.io.model_folder import is_shipped, load_pipeline
+from stc.linking.evidence import MOST_BACK, Evidence, gather
+from stc.linking.mending import REACH, mended, slices_of_pieces
+from stc.linking.sheets import READ_SIDE, Sheet
+
+if TYPE_CHECKING:
+    from stc.linking.linker import Linker
+    from stc.methods.pipeline import Pipeline
+
+THIN = 20.0  # nm; sections closer than this are those of an ion beam
+LINK_LIMIT = "The 3D solver hit its limit of time or memory, at an optimality gap of {gap:.2%}."
+
+
+def linker_for(pipeline: "Pipeline", name: str, thickness: float) -> "Linker":
+    """A model's own, or else the shipped one that has learnt from sections of about that thickness."""
+    if pipeline.linker and not is_shipped(name):
+        return pipeline.linker
+    return _shipped_linker("cnn-fib" if thickness < THIN else "cnn-mouse", pipeline.device)
+
+
+@functools.cache
+def _shipped_linker(model: str, device: str) -> "Linker":
+    linker = load_pipeline(model, device).linker
+    assert linker
+    return linker
+
+
+def evidence_of(
+    z: int, sheet_of: Callable[[int], Sheet], depths: Sequence[float], linker: "Linker"
+) -> Evidence:
+    """Of section `z`, among sections that lie at `depths`, in nm."""
+    earlier = [(sheet_of(other), depths[z] - depths[other]) for other in range(z - 1, -1, -1)[:MOST_BACK]]
+    with one_thread():
+        return gather(sheet_of(z), earlier, linker)
+
+
+@dataclass(frozen=True)
+class Slices:
+    """The neuron slices of a linked section. Two of them may belong to one neuron."""
+
+    of_pieces: np.ndarray  # each piece's slice, from 0
+    ids: np.ndarray  # of each slice's neuron
+    areas: np.ndarray
+    centroids: np.ndarray  # (y, x)
+    boxes: np.ndarray  # the first row and column, and the last
+
+    @classmethod
+    def of(cls, section: Joined, evidence: Evidence, neurons: np.ndarray) -> "Slices":
+        """From the id of each piece's neuron."""
+        of_pieces = slices_of_pieces(evidence, neurons)
+        ids = neurons[np.unique(of_pieces, return_index=True)[1]]
+        sums, boxes = np.zeros((3, len(ids) + 1)), np.tile([2**62, 2**62, 0, 0], (len(ids), 1))
+        for window in blocks(whole(section.plan.levels.shape), READ_SIDE):
+            labels, corner = read_slices(section, of_pieces, window), [side.start for side in window]
+            places = np.indices(labels.shape, float).reshape(2, -1) + np.c_[corner]
+            sums += [np.bincount(labels.ravel(), weights, len(ids) + 1) for weights in (None, *places)]
+            for index, box in enumerate(ndimage.find_objects(labels)):
+                if box:
+                    first, last = np.array([(side.start, side.stop - 1) for side in box]).T + corner
+                    boxes[index] = *np.minimum(boxes[index, :2], first), *np.maximum(boxes[index, 2:], last)
+        return cls(of_pieces, ids, sums[0, 1:].astype(np.int64), (sums[1:, 1:] / sums[0, 1:]).T, boxes)
+
+
+def read_slices(section: Joined, of_pieces: np.ndarray, window: Window) -> np.ndarray:
+    """Any window of a linked section's slices, from 1."""
+    reach = max(math.ceil(REACH / section.plan.grid.zoom), REACH)
+    y, x = (slice(side.start - reach - 1, side.stop + reach + 1) for side in window)
+    pieces, tissue = section.read("labels", (y, x)), section.read("tissue", (y, x)) > 0
+    return mended(pieces, of_pieces, tissue, reach)[within(window, (y, x))]

@@ -1,0 +1,157 @@
+"""Teaches the linker, from sections that the model has segmented and their 3D ids."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+from tqdm import tqdm
+
+from stc.arrays.labels import main_neurons
+from stc.arrays.spill import spilled
+from stc.data.dataset import Dataset
+from stc.data.volumes import LabelledVolume, LinkedSection
+from stc.errors import InputError
+from stc.inference.memory import solve_section
+from stc.inference.plan import Section, Tiling
+from stc.inference.volumes import linker_for
+from stc.linking.alignment import match, membrane_pattern
+from stc.linking.evidence import FURTHEST, windows
+from stc.linking.linker import KINDS, Linker, link_features, net_inputs, predict_changes
+from stc.linking.overlaps import Overlaps
+from stc.linking.sheets import Patch, moved, sampled, stride_for
+from stc.methods.pipeline import Pipeline
+from stc.methods.protocol import Options
+from stc.training.crops import Layers, Sections
+from stc.training.edges import BASE_WEIGHT, LARGE, MOST_EXAMPLES, Examples, fitted
+from stc.training.nets import fit_net
+from stc.training.recipe import Recipe
+
+MOST_PIXELS = 20 * 10**6  # of the sheets that are learnt from; more would only take longer
+DISTANCES = (1, 1, 2, 3)  # the net's pairs lie so many sections apart, in turn, so that it learns to bridge
+BLIND = 7  # one pair in this many is shown without its images, so that the linker can do without
+ADAPTING_STEPS, ADAPTING_RATE = 600, 1e-3
+BASE_LINKS = 5 * BASE_WEIGHT  # a pair of sections has many more overlaps than a section has boundaries
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Pair:
+    """One window of two sections, aligned."""
+
+    patches: tuple[Patch, Patch]
+    ids: tuple[np.ndarray, np.ndarray]
+    distance: float  # nm
+
+
+Windows = dict[int, list[tuple[Patch, np.ndarray]]]  # by a section's number: each window, and its true ids
+
+
+def with_linker(pipeline: Pipeline, dataset: Dataset, recipe: Recipe) -> Pipeline:
+    """Without 3D ids, a model keeps the linker of its base, if that has one of its own."""
+    if not dataset.volumes:
+        return replace(pipeline, linker=recipe.base.linker if recipe.base else None)
+    log.info("Learning to link.")
+    return replace(pipeline, linker=fit_linker(pipeline, dataset.volumes, recipe))
+
+
+def fit_linker(pipeline: Pipeline, volumes: list[LabelledVolume], recipe: Recipe) -> Linker:
+    """The net learns from each volume's first sections, the classifier from its verdicts on the rest."""
+    for_net, for_classifier = [], []
+    for volume in volumes:
+        first, last = (_segmented(pipeline, part) for part in _parted(volume, MOST_PIXELS // len(volumes)))
+        thickness = volume.thickness
+        for_net += _pairs(first, thickness)
+        for_classifier += _pairs(last, thickness)
+    if not for_net or not for_classifier:
+        raise InputError("data.link=true finds no neighbouring sections that match. Align them first.")
+    base = None if recipe.scratch else linker_for(recipe.base or pipeline, "", thickness)
+    schedule = recipe.linker
+    if base:
+        schedule = replace(schedule, steps=min(schedule.steps, ADAPTING_STEPS), rate=ADAPTING_RATE)
+    data = Sections([*map(_layers, for_net)], [], KINDS, schedule, recipe.seed)
+    loggers, start = recipe.log.lightning_loggers(), base.net if base else None
+    net = fit_net("linker", data, recipe.checkpoints, recipe.one_device, loggers, start)[0]
+
+    parts = []
+    for pair in for_classifier:
+        overlaps = Overlaps.of(*pair.patches)
+        changes = predict_changes(net, *pair.patches, pair.distance)
+        features = link_features(overlaps, *pair.patches, changes, pair.distance)
+        features = {name: features[name] for name in base.classifier.features} if base else features
+        parts.append(_examples(pair, overlaps, features))
+    examples = Examples.pooled(parts, MOST_EXAMPLES, recipe.seed)
+    evidence = min(int(examples.apart.sum()), int((~examples.apart).sum()))
+    if not evidence and not base:
+        raise InputError("The 3D ids hold too few neurons to learn linking from. Leave out learning.scratch.")
+    if not evidence and base:
+        return Linker(net, base.classifier)
+    own = fitted(examples, recipe.trees, recipe.seed)
+    return Linker(net, own.mixed_with(base.classifier, BASE_LINKS / (BASE_LINKS + evidence)) if base else own)
+
+
+def _parted(volume: LabelledVolume, pixels: int) -> tuple[list[LinkedSection], list[LinkedSection]]:
+    """The sections for the net and those for the classifier: the unseen ones, or else the last quarter."""
+    sections = volume.sections
+    unseen = sum(section.number >= (volume.unseen_from or np.inf) for section in sections)
+    count = unseen or max(len(sections) // 4, 2)
+    page = sections[0].image or sections[0].map
+    assert page
+    most = max(pixels * stride_for(page.stack.pixel_size) ** 2 // sections[0].ids.size, 4)
+    return sections[: max(len(sections) - count, 2)][-most:], sections[-count:][-most:]
+
+
+def _segmented(pipeline: Pipeline, sections: list[LinkedSection]) -> Windows:
+    found: Windows = {}
+    for each in tqdm(sections, "Pieces", unit="section", leave=False, disable=None):
+        image, its_map = (page and Section(page.stack, page.z) for page in (each.image, each.map))
+        section = replace(its_map, raw=image) if its_map else image
+        assert section
+        if not its_map and pipeline.classifier == "maps":
+            raise InputError("A maps model learns linking from your maps. Name them with data.maps=PATH.")
+        sheet = solve_section(pipeline, "", section, Options(link=True), Tiling()).joined.sheet
+        ids = sampled(each.ids, sheet.stride)
+        found[each.number] = [
+            (Patch(*map(spilled, vars(sheet.patch(window)).values())), ids[window])
+            for window, _ in windows(sheet.shape)
+        ]
+    return found
+
+
+def _pairs(sections: Windows, thickness: float) -> list[Pair]:
+    """Each section with the one before it, and with one further back."""
+    pairs: list[Pair] = []
+    for index, (number, ours) in enumerate(sections.items()):
+        for back in sorted({1, DISTANCES[index % len(DISTANCES)]}):
+            theirs = sections.get(number - back, []) if back == 1 or back * thickness <= FURTHEST else []
+            for (patch, ids), (other, other_ids) in zip(ours, theirs, strict=False):
+                fit = match(membrane_pattern(patch), membrane_pattern(other))
+                other, other_ids = other.shifted(fit.shift), moved(other_ids, fit.shift)
+                if fit.found and np.all([ids, patch.pieces, other_ids, other.pieces], axis=0).any():
+                    if len(pairs) % BLIND == BLIND - 1:
+                        patch, other = (replace(each, image=0 * each.image) for each in (patch, other))
+                    if index % 2:  # a stack may be cut from either end
+                        patch, other, ids, other_ids = other, patch, other_ids, ids
+                    pairs.append(Pair((patch, other), (ids, other_ids), back * thickness))
+    return pairs
+
+
+def _layers(pair: Pair) -> Layers:
+    first, second = (ids * (patch.pieces > 0) for patch, ids in zip(pair.patches, pair.ids, strict=True))
+    labelled = (first > 0) & (second > 0)
+    targets = [labelled & (first != second), labelled & (first == second)]
+    return Layers(
+        spilled(np.concatenate([net_inputs(*pair.patches, pair.distance), targets], dtype=np.float32))
+    )
+
+
+def _examples(pair: Pair, overlaps: Overlaps, features: dict[str, np.ndarray]) -> Examples:
+    """An overlap weighs the root of its labelled pixels, as its cost will."""
+    neurons = []
+    for patch, ids, pieces in zip(pair.patches, pair.ids, overlaps.pairs.T, strict=True):
+        distinct, dense = np.unique(np.r_[0, ids.ravel()], return_inverse=True)
+        main = main_neurons(patch.pieces, dense[1:].reshape(ids.shape))
+        neurons.append(distinct[main][pieces])
+    weights = np.sqrt(overlaps.sums((pair.ids[0] > 0) & (pair.ids[1] > 0)).clip(max=LARGE))
+    kept, rows = weights > 0, np.column_stack([*features.values()]).astype(np.float32)
+    return Examples(tuple(features), rows[kept], weights[kept], (neurons[0] != neurons[1])[kept])

@@ -1,0 +1,45 @@
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from scipy import ndimage
+
+import stc
+from stc.data.synthetic import draw_volume
+from stc.io.model_folder import load_pipeline, read_info
+from stc.io.model_parts import arrays_of
+from stc.metrics import volume_scores
+
+DATA = "data=folder data.images=em.tif data.labels=ids.tif data.pixel_size=4 data.link=true"
+
+
+def write(images, ids):
+    tifffile.imwrite("em.tif", images, photometric="minisblack")
+    tifffile.imwrite("ids.tif", ids.astype(np.uint16), photometric="minisblack")
+
+
+def test_a_model_learns_linking_from_nothing_and_keeps_the_rest(train):
+    images, ids = draw_volume(0, 7, (224, 224))
+    write(images[:5], ids[:5])
+    train(
+        f"{DATA} data.section_thickness=30 init=cnn-fly learning.scratch=true "
+        "linker.only=true linker.steps=24 output=m"
+    )
+    old, new = arrays_of(load_pipeline("cnn-fly")), arrays_of(load_pipeline("m"))
+    assert all(np.array_equal(new[name], array) for name, array in old.items()) and len(new) > len(old)
+    assert read_info("m")["base_command"] == read_info("cnn-fly")["command"]
+    labels = stc.load_model("m").segment(images[4:], link=True, section_thickness=30, axes="zyx").labels
+    assert volume_scores(ids[4:], labels)["voi_3d"] < 0.6
+
+
+def test_a_whole_training_adapts_the_shipped_linker(train):
+    write(*draw_volume(0, 3, (96, 96)))
+    printed = train(f"{DATA} classifier=forest linker.steps=8 test_sections=0 output=m")
+    assert "data.section_thickness=" in printed.err and load_pipeline("m").linker
+
+
+def test_ids_of_single_sections_are_refused(train):
+    images, ids = draw_volume(0, 3, (96, 96))
+    write(images, np.stack([ndimage.label(own > 0)[0] + 100 * z * (own > 0) for z, own in enumerate(ids)]))
+    assert "do not hold from one section to the next" in train(f"{DATA} output=m", 2).err
+    assert "init=MODEL" in train(f"{DATA} linker.only=true", 2).err and not Path("m").exists()
