@@ -13,6 +13,7 @@ format: null # of the outputs: tiff, or zarr with a pyramid; null: Zarr for a st
 raw: null # the raw images that go with a map
 mask: null # 0 where there is no tissue; replaces the search for bars, resin and folds
 truth: null # labels to score against
+corrections: null # a file from stc-view or Editor.save; its merges and splits hold in the result
 
 model: null # a folder from stc-train, or a name such as cnn-mouse; null: the shipped model of the classifier, by default cnn
 classifier: ${hydra:runtime.choices.classifier} # only the name: the group's options are for training

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 from stc.errors import InputError
 
 if TYPE_CHECKING:
+    from stc.api.editor import Editor
     from stc.api.model import Model, Result, load_model
 
-__all__ = ["InputError", "Model", "Result", "__version__", "load_model"]
+__all__ = ["Editor", "InputError", "Model", "Result", "__version__", "load_model"]
 __version__ = "0.1.0"
 
 

@@ -19,8 +19,10 @@ from tests.io.test_ilastik import project
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PROGRAMS = {"python train.py": train, "stc-train": train, "python infer.py": infer, "stc-infer": infer}
-# These install, need a cluster or measure for minutes. CI and the tests of each part run them.
-ELSEWHERE = re.compile(r"make |pip install |source |python -m stc\.benchmark|.*engine=slurm")
+# These install, need a cluster or a screen, or measure for minutes. CI and the tests of each part run them.
+ELSEWHERE = re.compile(
+    r"make |pip install |source |python -m stc\.benchmark|stc-view |stc-learn |.*engine=slurm"
+)
 SHORT = "cnn.steps=8 cnn.crop=48 refiner.steps=8 forest.trees=3 learning.iterations=2 logger=none"
 SAMPLES = "data=synthetic data.train=2 data.test=1 data.size=64"
 
@@ -57,7 +59,7 @@ def test_examples_run(page, files, command, impatient):
             options += ["engine.workers=1", "overwrite=true"]
         command(PROGRAMS[program].main, options)
     for code in examples(page, "python"):
-        exec(code, dict(files))
+        exec(code, files)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

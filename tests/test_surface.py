@@ -19,7 +19,7 @@ def signature(function):
 
 
 def test_names():
-    assert set(stc.__all__) == {"InputError", "Model", "Result", "__version__", "load_model"}
+    assert set(stc.__all__) == {"Editor", "InputError", "Model", "Result", "__version__", "load_model"}
     classes = {"RandError", "RandIndex", "VariationOfInformation", "TolerantEditDistance"}
     assert set(stc.metrics.__all__) == {"overlap_scores", "volume_scores", "tolerant_edit_distance", *classes}
     fields = [field.name for field in dataclasses.fields(stc.Result)]
@@ -36,6 +36,18 @@ def test_signatures():
         "pixel_size=None, axes=None, channel=None, invert=False, tile=1024, halo=80, "
         "link=False, section_thickness=None, block=64)"
     )
+    assert signature(stc.Model.edit) == "(self, image, *, corrections=None, **options)"
+    methods = {
+        name: signature(getattr(stc.Editor, name))
+        for name in ("merge", "split", "question", "undo", "redo", "save")
+    }
+    assert [*methods.values()] == [
+        *["(self, a, b)"] * 2,
+        "(self, section=None)",
+        *["(self)"] * 2,
+        "(self, path)",
+    ]
+    assert inspect.isdatadescriptor(stc.Editor.labels)
     assert signature(stc.metrics.overlap_scores) == "(truth, labels)"
     assert signature(stc.metrics.volume_scores) == "(truth, labels)"
     assert signature(stc.metrics.tolerant_edit_distance) == "(truth, labels, tolerance=20)"

@@ -2,6 +2,7 @@
 _target_: stc.data.folder.load
 images: null
 labels: null  # membrane masks, one id per neuron, or strokes (0 unlabelled, 1 and 2 the classes)
+strokes: null  # beside dense labels: strokes on other sections
 ignore: null  # an id that means "unlabelled", such as 255
 partial: false  # true: images without a file of dense labels are left out instead of refused
 maps: null  # membrane maps from another classifier; only sections that have one are used

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from stc.api.editor import Editor, open_editor
 from stc.errors import InputError
 from stc.inference.choice import choose, spread
 from stc.inference.confidence import advice
@@ -15,6 +16,7 @@ from stc.inference.memory import Segmented, segment_apart, segment_linked
 from stc.inference.plan import NO_RAW, Section, Tiling, announce
 from stc.inference.results import LOW_CONFIDENCE, Outcome
 from stc.inference.volumes import LINK_LIMIT
+from stc.io.corrections import CorrectionsFile
 from stc.io.model_folder import load_pipeline, members
 from stc.io.opening import array_stack
 from stc.io.stack import Stack
@@ -91,6 +93,56 @@ class Model:
         all sections. The other options are those of `stc-infer`, and give the same labels. Bad input raises
         `InputError`.
         """
+        return self._run(
+            image,
+            raw=raw,
+            mask=mask,
+            method=method,
+            bias=bias,
+            solver=solver,
+            time_limit=time_limit,
+            pixel_size=pixel_size,
+            axes=axes,
+            channel=channel,
+            invert=invert,
+            tile=tile,
+            halo=halo,
+            link=link,
+            section_thickness=section_thickness,
+            block=block,
+        )[0]
+
+    def edit(
+        self, image: Any, *, corrections: str | os.PathLike[str] | None = None, **options: Any
+    ) -> Editor:
+        """Segments as `segment` does, with its options, and returns an editor of the result.
+
+        `corrections` names a file that is applied if it exists, and is written after each change.
+        """
+        file = None if corrections is None else CorrectionsFile.at(Path(corrections))
+        result, sections, found = self._run(image, **(Model.segment.__kwdefaults__ or {}) | options)
+        return open_editor(self._pipelines[result.model], sections, found, file)
+
+    def _run(
+        self,
+        image: Any,
+        *,
+        raw: Any,
+        mask: Any,
+        method: str,
+        bias: float,
+        solver: str,
+        time_limit: float,
+        pixel_size: float | None,
+        axes: str | None,
+        channel: int | None,
+        invert: bool,
+        tile: int,
+        halo: int,
+        link: bool,
+        section_thickness: float | None,
+        block: int,
+    ) -> tuple[Result, list[Section], Segmented]:
         if solver not in SOLVER_GAPS:
             raise InputError(f"There is no solver {solver!r}. Choose from {', '.join(SOLVER_GAPS)}.")
         options = Options(method, bias, SOLVER_GAPS[solver], time_limit, link=bool(link))
@@ -116,7 +168,7 @@ class Model:
             found = segment_linked(*arguments, spacing(section_thickness, stack.path))
         else:
             found = segment_apart(*arguments)
-        return _result(found, name, stack.is_2d)
+        return _result(found, name, stack.is_2d), sections, found
 
     def _raw_stack(self, raw: Any, stack: Stack) -> Stack | None:
         if raw is None:

@@ -24,6 +24,7 @@ Segments EM sections into one label per neuron.
   raw=PATH            the raw images that go with a map
   mask=PATH           0 where there is no tissue; replaces the search for it
   truth=PATH          labels to score against
+  corrections=FILE    merges and splits from stc-view, which hold in the result
   sections=21-30      from 1, along the whole input
   bias=0.1            above 0: more splits, fewer merges
   method=NAME         stc (default), paper, graphcut, gala or threshold

@@ -1,11 +1,8 @@
 """Turns the config of `stc-infer` into a job, runs it and tells the result."""
 
 import logging
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
-from functools import partial
 from itertools import chain
 from pathlib import Path
 from statistics import median
@@ -15,24 +12,24 @@ from omegaconf import DictConfig, OmegaConf
 
 from stc.arrays.scale import Scale
 from stc.cli.configs import build
+from stc.cli.infer_inputs import for_workers, open_inputs
 from stc.cli.launch import launch
 from stc.cli.tracking import open_tracker
 from stc.errors import InputError
 from stc.inference.confidence import advice
 from stc.inference.plan import NO_RAW, Tiling
 from stc.io import annotations
+from stc.io.corrections import CorrectionsFile
 from stc.io.model_folder import fingerprint, is_shipped, members, read_info
-from stc.io.opening import array_stack, open_stacks
-from stc.io.stack import Stack
-from stc.io.units import check_thickness, spacing
+from stc.io.units import spacing
+from stc.jobs import correcting
 from stc.jobs.folder import REPORT, OutputFolder
-from stc.jobs.inputs import Input, in_series, select
+from stc.jobs.inputs import Input, in_series
 from stc.jobs.job import Job, run
 from stc.jobs.summary import report_pages
 from stc.jobs.tasks import Setup
 from stc.methods.protocol import Options
 
-SAMPLE_SEED = 2012
 SOME_FAILED = 1
 
 log = logging.getLogger(__name__)
@@ -42,14 +39,19 @@ def infer(config: DictConfig) -> int:
     if config.input is None:
         raise InputError("There is nothing to segment. Give input=PATH, or try input=sample. See --help.")
     setup, kind = _setup(config)
-    inputs, errors = _inputs(config, kind)
+    inputs, errors = open_inputs(config, kind)
     inputs = _announce(inputs, setup, errors)
     plain: Any = OmegaConf.to_container(config, resolve=True)
     series = in_series(inputs, setup.options.link, config.get("format"))
     for each in series if setup.options.link else ():
         if len(each.sections) > 1:
             spacing(each.thickness, each.name)  # warns if there is none
-    job = Job(series, setup, config.sections, errors, plain, config.get("section_thickness"))
+    corrections = []
+    if config.get("corrections") is not None:
+        file = CorrectionsFile.read(Path(config.corrections))
+        corrections = correcting.checked(file, series, setup.options.link, is_whole=config.sections is None)
+        log.info("%s: %d merges and splits lie in these sections.", file.path, len(corrections))
+    job = Job(series, setup, config.sections, errors, plain, config.get("section_thickness"), corrections)
     output = None if config.output is None else Path(config.output)
     if output and launch().number is not None:
         output /= str(launch().number)
@@ -84,7 +86,7 @@ def _setup(config: DictConfig) -> tuple[Setup, str]:
         log.warning(NO_RAW)
     if info.get("warning"):
         log.warning("%s: %s", model, info["warning"])
-    place = _for_workers(config, model) if Path(model).is_dir() and not is_shipped(model) else model
+    place = for_workers(config, model) if Path(model).is_dir() and not is_shipped(model) else model
     tiling = Tiling(config.tile, config.halo, config.get("block", Tiling.block))
     infos = {member: read_info(member) for member in members(place)}
     scales = {member: Scale.of(each["pixel_size"], each) for member, each in infos.items()}
@@ -96,33 +98,6 @@ def _number(config: DictConfig, key: str) -> float:
     if not isinstance(value, int | float):
         raise InputError(f"{key} is a number, not {value}.")
     return float(value)
-
-
-def _inputs(config: DictConfig, kind: str) -> tuple[list[Input], list[str]]:
-    """The chosen sections, and a message for each file that cannot be read."""
-    reading = {key: config[key] for key in ("axes", "channel", "invert", "pixel_size", "max_pixels")}
-    raw, truth = _partners(config, "raw", "image"), _partners(config, "truth", "labels")
-    mask = _partners(config, "mask", "labels")
-    errors: list[InputError] = []
-    if config.input == "sample" and not Path("sample").exists():
-        if kind == "map":
-            raise InputError(
-                "input=sample is a raw image, not a map. Use classifier=cnn or classifier=forest."
-            )
-        image, its_truth = _sample(reading)
-        stacks, truth = [image], truth or [its_truth]
-    else:
-        stacks, errors = open_stacks(_for_workers(config, config.input), kind, **reading)
-    check_thickness(thickness := config.get("section_thickness"))
-    if thickness:
-        stacks, raw = (
-            [replace(each, section_thickness=thickness) for each in part] for part in (stacks, raw)
-        )
-    for error in errors:
-        log.error("%s", error)
-    if errors and config.sections is not None:
-        raise InputError("sections= cannot be counted while a file is unreadable. Mend it, or move it away.")
-    return select(stacks, config.sections, raw, truth, mask), [str(error) for error in errors]
 
 
 def _announce(inputs: list[Input], setup: Setup, errors: list[str]) -> list[Input]:
@@ -149,38 +124,6 @@ def _muted(logger: logging.Logger) -> Iterator[None]:
         yield
     finally:
         logger.disabled = False
-
-
-def _partners(config: DictConfig, key: str, kind: str) -> list[Stack]:
-    if config.get(key) is None:  # a config that an earlier version saved has no mask
-        return []
-    try:
-        stacks, errors = open_stacks(_for_workers(config, config[key]), kind, max_pixels=config.max_pixels)
-        if errors:
-            raise errors[0]
-    except InputError as error:
-        if re.search(r"\b(axes|channel)=", str(error)):
-            raise InputError(
-                f"{error}\nThose options do not reach {key}=. Save it with one channel."
-            ) from None
-        raise
-    more = f", and {len(stacks) - 1} more files" * (len(stacks) > 1)
-    log.info("%s: %s%s", key, stacks[0].describe(), more)
-    return stacks
-
-
-def _sample(reading: dict[str, Any]) -> tuple[Stack, Stack]:
-    from stc.data.synthetic import PIXEL_SIZE, draw_section
-
-    image, truth = draw_section(SAMPLE_SEED)
-    named = partial(replace, path=Path("sample"), stem="sample")
-    reading = {**reading, "pixel_size": reading["pixel_size"] or PIXEL_SIZE}
-    return named(array_stack(image, "image", **reading)), named(array_stack(truth, "labels"))
-
-
-def _for_workers(config: DictConfig, path: str) -> str:
-    """The workers of a cluster that we did not start have a working folder of their own."""
-    return str(Path(path).absolute()) if config.engine.get("address") else path
 
 
 def _tell(summary: dict[str, Any], folder: Path) -> None:

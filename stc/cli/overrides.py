@@ -12,8 +12,16 @@ from hydra.errors import HydraException
 from stc.errors import InputError
 
 PATH_KEYS = (
-    *("input", "output", "raw", "mask", "truth", "model", "init", "study.cnn", "study.forest"),
-    *("data.root", "data.images", "data.labels", "data.maps", "data.project", "engine.log_directory"),
+    *("input", "output", "raw", "mask", "truth", "corrections", "model", "init", "study.cnn", "study.forest"),
+    *(
+        "data.root",
+        "data.images",
+        "data.labels",
+        "data.strokes",
+        "data.maps",
+        "data.project",
+        "engine.log_directory",
+    ),
 )
 # Never numbers, though YAML reads a wall time of 8:00:00 as 28800 and an account 0123 as 83.
 TEXT_KEYS = (*PATH_KEYS, "sections", "engine.walltime", "engine.queue", "engine.account", "logger.project")

@@ -29,6 +29,7 @@ LATER_KEYS = (
     "cnn.rate",
     "learning.scratch",
     "data.ignore",
+    "data.strokes",
     "data.link",
     "data.section_thickness",
 )

@@ -39,6 +39,7 @@ def load(
     ignore: int | None = None,
     link: bool = False,
     section_thickness: float | None = None,
+    strokes: str | None = None,
 ) -> Dataset:
     """Reads the labelled sections and holds some out. configs/data/folder.yaml explains the options."""
     reading.check_inputs(raw, maps)
@@ -65,8 +66,17 @@ def load(
     pixel_size = pixel_size or reading.common_pixel_size(image_stacks or map_stacks)
     whole, paddings = _read(rows, usable, labels, ignore, pixel_size)
     volumes = _volumes(rows, whole, labels, section_thickness) if link else []
+    if strokes is not None:
+        more = _rows(image_stacks, map_stacks, _open_alike(strokes, "labels", axes))
+        others = [i for i, row in enumerate(more) if row[2] and (row[1] or maps is None) and i not in whole]
+        painted, their_paddings = _read(more, others, strokes, None, pixel_size)
+        if any(section.truth is not None for section in painted.values()):
+            raise InputError(f"{strokes} holds dense labels, not strokes. Give those with data.labels=.")
+        whole, paddings = whole | painted, paddings | their_paddings
     sections = [kept for i in paddings if (kept := reading.without_padding(whole.pop(i), paddings[i]))]
-    lone = [image or its_map for image, its_map, label in rows if not label]
+    lone = [
+        image or its_map for i, (image, its_map, label) in enumerate(rows) if not label and i not in paddings
+    ]
     unlabelled = list(dict.fromkeys(page.stack for page in lone if page))
     if unlabelled:
         # Strokes are partial by nature. A missing file of dense labels is more often an accident.

@@ -42,6 +42,7 @@ def main() -> None:
     parser.add_argument(
         "--volumes", type=Path, help="score link=true instead: on ac3 with ac4, fib, isbi2012"
     )
+    parser.add_argument("--proofreading", type=Path, help="simulate a user instead: on isbi2012 and ac3")
     parser.add_argument("--quick", action="store_true", help="a few small sections, to see that it runs")
     options = parser.parse_args()
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))  # before NumPy and torch are imported
@@ -59,6 +60,13 @@ def main() -> None:
             with _one_core():
                 results = {"rows": volumes.measure(options.volumes, options.model or "cnn")}
             print(tables.of_volumes(results["rows"]))
+        elif options.proofreading:
+            from stc.experiments import proofreading
+
+            with _one_core():
+                results = {"rows": proofreading.measure(options.proofreading, options.model or "cnn")}
+            proofreading.plot(results["rows"], options.output.with_suffix(".png"))
+            print(tables.of_proofreading(results["rows"]))
         else:
             require("elf", "benchmark")
             results = _measure(options)

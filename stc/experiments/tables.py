@@ -87,6 +87,27 @@ def of_volumes(rows: list[dict[str, Any]]) -> str:
     return _table(header, ([row.get(key, "") for key in keys] for row in rows))
 
 
+def of_proofreading(rows: list[dict[str, Any]]) -> str:
+    header = ["Stack", "VoI", "Largest errors mended", "Answers", "To questions", "In random order"]
+    return _table(
+        [*header, "Questions that are errors", "Random ones", "Median s", "Slowest s", "Refused"],
+        (
+            [
+                *(
+                    row["stack"],
+                    row["questions"]["vois"][0],
+                    row.get("mended", ""),
+                    row["questions"]["answers"][-1],
+                ),
+                *(row[order]["vois"][-1] for order in ("questions", "random")),
+                *(row[order]["share_of_errors"] for order in ("questions", "random")),
+                *(row[key] for key in ("seconds", "slowest", "refused")),
+            ]
+            for row in rows
+        ),
+    )
+
+
 def _table(header: list[str], rows: Iterable[Iterable[Any]]) -> str:
     lines = [header, ["---"] * len(header), *([_cell(value) for value in row] for row in rows)]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)

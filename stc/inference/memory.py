@@ -41,6 +41,7 @@ class Segmented:
     probabilities: np.ndarray
     sections: list[SectionResult]
     linking: Outcome | None = None  # of the 3D multicut
+    evidence: Sequence[Evidence] = ()  # for it
 
 
 def solve_section(
@@ -83,7 +84,7 @@ def segment_linked(
     found = link(solved, evidence, options, tiling.block)
     assert found.linking
     seconds = dict.fromkeys(("link", "total"), time.perf_counter() - started)
-    return replace(found, linking=replace(found.linking, seconds=seconds))
+    return replace(found, linking=replace(found.linking, seconds=seconds), evidence=evidence)
 
 
 def link(solved: list[Solved], evidence: list[Evidence], options: Options, block: int) -> Segmented:

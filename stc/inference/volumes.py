@@ -63,16 +63,30 @@ class Slices:
         """From the id of each piece's neuron."""
         of_pieces = slices_of_pieces(evidence, neurons)
         ids = neurons[np.unique(of_pieces, return_index=True)[1]]
+        read = functools.partial(read_slices, section, of_pieces)
+        return cls.measured(of_pieces, ids, section.plan.levels.shape, read)
+
+    @classmethod
+    def measured(
+        cls,
+        of_pieces: np.ndarray,
+        ids: np.ndarray,
+        shape: Sequence[int],
+        read: Callable[[Window], np.ndarray],
+    ) -> "Slices":
+        """`read` gives the slices from 1."""
         sums, boxes = np.zeros((3, len(ids) + 1)), np.tile([2**62, 2**62, 0, 0], (len(ids), 1))
-        for window in blocks(whole(section.plan.levels.shape), READ_SIDE):
-            labels, corner = read_slices(section, of_pieces, window), [side.start for side in window]
+        for window in blocks(whole(tuple(shape)), READ_SIDE):
+            labels, corner = read(window), [side.start for side in window]
             places = np.indices(labels.shape, float).reshape(2, -1) + np.c_[corner]
             sums += [np.bincount(labels.ravel(), weights, len(ids) + 1) for weights in (None, *places)]
             for index, box in enumerate(ndimage.find_objects(labels)):
                 if box:
                     first, last = np.array([(side.start, side.stop - 1) for side in box]).T + corner
                     boxes[index] = *np.minimum(boxes[index, :2], first), *np.maximum(boxes[index, 2:], last)
-        return cls(of_pieces, ids, sums[0, 1:].astype(np.int64), (sums[1:, 1:] / sums[0, 1:]).T, boxes)
+        return cls(
+            of_pieces, ids, sums[0, 1:].astype(np.int64), (sums[1:, 1:] / sums[0, 1:].clip(1)).T, boxes
+        )
 
 
 def read_slices(section: Joined, of_pieces: np.ndarray, window: Window) -> np.ndarray:

@@ -26,15 +26,16 @@ from stc.inference.results import LOW_CONFIDENCE
 from stc.io import writers
 from stc.io.stack import Stack
 from stc.io.units import USUAL_THICKNESS
-from stc.jobs import linking, outputs, tasks
+from stc.jobs import correcting, linking, outputs, tasks
 from stc.jobs.engines import Workers
 from stc.jobs.folder import OutputFolder, digest, remove
 from stc.jobs.inputs import Input
-from stc.jobs.store import NEURONS, RESULT, Store
+from stc.jobs.store import EDITS, NEURONS, RESULT, Store
 from stc.jobs.tasks import Item, Part, Setup
 from stc.jobs.writing import Layer
 from stc.linking.blocks import lay_out
 from stc.linking.evidence import MOST_BACK
+from stc.proofreading.corrections import Correction
 
 COUNTS = "counts.json"  # neurons per section, null where one failed: what the file's outputs were made from
 SAME_WARNINGS = 3
@@ -55,7 +56,10 @@ def place(item: Item) -> str:
 
 
 class Flow:
-    def __init__(self, workers: Workers, setup: Setup, folder: OutputFolder) -> None:
+    def __init__(
+        self, workers: Workers, setup: Setup, folder: OutputFolder, corrections: list[Correction]
+    ) -> None:
+        self._corrections = corrections
         self.failures: dict[Path, str] = {}  # by the section's store
         self._workers, self._setup, self._folder = workers, setup, folder
         self._slots = asyncio.Semaphore(workers.slots)
@@ -114,12 +118,17 @@ class Flow:
         return len(item.store.missing_tiles(plan.grid))
 
     async def _part(self, part: Part) -> None:
+        for item in part.items:  # they are made anew, as other sections may have changed
+            (item.store.path / EDITS).unlink(missing_ok=True)
         await asyncio.gather(*map(self._section, part.items))
         if all(map(self._failed, part.items)):
             return
         link = self._setup.options.link
         if link:
             await self._link(part)
+        await self._correct(part)
+        own = [item.store for item in part.items if not self._failed(item) and item.store.has_ids]
+        largest = max((int(store.slices().ids.max(initial=0)) for store in own), default=0)
         for each, items in part.files:
             counts = [None if self._failed(item) else self._finished(item) for item in items]
             if all(count is None for count in counts):
@@ -129,9 +138,8 @@ class Flow:
                 writers.write_json(self._folder.work(each) / COUNTS, counts)
             stores = [None if self._failed(item) else item.store for item in items]
             ids: Sequence[Ids]
-            if link:
+            if own:
                 ids = [store.slices().ids if store else range(0) for store in stores]
-                largest = self._links(part).verdict()["neurons"]
             else:
                 ids = id_ranges(count or 0 for count in counts)
                 largest = sum(map(len, ids))
@@ -190,6 +198,26 @@ class Flow:
             )
             await step(linking.VERDICT, linking.join, frame, counts, len(layout))
             await asyncio.gather(*map(finish, itertools.count(), items, id_ranges(counts)))
+
+    async def _correct(self, part: Part) -> None:
+        """The sections that the corrections change are finished a second time."""
+        every = dict(zip((number - 1 for number in part.series.numbers), part.items, strict=True))
+        items = {z: item for z, item in every.items() if not self._failed(item)}
+        if not (ours := [each for each in self._corrections if each.sections & items.keys()]):
+            return
+        link, links = self._setup.options.link, self._links(part)
+        changed = await self._call(correcting.correct, items, ours, link)
+        counts = [len(item.store.neurons().areas) if z in items else 0 for z, item in every.items()]
+        again = [
+            (item, linking.finish, item, links, index, range(ids.start - 1, ids.stop - 1))
+            if link
+            else (item, tasks.finish, item)
+            for index, ((z, item), ids) in enumerate(zip(every.items(), id_ranges(counts), strict=True))
+            if z in changed
+        ]
+        await asyncio.gather(*itertools.starmap(self._attempt, again))
+        if link:
+            links.count_neurons(len({n for item in items.values() for n in item.store.slices().ids.tolist()}))
 
     def _links(self, part: Part) -> linking.Links:
         return linking.links_in(self._folder.work(part.series.inputs[0]))

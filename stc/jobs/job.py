@@ -25,6 +25,7 @@ from stc.jobs.folder import SUMMARY, OutputFolder, digest, overviews
 from stc.jobs.inputs import Input, Series, signatures
 from stc.jobs.store import Store
 from stc.jobs.tasks import Item, Part, Setup
+from stc.proofreading.corrections import Correction
 from stc.report.html import sample
 
 Engine = Callable[[int], AbstractContextManager[Workers]]  # takes how many workers the job can keep busy
@@ -42,6 +43,7 @@ class Job:
     errors: list[str] = field(default_factory=list)  # of files that cannot be read
     config: dict[str, Any] = field(default_factory=dict)  # only recorded
     thickness: float | None = None  # as typed
+    corrections: list[Correction] = field(default_factory=list)
 
     @property
     def inputs(self) -> list[Input]:
@@ -58,7 +60,8 @@ class Job:
         }
         contents = signatures(self.inputs)
         # Later options count only once they are set, so that the folders of earlier jobs still resume.
-        later = {"format": self.inputs[0].format, "section_thickness": self.thickness}
+        later: dict[str, Any] = {"format": self.inputs[0].format, "section_thickness": self.thickness}
+        later["corrections"] = self.corrections and digest([*map(asdict, self.corrections)])
         settings |= {key: value for key, value in later.items() if value}
         if not self.setup.options.link:
             del settings["link"], settings["block"]
@@ -113,7 +116,7 @@ def run(job: Job, folder: OutputFolder, engine: Engine, overwrite: bool = False)
             failures = {}
             if pending:
                 with engine(_useful_workers(left, job.setup)) as workers:
-                    flow = Flow(workers, job.setup, folder)
+                    flow = Flow(workers, job.setup, folder, job.corrections)
                     asyncio.run(flow.run(pending, finished))
                 failures = flow.failures
             else:

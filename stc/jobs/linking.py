@@ -57,6 +57,9 @@ class Links(Folder):
         """The volume's entry in summary.json."""
         return json.loads((self.path / VERDICT).read_bytes())
 
+    def count_neurons(self, neurons: int) -> None:
+        write_json(self.path / VERDICT, self.verdict() | {"neurons": neurons})
+
     def of_section(self, z: int) -> dict[str, np.ndarray]:
         """A section's line of the side view, and its overlaps with the truth. Nothing if it failed."""
         return self.load(f"section-{z}.npz") if self.has(f"section-{z}.npz") else {}
@@ -102,8 +105,8 @@ def finish(item: Item, links: Links, z: int, pieces: range) -> None:
     store, started, evidence = item.store, time.perf_counter(), links.evidence(z)
     neurons = np.array(np.load(links.path / IDS, mmap_mode="r")[pieces.start : pieces.stop])
     joined = store.joined()
-    slices = Slices.of(joined, evidence, neurons)
-    store.save(SLICES, asdict(slices))
+    store.save(SLICES, asdict(Slices.of(joined, evidence, neurons)))
+    slices = store.slices()  # with the corrections, once they are made
     outcomes, verdict = store.outcomes(), links.verdict()
     if any(outcome.tissue for outcome in outcomes):  # it is the volume's multicut that decides its labels
         outcomes.append(Outcome(verdict["status"], verdict["objective"], verdict["bound"]))

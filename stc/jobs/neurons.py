@@ -35,7 +35,8 @@ class Linked:
 
 def rows(volume: Linked) -> Iterator[tuple[Any, ...]]:
     """A size that was only assumed gives no figure in micrometres."""
-    series, count = volume.series, volume.links.verdict()["neurons"] + 1
+    series = volume.series
+    count = 1 + max(int(item.store.slices().ids.max(initial=0)) for item in volume.items if item)
     voxels, sections = np.zeros((2, count), np.int64)
     lowest, highest = np.full((count, 3), np.iinfo(np.int64).max), np.zeros((count, 3), np.int64)
     for number, item in zip(series.numbers, volume.items, strict=True):

@@ -8,7 +8,7 @@ import numpy as np
 from stc.arrays.windows import Window, overlap, shape_of
 from stc.inference.ids import with_ids
 from stc.inference.plan import Plan, Section
-from stc.jobs.store import SLICES, Store
+from stc.jobs.store import Store
 
 if TYPE_CHECKING:
     from stc.report.html import Page
@@ -47,7 +47,7 @@ def save(store: Store, section: Section, truth: np.ndarray | None) -> None:
         section.stack.read(section.z, crop) if is_map else store.reader("probabilities")(crop)
     )
     arrays["labels"] = store.reader("labels")(crop)
-    if store.has(SLICES):
+    if store.has_ids:
         arrays["ids"] = store.slices().ids
     if truth is not None:
         arrays["truth"] = truth[crop]

@@ -3,7 +3,7 @@
 import functools
 import json
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from stc.arrays.windows import Window, shape_of
 from stc.inference.confidence import Doubt
+from stc.inference.ids import with_ids
 from stc.inference.joined import TILES_IN_MEMORY, Joined
 from stc.inference.plan import Plan
 from stc.inference.results import Outcome, SectionResult
@@ -20,8 +21,9 @@ from stc.inference.tiles import Grid
 from stc.inference.volumes import Slices, read_slices
 from stc.io.writers import atomic, write_json
 from stc.preprocess.levels import Levels
+from stc.proofreading.canvas import Overlay, Paint
 
-NEURONS, SLICES, RESULT = "neurons.npz", "slices.npz", "facts.json"
+NEURONS, SLICES, EDITS, RESULT = "neurons.npz", "slices.npz", "edits.npz", "facts.json"
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Folder:
 
 @dataclass(frozen=True)
 class Store(Folder):
-    """The steps are: plan, tiles, neurons, if linked slices, and result. One with its result is finished."""
+    """The steps are: plan, tiles, neurons, slices if linked, edits if corrected, and the result."""
 
     def save_plan(self, plan: Plan) -> None:
         (self.path / "tiles").mkdir(parents=True, exist_ok=True)
@@ -103,8 +105,25 @@ class Store(Folder):
         plan = self.plan()
         return Joined(plan, self.neurons(), self.masks(plan.grid), self._of_tile)
 
+    @property
+    def has_ids(self) -> bool:
+        """Whether its `slices` name their ids. If not, they follow those of the section before it."""
+        return self.has(SLICES) or self.has(EDITS)
+
     def slices(self) -> Slices:
-        return Slices(**self.load(SLICES))
+        with np.load(self.path / (EDITS if self.has(EDITS) else SLICES)) as arrays:
+            return Slices(*(arrays[field.name] for field in fields(Slices)))
+
+    def save_edits(
+        self, slices: Slices, before: np.ndarray | None = None, overlay: Overlay | None = None
+    ) -> None:
+        """With an overlay of the ids `before`, there is one slice for each id, and these rise."""
+        arrays = asdict(slices)
+        if overlay:
+            paints = [(each.z, each.id, *(side.start for side in each.window)) for each in overlay.paints]
+            arrays |= {"before": before, "names": [*overlay.names.items()], "paints": paints}
+            arrays |= {f"mask_{index}": each.mask for index, each in enumerate(overlay.paints)}
+        self.save(EDITS, arrays, compress=True)
 
     def save_result(self, result: SectionResult) -> None:
         write_json(self.path / RESULT, result.row())
@@ -115,9 +134,19 @@ class Store(Folder):
 
     def reader(self, kind: str) -> Callable[[Window], np.ndarray]:
         """Reads any window of the section's "probabilities", or of its own "labels", from 1."""
+        read = functools.partial(self.joined().read, kind)
         if kind == "labels" and self.has(SLICES):
-            return functools.partial(read_slices, self.joined(), self.slices().of_pieces)
-        return functools.partial(self.joined().read, kind)
+            read = functools.partial(read_slices, self.joined(), self.load(SLICES)["of_pieces"])
+        if kind != "labels" or not self.has(EDITS) or "before" not in (edits := self.load(EDITS)):
+            return read
+        paints = []
+        for index, (z, value, top, left) in enumerate(edits["paints"].tolist()):
+            height, width = (mask := edits[f"mask_{index}"]).shape
+            paints.append(Paint(z, (slice(top, top + height), slice(left, left + width)), mask, value))
+        overlay, ids = Overlay(paints, dict(edits["names"].tolist())), np.r_[0, edits["ids"]]
+        return lambda w: np.searchsorted(
+            ids, overlay.on_window(with_ids(read(w), edits["before"], np.int64), w)
+        )
 
     def _of_tile(self, tile: int, name: str) -> np.ndarray:
         with np.load(self.path / f"tiles/{tile}.npz") as arrays:

@@ -42,7 +42,8 @@ def write(
         for number, item in zip(each.numbers, items, strict=True)
     ]
     sections = [row for _, row in rows]
-    summary: dict[str, Any] = {"version": stc.__version__, "config": config, "proof": PROOF[options.method]}
+    summary: dict[str, Any] = {"version": stc.__version__, "config": config, "directory": str(Path.cwd())}
+    summary["proof"] = PROOF[options.method]
     volumes = [*_volumes(folder, parts, failures)] if options.link else []
     if options.link:
         summary["proof"] = LINK_PROOF
@@ -54,7 +55,7 @@ def write(
 
         summary["scores"] = summarise(scores) | neurons.scores(volumes)
     summary |= {"errors": [*errors, *failures.values()], "sections": sections}
-    _write_csv(folder.path / SEGMENTS, _segments(rows, options.link), folder.scratch)
+    _write_csv(folder.path / SEGMENTS, _segments(rows), folder.scratch)
     side = neurons.side_view(volumes[0]) if volumes else None
     with atomic(folder.path / REPORT, folder.scratch) as file:
         file.write(render(report_pages(rows), len(rows), summary, side).encode(errors="backslashreplace"))
@@ -99,13 +100,17 @@ def _row(each: Input, number: int, item: Item, failure: str | None) -> Row:
     }
 
 
-def _segments(rows: list[tuple[Item, Row]], link: bool) -> Iterator[tuple[Any, ...]]:
+def _segments(rows: list[tuple[Item, Row]]) -> Iterator[tuple[Any, ...]]:
     yield "file", "section", "id", "area", "centroid_y", "centroid_x"
     for _, of_file in itertools.groupby(rows, lambda pair: pair[1]["stem"]):
         sections = list(of_file)
         for (item, row), ids in zip(sections, id_ranges(row["neurons"] for _, row in sections), strict=True):
             if ids:
-                found, name = item.store.slices() if link else item.store.neurons(), inert(row["file"])
-                own = found.ids if link else ids
+                slices = item.store.slices() if item.store.has_ids else None
+                found, own, name = (
+                    slices or item.store.neurons(),
+                    slices.ids if slices else ids,
+                    inert(row["file"]),
+                )
                 for each, area, centroid in zip(own, found.areas, found.centroids.round(2), strict=True):
                     yield name, row["section"], each, area, *centroid.tolist()

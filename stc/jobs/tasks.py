@@ -96,9 +96,8 @@ def finish(item: Item) -> None:
     """Of a section that is not linked."""
     store, started = item.store, time.perf_counter()
     join(item)
-    publish(
-        item, conclude(store.plan(), store.outcomes(), store.neurons().areas, time.perf_counter() - started)
-    )
+    areas = (store.slices() if store.has_ids else store.neurons()).areas
+    publish(item, conclude(store.plan(), store.outcomes(), areas, time.perf_counter() - started))
 
 
 def publish(item: Item, result: SectionResult) -> np.ndarray | None:

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import ndimage
 
-from stc.arrays.labels import cracks_between
+from stc.arrays.labels import cracks_between, touching
 from stc.arrays.windows import Window, even_blocks, overlap, whole, within
 from stc.linking.alignment import Match, match, membrane_pattern
 from stc.linking.overlaps import Overlaps
@@ -45,18 +46,30 @@ class Evidence:
     likelihood: np.ndarray  # that the two belong to different neurons
     contact: np.ndarray  # px of the sheet: their boundary's length, or their overlap
     warnings: np.ndarray  # of text
+    anchors: np.ndarray  # (pieces, 2): a pixel of the input deep inside each
+    areas: np.ndarray  # px of the sheet
 
 
-def gather(sheet: Sheet, earlier: Sequence[tuple[Sheet, float]], linker: "Linker") -> Evidence:
+def gather(sheet: Sheet, earlier: Sequence[tuple[Sheet, float]], linker: "Linker | None") -> Evidence:
     """`earlier` are the sheets before this one, the nearest first, each with its distance in nm."""
     near = [each for each in earlier[:MOST_BACK] if each[1] <= FURTHEST]
     rows = [np.zeros((0, 5))]
     warnings: list[str] = []
+    areas, depths = np.zeros((2, len(sheet.centroids) + 1))
+    anchors = np.zeros((len(areas), 2), np.int64)
     for window, core in windows(sheet.shape) if len(sheet.centroids) else ():
         patch, decided = sheet.patch(window), within(core, window)
         rows.append(_within(patch, decided))
-        across, noticed = _across(patch, window, decided, near, linker)
-        rows, warnings = rows + across, warnings + noticed
+        areas += np.bincount(patch.pieces[decided].ravel(), minlength=len(areas))
+        pieces, places, depth = _deepest(patch, decided)
+        deeper = depth > depths[pieces]
+        depths[pieces[deeper]], anchors[pieces[deeper]] = (
+            depth[deeper],
+            places[deeper] + [side.start for side in core],
+        )
+        if linker:
+            across, noticed = _across(patch, window, decided, near, linker)
+            rows, warnings = rows + across, warnings + noticed
     if len(sheet.centroids) and earlier and not any(len(other.centroids) for other, _ in near):
         warnings += [TOO_FAR] * (len(near) < len(earlier))
     # An edge that lies in several windows gets the mean of their verdicts.
@@ -64,10 +77,9 @@ def gather(sheet: Sheet, earlier: Sequence[tuple[Sheet, float]], linker: "Linker
     edges, edge = np.unique(table[:, :3].astype(np.int32), axis=0, return_inverse=True)
     contact = np.bincount(edge.ravel(), table[:, 4], len(edges))
     likelihood = np.bincount(edge.ravel(), table[:, 3] * table[:, 4], len(edges)) / contact
-    distinct = dict.fromkeys(warnings)
-    return Evidence(
-        sheet.centroids / sheet.stride, edges, likelihood, contact, np.array([*distinct], dtype=str)
-    )
+    distinct = np.array([*dict.fromkeys(warnings)], dtype=str)
+    anchors = (anchors[1:] * sheet.stride + sheet.stride // 2).clip(max=np.subtract(sheet.size, 1))
+    return Evidence(sheet.centroids / sheet.stride, edges, likelihood, contact, distinct, anchors, areas[1:])
 
 
 def windows(shape: tuple[int, int]) -> Iterator[tuple[Window, Window]]:
@@ -75,6 +87,18 @@ def windows(shape: tuple[int, int]) -> Iterator[tuple[Window, Window]]:
     for core in even_blocks(shape, CORE):
         y, x = (slice(side.start - HALO, side.stop + HALO) for side in core)
         yield overlap((y, x), whole(shape)), core
+
+
+def _deepest(patch: Patch, decided: Window) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The pieces in a core; for each the place there that is furthest from any membrane, and how far."""
+    clear = np.pad(~touching(patch.pieces) & (patch.probabilities < 0.5) & (patch.pieces > 0), 1)
+    depth = (ndimage.distance_transform_cdt(clear)[1:-1, 1:-1] + 2 - patch.probabilities)[decided]
+    pieces = patch.pieces[decided].ravel()
+    deepest = np.zeros(pieces.max() + 1)
+    np.maximum.at(deepest, pieces, depth.ravel())
+    best = np.flatnonzero(depth.ravel() == deepest[pieces])
+    found, first = np.unique(pieces[best], return_index=True)
+    return found, np.column_stack(np.unravel_index(best[first], depth.shape)), deepest[found]
 
 
 def _within(patch: Patch, decided: Window) -> np.ndarray:

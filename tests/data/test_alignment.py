@@ -6,6 +6,7 @@ import tifffile
 from scipy import ndimage
 
 from stc.arrays.labels import UNLABELLED
+from stc.arrays.scale import Scale
 from stc.data import folder
 from stc.data.alignment import find_misfit
 from stc.data.strokes import simulate_strokes
@@ -108,7 +109,9 @@ def test_padding_and_the_ignored_id_are_unlabelled(save):
 def scored_against(images, labels, file=0, z=0):
     section = Section(open_stacks(images, "image")[0][file], z)
     return truth_for(
-        section, Section(open_stacks(labels, "labels")[0][0], z), plan_section(section, None, Tiling())
+        section,
+        Section(open_stacks(labels, "labels")[0][0], z),
+        plan_section(section, "", Scale(None, None), Tiling()),
     )
 
 

@@ -94,5 +94,5 @@ def test_the_strongest_filter_runs_along_a_step_with_membrane_on_its_left(degree
 def test_response_and_smoothing_match_scipy():
     probabilities = np.random.default_rng(0).random((70, 45), np.float32)
     each = [ndimage.correlate(probabilities, k[0].numpy(), mode="nearest") for k in filters.kernels()]
-    expected = ndimage.gaussian_filter(np.abs(each).max(0), 1.0, mode="nearest", truncate=3)
+    expected = ndimage.gaussian_filter(np.abs(each).max(0), 1.4, mode="nearest", truncate=3)
     assert np.allclose(filters.edge_response(torch.from_numpy(probabilities)), expected, atol=1e-5)

@@ -1,0 +1,118 @@
+"""`stc-learn`: fine-tunes a result's model on what the user has marked, and segments the input again."""
+
+import argparse
+import itertools
+import shutil
+import sys
+import threading
+from collections.abc import Generator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
+
+from stc.cli import children
+from stc.cli.children import Progress
+from stc.cli.front import INTERRUPTED
+from stc.cli.messages import reported, set_up_logging
+from stc.errors import InputError
+
+if TYPE_CHECKING:
+    from stc.cli.session import Session
+
+LESSONS, MODEL = "lessons", "model"  # folders, in that of the new result
+OWN_KEYS = ("output", "overwrite", "model", "corrections", "engine", "logger", "method", "solver")
+
+
+def main() -> NoReturn:
+    parser = result_parser("stc-learn", __doc__)
+    parser.add_argument(
+        "options", nargs="*", metavar="KEY=VALUE", help="of the training, such as cnn.steps=1000"
+    )
+    parser.add_argument("--output", type=Path, help="default: beside the result, with the next number")
+    given = parser.parse_intermixed_args()
+    set_up_logging()
+
+    def run() -> None:
+        from tqdm import tqdm
+
+        session = open_session(given)
+        with tqdm(leave=False, disable=None) as bar:
+            for step in learn(session, threading.Event(), given.output, given.options):
+                if step.total:
+                    bar.desc, bar.n, bar.total = step.text, step.done, step.total
+                    bar.refresh()
+                else:
+                    bar.write(step.text)
+
+    try:
+        sys.exit(reported(run))
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
+
+
+def result_parser(name: str, description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(name, description=(description or "").partition(": ")[2])
+    parser.add_argument("result", type=Path, help="an output folder of stc-infer")
+    parser.add_argument("--file", help="which stack, if the job had several (default: the first)")
+    for key in ("input", "raw", "mask"):
+        parser.add_argument(f"--{key}", help=f"where the job's {key}= is now, if it has moved")
+    return parser
+
+
+def open_session(given: argparse.Namespace) -> "Session":
+    from stc.cli.finished import Finished
+    from stc.cli.session import Session
+
+    return Session(Finished.open(given.result, given.file, input=given.input, raw=given.raw, mask=given.mask))
+
+
+def learn(
+    session: "Session", cancel: threading.Event, output: Path | None = None, more: Sequence[str] = ()
+) -> Generator[Progress, None, Path]:
+    """Returns the new result's folder. It uses the same file of corrections."""
+    from stc.cli.lessons import write_lessons
+    from stc.io.model_folder import read_info
+
+    finished, config = session.finished, session.finished.config
+    if strays := [option for option in more if "=" not in option]:
+        raise InputError(f"{strays[0]} is no option of the training. Give KEY=VALUE.")
+    output = output.absolute() if output else _next_folder(finished.folder)
+    if not _is_free(output):
+        raise InputError(f"{output} is in use. Choose another --output.")
+    is_map = finished.series.sections[0].stack.kind == "map"
+    shutil.rmtree(output / LESSONS, ignore_errors=True)
+    training: dict[str, Any] = {
+        "classifier": "maps" if is_map else read_info(finished.model)["classifier"],
+        "init": finished.model,
+        "data": "folder",
+        **write_lessons(session, output / LESSONS),
+        "test_sections": 0,
+        "logger": "csv",
+        **dict(option.lstrip("+").split("=", 1) for option in more),
+        "output": output / MODEL,
+        "overwrite": True,
+    }
+    yield Progress("Training")
+    yield from children.run("train", training, cancel)
+    again = {key: value for key, value in config.items() if key not in OWN_KEYS} | {
+        "method": config["method"]["name"],
+        **{f"solver.{key}": config["solver"][key] for key in ("gap", "time_limit")},
+        "model": output / MODEL,
+        "corrections": session.file.path,
+        "output": output,
+        "overwrite": True,
+    }
+    yield from children.run("infer", again, cancel)
+    return output
+
+
+def _next_folder(result: Path) -> Path:
+    stem = result.name.rpartition("-")[0] if (result / LESSONS).is_dir() else result.name
+    return next(
+        filter(_is_free, (result.with_name(f"{stem or result.name}-{n}") for n in itertools.count(2)))
+    )
+
+
+def _is_free(folder: Path) -> bool:
+    """Empty, or left by a round that did not end."""
+    unfinished = (folder / LESSONS).is_dir() and not (folder / "summary.json").exists()
+    return unfinished or not folder.exists() or (folder.is_dir() and not any(folder.iterdir()))

@@ -1,0 +1,33 @@
+"""What proofreading needs of a section beyond its labels: how to know it again, and where it is unsure."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from stc.inference.memory import solve_section
+from stc.inference.plan import Section, Tiling
+from stc.io.corrections import Sign, sign_of
+from stc.io.stack import Stack
+from stc.linking.evidence import Evidence, gather
+from stc.methods.protocol import Options
+
+if TYPE_CHECKING:
+    from stc.methods.pipeline import Pipeline
+
+FINER = 0.2  # the bias that leaves doubtful boundaries uncontracted, so that they can be asked about
+
+
+def sign(section: Section) -> Sign:
+    return sign_of([(each.stack, each.z) for each in (section, section.raw) if each])
+
+
+def as_map(section: Section, maps: Stack, z: int) -> Section:
+    """A section of raw image, as the map that a run has made of it. One that is a map stays."""
+    if section.stack.kind == "map":
+        return section
+    return Section(replace(maps, pixel_size=section.pixel_size), z, replace(section, mask=None), section.mask)
+
+
+def evidence_within(pipeline: "Pipeline", its_map: Section) -> Evidence:
+    """Of a section that is not linked. It is judged anew from its map, which spares every run that work."""
+    solved = solve_section(pipeline, "", its_map, Options(bias=FINER, link=True), Tiling())
+    return gather(solved.joined.sheet, [], None)

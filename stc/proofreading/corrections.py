@@ -1,0 +1,79 @@
+"""What a user says about an image. It names points, not ids, so it holds for any segmentation of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from scipy.cluster.hierarchy import DisjointSet
+
+from stc.errors import InputError
+
+Point = tuple[int, int, int]  # (z, y, x); z counts from 0 along the whole input
+
+MERGE, SPLIT = "merge", "split"
+MEMBRANE, INTERIOR = "membrane", "interior"
+DONE, NOT_DONE = "done", "not done"
+KINDS = (MERGE, SPLIT, MEMBRANE, INTERIOR, DONE, NOT_DONE)
+
+
+@dataclass(frozen=True)
+class Correction:
+    """A merge: all its points lie in one neuron. A split: no point of `a` shares one with a point of `b`.
+
+    The other kinds change no label, and are there to be learnt from: a stroke along the points of `a`, or a
+    mark on the section of its one point.
+    """
+
+    kind: str
+    a: tuple[Point, ...]
+    b: tuple[Point, ...] = ()
+
+    @property
+    def points(self) -> tuple[Point, ...]:
+        return self.a + self.b
+
+    @property
+    def sections(self) -> set[int]:
+        return {z for z, _, _ in self.points}
+
+    def __str__(self) -> str:
+        return f"the {self.kind} of {self.a[0]} and {self.b[0]}"
+
+
+class Conflict(InputError):
+    def __init__(self, new: Correction, earlier: Correction, corrections: Sequence[Correction]) -> None:
+        super().__init__(
+            f"This {new.kind} contradicts correction {corrections.index(earlier) + 1}, {earlier}. "
+            "Undo that one first."
+        )
+
+
+def of_kind(corrections: Sequence[Correction], *kinds: str) -> list[Correction]:
+    return [each for each in corrections if each.kind in kinds]
+
+
+def check_logic(corrections: Sequence[Correction]) -> None:
+    """Raises if no labelling at all can meet them: a chain of merges leads across a split."""
+    tied, splits = DisjointSet(point for each in corrections for point in each.points), []
+
+    def is_crossed(split: Correction) -> bool:
+        return not {tied[point] for point in split.a}.isdisjoint(tied[point] for point in split.b)
+
+    for each in of_kind(corrections, MERGE, SPLIT):
+        if each.kind == SPLIT:
+            splits.append(each)
+        else:
+            for point in each.points:
+                tied.merge(each.a[0], point)
+    if not (split := next(filter(is_crossed, splits), None)):
+        return
+    if shared := set(split.a) & set(split.b):
+        raise InputError(f"A split needs two places, but has {min(shared)} on both sides.")
+    ours = {tied[point] for point in split.a} & {tied[point] for point in split.b}
+    merge = next(each for each in reversed(of_kind(corrections, MERGE)) if tied[each.a[0]] in ours)
+    earlier, later = sorted((split, merge), key=corrections.index)
+    raise Conflict(later, earlier, corrections)
+
+
+def done_sections(corrections: Sequence[Correction]) -> list[int]:
+    last = {each.a[0][0]: each.kind for each in of_kind(corrections, DONE, NOT_DONE)}
+    return sorted(z for z, kind in last.items() if kind == DONE)

@@ -1,0 +1,148 @@
+"""Finds the pair of points where an answer should help most: a likely error, between large parts."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.spatial import KDTree
+from scipy.special import expit, logit, xlogy
+
+from stc.linking.evidence import Evidence
+from stc.proofreading.corrections import MERGE, SPLIT, Correction, Point, of_kind
+from stc.regions.graph import distinct_edges
+
+SIZE_POWER = 0.5  # of the gain; under 1, as a large boundary that looks sure nearly always is
+LEAST_DOUBT = 0.005  # the chance of an error under which nothing is asked
+SUREST = 0.999
+FAR = 1e4  # px that a section counts for, where the nearest piece is looked for
+FAR_ID = 1e9  # and a step in the rank of the id
+
+
+@dataclass(frozen=True, order=True)
+class Question:
+    worth: float
+    a: Point
+    b: Point
+
+
+@dataclass(frozen=True)
+class Doubts:
+    """The graph of some sections' pieces, which are finer than the neurons."""
+
+    points: np.ndarray  # (pieces, 3), one deep inside each
+    areas: np.ndarray
+    edges: np.ndarray
+    odds: np.ndarray  # the log odds that an edge parts two neurons
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, evidence: Mapping[int, Evidence]) -> "Doubts":
+        """From consecutive sections, by their z. Edges that lead out of them are dropped."""
+        firsts = np.cumsum([0, *(len(each.areas) for each in evidence.values())])
+        parts = []
+        for index, (z, each) in enumerate(evidence.items()):
+            piece, back, other = each.edges[kept := each.edges[:, 1] <= index].T
+            parts.append(
+                (
+                    np.insert(each.anchors, 0, z, axis=1),
+                    each.areas,
+                    np.column_stack([firsts[index] + piece, firsts[index - back] + other]),
+                    logit(each.likelihood[kept].clip(1 - SUREST, SUREST)),
+                    np.sqrt(each.contact[kept]),
+                )
+            )
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def best_question(
+    doubts: Doubts,
+    ids: np.ndarray,
+    corrections: Sequence[Correction],
+    id_at: Callable[[Point], int],
+    skipped: Collection[tuple[Point, Point]],
+) -> Question | None:
+    """`ids` are the present ones of the pieces. What the `corrections` settle is not asked."""
+    if not len(doubts.edges):
+        return None
+    known, neurons = np.unique(np.r_[0, ids], return_inverse=True)
+    neurons, rank = neurons[1:], dict(zip(known.tolist(), range(len(known)), strict=True))
+
+    def neuron_at(point: Point) -> int:
+        return rank.get(id_at(point), 0)
+
+    apart = [
+        (neuron_at(a), neuron_at(b)) for each in of_kind(corrections, SPLIT) for a in each.a for b in each.b
+    ]
+    ties = _ties(doubts, neurons, of_kind(corrections, MERGE), neuron_at)
+    found = _missed_merges(doubts, neurons, apart), _missed_splits(doubts, neurons, ties)
+    edges, chance, first, second = map(np.concatenate, zip(*found, strict=True))
+    gain = xlogy(first + second, first + second) - xlogy(first, first) - xlogy(second, second)  # in VoI
+    worth = np.where(chance >= LEAST_DOUBT, chance * gain.clip(0) ** SIZE_POWER, 0)
+    for best in np.argsort(-worth, stable=True)[: np.count_nonzero(worth)]:
+        a, b = map(tuple, doubts.points[doubts.edges[edges[best]]].tolist())
+        if (a, b) not in skipped:
+            return Question(float(worth[best]), a, b)
+    return None
+
+
+Candidates = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # edge, chance of an error, the two sizes
+
+
+def _missed_merges(doubts: Doubts, neurons: np.ndarray, apart: Sequence[tuple[int, int]]) -> Candidates:
+    """For each two neurons that meet, their least likely boundary."""
+    count, ends = int(neurons.max()) + 1, neurons[doubts.edges]
+    between = np.flatnonzero((ends[:, 0] != ends[:, 1]) & (ends > 0).all(1))
+    between = between[doubts.odds[between].argsort(stable=True)]
+    pairs, pair = distinct_edges(ends[between], count)
+    edges, weights = between[np.unique(pair, return_index=True)[1]], doubts.weights[between]
+    mean = np.bincount(pair, doubts.odds[between] * weights) / np.bincount(pair, weights)
+    settled = np.isin(pairs @ [count, 1], np.sort(np.reshape(apart, (-1, 2))) @ [count, 1])
+    chance = expit(-(mean + doubts.odds[edges]) / 2) * ~settled
+    first, second = np.bincount(neurons, doubts.areas)[pairs.T]
+    return edges, chance, first, second
+
+
+def _missed_splits(doubts: Doubts, neurons: np.ndarray, ties: np.ndarray) -> Candidates:
+    """Each neuron hangs together by the tree of its least likely boundaries. Any of these may be wrong."""
+    groups, ends = _groups(len(neurons), ties), neurons[doubts.edges]
+    count, nodes = int(groups.max()) + 1, groups[doubts.edges]
+    inside = np.flatnonzero((ends[:, 0] == ends[:, 1]) & (ends[:, 0] > 0) & (nodes[:, 0] != nodes[:, 1]))
+    inside = inside[doubts.odds[inside].argsort(stable=True)]
+    inside = inside[np.sort(np.unique(distinct_edges(nodes[inside], count)[1], return_index=True)[1])]
+    # With its place in that order as its weight, an edge of the tree tells which it is.
+    graph = sparse.csr_array((np.arange(1.0, len(inside) + 1), nodes[inside].T), (count, count))
+    edges = inside[csgraph.minimum_spanning_tree(graph).data.astype(int) - 1]
+    below, total = _sizes_below(nodes[edges], np.bincount(groups, doubts.areas))
+    return edges, expit(doubts.odds[edges]), below, total - below
+
+
+def _groups(count: int, pairs: np.ndarray) -> np.ndarray:
+    graph = sparse.csr_array((np.ones(len(pairs)), pairs.T), (count, count))
+    return csgraph.connected_components(graph, directed=False)[1]
+
+
+def _sizes_below(forest: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each edge of a forest: the size of one of its sides, and of its whole tree."""
+    top, trees = len(sizes), _groups(len(sizes), forest)
+    roots = np.unique(trees, return_index=True)[1]
+    edges = np.vstack([forest, np.column_stack([roots, np.full(len(roots), top)])])
+    graph = sparse.csr_array((np.ones(len(edges)), edges.T), (top + 1, top + 1))
+    order, parents = csgraph.breadth_first_order(graph, top, directed=False)
+    below, parent = [*sizes.tolist(), 0.0], parents.tolist()
+    for node in order[:0:-1].tolist():
+        below[parent[node]] += below[node]
+    return np.array(below)[forest].min(1), np.bincount(trees, sizes)[trees[forest[:, 0]]]
+
+
+def _ties(
+    doubts: Doubts, neurons: np.ndarray, merges: Sequence[Correction], neuron_at: Callable[[Point], int]
+) -> np.ndarray:
+    """Pairs of pieces that the user has joined. A point stands for the nearest piece of its neuron."""
+    pairs = [(each.a[0], point) for each in merges if neuron_at(each.a[0]) for point in each.points]
+    if not pairs:
+        return np.zeros((0, 2), int)
+    scale = [FAR_ID, FAR, 1, 1]
+    places = np.array([[(neuron_at(point), *point) for point in pair] for pair in pairs])
+    return KDTree(np.column_stack([neurons, doubts.points]) * scale).query(places * scale)[1]

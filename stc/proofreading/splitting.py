@@ -1,0 +1,178 @@
+"""The best boundary between two sets of points in one neuron, in a section or through many.
+
+The neuron is cut into fragments, whose graph is a circuit: a boundary conducts the less, the more membrane
+the map shows on it. With a voltage between the two sets, the potential drops where the neuron holds together
+least. Of all levels of the potential, the cut takes the one that severs least for the size that it parts. A
+plain minimum cut would often just free one point's fragment.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import spsolve
+from scipy.spatial import KDTree
+from skimage.segmentation import watershed
+
+from stc.arrays.labels import cracks_between
+from stc.arrays.windows import Window, overlap, shape_of, within
+from stc.proofreading.corrections import Point
+from stc.regions.features import fragments
+from stc.regions.multicut import components
+
+RESISTANCE = 8.0  # a crack conducts exp(-RESISTANCE * its membrane probability)
+ACROSS = 0.05  # what a pixel of overlap conducts at most, where a crack of clear interior conducts 1
+BALANCE = 0.5  # the power of the smaller side's size, by which a cut's conductance is divided
+FAR = 1e4  # px that a section counts for, where the nearest fragment is looked for
+
+
+@dataclass(frozen=True)
+class Cutout:
+    """A neuron in one section."""
+
+    z: int
+    window: Window
+    mask: np.ndarray
+    probabilities: np.ndarray
+
+    def place(self, point: Point) -> tuple[int, int]:
+        return point[1] - self.window[0].start, point[2] - self.window[1].start
+
+
+@dataclass(frozen=True)
+class Fragments:
+    """Of a whole neuron, counted from 1."""
+
+    cutouts: dict[int, Cutout]  # by z
+    pictures: dict[int, np.ndarray]
+    count: int
+
+    @classmethod
+    def of(cls, cutouts: Sequence[Cutout]) -> "Fragments":
+        pictures, count = {}, 0
+        for cutout in cutouts:
+            slices = ndimage.label(cutout.mask)[0]
+            picture = pictures[cutout.z] = np.zeros(slices.shape, np.int32)
+            for number, box in enumerate(ndimage.find_objects(slices), 1):
+                inside = slices[box] == number
+                basins = fragments(np.where(inside, cutout.probabilities[box], np.float32(1)))[inside]
+                ranks = np.cumsum(np.bincount(basins) > 0)
+                picture[box][inside] = count + ranks[basins]
+                count += int(ranks[-1])
+        return cls({cutout.z: cutout for cutout in cutouts}, pictures, count)
+
+    def at(self, points: Sequence[Point]) -> list[int]:
+        return [int(self.pictures[point[0]][self.cutouts[point[0]].place(point)]) for point in points]
+
+    def parted(self, points: Sequence[Point]) -> "Fragments":
+        """With a fragment of its own for each point."""
+        held: dict[int, list[Point]] = {}
+        for point, fragment in zip(points, self.at(points), strict=True):
+            held.setdefault(fragment, []).append(point)
+        pictures, count = {z: picture.copy() for z, picture in self.pictures.items()}, self.count
+        for fragment, (first, *others) in held.items():
+            if not others:
+                continue
+            cutout, picture = self.cutouts[first[0]], pictures[first[0]]
+            seeds = np.zeros_like(picture)
+            seeds[cutout.place(first)] = fragment
+            for count, point in enumerate(others, count + 1):  # noqa: B020
+                seeds[cutout.place(point)] = count
+            (box,) = ndimage.find_objects((picture == fragment).view(np.uint8))
+            inside = picture[box] == fragment
+            # The map has no ridge inside a fragment, so distance must count too.
+            grown = watershed(cutout.probabilities[box], seeds[box], mask=inside, compactness=0.01)
+            picture[box][grown > 0] = grown[grown > 0]
+        return Fragments(self.cutouts, pictures, count)
+
+    def groups(self, ties: Sequence[Sequence[Point]]) -> np.ndarray:
+        """For each fragment its group, where the points of a tie must stay together."""
+        pairs = [(ends[0], end) for ends in map(self.at, ties) for end in ends]
+        return components(self.count + 1, np.array(pairs, int).reshape(-1, 2))
+
+
+def sides(
+    neuron: Fragments, a: Sequence[Point], b: Sequence[Point], ties: Sequence[Sequence[Point]]
+) -> dict[int, np.ndarray]:
+    """For each section, the pixels of the smaller side. No chain of `ties` may lead from `a` to `b`."""
+    neuron = neuron.parted([*dict.fromkeys([*a, *b, *(point for tie in ties for point in tie)])])
+    groups = neuron.groups([a, b, *ties])
+    (low,), (high,) = groups[neuron.at(a[:1])], groups[neuron.at(b[:1])]
+    size = int(groups.max()) + 1
+    areas, centres = _moments(neuron, groups, size)
+    ends, conductance = _circuit(neuron)
+    ends = groups[ends]
+    kept = ends[:, 0] != ends[:, 1]
+    circuit = sparse.coo_array((conductance[kept], ends[kept].T), (size, size)).tocsr().tocoo()
+    potential = _potential(circuit, low, high, centres)
+    upper = _best_level(potential, circuit, areas)
+    smaller = (upper if areas[upper].sum() <= areas[~upper].sum() else ~upper)[groups]
+    return {z: smaller[picture] & (picture > 0) for z, picture in neuron.pictures.items()}
+
+
+def _moments(neuron: Fragments, groups: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's area and centre."""
+    sums = np.zeros((4, size))
+    for z, picture in neuron.pictures.items():
+        (y, x), (top, left) = np.nonzero(picture), (side.start for side in neuron.cutouts[z].window)
+        group = groups[picture[y, x]]
+        areas = np.bincount(group, minlength=size)
+        sums += np.array(
+            [
+                areas,
+                FAR * z * areas,
+                np.bincount(group, y + top, size),
+                np.bincount(group, x + left, size),
+            ]
+        )
+    return sums[0], (sums[1:] / sums[0].clip(1)).T
+
+
+def _circuit(neuron: Fragments) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of fragments, not distinct, and what they conduct. Sections without the neuron are bridged."""
+    pairs, values, earlier = [], [], None
+    for z, picture in neuron.pictures.items():
+        cutout, cracks = neuron.cutouts[z], cracks_between(picture)
+        cracks = cracks[:, (picture.flat[cracks] > 0).all(0)]
+        pairs.append(picture.flat[cracks].T)
+        values.append(np.exp(-RESISTANCE * cutout.probabilities.flat[cracks].max(0)))
+        if earlier and min(shape_of(shared := overlap(cutout.window, earlier.window))) > 0:
+            ours, theirs = within(shared, cutout.window), within(shared, earlier.window)
+            first, second = picture[ours], neuron.pictures[earlier.z][theirs]
+            both = (first > 0) & (second > 0)
+            keys, pair = np.unique(
+                first[both] * np.int64(neuron.count + 1) + second[both], return_inverse=True
+            )
+            height = np.maximum(cutout.probabilities[ours][both], earlier.probabilities[theirs][both])
+            pairs.append(np.column_stack(np.divmod(keys, neuron.count + 1)))
+            values.append(ACROSS * np.bincount(pair, np.exp(-RESISTANCE * height), len(keys)))
+        earlier = cutout
+    return np.concatenate(pairs), np.concatenate(values).astype(float)
+
+
+def _potential(circuit: sparse.coo_array, low: int, high: int, centres: np.ndarray) -> np.ndarray:
+    """0 at `low` and 1 at `high`. What is joined to neither follows the nearest node that is."""
+    weights = sparse.csr_array(circuit + circuit.T)
+    parts = components(len(centres), np.column_stack(circuit.coords))
+    live = np.isin(parts, parts[[low, high]])
+    free = np.setdiff1d(np.flatnonzero(live), [low, high])
+    potential = np.zeros(len(centres))
+    potential[high] = 1
+    if len(free):
+        laplacian = sparse.diags_array(weights.sum(1)[free]) - weights[free][:, free]
+        potential[free] = spsolve(laplacian.tocsc(), (weights @ potential)[free])
+    potential[~live] = potential[live][KDTree(centres[live]).query(centres[~live])[1]]
+    return potential.clip(0, 1).round(6)  # dead ends lie level with their stem, but for rounding
+
+
+def _best_level(potential: np.ndarray, circuit: sparse.coo_array, areas: np.ndarray) -> np.ndarray:
+    """The nodes above it."""
+    levels, rank = np.unique(potential, return_inverse=True)
+    lower, upper = np.sort(rank[np.array(circuit.coords)], axis=0)
+    severed = np.cumsum(
+        np.bincount(lower, circuit.data, len(levels)) - np.bincount(upper, circuit.data, len(levels))
+    )
+    below = np.cumsum(np.bincount(rank, areas))
+    smaller = np.minimum(below, below[-1] - below).clip(1)
+    return rank > np.argmin((severed / smaller**BALANCE)[:-1])

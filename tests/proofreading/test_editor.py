@@ -1,0 +1,223 @@
+"""`Model.edit`, its file, and the jobs that apply it."""
+
+import csv
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+import zarr
+from PIL import Image
+
+import stc
+from stc.arrays.labels import slices_of
+from stc.cli import infer, learn
+from stc.cli.finished import Finished
+from stc.cli.session import Session
+from stc.data.synthetic import draw_section
+from stc.experiments import proofreading, tables
+from stc.experiments.simulated_user import User
+from stc.io.corrections import CorrectionsFile, sign_of
+from stc.io.opening import array_stack
+from stc.io.stack import Stack
+from stc.metrics import volume_scores
+
+JOB = "input=maps.tif model=maps-fly pixel_size=4 engine.workers=1"
+LINK = {"link": True, "section_thickness": 30}
+SHORT = "cnn.steps=8 cnn.crop=48 refiner.steps=8 forest.trees=3 learning.iterations=2 logger=none"
+
+
+@pytest.fixture
+def run(command, flawed):
+    for name, pixels in zip(("images", "ids", "maps"), flawed, strict=True):
+        tifffile.imwrite(f"{name}.tif", pixels, photometric="minisblack")
+    return lambda line, status=0: command(infer.main, line.split(), status)
+
+
+def edit(maps, **options):
+    return stc.load_model("maps-fly").edit(maps, pixel_size=4, axes="zyx"[-maps.ndim :], **options)
+
+
+def mistakes(labels, ids):
+    """Two points that should be joined, and two that should be parted, in the last section."""
+    truth = slices_of(ids[-1])
+    pairs, counts = np.unique(np.c_[truth.ravel(), labels[-1].ravel()], axis=0, return_counts=True)
+    pairs = pairs[(counts > 60) & pairs.all(1)]
+
+    def points(column):
+        value = next(v for v in pairs[:, column] if (pairs[:, column] == v).sum() > 1)
+        places = (
+            np.argwhere((truth == t) & (labels[-1] == s)) for t, s in pairs[pairs[:, column] == value][:2]
+        )
+        return [(len(labels) - 1, *each[len(each) // 2].tolist()) for each in places]
+
+    return points(0), points(1)
+
+
+def all_hold(labels, path):
+    corrections = CorrectionsFile.read(Path(path)).corrections
+    found = [(labels[each.a[0]], labels[each.b[0]], each.kind) for each in corrections if each.b]
+    return len(found) > 1 and all(a and b and (a == b) == (kind == "merge") for a, b, kind in found)
+
+
+@pytest.mark.parametrize("link", [False, True])
+def test_a_job_gives_the_editors_labels_and_tables_that_match_them(flawed, run, link):
+    _, ids, maps = flawed
+    editor = edit(maps, **LINK) if link else edit(maps)
+    first = editor.labels
+    same, different = mistakes(first, ids)
+    editor.split(*different)
+    editor.merge(*same)
+    editor.save("c.json")
+    assert (editor.labels != first).any() and all_hold(editor.labels, "c.json")
+    options = f"{JOB} corrections=c.json link={link} section_thickness=30"
+    run(f"{options} truth=ids.tif output=out")
+    labels = tifffile.imread("out/labels/maps.tif")
+    np.testing.assert_array_equal(labels, editor.labels)
+    np.testing.assert_array_equal(tifffile.imread("out/membranes/maps.tif") > 0, labels == 0)
+    areas = np.zeros((3, labels.max() + 1), int)
+    for row in csv.DictReader(Path("out/segments.csv").read_text().splitlines()):
+        areas[int(row["section"]) - 1, int(row["id"])] += int(row["area"])
+    assert (
+        areas[:, 1:] == [np.bincount(page.ravel(), minlength=areas.shape[1])[1:] for page in labels]
+    ).all()
+    if link:
+        summary = json.loads(Path("out/summary.json").read_text())
+        assert summary["linking"][0]["neurons"] == len(np.unique(labels)) - 1
+        assert summary["scores"]["voi_3d"] == pytest.approx(volume_scores(ids, labels)["voi_3d"], abs=1e-4)
+
+    run(f"{options} bias=0.3 tile=64 halo=16 format=zarr output=other")
+    assert all_hold(zarr.open_array("other/labels/maps.zarr/0")[:], "c.json")
+    assert "differs in: corrections" in run(f"{options} corrections=null truth=ids.tif output=out", 2).err
+    assert editor.undo() and editor.undo() and not editor.undo()
+    np.testing.assert_array_equal(editor.labels, first)
+
+
+def test_the_file_follows_each_change_and_is_taken_up_again(flawed, tmp_path):
+    path, section = tmp_path / "new" / "c.json", flawed[2][-1]
+    editor = edit(section, corrections=path)
+    first = editor.labels
+    same, different = ([point[1:] for point in pair] for pair in mistakes(first[None], flawed[1]))
+    editor.merge(*same)
+    editor.split(*np.array(different) + 0.2)
+    again = edit(section, corrections=path)
+    np.testing.assert_array_equal(again.labels, editor.labels)
+    assert again.undo() and len(json.loads(path.read_text())["corrections"]) == 1
+    with pytest.raises(stc.InputError, match="changed by another program"):
+        editor.undo()
+    assert (
+        again.undo() and (again.labels == first).all() and again.redo() and again.redo() and not again.redo()
+    )
+    for point in [(1, 2, 3), "here", (np.nan, 1), ()]:
+        with pytest.raises(stc.InputError, match=r"is no point. Give \(y, x\)"):
+            again.merge(point, (1, 1))
+
+
+@pytest.mark.parametrize(
+    ("change", "said"),
+    [
+        (lambda text: "\ufeff" + text.replace("\n", "\r\n"), None),
+        (lambda text: text[:-20], "c.json is damaged at line"),
+        (lambda text: "[]", "no file of corrections"),
+        (lambda text: text.replace('"format": 1', '"format": 2'), "newer format"),
+        (lambda text: text.replace("[0, 5, 5]", "[0, 5, 500]"), "damaged"),
+        (lambda text: text.replace("[0, 5, 5]", "[0, 5.5, 5]"), "damaged"),
+        (lambda text: text.replace('"split"', '"cut"'), "damaged"),
+        (lambda text: text.replace("[0, 5, 5]", "[0, 99, 99]"), "on both sides"),
+        (lambda text: text.replace("[0, ", "[1, ").replace('"0"', '"1"'), "section 2 shows something else"),
+        (lambda text: text.replace("[0, ", "[7, ").replace('"0"', '"7"'), "section 8 is not there"),
+        (lambda text: text.replace("[128, 160]", "[160, 128]"), "another image than maps.tif"),
+    ],
+)
+def test_a_damaged_file_or_one_for_another_image_is_refused_at_once(flawed, run, change, said):
+    file = CorrectionsFile(Path("c.json"))
+    split = stc.proofreading.corrections.Correction("split", ((0, 5, 5),), ((0, 99, 99),))
+    file.write([split], lambda z: sign_of([(array_stack(flawed[0], "image", axes="zyx"), z)]))
+    file.path.write_bytes(change(file.path.read_text()).encode())
+    printed = run(f"{JOB} raw=images.tif corrections=c.json output=out", 2 if said else 0)
+    assert (said or "1 merges and splits") in printed.err and Path("out").exists() == (not said)
+
+
+def test_an_image_is_known_again_in_other_bits_inverted_and_after_jpeg():
+    image, buffer = draw_section(0, (200, 300))[0], io.BytesIO()
+    Image.fromarray(image).save(buffer, "JPEG", quality=80)
+    file = CorrectionsFile(Path("c.json"), signs={0: sign_of([(array_stack(image, "image"), 0)])})
+
+    def check(pixels):
+        file.check({0: lambda: sign_of([(array_stack(pixels, "image"), 0)])}, True, "it")
+
+    for copy in (image * np.uint16(200), 255 - image, np.asarray(Image.open(buffer))):
+        check(copy)
+    for other in (image[::-1], np.roll(image, 6, 1)):
+        with pytest.raises(stc.InputError, match="another image"):
+            check(other)
+
+
+def test_a_simulated_user_gains_by_mending_and_more_from_questions_than_at_random(flawed, tmp_path):
+    _, ids, maps = flawed
+    users = [User(edit(section), slices_of(own)) for section, own in zip(maps, ids, strict=True)]
+    row = proofreading.score(proofreading.Trial("drawn", range(3), 4, answers=6, every=6), users)
+    before, after = row["questions"]["vois"]
+    assert row["mended"] < 0.4 * before and after < row["random"]["vois"][1] <= before + 0.01
+    proofreading.plot([row], tmp_path / "curves.png")
+    assert "| drawn |" in tables.of_proofreading([row]) and (tmp_path / "curves.png").exists()
+
+
+def test_a_session_reads_only_what_is_shown_and_keeps_the_corrections_of_other_sections(
+    flawed, run, monkeypatch
+):
+    run(f"{JOB} output=all")
+    session = Session(Finished.open(Path("all")))
+    same, _ = mistakes(tifffile.imread("all/labels/maps.tif"), flawed[1])
+    session.gesture("merge", same[:1])
+    session.gesture("merge", same[1:])
+    run(f"{JOB} sections=1-2 corrections=all/corrections.json output=part")
+    monkeypatch.chdir("all")  # the input is found from anywhere
+    part, read, pages = Session(Finished.open(Path("../part"))), Stack.read, []
+    monkeypatch.setattr(Stack, "read", lambda stack, z, *more: pages.append(z) or read(stack, z, *more))
+    for levels in part.layers().values():
+        assert levels[0][1].shape == (128, 160)
+    assert pages == [1, 1]
+    part.mark(0)
+    assert [each.kind for each in CorrectionsFile.read(Path("corrections.json")).corrections] == [
+        "merge",
+        "done",
+    ]
+
+
+def test_learning_takes_done_sections_and_strokes_and_keeps_the_corrections(
+    flawed, run, command, monkeypatch
+):
+    def in_this_process(name, options, _):
+        main = {"infer": infer.main, "train": stc.cli.train.main}[name]
+        more = ["engine.workers=1"] * (name == "infer")
+        command(main, [*(f"{key}={value}" for key, value in options.items() if value is not None), *more])
+        yield from ()
+
+    import stc.cli.train
+
+    monkeypatch.setattr(learn.children, "run", in_this_process)
+    run("input=images.tif model=cnn-fly pixel_size=4 output=out engine.workers=1")
+    assert "nothing to learn from" in command(learn.main, ["out"], 2).err
+    session = Session(Finished.open(Path("out")))
+    for tool, points in (
+        ("merge", [(2, 10, 10), (2, 10, 150)]),
+        ("split", [(1, 60, 60)]),
+        ("split", [(1, 62, 66)]),
+    ):
+        session.gesture(tool, points)
+    session.mark(0)
+    for tool, mask in (("membrane", flawed[1][1] == 0), ("interior", flawed[2][1] < 0.06)):
+        for point in np.argwhere(mask)[::400]:
+            session.gesture(tool, [(1, *point)])
+    command(learn.main, ["out", *SHORT.split()])
+    assert {path.relative_to("out-2/lessons").as_posix() for path in Path("out-2/lessons").glob("*/*")} == {
+        *("images/000001.tif", "images/000002.tif", "labels/000001.tif", "strokes/000002.tif")
+    }
+    assert all_hold(tifffile.imread("out-2/labels/images.tif"), "out/corrections.json")
+    again = Session(Finished.open(Path("out-2")))
+    assert (
+        again.file.path == session.file.path and again.is_done(0) and again.finished.model.endswith("model")
+    )

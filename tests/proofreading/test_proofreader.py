@@ -1,0 +1,208 @@
+"""On labels and maps that are drawn by hand, with no model."""
+
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import ndimage
+
+from stc.arrays.labels import touching
+from stc.arrays.lazy import LazyStack
+from stc.arrays.windows import whole
+from stc.errors import InputError
+from stc.linking.evidence import Evidence
+from stc.proofreading.canvas import Segmentation
+from stc.proofreading.corrections import MERGE, SPLIT, Correction
+from stc.proofreading.proofreader import Proofreader
+
+
+def reader(labels, maps=None, linked=True, corrections=(), evidence=None, keep=None):
+    maps = np.where(labels == 0, 0.9, 0.05).astype(np.float32) if maps is None else maps
+    ids = {z: np.unique(page) for z, page in enumerate(labels)}
+    base = Segmentation(
+        range(len(labels)),
+        labels.shape[1:],
+        lambda z, w: labels[z][w],
+        lambda z, w: maps[z][w],
+        lambda: ids,
+        linked,
+    )
+    return Proofreader(base, evidence or (lambda z: None), corrections, keep)
+
+
+def shown(proofreader):
+    base = proofreader.canvas.base
+    return np.stack([proofreader.canvas.read(z, whole(base.shape)) for z in base.sections])
+
+
+def merge(a, b):
+    return Correction(MERGE, (a,), (b,))
+
+
+def split(a, b):
+    return Correction(SPLIT, (a,), (b,))
+
+
+def holds(labels, correction):
+    a, b = labels[correction.a[0]], labels[correction.b[0]]
+    return a and b and (a == b) == (correction.kind == MERGE)
+
+
+def stripes(sections=1):
+    """The neurons 1, 2 and 3 side by side, with lines at x = 20 and x = 41."""
+    row = np.repeat([1, 0, 2, 0, 3], [20, 1, 20, 1, 20])
+    return np.tile(row, (sections, 30, 1))
+
+
+def test_a_merge_takes_out_the_line_and_touches_nothing_else():
+    proofreader = reader(stripes())
+    proofreader.add(merge((0, 5, 30), (0, 25, 3)))
+    np.testing.assert_array_equal(shown(proofreader)[0], np.tile(np.repeat([2, 0, 3], [41, 1, 20]), (30, 1)))
+
+
+def test_a_split_follows_a_faint_membrane_across_its_gap():
+    labels, maps = np.ones((1, 60, 90), int), np.full((1, 60, 90), 0.05, np.float32)
+    maps[0, :, 29:32], maps[0, 25:33] = 0.45, 0.05
+    proofreader = reader(labels, maps)
+    proofreader.add(split((0, 3, 3), (0, 50, 40)))
+    found = shown(proofreader)[0]
+    assert (found[:, :24] == 2).all() and (found[:, 37:] == 1).all() and not touching(found).any()
+
+
+def test_a_split_works_inside_one_fragment():
+    proofreader = reader(np.ones((1, 20, 40), int))
+    proofreader.add(split((0, 10, 15), (0, 10, 25)))
+    found = shown(proofreader)[0]
+    assert len({found[10, 2], found[10, 38], 0}) == 3 and ndimage.label(found)[1] == 2
+
+
+def test_a_split_in_3d_cuts_the_thin_bridge_and_follows_both_branches_over_a_blank_section():
+    labels = np.zeros((7, 30, 62), int)
+    labels[:, 5:25, 2:22] = labels[:, 5:25, 40:60] = labels[2, 14:16, 22:40] = 1
+    labels[4] = 0
+    proofreader = reader(labels)
+    proofreader.add(split((0, 15, 10), (1, 15, 50)))
+    found = np.delete(shown(proofreader), 4, 0)
+    left, right = np.unique(found[:, 6:24, 3:19]), np.unique(found[:, 6:24, 43:59])
+    assert sorted([*left, *right]) == [1, 2]
+
+
+def test_what_already_holds_changes_no_label_but_is_kept():
+    proofreader = reader(stripes())
+    proofreader.add(merge((0, 5, 3), (0, 25, 10)))
+    proofreader.add(split((0, 5, 30), (0, 5, 50)))
+    assert (shown(proofreader) == stripes()).all() and len(proofreader.corrections) == 2
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (split((0, 5, 5), (0, 5, 30)), merge((0, 20, 10), (0, 20, 35))),
+        (merge((0, 15, 10), (0, 15, 30)), split((0, 15, 30), (0, 15, 10))),
+        (merge((0, 15, 10), (0, 15, 30)), split((0, 16, 10), (0, 16, 30))),
+    ],
+)
+def test_a_contradiction_is_refused_by_name(first, second):
+    proofreader = reader(stripes())
+    proofreader.add(split((0, 1, 30), (0, 1, 50)))
+    proofreader.add(first)
+    before = shown(proofreader)
+    with pytest.raises(InputError, match=f"contradicts correction 2, the {first.kind} of") as refusal:
+        proofreader.add(second)
+    assert str(first.a[0]) in str(refusal.value) and (shown(proofreader) == before).all()
+
+
+@pytest.mark.parametrize(
+    ("correction", "said"),
+    [
+        (merge((0, 5, 5), (0, 5, 62)), "outside the image"),
+        (merge((0, 5, 5), (-1, 5, 30)), "outside the image"),
+        (split((0, 5, 5), (0, 5, 5)), "on both sides"),
+        (merge((0, 5, 5), (1, 5, 5)), "link=true"),
+        (merge((2, 5, 5), (2, 5, 50)), "in no neuron"),
+    ],
+)
+def test_what_cannot_hold_is_refused(correction, said):
+    with pytest.raises(InputError, match=said):
+        reader(stripes(3) * np.reshape([1, 1, 0], (3, 1, 1)), linked=False).add(correction)
+
+
+def test_unlinked_sections_keep_their_own_ids():
+    proofreader = reader(stripes(2), linked=False)
+    proofreader.add(merge((0, 5, 5), (0, 5, 30)))
+    assert (shown(proofreader)[1] == stripes()[0]).all()
+
+
+def test_a_change_that_cannot_be_kept_has_not_happened():
+    def keep(corrections):
+        if len(corrections) != 1:
+            raise InputError("full")
+
+    proofreader = reader(stripes(), keep=keep)
+    proofreader.add(merge((0, 5, 5), (0, 5, 30)))
+    before = shown(proofreader)
+    for action in (proofreader.undo, lambda: proofreader.add(merge((0, 5, 5), (0, 5, 50)))):
+        with pytest.raises(InputError, match="full"):
+            action()
+        assert (shown(proofreader) == before).all() and len(proofreader.corrections) == 1
+
+
+def blobs(seed):
+    noise = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(2, 24, 32)), (1, 2, 2))
+    maps = np.exp(-((noise / noise.std() * 3) ** 2)).astype(np.float32)
+    return ndimage.label(maps < 0.6)[0], maps
+
+
+POINTS = st.tuples(st.integers(0, 1), st.integers(0, 23), st.integers(0, 31))
+STEPS = st.one_of(
+    st.builds(merge, POINTS, POINTS), st.builds(split, POINTS, POINTS), st.sampled_from(["undo", "redo"])
+)
+
+
+@settings(max_examples=60)
+@given(st.integers(0, 5), st.booleans(), st.lists(STEPS, min_size=4, max_size=14))
+def test_every_standing_correction_holds_also_on_another_segmentation(seed, linked, steps):
+    labels, maps = blobs(seed)
+    if not linked:
+        labels[1] += (labels[1] > 0) * labels.max()
+    proofreader = reader(labels, maps, linked)
+    for step in steps:
+        before = shown(proofreader)
+        try:
+            getattr(proofreader, step)() if isinstance(step, str) else proofreader.add(step)
+        except InputError:
+            assert (shown(proofreader) == before).all()
+        assert all(holds(shown(proofreader), each) for each in proofreader.standing)
+    standing = [*proofreader.standing]
+    np.testing.assert_array_equal(shown(reader(labels, maps, linked, standing)), shown(proofreader))
+    other = shown(reader(*blobs(seed + 1), linked, standing))
+    assert all(holds(other, each) for each in standing if linked or len(each.sections) == 1)
+    while proofreader.undo():
+        pass
+    np.testing.assert_array_equal(shown(proofreader), labels)
+
+
+def test_questions_come_by_doubt_and_size_and_are_not_settled_ones():
+    # The pieces 0, 1 and 2 are the stripes, and 3 is a part of the last.
+    edges, likelihood = np.array([[0, 0, 1], [1, 0, 2], [0, 0, 2], [2, 0, 3]]), np.array([0.6, 0.7, 0.8, 0.1])
+    anchors, areas = np.array([[15, 10], [15, 30], [5, 50], [25, 50]]), np.array([600, 600, 300, 300])
+    evidence = Evidence(anchors, edges, likelihood, np.ones(4), np.zeros(0), anchors, areas)
+    proofreader, asked = reader(stripes(), evidence=lambda z: evidence), []
+    for answer in (merge, split, merge):
+        question = proofreader.question([0])
+        asked.append([anchors.tolist().index([*point[1:]]) for point in (question.a, question.b)])
+        assert proofreader.question([0], {(question.a, question.b)}) != question
+        proofreader.add(answer(question.a, question.b))
+    assert asked == [[0, 1], [1, 2], [2, 3]] and proofreader.question([0]) is None
+
+
+@pytest.mark.parametrize("step", [1, 4])
+def test_a_lazy_stack_is_indexed_like_an_array(step):
+    pixels = np.arange(3 * 21 * 30).reshape(3, 21, 30)
+    lazy = LazyStack(lambda z, window: pixels[z - 7][window], [7, 8, 9], (21, 30), pixels.dtype, step)
+    for key in itertools.product(
+        [1, slice(None)], [-1, slice(1, 5), slice(3, 3)], [2, slice(None, None, -2)]
+    ):
+        np.testing.assert_array_equal(lazy[key], pixels[:, ::step, ::step][key], strict=True)
