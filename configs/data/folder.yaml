@@ -2,7 +2,8 @@
 _target_: stc.data.folder.load
 images: null
 labels: null  # membrane masks, one id per neuron, or strokes (0 unlabelled, 1 and 2 the classes)
-strokes: null  # beside dense labels: strokes on other sections
+strokes: null  # beside labels or alone: strokes in which 1 is membrane and 2 interior
+train_all: false  # true: no section is kept for the test
 ignore: null  # an id that means "unlabelled", such as 255
 partial: false  # true: images without a file of dense labels are left out instead of refused
 maps: null  # membrane maps from another classifier; only sections that have one are used

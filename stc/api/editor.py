@@ -32,7 +32,8 @@ class Editor:
         is_2d: bool,
         file: CorrectionsFile | None = None,
     ) -> None:
-        self._proofreader, self._sign, self._is_2d, self._file = proofreader, sign, is_2d, file
+        self._proofreader, self._sign, self._is_2d = proofreader, sign, is_2d
+        self._files = {file.path.resolve(): file} if file else {}
         self._labels: np.ndarray | None = None
 
     @property
@@ -74,11 +75,9 @@ class Editor:
         return self._proofreader.redo() is not None
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the corrections as they stand, for `corrections=`."""
-        file = CorrectionsFile(Path(path))
-        if self._file and self._file.path.resolve() == file.path.resolve():
-            file = self._file
-        file.content = file.path.read_bytes() if file.path.is_file() else None
+        """Writes the corrections as they stand. Another's file in that place is kept as NAME.bak."""
+        file = self._files.setdefault(Path(path).resolve(), CorrectionsFile(Path(path).absolute()))
+        file.take_over()
         file.write(self._proofreader.corrections, self._sign)
 
     def _add(self, kind: str, a: Any, b: Any) -> None:

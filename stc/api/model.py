@@ -119,7 +119,7 @@ class Model:
 
         `corrections` names a file that is applied if it exists, and is written after each change.
         """
-        file = None if corrections is None else CorrectionsFile.at(Path(corrections))
+        file = None if corrections is None else CorrectionsFile.at(Path(corrections).absolute())
         result, sections, found = self._run(image, **(Model.segment.__kwdefaults__ or {}) | options)
         return open_editor(self._pipelines[result.model], sections, found, file)
 

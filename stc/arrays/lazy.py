@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stc.arrays.windows import Window, blocks, within
+from stc.arrays.windows import Window, blocks, whole
 
 LARGEST_VIEW = 4096  # px; a larger section gets coarser levels
 READ_SIDE = 2048  # px that are held at a time
@@ -16,14 +16,14 @@ READ_SIDE = 2048  # px that are held at a time
 class LazyStack:
     read: Callable[[int, Window], np.ndarray]
     sections: Sequence[int]  # what `read` calls each page
-    sides: tuple[int, int]
+    rows: range  # those of the section that it shows
+    columns: range
     dtype: np.dtype
-    step: int = 1  # it takes one pixel in so many, along y and x
     ndim = 3
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return len(self.sections), *(-(-side // self.step) for side in self.sides)
+        return len(self.sections), len(self.rows), len(self.columns)
 
     @property
     def size(self) -> int:
@@ -33,29 +33,32 @@ class LazyStack:
         return len(self.sections)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return np.asarray(self[:], dtype)
+        return np.array([*map(self._page, self.sections)], dtype or self.dtype).reshape(self.shape)
 
-    def __getitem__(self, key: Any) -> np.ndarray:
-        """Whole numbers and slices."""
+    def __getitem__(self, key: Any) -> Any:
+        """Whole numbers and slices. Slices alone give a stack that is still lazy, as viewers crop first."""
         keys = (*(key if isinstance(key, tuple) else (key,)), *[slice(None)] * 3)[:3]
-        wanted = [np.arange(length)[each] for length, each in zip(self.shape, keys, strict=True)]
-        pages, rows, columns = map(np.atleast_1d, wanted)
-        pixels = np.zeros((len(pages), len(rows), len(columns)), self.dtype)
-        for index, page in enumerate(pages.tolist() if pixels.size else ()):
-            y, x = (slice(int(each.min()), int(each.max()) + 1) for each in (rows, columns))
-            pixels[index] = self._window(self.sections[page], (y, x))[rows - y.start][:, columns - x.start]
-        return pixels.reshape([len(each) for each in wanted if each.ndim])
+        pages, rows, columns = (
+            each if isinstance(each, slice) else slice(each, each + 1 or None) for each in keys
+        )
+        part = replace(
+            self, sections=self.sections[pages], rows=self.rows[rows], columns=self.columns[columns]
+        )
+        if all(isinstance(each, slice) for each in keys):
+            return part
+        return np.asarray(part)[tuple(slice(None) if isinstance(each, slice) else 0 for each in keys)]
 
-    def _window(self, z: int, window: Window) -> np.ndarray:
-        pixels = np.zeros([side.stop - side.start for side in window], self.dtype)
-        for part in blocks(window, max(READ_SIDE // self.step, 1)):
-            y, x = (slice(side.start * self.step, (side.stop - 1) * self.step + 1) for side in part)
-            pixels[within(part, window)] = self.read(z, (y, x))[:: self.step, :: self.step]
+    def _page(self, z: int) -> np.ndarray:
+        pixels = np.zeros(self.shape[1:], self.dtype)
+        for part in blocks(whole(self.shape), max(READ_SIDE // abs(self.rows.step), 1)):
+            rows, columns = self.rows[part[0]], self.columns[part[1]]
+            y, x = (slice(min(each), max(each) + 1) for each in (rows, columns))
+            pixels[part] = self.read(z, (y, x))[:: rows.step, :: columns.step]
         return pixels
 
 
 def pyramid(stack: LazyStack) -> list[LazyStack]:
     levels = [stack]
     while max(levels[-1].shape[1:]) > LARGEST_VIEW:
-        levels.append(replace(stack, step=2 * levels[-1].step))
+        levels.append(levels[-1][:, ::2, ::2])
     return levels

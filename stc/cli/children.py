@@ -14,7 +14,6 @@ from stc.errors import InputError
 
 BAR = re.compile(r"([^:]+): +\d+%\|.*\| (\d+)/(\d+)")  # a line of tqdm
 POLL = 0.2  # seconds
-SOME_FAILED = 1
 
 
 class Cancelled(InputError):
@@ -64,7 +63,7 @@ def run(command: str, options: Mapping[str, Any], cancel: threading.Event) -> It
         child.kill()  # both commands resume after that, and their workers end with them
         child.wait()
     errors = [index for index, line in enumerate(said) if line.startswith("Error: ")]
-    if status and not (command == "infer" and status == SOME_FAILED and errors):
+    if status:
         raise InputError("\n".join(said[errors[-1] if errors else -1 :]).removeprefix("Error: "))
 
 

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from omegaconf import DictConfig
 
-from stc.arrays.windows import Window
+from stc.arrays.windows import Window, shape_of
 from stc.cli.infer_inputs import open_inputs
 from stc.cli.overrides import escape
 from stc.errors import InputError
 from stc.inference import doubts
 from stc.inference.plan import Section
-from stc.io.model_folder import is_shipped, load_pipeline, members
+from stc.io.model_folder import is_shipped, load_pipeline, members, read_info
 from stc.io.opening import open_stacks
 from stc.io.stack import Stack
 from stc.jobs.folder import SEGMENTS, SUMMARY
@@ -26,7 +26,8 @@ from stc.jobs.linking import links_in
 from stc.linking.evidence import Evidence
 from stc.proofreading.canvas import Segmentation
 
-PATHS = ("input", "raw", "mask", "truth", "corrections")
+PATHS = ("input", "raw", "mask", "truth", "corrections", "output")
+OWN_MODEL = "model"  # the folder, in a result of stc-learn
 
 
 @dataclass(frozen=True)
@@ -37,10 +38,11 @@ class Finished:
     config: dict[str, Any]  # with absolute paths
     model: str
     series: Series
+    failed: set[int]  # the z of the sections that have no result
 
     @classmethod
     def open(cls, folder: Path, file: str | None = None, **moved: str | None) -> "Finished":
-        """`moved` may give the `input`, `raw` or `mask` where they are now."""
+        """`moved` may give the `input`, `raw`, `mask` or `model` where they are now."""
         folder = folder.absolute()
         try:
             summary = json.loads((folder / SUMMARY).read_bytes())
@@ -57,14 +59,29 @@ class Finished:
                 config[key] = str(start / config[key])
         named = config["model"] or config["classifier"] or "cnn"
         model = next((row["model"] for row in rows if row.get("model")), members(named)[0])
-        model = model if is_shipped(model) else str(start / model)
-        kind = "image" if (folder / "probabilities").is_dir() else "map"
+        model = moved.get("model") or model
+        if not is_shipped(model):
+            places = Path(model) if moved.get("model") else start / model, folder / OWN_MODEL
+            model = str(next(filter(Path.is_dir, places), places[0]).absolute())
+        is_image = (folder / "probabilities").is_dir() or "maps" not in (
+            config["classifier"],
+            read_info(model)["classifier"],
+        )
         literal = {key: escape(value) if isinstance(value, str) else value for key, value in config.items()}
         try:
-            inputs = open_inputs(DictConfig(literal | {"truth": None, "engine": {}}), kind)[0]
+            inputs = open_inputs(
+                DictConfig(literal | {"truth": None, "engine": {}}), "image" if is_image else "map"
+            )[0]
         except InputError as error:
             raise InputError(f"{error}\nIf the input of {folder} has moved, give --input or --raw.") from None
-        return cls(folder, config, model, _chosen(inputs, config, file))
+        places = {(row["file"], row["section"]) for row in rows}
+        inputs = [
+            each for each in inputs if (each.stack.path.name, each.numbers[0]) in places or len(inputs) == 1
+        ]
+        if sum(len(each.numbers) for each in inputs) != len(rows):
+            raise InputError(f"{config['input']} no longer holds the sections of {folder}. Give --input.")
+        failed = {row["section"] - 1 for row in rows if row["status"] == "failed"}
+        return cls(folder, config, model, _chosen(inputs, config, file), failed)
 
     @property
     def linked(self) -> bool:
@@ -87,7 +104,7 @@ class Finished:
 
     def image(self, z: int) -> Section | None:
         section = self.sections[z]
-        return section if section.stack.kind == "image" else section.raw
+        return None if z in self.failed else section if section.stack.kind == "image" else section.raw
 
     def map(self, z: int) -> Section:
         section = self.sections[z]
@@ -111,10 +128,14 @@ class Finished:
         return doubts.evidence_within(_pipeline(self.model), self.map(z))
 
     def _labels(self, z: int, window: Window) -> np.ndarray:
+        if z in self.failed:
+            return np.zeros(shape_of(window), np.uint8)
         stack, page = self._page("labels", z)
         return stack.read(page, window)
 
     def _probabilities(self, z: int, window: Window) -> np.ndarray:
+        if z in self.failed:
+            return np.ones(shape_of(window), np.float32)
         its_map = self.map(z)
         return its_map.stack.read(its_map.z, window)
 
@@ -141,7 +162,7 @@ class Finished:
     def _page(self, kind: str, z: int) -> tuple[Stack, int]:
         each, page = self._places[z]
         if (path := self.folder / kind / each.outputs[kind]) not in self._opened:
-            axes, role = "zyx"[-len(each.shape) :], "labels" if kind == "labels" else "map"
+            axes, role = "zyx" if len(each.sections) > 1 else "yx", "labels" if kind == "labels" else "map"
             (stack,), _ = open_stacks(path, role, axes=axes, max_pixels=self.config["max_pixels"])
             if stack.shape != (len(each.sections), *each.shape[-2:]):
                 raise InputError(

@@ -18,16 +18,19 @@ from stc.errors import InputError
 if TYPE_CHECKING:
     from stc.cli.session import Session
 
-LESSONS, MODEL = "lessons", "model"  # folders, in that of the new result
-OWN_KEYS = ("output", "overwrite", "model", "corrections", "engine", "logger", "method", "solver")
+LESSONS = "lessons"  # the folder, in that of the new result
+MOVABLE = ("input", "raw", "mask", "model")
+OWN_KEYS = ("output", "overwrite", "model", "corrections", "truth", "engine", "logger", "method", "solver")
 
 
 def main() -> NoReturn:
     parser = result_parser("stc-learn", __doc__)
     parser.add_argument(
-        "options", nargs="*", metavar="KEY=VALUE", help="of the training, such as cnn.steps=1000"
+        "options",
+        nargs="*",
+        metavar="KEY=VALUE",
+        help="output=DIR, engine.workers=N, or an option of stc-train",
     )
-    parser.add_argument("--output", type=Path, help="default: beside the result, with the next number")
     given = parser.parse_intermixed_args()
     set_up_logging()
 
@@ -36,7 +39,7 @@ def main() -> NoReturn:
 
         session = open_session(given)
         with tqdm(leave=False, disable=None) as bar:
-            for step in learn(session, threading.Event(), given.output, given.options):
+            for step in learn(session, threading.Event(), given.options):
                 if step.total:
                     bar.desc, bar.n, bar.total = step.text, step.done, step.total
                     bar.refresh()
@@ -53,7 +56,7 @@ def result_parser(name: str, description: str | None) -> argparse.ArgumentParser
     parser = argparse.ArgumentParser(name, description=(description or "").partition(": ")[2])
     parser.add_argument("result", type=Path, help="an output folder of stc-infer")
     parser.add_argument("--file", help="which stack, if the job had several (default: the first)")
-    for key in ("input", "raw", "mask"):
+    for key in MOVABLE:
         parser.add_argument(f"--{key}", help=f"where the job's {key}= is now, if it has moved")
     return parser
 
@@ -62,22 +65,27 @@ def open_session(given: argparse.Namespace) -> "Session":
     from stc.cli.finished import Finished
     from stc.cli.session import Session
 
-    return Session(Finished.open(given.result, given.file, input=given.input, raw=given.raw, mask=given.mask))
+    moved = {key: getattr(given, key) for key in MOVABLE}
+    return Session(Finished.open(given.result, given.file, **moved))
 
 
 def learn(
-    session: "Session", cancel: threading.Event, output: Path | None = None, more: Sequence[str] = ()
+    session: "Session", cancel: threading.Event, more: Sequence[str] = ()
 ) -> Generator[Progress, None, Path]:
-    """Returns the new result's folder. It uses the same file of corrections."""
+    """Returns the new result's folder, which gets a copy of the corrections."""
+    from stc.cli.finished import OWN_MODEL
     from stc.cli.lessons import write_lessons
+    from stc.cli.session import FILE
     from stc.io.model_folder import read_info
 
     finished, config = session.finished, session.finished.config
     if strays := [option for option in more if "=" not in option]:
         raise InputError(f"{strays[0]} is no option of the training. Give KEY=VALUE.")
-    output = output.absolute() if output else _next_folder(finished.folder)
+    given = dict(option.lstrip("+").split("=", 1) for option in more)
+    engine = {key: given.pop(key) for key in [*given] if key.partition(".")[0] == "engine"}
+    output = Path(given.get("output") or _next_folder(finished.folder)).expanduser().absolute()
     if not _is_free(output):
-        raise InputError(f"{output} is in use. Choose another --output.")
+        raise InputError(f"{output} is in use. Choose another output=.")
     is_map = finished.series.sections[0].stack.kind == "map"
     shutil.rmtree(output / LESSONS, ignore_errors=True)
     training: dict[str, Any] = {
@@ -85,19 +93,23 @@ def learn(
         "init": finished.model,
         "data": "folder",
         **write_lessons(session, output / LESSONS),
-        "test_sections": 0,
+        "data.train_all": True,
         "logger": "csv",
-        **dict(option.lstrip("+").split("=", 1) for option in more),
-        "output": output / MODEL,
+        **given,
+        "output": output / OWN_MODEL,
         "overwrite": True,
     }
     yield Progress("Training")
     yield from children.run("train", training, cancel)
+    shutil.copyfile(session.file.path, output / FILE)
     again = {key: value for key, value in config.items() if key not in OWN_KEYS} | {
+        "truth": config["truth"] if config["truth"] and Path(config["truth"]).exists() else None,
         "method": config["method"]["name"],
+        "method.continuity": config["method"].get("continuity"),
         **{f"solver.{key}": config["solver"][key] for key in ("gap", "time_limit")},
-        "model": output / MODEL,
-        "corrections": session.file.path,
+        **(engine or {"engine.workers": config["engine"].get("workers")}),
+        "model": output / OWN_MODEL,
+        "corrections": output / FILE,
         "output": output,
         "overwrite": True,
     }

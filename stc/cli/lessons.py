@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import tifffile
 
+from stc.arrays.scale import Scale
 from stc.arrays.windows import whole
 from stc.errors import InputError
+from stc.io.model_folder import read_info
 from stc.proofreading.corrections import INTERIOR, MEMBRANE, done_sections, of_kind
 from stc.proofreading.strokes import painted
 
@@ -23,12 +25,14 @@ def write_lessons(session: "Session", folder: Path) -> dict[str, Any]:
     strokes = [each for each in of_kind(corrections, MEMBRANE, INTERIOR) if each.sections.isdisjoint(done)]
     if is_map and not done:
         raise InputError("A model for maps learns from whole sections. Correct one, and mark it as done.")
-    if len({each.kind for each in strokes}) == 1 and not is_map:
+    if len({each.kind for each in strokes}) == 1 and not done:
         raise InputError("The strokes are all of one kind. Paint both membranes and interiors, or undo them.")
     if not done and not strokes:
         raise InputError("There is nothing to learn from. Mark a section as done, or paint some strokes.")
     window = whole(first.stack.shape)
-    options: dict[str, Any] = {"data.pixel_size": first.pixel_size, "data.raw": bool(not is_map or first.raw)}
+    info = read_info(finished.model)
+    size = first.pixel_size or Scale.of(info["pixel_size"], info).assumed  # as the result was made
+    options: dict[str, Any] = {"data.pixel_size": size, "data.raw": bool(not is_map or first.raw)}
 
     def write(key: str, part: str, z: int, pixels: np.ndarray) -> None:
         (folder / part).mkdir(parents=True, exist_ok=True)
@@ -45,5 +49,5 @@ def write_lessons(session: "Session", folder: Path) -> dict[str, Any]:
         if z in done:
             write("labels", "labels", z, session.proofreader.canvas.read(z, window))
         else:
-            write("strokes" if done else "labels", "strokes", z, painted(strokes, z, window))
+            write("strokes", "strokes", z, painted(strokes, z, window))
     return options

@@ -14,7 +14,6 @@ from stc.errors import InputError
 from stc.inference import doubts
 from stc.io import writers
 from stc.io.corrections import CorrectionsFile, Sign
-from stc.jobs.inputs import Input
 from stc.jobs.placement import output_rulers
 from stc.proofreading import corrections as kinds
 from stc.proofreading.corrections import MERGE, SPLIT, Correction, Point, done_sections
@@ -22,7 +21,7 @@ from stc.proofreading.proofreader import Proofreader
 from stc.proofreading.questions import Question
 from stc.proofreading.strokes import BRUSHES, painted, path_through
 
-FILE, SAVED = "corrections.json", "proofread.tif"
+FILE, SAVED = "corrections.json", "proofread"
 NEAR = 32  # linked sections on either side of the one in view, among which a question is looked for
 STEP = (
     8  # px of a stroke for each point that a split keeps; a merge ignores a neuron crossed for less than half
@@ -36,10 +35,7 @@ class Session:
 
     def __init__(self, finished: Finished) -> None:
         self.finished, self.sections = finished, [*finished.sections]
-        path = Path(finished.config.get("corrections") or finished.folder / FILE)
-        if not path.parent.is_dir():  # the result has moved
-            path = finished.folder / FILE
-        self.file = CorrectionsFile.at(path)
+        self.file = _file_of(finished)
         signs = {z: functools.partial(self._sign, z) for z in self.sections}
         self.file.check(signs, False, finished.config["input"])
         keep = functools.partial(self.file.write, sign=self._sign)
@@ -59,9 +55,10 @@ class Session:
         def strokes(z: int, window: Window) -> np.ndarray:
             return painted(self.proofreader.standing, z, window)
 
+        rows, columns = map(range, canvas.base.shape)
         readers = {"image": (image, "f4"), "labels": (canvas.read, "u4"), "strokes": (strokes, "u1")}
         return {
-            name: pyramid(LazyStack(read, self.sections, canvas.base.shape, np.dtype(dtype)))
+            name: pyramid(LazyStack(read, self.sections, rows, columns, np.dtype(dtype)))
             for name, (read, dtype) in readers.items()
         }
 
@@ -126,14 +123,16 @@ class Session:
 
     def save(self) -> str:
         """Writes the corrected labels. The corrections themselves are written with each change."""
-        series, canvas = self.finished.series, self.proofreader.canvas
-        together = Input(series.sections, series.numbers, [])
-        windows = [*blocks(whole(together.shape), writers.tiff_block(together.shape))]
-        squares = (canvas.read(z, w).astype(np.uint32) for z, w in itertools.product(self.sections, windows))
-        name = SAVED if len(self.finished.series.inputs) > 1 else f"{together.stem}-{SAVED}"
-        with writers.atomic(path := self.finished.folder / name) as file:
-            writers.write_tiff(file, squares, together.shape, np.dtype(np.uint32), output_rulers(together))
-        return f"Wrote {path}"
+        folder, canvas = self.finished.folder / SAVED, self.proofreader.canvas
+        folder.mkdir(exist_ok=True)
+        for each in self.finished.series.inputs:
+            windows = [*blocks(whole(each.shape), writers.tiff_block(each.shape))]
+            squares = (
+                canvas.read(n - 1, w).astype(np.uint32) for n, w in itertools.product(each.numbers, windows)
+            )
+            with writers.atomic(folder / f"{each.stem}.tif") as file:
+                writers.write_tiff(file, squares, each.shape, np.dtype(np.uint32), output_rulers(each))
+        return f"The corrected labels are in {folder}."
 
     def _add(self, correction: Correction) -> str:
         self.proofreader.add(correction)
@@ -166,3 +165,15 @@ class Session:
             for index in ([run[len(run) // 2]] if tool == MERGE else run[STEP // 4 :: STEP])
         ]
         return tuple(dict.fromkeys((z, y, x) for y, x in path[chosen].tolist())) or stroke[:1]
+
+
+def _file_of(finished: Finished) -> CorrectionsFile:
+    """The one that the job has applied, which must still be there, or else a new one in its folder."""
+    if not (named := finished.config.get("corrections")):
+        return CorrectionsFile.at(finished.folder / FILE)
+    path = Path(named)
+    if str(path.parent) == finished.config["output"]:  # it has moved with the folder
+        return CorrectionsFile.read(finished.folder / path.name)
+    return CorrectionsFile.read(
+        path if path.exists() or not (own := finished.folder / FILE).exists() else own
+    )

@@ -30,6 +30,7 @@ LATER_KEYS = (
     "learning.scratch",
     "data.ignore",
     "data.strokes",
+    "data.train_all",
     "data.link",
     "data.section_thickness",
 )

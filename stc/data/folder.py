@@ -16,7 +16,7 @@ from stc.data.dataset import Dataset, LabelledSection
 from stc.data.pairing import Page, names, pages, pair
 from stc.data.volumes import LabelledVolume, LinkedSection, ids_hold, neuron_ids
 from stc.errors import InputError
-from stc.io.annotations import interpret
+from stc.io.annotations import Labelled, as_strokes, interpret
 from stc.io.stack import Stack
 from stc.io.units import check_thickness, spacing
 
@@ -40,10 +40,12 @@ def load(
     link: bool = False,
     section_thickness: float | None = None,
     strokes: str | None = None,
+    train_all: bool = False,
 ) -> Dataset:
     """Reads the labelled sections and holds some out. configs/data/folder.yaml explains the options."""
     reading.check_inputs(raw, maps)
-    if labels is None or (maps is None and images is None):
+    source = labels or strokes
+    if source is None or (maps is None and images is None):
         raise InputError(
             "data=folder needs data.labels= and data.images= (or data.maps=). Each is a file, folder or glob."
         )
@@ -60,19 +62,16 @@ def load(
         map_stacks = _open_alike(maps, "map", axes, channel=channel)
     elif maps is not None:
         map_stacks = reading.open_all(maps, "map", invert=invert and not images, channel=channel, **options)
-    label_stacks = _open_alike(labels, "labels", axes)
-    rows = _rows(image_stacks, map_stacks, label_stacks)
-    usable = [i for i, row in enumerate(rows) if row[2] and (row[1] or maps is None)]
     pixel_size = pixel_size or reading.common_pixel_size(image_stacks or map_stacks)
-    whole, paddings = _read(rows, usable, labels, ignore, pixel_size)
-    volumes = _volumes(rows, whole, labels, section_thickness) if link else []
-    if strokes is not None:
-        more = _rows(image_stacks, map_stacks, _open_alike(strokes, "labels", axes))
-        others = [i for i, row in enumerate(more) if row[2] and (row[1] or maps is None) and i not in whole]
-        painted, their_paddings = _read(more, others, strokes, None, pixel_size)
-        if any(section.truth is not None for section in painted.values()):
-            raise InputError(f"{strokes} holds dense labels, not strokes. Give those with data.labels=.")
-        whole, paddings = whole | painted, paddings | their_paddings
+    whole: dict[int, LabelledSection] = {}
+    paddings: dict[int, np.ndarray] = {}
+    for path, are_strokes in ((strokes, True), (labels, False)):  # where a section has both, the labels count
+        if path is not None:
+            rows = _rows(image_stacks, map_stacks, _open_alike(path, "labels", axes))
+            usable = [i for i, row in enumerate(rows) if row[2] and (row[1] or maps is None)]
+            found = _read(rows, usable, path, ignore, pixel_size, are_strokes)
+            whole, paddings = whole | found[0], paddings | found[1]
+    volumes = _volumes(rows, whole, source, section_thickness, train_all) if link else []
     sections = [kept for i in paddings if (kept := reading.without_padding(whole.pop(i), paddings[i]))]
     lone = [
         image or its_map for i, (image, its_map, label) in enumerate(rows) if not label and i not in paddings
@@ -82,20 +81,24 @@ def load(
         # Strokes are partial by nature. A missing file of dense labels is more often an accident.
         if not partial and all(section.strokes is None for section in sections):
             raise InputError(
-                f"{labels} has no labels for {names(unlabelled)}. "
+                f"{source} has no labels for {names(unlabelled)}. "
                 "Add them, or set data.partial=true to train on the labelled files alone."
             )
         log.info("Left out, as they have no labels: %s", names(unlabelled))
-    train, test = hold_out(sections)
-    reading.check_classes(train, labels)
+    train, test = (sections, []) if train_all else hold_out(sections)
+    reading.check_classes(train, source)
     return Dataset("folder", train, test, pixel_size, volumes=volumes)
 
 
 def _volumes(
-    rows: list[Row], sections: dict[int, LabelledSection], source: str, thickness: float | None
+    rows: list[Row],
+    sections: dict[int, LabelledSection],
+    source: str,
+    thickness: float | None,
+    train_all: bool,
 ) -> list[LabelledVolume]:
     """Each stack is a volume, and so are all files of single sections together. Test sections stay out."""
-    tested = {id(section) for section in hold_out([*sections.values()])[1]}
+    tested = {id(section) for section in hold_out([*sections.values()])[1] if not train_all}
     by_stack: dict[Stack | None, list[tuple[LinkedSection, Page]]] = defaultdict(list)
     for index, section in sections.items():
         image, its_map, label = rows[index]
@@ -152,7 +155,12 @@ def _rows(images: list[Stack], maps: list[Stack], labels: list[Stack]) -> list[R
 
 
 def _read(
-    rows: list[Row], usable: list[int], source: str, ignore: int | None, pixel_size: float | None
+    rows: list[Row],
+    usable: list[int],
+    source: str,
+    ignore: int | None,
+    pixel_size: float | None,
+    are_strokes: bool,
 ) -> tuple[dict[int, LabelledSection], dict[int, np.ndarray]]:
     """By their row: the sections, uncropped, and where each is padding."""
     # In a stack of strokes most sections are empty; their images are never read.
@@ -162,14 +170,18 @@ def _read(
     sections, paddings = {}, {}
     for i in painted:
         sections[i], paddings[i] = _unlabelled_section(*rows[i][:2], pixel_size)
-    labels = interpret(
-        list(painted.values()),
-        source,
-        [section.image for section in sections.values()],
-        maps=[section.probabilities for section in sections.values()],
-        outside=list(paddings.values()),
-        ignore=ignore,
-        keep=spilled,
+    labels: list[Labelled] = (
+        [(as_strokes(each, source), None) for each in painted.values()]
+        if are_strokes
+        else interpret(
+            list(painted.values()),
+            source,
+            [section.image for section in sections.values()],
+            maps=[section.probabilities for section in sections.values()],
+            outside=list(paddings.values()),
+            ignore=ignore,
+            keep=spilled,
+        )
     )
     painted.clear()
     for i in sections:

@@ -82,8 +82,9 @@ def solve_tile(
 
 
 def doubt_of_tile(pipeline: "Pipeline", section: Section, plan: Plan, tile: int) -> Doubt:
-    """Runs only the nets."""
+    """Runs only the nets. A CNN looks at the image, even if there is a map."""
     image, given, padded = _read(section, plan, tile)
+    given = None if pipeline.classifier == "cnn" and image is not None else given
     scaled, outside = _for_model(image, padded, plan)
     with one_thread():
         return Doubt.of(

@@ -74,6 +74,15 @@ def interpret(
     return [by_section.get(i, (None, None)) for i in range(len(arrays))]
 
 
+def as_strokes(array: np.ndarray, name: object) -> np.ndarray:
+    """Nothing is guessed, as strokes on a model's errors often lie on faint membranes and dark interiors."""
+    if not np.isin(array, (0, 1, 2)).all():
+        raise InputError(
+            f"{name}: data.strokes= takes 0, 1 for membrane and 2 for interior. Else use data.labels=."
+        )
+    return array.astype(np.uint8)
+
+
 def membrane_first(
     strokes: list[np.ndarray], name: object, images: Sequence[np.ndarray | None] | None
 ) -> list[np.ndarray]:

@@ -82,6 +82,14 @@ class CorrectionsFile:
                     "Give the input that was corrected."
                 )
 
+    def take_over(self) -> None:
+        """Lets the next `write` replace what someone else has put there, of which it keeps a copy."""
+        found = self.path.read_bytes() if self.path.is_file() else None
+        if found and found != self.content:
+            with atomic(self.path.with_name(f"{self.path.name}.bak")) as file:
+                file.write(found)
+        self.content = found
+
     def write(self, corrections: list[Correction], sign: Callable[[int], Sign]) -> None:
         """Whole or not at all, and never over what someone else has written there meanwhile."""
         sections = sorted({z for each in corrections for z in each.sections})

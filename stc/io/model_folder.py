@@ -32,6 +32,11 @@ def members(model: str | Path) -> list[str]:
     return [f"./{path}" if isinstance(model, Path) and is_shipped(path) else path]
 
 
+def cnn_of(member: str) -> str:
+    """The shipped CNN for the tissue of another shipped model."""
+    return f"cnn-{member.rpartition('-')[2]}"
+
+
 def is_shipped(model: str | Path) -> bool:
     return isinstance(model, str) and any(model == name or model in members(name) for name in SHIPPED)
 

@@ -20,7 +20,6 @@ class Layers:
         data: dict[str, Any] = {name: each if len(each) > 1 else each[0] for name, each in levels.items()}
         middle = levels["image"][-1][len(session.sections) // 2]
         low, high = np.percentile(middle[::4, ::4], [0.5, 99.5])
-        # Without the cache, a refresh reads the corrected labels anew.
         self.image = viewer.add_image(
             data["image"], name="image", rgb=False, contrast_limits=(low, max(high, low + 1e-6))
         )

@@ -8,8 +8,9 @@ from typing import Any
 
 import napari
 from napari.qt.threading import thread_worker
-from qtpy.QtCore import Qt
+from qtpy.QtCore import QEvent, Qt
 from qtpy.QtWidgets import (
+    QApplication,
     QButtonGroup,
     QFileDialog,
     QGridLayout,
@@ -31,6 +32,7 @@ from stc.napari.form import Form
 from stc.napari.layers import Layers
 from stc.proofreading.corrections import INTERIOR, MEMBRANE, MERGE, SPLIT
 
+SHOWN_WARNINGS = 2
 LOOK = "look"
 TOOLS = {
     LOOK: ("Look", "L", "Drag to move, and scroll to zoom."),
@@ -53,6 +55,7 @@ class Panel(QWidget):
         self.buttons: dict[str, QPushButton] = {}
         self.tool, self.is_busy, self._cancel = LOOK, False, threading.Event()
         self._keys: dict[str, QPushButton] = {}
+        self._warnings: list[str] = []  # of the job whose result is shown next
         self.form, self.bar, self.status = Form(self.viewer), QProgressBar(), QLabel()
         self.status.setTextFormat(Qt.TextFormat.PlainText)
         self.status.setWordWrap(True)
@@ -62,9 +65,21 @@ class Panel(QWidget):
         self.viewer.mouse_drag_callbacks.append(self._drag)
         self.viewer.dims.events.current_step.connect(self._update)
         self.viewer.layers.selection.events.active.connect(self._update)
-        self.destroyed.connect(functools.partial(threading.Event.set, self._cancel))
+        if application := QApplication.instance():
+            application.aboutToQuit.connect(self._cancel.set)
         self.status.setText("Segment the open image, or open a result.")
         self._update()
+
+    def hideEvent(self, event: Any) -> None:
+        """A panel that is not seen must not turn drags into corrections."""
+        self.tool = LOOK
+        self._update()
+        super().hideEvent(event)
+
+    def changeEvent(self, event: Any) -> None:
+        if event.type() == QEvent.Type.ParentChange and self.parent() is None:  # how napari closes a panel
+            self._cancel.set()
+        super().changeEvent(event)
 
     def show_session(self, session: Session) -> None:
         old, self.layers = self.layers, None
@@ -77,7 +92,10 @@ class Panel(QWidget):
             for holder in (self.viewer, *self.layers.all):  # a layer's own keys would come first
                 holder.bind_key(key, _pressing(button), overwrite=True)
         self.viewer.reset_view()
-        self.status.setText(f"Each correction is written to {session.file.path} at once.")
+        self.status.setText(
+            "\n".join([*self._warnings, f"Each step is written to {session.file.path} at once."])
+        )
+        self._warnings.clear()
         self._update()
 
     def _lay_out(self) -> None:
@@ -165,6 +183,8 @@ class Panel(QWidget):
             self.bar.setRange(0, step.total)
             self.bar.setValue(step.done)
             self.status.setText(step.text)
+            if step.text.startswith("Warning: "):
+                self._warnings[:] = [*self._warnings, step.text][-SHOWN_WARNINGS:]
 
         def ended(outcome: Callable[[], None]) -> None:
             self.is_busy = False
@@ -252,7 +272,8 @@ def _step(text: str, work: Callable[[], Any]) -> Task:
 
 
 def _pressing(button: QPushButton) -> Callable[[Any], None]:
-    return lambda _: button.click()  # napari wants a function with a name, which a partial lacks
+    """napari wants a function with a name, which a partial lacks."""
+    return lambda _: button.click() if button.isVisible() else None
 
 
 def _raise(error: Exception) -> None:

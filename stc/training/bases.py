@@ -10,7 +10,7 @@ from stc.data.dataset import Dataset
 from stc.errors import InputError
 from stc.inference.choice import PROBE, most_confident, spread
 from stc.inference.confidence import Doubt
-from stc.io.model_folder import is_shipped, load_pipeline, members, read_info
+from stc.io.model_folder import cnn_of, is_shipped, load_pipeline, members, read_info
 from stc.training.blocks import cut, rescaled
 from stc.training.recipe import Recipe
 
@@ -38,15 +38,14 @@ def with_base(recipe: Recipe, dataset: Dataset) -> Recipe:
 
 
 def _at_home(names: list[str], dataset: Dataset) -> str:
-    """Without maps in the data, the CNN of each tissue speaks for its other models."""
+    """As in inference, the CNN of each tissue speaks for its other models wherever there are images."""
     sections = [dataset.train[index] for index in spread(len(dataset.train))]
-    has_maps = sections[0].probabilities is not None and read_info(names[0])["classifier"] != "cnn"
-    if len(names) == 1 or not (has_maps or sections[0].image is not None):
+    has_maps = sections[0].image is None
+    if len(names) == 1 or (has_maps and read_info(names[0])["classifier"] == "cnn"):
         return names[0]
-    judges = dict(zip(names, names if has_maps else members("cnn"), strict=True))
 
     def doubt(name: str) -> Doubt:
-        pipeline, total = load_pipeline(judges[name], "cpu"), Doubt()
+        pipeline, total = load_pipeline(name if has_maps else cnn_of(name), "cpu"), Doubt()
         for section in sections:
             own = section.pixel_size or dataset.pixel_size
             zoom = float(np.clip(own / pipeline.pixel_size, 1 / 8, 8)) if own and pipeline.pixel_size else 1

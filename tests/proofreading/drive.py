@@ -111,7 +111,11 @@ def segment_and_correct():
     hand.press("Save labels")
     hand.wait()
     last = hand.labels
-    np.testing.assert_array_equal(tifffile.imread("out/input-proofread.tif"), last)
+    np.testing.assert_array_equal(tifffile.imread("out/proofread/input.tif"), last)
+    viewer.window.remove_dock_widget(hand.panel)
+    hand.drag((1, 20, 20), (1, 20, 60))
+    QTest.keyClick(hand.canvas, "k")  # neither may count any more
+    assert viewer.scene.camera.mouse_pan
     viewer.close()
     return last
 

@@ -16,6 +16,7 @@ from stc.arrays.labels import slices_of
 from stc.cli import infer, learn
 from stc.cli.finished import Finished
 from stc.cli.session import Session
+from stc.data import folder
 from stc.data.synthetic import draw_section
 from stc.experiments import proofreading, tables
 from stc.experiments.simulated_user import User
@@ -105,8 +106,12 @@ def test_the_file_follows_each_change_and_is_taken_up_again(flawed, tmp_path):
     again = edit(section, corrections=path)
     np.testing.assert_array_equal(again.labels, editor.labels)
     assert again.undo() and len(json.loads(path.read_text())["corrections"]) == 1
+    kept = path.read_bytes()
     with pytest.raises(stc.InputError, match="changed by another program"):
         editor.undo()
+    editor.save(path)
+    assert path.with_name("c.json.bak").read_bytes() == kept
+    again.save(path)
     assert (
         again.undo() and (again.labels == first).all() and again.redo() and again.redo() and not again.redo()
     )
@@ -217,7 +222,37 @@ def test_learning_takes_done_sections_and_strokes_and_keeps_the_corrections(
         *("images/000001.tif", "images/000002.tif", "labels/000001.tif", "strokes/000002.tif")
     }
     assert all_hold(tifffile.imread("out-2/labels/images.tif"), "out/corrections.json")
-    again = Session(Finished.open(Path("out-2")))
-    assert (
-        again.file.path == session.file.path and again.is_done(0) and again.finished.model.endswith("model")
+    again = Session(Finished.open(Path("out-2").rename("moved")))
+    assert again.file.corrections == session.file.corrections and again.file.path.parent.name == "moved"
+    assert again.is_done(0) and Path(again.finished.model) == Path("moved/model").absolute()
+
+
+def test_a_session_opens_single_files_a_failed_section_and_a_choice_of_one(flawed, run):
+    Path("in").mkdir()
+    for z, section in enumerate(flawed[2]):
+        tifffile.imwrite(f"in/{z}.tif", section)
+    run(f"{JOB} input=in output=files")
+    summary = json.loads(Path("files/summary.json").read_text())
+    summary["sections"][1]["status"] = "failed"
+    Path("files/summary.json").write_text(json.dumps(summary))
+    Path("files/labels/1.tif").unlink()
+    tifffile.imwrite("in/added later.tif", flawed[2][0])
+    session = Session(Finished.open(Path("files")))
+    session.save()
+    first, failed, _ = map(tifffile.imread, sorted(Path("files/proofread").iterdir()))
+    assert (first == tifffile.imread("files/labels/0.tif")).all() and not failed.any()
+    run(f"{JOB} sections=2 output=one")
+    one = Session(Finished.open(Path("one")))
+    assert "two marks" in one.ask(0) and one.question.a[0] == 1 and one.marks[0, 0] == 0
+
+
+def test_strokes_that_are_named_so_keep_their_classes(flawed, run):
+    images, ids, _ = flawed
+    strokes = np.where(np.random.default_rng(0).random(ids.shape) < 0.05, 1 + (ids == 0), 0).astype(np.uint8)
+    tifffile.imwrite("strokes.tif", strokes, photometric="minisblack")
+    np.testing.assert_array_equal(
+        folder.load("images.tif", strokes="strokes.tif").train[0].strokes, strokes[0]
     )
+    assert len(folder.load("images.tif", "ids.tif", train_all=True).train) == len(images)
+    with pytest.raises(stc.InputError, match="takes 0, 1 for membrane"):
+        folder.load("images.tif", strokes="ids.tif")

@@ -201,8 +201,10 @@ def test_questions_come_by_doubt_and_size_and_are_not_settled_ones():
 @pytest.mark.parametrize("step", [1, 4])
 def test_a_lazy_stack_is_indexed_like_an_array(step):
     pixels = np.arange(3 * 21 * 30).reshape(3, 21, 30)
-    lazy = LazyStack(lambda z, window: pixels[z - 7][window], [7, 8, 9], (21, 30), pixels.dtype, step)
+    lazy = LazyStack(lambda z, window: pixels[z - 7][window], [7, 8, 9], range(21), range(30), pixels.dtype)[
+        :, ::step, ::step
+    ]
     for key in itertools.product(
         [1, slice(None)], [-1, slice(1, 5), slice(3, 3)], [2, slice(None, None, -2)]
     ):
-        np.testing.assert_array_equal(lazy[key], pixels[:, ::step, ::step][key], strict=True)
+        np.testing.assert_array_equal(np.asarray(lazy[key]), pixels[:, ::step, ::step][key], strict=True)
