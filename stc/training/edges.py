@@ -20,6 +20,8 @@ MOST_EXAMPLES = 60_000
 HEIGHTS = (0.06, 0.2, 0.4, 0.6, 0.8, 1)  # the faintest false boundaries fall first
 BLIND = 8  # one sample in this many is also shown without its image, so that the classifier can do without
 BASE_WEIGHT = 3000  # true boundaries, about those of two 512 px sections: what a base classifier counts as
+# A base that has learnt from bolder or fainter maps misjudges all edges alike, and even a share of it harms.
+MOST_OFFSET, ENOUGH = 0.1, 300  # of its mean likelihood; true boundaries that can do without it
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,15 @@ def fit_edge_classifier(
     if not evidence:
         return base or fitted(_by_height(examples.names), trees, seed)
     own = fitted(examples, trees, seed)
-    return own.mixed_with(base, BASE_WEIGHT / (BASE_WEIGHT + evidence)) if base else own
+    if not base or (evidence >= ENOUGH and _offset(base, examples) > MOST_OFFSET):
+        return own
+    return own.mixed_with(base, BASE_WEIGHT / (BASE_WEIGHT + evidence))
+
+
+def _offset(classifier: EdgeClassifier, examples: Examples) -> float:
+    """How far its mean likelihood lies from the share of true boundaries."""
+    likelihood = classifier.judge(dict(zip(examples.names, examples.rows.T, strict=True)))
+    return abs(float(np.average(likelihood - examples.apart, weights=examples.weights)))
 
 
 def _by_height(names: tuple[str, ...]) -> Examples:

@@ -29,11 +29,18 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[Pipeline, list[Sample]] | N
     """The pipeline and the samples that its methods learnt from; None in the further processes of DDP."""
     base, dense = recipe.base, [section for section in dataset.train if section.truth is not None]
     classifier: UNet | Forest | None = None
+    seen: list[Sample] = []
     if recipe.classifier == "cnn":
         start = base.pixels if base and recipe.init and isinstance(base.pixels, UNet) else None
         classifier, held_out_net, held_out = pixels.fit_cnn(dataset, recipe, start)
         if not _goes_on_alone():
             return None
+        if start and held_out and not dataset.validation:
+            # A short fine-tuning learns no section by heart, and the held-out few are no fair sample.
+            known = pixels.at_most(
+                pixels.hold_out(dense, pixels.FEW)[0], EDGE_CROPS * recipe.sections * 512**2
+            )
+            seen = pixels.samples_of(pixels.with_maps(held_out_net, known))
         dense = pixels.with_maps(held_out_net, held_out or dense)
     elif recipe.classifier == "forest":
         classifier = pixels.fit_pixel_forest(dataset.train, recipe)
@@ -46,7 +53,8 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[Pipeline, list[Sample]] | N
 
     samples = pixels.samples_of(dense)
     # The CNN has already read the raw image with all the labels there are.
-    stc = fit_stc(None if recipe.classifier == "cnn" else fit_refiner(samples, recipe), samples, recipe)
+    refiner = None if recipe.classifier == "cnn" else fit_refiner(samples, recipe)
+    stc = fit_stc(refiner, samples + seen, recipe)
     few = spread_crops(samples, recipe.sections)
     paper, few = fit_paper(few, recipe), spread_crops(few, BASELINE_CROPS)
     log.info("Fitting the baselines.")
@@ -57,7 +65,7 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[Pipeline, list[Sample]] | N
         info |= {"base": recipe.base_name, "init_credit": base.credit}
     pipeline = Pipeline(classifier, stc, paper, *fitted, dataset.pixel_size, uses_raw, info)
     if recipe.init and recipe.classifier == "cnn" and held_out:
-        pipeline = verdicts.against_base(pipeline, dense, recipe)
+        pipeline = verdicts.against_base(pipeline, dense, seen, recipe)
     return pipeline, samples
 
 

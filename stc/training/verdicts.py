@@ -51,8 +51,10 @@ def _has_learnt(mapped: list[LabelledSection]) -> bool:
     return not counts.all() or bool(sums[0] / counts[0] - sums[1] / counts[1] >= LEAST_CONTRAST)
 
 
-def against_base(tuned: Pipeline, held_out: list[LabelledSection], recipe: Recipe) -> Pipeline:
-    """Puts back each part of the base model that does as well. `held_out` has the held-out net's maps."""
+def against_base(
+    tuned: Pipeline, held_out: list[LabelledSection], seen: list[Sample], recipe: Recipe
+) -> Pipeline:
+    """Puts back each part of the base model that does as well. The maps are the held-out net's."""
     base = recipe.base
     assert base and isinstance(base.pixels, UNet)
     count = max(JUDGED, recipe.sections)
@@ -63,7 +65,12 @@ def against_base(tuned: Pipeline, held_out: list[LabelledSection], recipe: Recip
     )
 
     # The new edge classifier has seen these crops, so each half is judged by one that has not.
-    by_stc = {"base": _voi(base, new), "new": _voi_unseen(tuned, new, recipe) if len(new) > 1 else np.inf}
+    by_stc = {
+        "base": _voi(base, new),
+        "new": _voi_unseen(tuned, new, spread_crops(seen, 2 * count) if seen else [], recipe)
+        if len(new) > 1
+        else np.inf,
+    }
     before, after = _voi(base, old), min(by_stc.values())
     if after >= before:
         kept, after = ["cnn", *METHODS], before
@@ -81,12 +88,12 @@ def against_base(tuned: Pipeline, held_out: list[LabelledSection], recipe: Recip
     )
 
 
-def _voi_unseen(tuned: Pipeline, samples: list[Sample], recipe: Recipe) -> float:
+def _voi_unseen(tuned: Pipeline, samples: list[Sample], seen: list[Sample], recipe: Recipe) -> float:
     assert recipe.base
     total = 0.0
     for fold in (0, 1):
         classifier = fit_edge_classifier(
-            samples[1 - fold :: 2], recipe.base.stc.edge_classifier, recipe.trees, recipe.seed
+            samples[1 - fold :: 2] + seen, recipe.base.stc.edge_classifier, recipe.trees, recipe.seed
         )
         judged = samples[fold::2]
         total += len(judged) * _voi(
