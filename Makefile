@@ -3,13 +3,13 @@ PYTHON ?= $(shell python3.11 -c 'print("python3.11")' 2>/dev/null || echo python
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run test lint wheel-check
+.PHONY: run test lint wheel-check test-newest test-oldest
 
 run: .venv/.run
 	$(BIN)/python infer.py input=sample output=outputs/sample overwrite=true
 
 test: lint
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check
@@ -17,11 +17,27 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
 
+# The tests on Python 3.13, with the newest release of every library. PYENV_VERSION matters only to pyenv.
+test-newest: .venv/.uv
+	$(BIN)/uv venv --quiet --clear --python "$$(PYENV_VERSION=3.13 python3.13 -c 'import sys; print(sys.executable)')" .venv-newest
+	$(BIN)/uv pip install --quiet --python .venv-newest --editable ".[dev]"
+	OMP_NUM_THREADS=1 .venv-newest/bin/python -m pytest -n 2 --dist worksteal
+
+# A short run with the lower bound of every dependency.
+test-oldest: .venv/.uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-oldest
+	$(BIN)/uv pip install --quiet --python .venv-oldest --resolution lowest-direct --editable ".[slurm,volumes]"
+	bash .ci/short-run .venv-oldest/bin
+
 wheel-check: | $(BIN)/python
 	bash .ci/check-wheel
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
+
+.venv/.uv: | $(BIN)/python
+	$(INSTALL) "uv>=0.8"
+	@touch $@
 
 .venv/.run: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv; the first time takes a few minutes."

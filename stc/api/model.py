@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from stc.api.editor import Editor, open_editor
+from stc.classifiers.devices import choose_device
 from stc.errors import InputError
 from stc.inference.choice import choose, spread
 from stc.inference.confidence import advice
@@ -236,6 +237,7 @@ def load_model(model: str | os.PathLike[str] = "cnn", device: str = "auto") -> M
 
     `device` is "auto" or a device of PyTorch, such as "cpu" or "cuda:1".
     """
+    log.log(logging.WARNING if (choice := choose_device(device)).obstacle else logging.INFO, "%s", choice)
     return Model(
         {
             name: load_pipeline(name, device)

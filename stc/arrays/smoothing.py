@@ -1,23 +1,59 @@
-"""Gaussian blurs."""
+"""Gaussian blurs, as sums of shifted copies. These beat a convolution of one channel."""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
-from torch.nn import functional as F
+
+from stc.arrays.compiled import compiled
+
+if TYPE_CHECKING:  # the process that only hands out tasks does without it
+    import torch
 
 
-def smooth(picture: torch.Tensor, sigma: float) -> torch.Tensor:
-    """A Gaussian blur as sums of shifted copies, which beats a convolution of one channel."""
-    radius = int(3 * sigma + 0.5)
-    taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
+def smooth(picture: "torch.Tensor", sigma: float) -> "torch.Tensor":
+    """On the tensor's device."""
+    from torch.nn import functional as F
+
+    taps = _taps(sigma)
+    radius = len(taps) // 2
     picture = F.pad(picture[None], [radius] * 4, mode="replicate")[0]
     for axis in (0, 1):
         size = picture.shape[axis] - 2 * radius
-        total = torch.zeros_like(picture.narrow(axis, 0, size))
-        for start, tap in enumerate(taps / taps.sum()):
+        total = picture.new_zeros(picture.narrow(axis, 0, size).shape)
+        for start, tap in enumerate(taps):
             total.add_(picture.narrow(axis, start, size), alpha=tap)
         picture = total
     return picture
 
 
 def blur(picture: np.ndarray, sigma: float) -> np.ndarray:
-    return smooth(torch.as_tensor(picture, dtype=torch.float32), sigma).numpy()
+    """The same for an array."""
+    return _blur(np.ascontiguousarray(picture, np.float32), _taps(sigma).astype(np.float32))
+
+
+def _taps(sigma: float) -> np.ndarray:
+    radius = int(3 * sigma + 0.5)
+    taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
+    return taps / taps.sum()
+
+
+@compiled
+def _blur(picture: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    # Row by row, so that all sums stay in the cache.
+    (height, width), radius = picture.shape, len(taps) // 2
+    blurred, line = np.zeros((height, width), np.float32), np.empty(width + 2 * radius, np.float32)
+    middle = line[radius : radius + width]
+    for y in range(height):
+        middle[:] = 0
+        for start in range(len(taps)):
+            _add(middle, picture[min(max(y + start - radius, 0), height - 1)], taps[start])
+        line[:radius], line[radius + width :] = middle[0], middle[-1]
+        for start in range(len(taps)):
+            _add(blurred[y], line[start:], taps[start])
+    return blurred
+
+
+@compiled
+def _add(total: np.ndarray, values: np.ndarray, factor: np.float32) -> None:
+    for x in range(len(total)):
+        total[x] += factor * values[x]

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass, fields
 
-import numba
 import numpy as np
+
+from stc.arrays.compiled import compiled
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ class Forest:
         return forest
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _walk(
     x: np.ndarray,
     roots: np.ndarray,

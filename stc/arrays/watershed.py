@@ -1,10 +1,11 @@
 """Watersheds by steepest descent. Unlike flooding they need no queue, and each pixel decides locally."""
 
-import numba
 import numpy as np
 
+from stc.arrays.compiled import compiled
 
-@numba.njit(cache=True, nogil=True, inline="always")
+
+@compiled
 def root(parent: np.ndarray, item: int) -> int:
     """The representative of `item` in a union-find forest."""
     while parent[item] != item:
@@ -13,7 +14,7 @@ def root(parent: np.ndarray, item: int) -> int:
     return item
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def basins(heights: np.ndarray) -> np.ndarray:
     """Labels from 1 the 4-connected basins that drain to each minimum. Level ground is one basin."""
     height, width = heights.shape

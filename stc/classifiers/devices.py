@@ -1,16 +1,86 @@
 """Where the nets and the filter bank run."""
 
+import functools
+import shutil
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
 import torch
+from torch.nn import functional as F
 
 from stc.errors import InputError
 
+# Before torch 2.14.1, BatchNorm's backward pass goes wrong there on channels-last input (pytorch #175189).
+CHANNELS_FIRST = ("mps",)
+CPU_BUILD = (
+    "there is an NVIDIA driver, but this PyTorch was built without CUDA. "
+    "To use the card, install a CUDA build as pytorch.org describes"
+)
+OUT_OF_MEMORY = "The GPU ran out of memory. Close other programs that use it, lower tile=, or use device=cpu."
 
-def choose_device(name: str) -> str:
-    """`name` if it works here; for "auto" the first there is of CUDA, MPS and the CPU."""
-    if name == "auto":
-        return "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+
+@dataclass(frozen=True)
+class Choice:
+    device: str
+    obstacle: str = ""  # why it is not a GPU, where one might be expected
+
+    def __str__(self) -> str:
+        return f"The device is {self.device}{f', as {self.obstacle}' * bool(self.obstacle)}."
+
+
+def offered(name: str) -> str:
+    """What `name` stands for, untried. This takes none of a GPU's memory."""
+    if name != "auto":
+        return name
+    return "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+
+
+@functools.cache
+def choose_device(name: str) -> Choice:
+    """`name` if it works here. For "auto", the first there is of CUDA and MPS if that works, or the CPU."""
+    device = offered(name)
+    if device == "cpu":
+        misses_cuda = name == "auto" and not torch.backends.cuda.is_built() and shutil.which("nvidia-smi")
+        return Choice("cpu", CPU_BUILD if misses_cuda else "")
     try:
-        torch.zeros(1, device=name).cpu()
-    except (RuntimeError, AssertionError, ImportError, TypeError):
-        raise InputError(f"There is no device {name!r} here. Use device=auto or device=cpu.") from None
-    return name
+        _try_out(device)
+    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
+        cause = str(error).strip().partition("\n")[0][:200].rstrip(".")
+        if name == "auto":
+            return Choice("cpu", f"{device} fails here ({cause})")
+        raise InputError(
+            f"There is no device {name!r} that works here ({cause}). Use device=auto or device=cpu."
+        ) from None
+    return Choice(device)
+
+
+def _try_out(device: str) -> None:
+    """A card that is too old for PyTorch holds tensors, and fails only when it computes."""
+    with warnings.catch_warnings(action="ignore"):  # the error says the same
+        ones = torch.ones(1, 1, 4, 4, device=device)
+        F.conv2d(ones, ones).sigmoid().cpu()
+
+
+def memory_format(device: torch.device) -> torch.memory_format:
+    return torch.contiguous_format if device.type in CHANNELS_FIRST else torch.channels_last
+
+
+@contextmanager
+def within_memory() -> Iterator[None]:
+    """PyTorch has several types of error for a full GPU, but one wording."""
+    try:
+        yield
+    except RuntimeError as error:
+        if "out of memory" in str(error):
+            raise InputError(OUT_OF_MEMORY) from None
+        raise
+
+
+@contextmanager
+def predicting() -> Iterator[None]:
+    """In full float32, as on a CPU: by default cuDNN rounds to TF32, which moves some membranes."""
+    exact = torch.backends.cudnn.flags(enabled=True, benchmark=False, deterministic=True, allow_tf32=False)
+    with torch.inference_mode(), within_memory(), exact:
+        yield

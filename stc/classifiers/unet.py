@@ -7,6 +7,23 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
+from torch.nn.utils.fusion import fuse_conv_bn_weights
+
+from stc.classifiers.devices import memory_format, predicting
+
+
+class _Layers(nn.Sequential):
+    """Convolutions, each with a BatchNorm and a ReLU. To predict, the norm is folded into the weights."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.training:
+            return super().forward(x)
+        layers = [*self]
+        for convolution, norm in zip(layers[::3], layers[1::3], strict=True):
+            moments = norm.running_mean, norm.running_var, norm.eps
+            weight, bias = fuse_conv_bn_weights(convolution.weight, None, *moments, norm.weight, norm.bias)
+            x = F.conv2d(x, weight, bias, convolution.stride, convolution.padding).relu_()
+        return x
 
 
 def _convolution(inputs: int, outputs: int, size: int = 3, stride: int = 1) -> list[nn.Module]:
@@ -25,16 +42,20 @@ class UNet(nn.Module):
         super().__init__()
         self.channels, self.widths = channels, list(widths)
         self.down = nn.ModuleList(
-            nn.Sequential(*_convolution(above, width, 2 if level else 6, 2), *_convolution(width, width))
+            _Layers(*_convolution(above, width, 2 if level else 6, 2), *_convolution(width, width))
             for level, (above, width) in enumerate(zip([channels, *widths], widths, strict=False))
         )
-        self.bottom = nn.Sequential(*_convolution(widths[-1], widths[-1]))
+        self.bottom = _Layers(*_convolution(widths[-1], widths[-1]))
         self.lift = nn.ModuleList(nn.Conv2d(below, width, 1) for width, below in pairwise(widths))
         self.up = nn.ModuleList(
-            nn.Sequential(*_convolution(width, width), *_convolution(width, width)) for width in widths[:-1]
+            _Layers(*_convolution(width, width), *_convolution(width, width)) for width in widths[:-1]
         )
         self.head = nn.Conv2d(widths[0], 4, 3, padding=1)
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.lay_out()
+
+    def lay_out(self) -> "UNet":
+        """Orders the weights in memory as their device needs them. Call it after a move."""
+        return self.to(memory_format=memory_format(self.device))  # type: ignore[call-overload]
 
     @property
     def device(self) -> torch.device:
@@ -42,21 +63,21 @@ class UNet(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         height, width = x.shape[-2:]
-        x = self._padded(x).contiguous(memory_format=torch.channels_last)
+        x = self._padded(x).contiguous(memory_format=memory_format(x.device))
         skips = []
         for block in self.down:
             x = block(x)
             skips.append(x)
         x = self.bottom(x)
         for skip, lift, block in reversed(list(zip(skips, self.lift, self.up, strict=False))):
-            x = block(skip + F.interpolate(lift(x), scale_factor=2.0))
+            x = block(F.interpolate(lift(x), scale_factor=2.0).add_(skip))
         return F.pixel_shuffle(self.head(x), 2)[:, 0, :height, :width]
 
     def _padded(self, x: Tensor) -> Tensor:
         stride = 2 ** len(self.widths)
         return F.pad(x, (0, -x.shape[-1] % stride, 0, -x.shape[-2] % stride), mode="replicate")
 
-    @torch.inference_mode()
+    @predicting()
     def views(self, inputs: Tensor | np.ndarray) -> Tensor:
         """Two membrane maps of one (channels, height, width) section, on the net's device.
 

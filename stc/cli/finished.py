@@ -74,9 +74,9 @@ class Finished:
             )[0]
         except InputError as error:
             raise InputError(f"{error}\nIf the input of {folder} has moved, give --input or --raw.") from None
-        places = {(row["file"], row["section"]) for row in rows}
+        done = {(row["file"], row["section"]) for row in rows}
         inputs = [
-            each for each in inputs if (each.stack.path.name, each.numbers[0]) in places or len(inputs) == 1
+            each for each in inputs if (each.stack.path.name, each.numbers[0]) in done or len(inputs) == 1
         ]
         if sum(len(each.numbers) for each in inputs) != len(rows):
             raise InputError(f"{config['input']} no longer holds the sections of {folder}. Give --input.")

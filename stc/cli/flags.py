@@ -1,6 +1,7 @@
 """The flags of a command, such as `-m` and `--config-name`. All other arguments are options."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import NoReturn
 
@@ -31,13 +32,19 @@ def read_flags() -> argparse.Namespace:
         parser.add_argument("--config-name", "-cn"),
     ]
     flags, options = parser.parse_known_args()
-    flags.options = options
-    for argument in options:
+    flags.options = [*map(_from_agent, options)]
+    for argument in flags.options:
         if argument.startswith("-") and not flags.help:
             word = argument.partition("=")[0].lstrip("-")
             hint = suggest(word, [action.option_strings[0] for action in known])
             raise InputError(f"There is no flag {argument}.{hint or f' Write options as {word}=VALUE.'}")
     return flags
+
+
+def _from_agent(argument: str) -> str:
+    """`wandb agent` writes each option as --key=value, with Python's word for null."""
+    match = re.fullmatch(r"--([A-Za-z_][\w./]*)=(.*)", argument, re.DOTALL)
+    return f"{match[1]}={'null' if match[2] == 'None' else match[2]}" if match else argument
 
 
 def own_configs(name: str, folder: str | None, file: str | None) -> tuple[Path | None, Path | None]:

@@ -171,6 +171,7 @@ def _track(config: DictConfig, job: Job, folder: OutputFolder, summary: dict[str
         tracker.table("sections", table)
         if "scores" in summary:
             tracker.table("scores", [summary["scores"]])
+            tracker.summary({f"test/{key}": value for key, value in summary["scores"].items()})
         if tracker.run:
             for page in report_pages(list(zip(chain(*job.items(folder)), rows, strict=True))):
                 masks = {"labels": page.labels} | ({} if page.truth is None else {"truth": page.truth})

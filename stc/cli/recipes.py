@@ -1,5 +1,6 @@
 """Checks the numbers in a training config, and turns it into a `Recipe`."""
 
+import logging
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ import torch
 from lightning.pytorch.accelerators import AcceleratorRegistry
 from omegaconf import DictConfig, OmegaConf
 
+from stc.classifiers.devices import Choice, choose_device, offered
 from stc.errors import InputError
 from stc.io.units import check_pixel_size
 from stc.training.crops import Schedule
@@ -25,6 +27,8 @@ WHOLE_NUMBERS = {  # each with its least value
 }
 TUNING_STEPS = 500  # of a CNN with init
 LINKER_STEPS = 2000  # for a config that was saved without them
+
+log = logging.getLogger(__name__)
 
 
 def check(config: DictConfig) -> None:
@@ -48,9 +52,17 @@ def check(config: DictConfig) -> None:
     check_pixel_size(config.get("pixel_size"))
     if (rate := config.cnn.get("rate")) is not None and not (isinstance(rate, float) and 0 < rate < 1):
         raise InputError(f"cnn.rate={rate} is out of range. Give a small number, such as 0.002.")
-    name = {"gpu": "cuda"}.get(config.trainer.accelerator, config.trainer.accelerator)
-    if name != "auto" and not (name in AcceleratorRegistry and AcceleratorRegistry.get(name).is_available()):
+    _accelerator(config.trainer.accelerator)
+
+
+def _accelerator(name: str) -> Choice:
+    if name == "auto":
+        return choose_device(name)
+    device = offered("auto") if name == "gpu" else name
+    available = device in AcceleratorRegistry and AcceleratorRegistry.get(device).is_available()
+    if not available or (name, device) == ("gpu", "cpu"):
         raise InputError(f"There is no accelerator {name!r} here. Use trainer.accelerator=auto or cpu.")
+    return Choice(device)
 
 
 def links_only(config: DictConfig) -> bool:
@@ -80,6 +92,8 @@ def make_recipe(config: DictConfig, folder: Path, tracker: Log) -> Recipe:
         schedule = replace(schedule, steps=cnn.steps or TUNING_STEPS, rate=1e-3)
     schedule = replace(schedule, rate=cnn.get("rate") or schedule.rate)
     trainer: Any = OmegaConf.to_container(config.trainer)
+    choice = _accelerator(trainer["accelerator"])
+    log.log(logging.WARNING if choice.obstacle else logging.INFO, "%s", choice)
     return Recipe(
         classifier=config.classifier.name,
         seed=config.seed,
@@ -93,7 +107,7 @@ def make_recipe(config: DictConfig, folder: Path, tracker: Log) -> Recipe:
         mix=mix,
         sections=config.learning.sections,
         iterations=config.learning.iterations,
-        trainer=trainer,
+        trainer=trainer | {"accelerator": choice.device},
         threads=torch.get_num_threads(),
         checkpoints=folder / "checkpoints",
         log=tracker,

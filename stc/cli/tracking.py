@@ -40,6 +40,11 @@ class Tracker:
             self._charted |= numbers.keys()
             self.run.log({**numbers, step_name: step})
 
+    def summary(self, values: Mapping[str, float]) -> None:
+        """Logs a run's final figures, which a sweep can optimise; W&B only."""
+        if self.run:
+            self.run.log(dict(values))
+
     def masks(self, key: str, image: "np.ndarray", masks: Mapping[str, "np.ndarray"]) -> None:
         """Logs a section with label images as overlays; W&B only."""
         if not self.run:

@@ -10,6 +10,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+from stc.arrays.allocation import keep_freed_memory
 from stc.cli import models, recipes, study
 from stc.cli.configs import build
 from stc.cli.launch import is_extra_rank, launch
@@ -23,6 +24,7 @@ from stc.training.preparation import prepare
 from stc.training.run import train
 
 log = logging.getLogger(__name__)
+HEADLINE = ("rand_error", "voi", "ted")
 NOT_THE_MODEL = ("output", "overwrite", "logger", "test_sections", "study")
 LATER_KEYS = (
     "pixel_size",
@@ -38,6 +40,7 @@ LATER_KEYS = (
 
 def run_training(config: DictConfig) -> None:
     recipes.check(config)
+    keep_freed_memory()
     plain: Any = OmegaConf.to_container(config, resolve=True)
     settings = _settings(plain)
     folder = _folder(config, settings)
@@ -102,5 +105,6 @@ def _score(pipeline: Pipeline, dataset: Dataset, folder: Path, tracker: Tracker)
     runs = comparison.method_runs(pipeline.classifier, pipeline, tests)
     rows = comparison.compare(runs, folder / "results", tracker)
     models.save_scores(folder, dataset, rows)
+    tracker.summary({f"test/{row['method']}/{key}": row[key] for row in rows for key in HEADLINE})
     for row in rows:
         print("{method:<10} Rand error {rand_error:.3f}  VoI {voi:.3f}  TED {ted:.3f}".format(**row))

@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from stc.arrays.allocation import keep_freed_memory
 from stc.errors import InputError
 from stc.experiments import tables
 from stc.extras import require
@@ -43,9 +44,12 @@ def main() -> None:
         "--volumes", type=Path, help="score link=true instead: on ac3 with ac4, fib, isbi2012"
     )
     parser.add_argument("--proofreading", type=Path, help="simulate a user instead: on isbi2012 and ac3")
+    parser.add_argument("--commands", type=Path, help="time whole commands instead: on ac3 and isbi2012")
+    parser.add_argument("--against", type=Path, help="with --commands: a checkout of another version")
     parser.add_argument("--quick", action="store_true", help="a few small sections, to see that it runs")
     options = parser.parse_args()
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))  # before NumPy and torch are imported
+    keep_freed_memory()  # as the commands do; it helps the peers alike
     try:
         options.output.parent.mkdir(parents=True, exist_ok=True)
         if options.tissues:
@@ -67,6 +71,13 @@ def main() -> None:
                 results = {"rows": proofreading.measure(options.proofreading, options.model or "cnn")}
             proofreading.plot(results["rows"], options.output.with_suffix(".png"))
             print(tables.of_proofreading(results["rows"]))
+        elif options.commands:
+            from stc.experiments import commands
+
+            require("elf", "benchmark")
+            with _one_core():
+                results = {"rows": commands.measure(options.commands, options.against)}
+            print(tables.of_commands(results["rows"]))
         else:
             require("elf", "benchmark")
             results = _measure(options)

@@ -19,12 +19,12 @@ from stc.errors import InputError
 from stc.inference.tiles import lay_out
 from stc.metrics.overlap import overlap_scores
 
-INFER = "from stc.cli.infer import main; main()"
-# A process starts with its parent's peak memory, so a small one stands between us and the job.
-WATCH = """import resource, subprocess, sys
-status = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL).returncode
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
-sys.exit(status)"""
+# With one worker the job runs in this one process, which tells its peak memory as it ends.
+INFER = """import atexit
+from stc.experiments.memory import peak_bytes
+atexit.register(lambda: print(peak_bytes()))
+from stc.cli.infer import main
+main()"""
 NEAR_SEAM = 8  # pixels
 
 
@@ -71,15 +71,15 @@ def _linked(side: int, few: int) -> dict[str, float]:
 
 
 def _run(pixels: np.ndarray, *options: str) -> tuple[dict[str, Any], int]:
-    """The summary of `stc-infer` on an array, and the peak bytes of its largest process."""
+    """The summary of `stc-infer` on an array, and the peak bytes of its main process."""
     with tempfile.TemporaryDirectory() as folder:
         file, output = Path(folder, "input.tif"), Path(folder, "output")
         tifffile.imwrite(file, pixels, photometric="minisblack")
         job = [sys.executable, "-c", INFER, f"input={file}", f"output={output}", "device=cpu", *options]
-        done = subprocess.run([sys.executable, "-c", WATCH, *job], capture_output=True, text=True)
+        done = subprocess.run(job, capture_output=True, text=True)
         if done.returncode:
             raise InputError(f"stc-infer failed in the benchmark:\n{done.stderr.strip()}")
-        return json.loads((output / "summary.json").read_bytes()), int(done.stdout)
+        return json.loads((output / "summary.json").read_bytes()), int(done.stdout.split()[-1])
 
 
 def _seams(side: int, halo: int) -> dict[str, float]:

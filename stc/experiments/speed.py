@@ -1,14 +1,11 @@
 """Times each method from map to labels, and scores what it returns."""
 
 import multiprocessing
-import re
-import resource
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -19,6 +16,7 @@ from tqdm import tqdm
 from stc.arrays.labels import neurons_of
 from stc.data.dataset import LabelledSection
 from stc.experiments import peers
+from stc.experiments.memory import peak_bytes
 from stc.io.model_folder import load_pipeline
 from stc.methods.paper import build_graph
 from stc.methods.pipeline import Pipeline
@@ -165,11 +163,4 @@ def _run_once(
         method(warm_up)
     start = time.perf_counter()
     outline = method(section)[1]
-    return {"seconds": time.perf_counter() - start, "peak_mb": _peak_mb(), **_proof(outline)}
-
-
-def _peak_mb() -> float:
-    status = Path("/proc/self/status")  # on Linux, getrusage includes the parent's memory at the fork
-    if status.exists() and (match := re.search(r"VmHWM:\s*(\d+)", status.read_text())):
-        return int(match[1]) * 1024 / 1e6
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    return {"seconds": time.perf_counter() - start, "peak_mb": peak_bytes() / 1e6, **_proof(outline)}

@@ -15,6 +15,7 @@ def targets(results: dict[str, Any]) -> list[dict[str, Any]]:
         (f"Time of {name} / {LEARNED}", methods[name]["seconds"] / methods[LEARNED]["seconds"], limit)
         for name, limit in (("stc", 1), ("paper", 0.5), ("paper, exact", 5))
     ]
+    rows.append((f"Time of stc / {PLAIN}", methods["stc"]["seconds"] / methods[PLAIN]["seconds"], 2))
     difference = abs(methods["paper"]["scores"]["voi"] - methods["paper, exact"]["scores"]["voi"])
     rows.append(("Largest gap of stc, in %", round(100 * methods["stc"]["largest_gap"], 6), 0))
     rows.append(("Largest gap of paper, in %", round(100 * methods["paper"]["largest_gap"], 6), 0.5))
@@ -85,6 +86,11 @@ def of_volumes(rows: list[dict[str, Any]]) -> str:
     keys = ("stack", "run", "voi_3d", "voi_split_3d", "voi_merge_3d", "rand_error_3d", "voi", "seconds")
     header = ["Stack", "Run", "3D VoI", "Split", "Merge", "3D Rand error", "VoI of the slices", "CPU s"]
     return _table(header, ([row.get(key, "") for key in keys] for row in rows))
+
+
+def of_commands(rows: list[dict[str, Any]]) -> str:
+    header = ["Stack", "Run", "Seconds", "In forward passes", "Against", "Ratio"]
+    return _table(header, (row.values() for row in rows))
 
 
 def of_proofreading(rows: list[dict[str, Any]]) -> str:

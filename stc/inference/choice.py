@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stc.errors import InputError
-from stc.inference.confidence import Doubt
-from stc.inference.plan import Section, Tiling, plan_section
+from stc.inference.confidence import HALVING, Doubt
+from stc.inference.plan import Plan, Section, Tiling, plan_section, replanned
 from stc.inference.solving import doubt_of_tile
 from stc.io.model_folder import cnn_of, load_pipeline
 
@@ -20,6 +20,7 @@ PROBES = 3  # sections
 PROBE = Tiling(tile=512, halo=16)  # of each, the middle tile
 AT_HOME = 0.25  # bits of expected VoI; under it, no further model is tried
 CLEARLY = 0.8  # a later model must expect less than this share of the VoI, as the estimates are rough
+FAR_BEHIND = 2.0  # times the expected VoI
 
 
 _cnn = functools.cache(load_pipeline)
@@ -48,18 +49,28 @@ def choose(names: Sequence[str], load: Callable[[str], "Pipeline"], sections: Se
     """
     has_images = all(section.stack.kind == "image" or section.raw for section in sections)
 
-    def doubt(name: str) -> Doubt:
-        pipeline, total = load(name), Doubt()
+    plans: dict[int, Plan] = {}
+
+    @functools.cache
+    def probe(name: str, index: int) -> Doubt:
+        pipeline, section = load(name), sections[index]
         if has_images and pipeline.classifier != "cnn":
             pipeline = _cnn(cnn_of(name), pipeline.device)
-        for section in sections:
-            try:
-                plan = plan_section(section, name, pipeline.scale, PROBE)
-                total += (
-                    doubt_of_tile(pipeline, section, plan, plan.grid.middle) if len(plan.grid) else Doubt()
-                )
-            except InputError:  # a damaged section is named when its own turn comes
-                continue
-        return total
+        try:
+            if index not in plans:
+                plans[index] = plan_section(section, name, pipeline.scale, PROBE)
+            plan = replanned(plans[index], section, name, pipeline.scale, PROBE)
+            return doubt_of_tile(pipeline, section, plan, plan.grid.middle) if len(plan.grid) else Doubt()
+        except InputError:  # a damaged section is named when its own turn comes
+            return Doubt()
 
-    return most_confident(names, doubt)
+    rivals = _rivals(names, lambda name: probe(name, len(sections) // 2).expected_voi)
+    return most_confident(rivals, lambda name: sum((probe(name, n) for n in range(len(sections))), Doubt()))
+
+
+def _rivals(names: Sequence[str], first_look: Callable[[str], float]) -> Sequence[str]:
+    """Where one model is confident on one section, those that are far behind there need no second look."""
+    if len(names) == 1 or first_look(names[0]) < AT_HOME:
+        return names
+    least = min(map(first_look, names))
+    return [name for name in names if least > HALVING or first_look(name) <= FAR_BEHIND * least]

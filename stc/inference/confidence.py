@@ -24,10 +24,11 @@ class Doubt:
     @classmethod
     def of(cls, views: np.ndarray, usual_share: float | None = None) -> "Doubt":
         """From (views, pixels). A net that is out of its depth draws a mirrored section differently."""
-        p = views.mean(0, dtype=float)
-        differences = np.ptp(views, axis=0) if len(views) > 1 else DISAGREEMENT_PER_GREYNESS * p * (1 - p)
-        expected = usual_share * len(p) if usual_share else p.sum()
-        return cls(float(p.sum()), float(expected), float(differences.sum(dtype=float)))
+        first, last = views[0], views[-1]
+        membrane = float(views.sum(dtype=float)) / len(views)
+        differences = abs(first - last) if len(views) > 1 else DISAGREEMENT_PER_GREYNESS * first * (1 - first)
+        expected = usual_share * len(first) if usual_share else membrane
+        return cls(membrane, expected, float(differences.sum(dtype=float)))
 
     def __add__(self, other: "Doubt") -> "Doubt":
         return Doubt(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))

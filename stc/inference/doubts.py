@@ -13,8 +13,6 @@ from stc.methods.protocol import Options
 if TYPE_CHECKING:
     from stc.methods.pipeline import Pipeline
 
-FINER = 0.2  # the bias that leaves doubtful boundaries uncontracted, so that they can be asked about
-
 
 def sign(section: Section) -> Sign:
     return sign_of([(each.stack, each.z) for each in (section, section.raw) if each])
@@ -29,5 +27,5 @@ def as_map(section: Section, maps: Stack, z: int) -> Section:
 
 def evidence_within(pipeline: "Pipeline", its_map: Section) -> Evidence:
     """Of a section that is not linked. It is judged anew from its map, which spares every run that work."""
-    solved = solve_section(pipeline, "", its_map, Options(bias=FINER, link=True), Tiling())
+    solved = solve_section(pipeline, "", its_map, Options(link=True), Tiling())
     return gather(solved.joined.sheet, [], None)

@@ -100,16 +100,21 @@ def announce(model: str, scale: Scale, sections: list[Section], is_choice: bool)
 
 def plan_section(section: Section, model: str, scale: Scale, tiling: Tiling) -> Plan:
     started = time.perf_counter()
-    zoom = section.zoom(scale)
+    section.zoom(scale)  # a size that is refused should be so before the section is read
     levels, raw_levels = measure_levels(section.stack, section.z, section.kept), None
     if section.raw and not levels.blank:
         levels, raw_levels = _with_raw(section, section.raw, levels)
+    measured = Plan(levels, raw_levels, Grid(), time.perf_counter() - started)
+    return replanned(measured, section, model, scale, tiling)
+
+
+def replanned(plan: Plan, section: Section, model: str, scale: Scale, tiling: Tiling) -> Plan:
+    """For another model, without measuring the section again."""
+    levels, raw_levels = plan.levels, plan.raw_levels
     # An image shows its padding more surely than a map, on which a classifier may have drawn anything.
     tissue = raw_levels if raw_levels and raw_levels.window != whole(levels.shape) else levels
-    grid = Grid() if levels.blank else lay_out(tissue.window, tiling.tile, tiling.halo, zoom)
-    return Plan(
-        levels, raw_levels, grid, time.perf_counter() - started, model, section.pixel_size or scale.assumed
-    )
+    grid = Grid() if levels.blank else lay_out(tissue.window, tiling.tile, tiling.halo, section.zoom(scale))
+    return replace(plan, grid=grid, model=model, pixel_size=section.pixel_size or scale.assumed)
 
 
 def _with_raw(section: Section, raw: Section, levels: Levels) -> tuple[Levels, Levels | None]:

@@ -34,8 +34,15 @@ class Tile:
 
 
 def solve_tile(
-    pipeline: "Pipeline", options: Options, section: Section, plan: Plan, tile: int, stages: bool = False
+    pipeline: "Pipeline",
+    options: Options,
+    section: Section,
+    plan: Plan,
+    tile: int,
+    stages: bool = False,
+    views: np.ndarray | None = None,
 ) -> Tile:
+    """`views` are those of `classify_tile`, if another process has run that."""
     started = time.perf_counter()
     window = plan.grid.window(tile)
     shape, core = shape_of(window), within(plan.grid.core(tile), window)
@@ -48,7 +55,7 @@ def solve_tile(
     seconds = {"read": time.perf_counter() - started}
 
     with one_thread():
-        views = _views(pipeline, scaled, given, outside.shape)
+        views = _views(pipeline, scaled, given, outside.shape) if views is None else views
         found = views.mean(0)
         if given is None:
             given = resample(found, shape)
@@ -70,15 +77,21 @@ def solve_tile(
         cues = as_cues(~padded[core], shown.get("image"), best_map[core], prior)
     decided = np.zeros(shape, bool)
     decided[core] = ~padded[core]
-    doubt = Doubt.of(
-        (views if outline.views is None else outline.views)[:, nearest(decided, outside.shape)],
-        pipeline.membrane_share,
-    )
+    last_views = views if outline.views is None else outline.views
+    doubt = Doubt.of(_pixels_in(last_views, nearest(decided, outside.shape)), pipeline.membrane_share)
     seconds |= {**outline.seconds, "total": time.perf_counter() - started}
     outcome = Outcome(
         outline.status, float(outline.objective), float(outline.bound), seconds, int(decided.sum()), doubt
     )
     return Tile(membranes, np.where(padded, 0, given)[core], outcome, shown if stages else {}, cues)
+
+
+def classify_tile(pipeline: "Pipeline", section: Section, plan: Plan, tile: int) -> np.ndarray:
+    """The pixel classifier's views, on the model's grid."""
+    image, given, padded = _read(section, plan, tile)
+    scaled, outside = _for_model(image, padded, plan)
+    with one_thread():
+        return _views(pipeline, scaled, given, outside.shape)
 
 
 def doubt_of_tile(pipeline: "Pipeline", section: Section, plan: Plan, tile: int) -> Doubt:
@@ -87,10 +100,12 @@ def doubt_of_tile(pipeline: "Pipeline", section: Section, plan: Plan, tile: int)
     given = None if pipeline.classifier == "cnn" and image is not None else given
     scaled, outside = _for_model(image, padded, plan)
     with one_thread():
-        return Doubt.of(
-            pipeline.last_views(_views(pipeline, scaled, given, outside.shape), scaled)[:, ~outside],
-            pipeline.membrane_share,
-        )
+        views = pipeline.last_views(_views(pipeline, scaled, given, outside.shape), scaled)
+    return Doubt.of(_pixels_in(views, ~outside), pipeline.membrane_share)
+
+
+def _pixels_in(views: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    return np.stack([view[mask] for view in views])  # ten times faster than one index for all
 
 
 def _for_model(

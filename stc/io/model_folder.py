@@ -109,12 +109,15 @@ def fingerprint(model: str | Path) -> str:
 
 
 def load_pipeline(model: str | Path, device: str = "auto") -> "Pipeline":
-    from stc.classifiers.devices import choose_device
+    from stc.classifiers.devices import choose_device, within_memory
     from stc.io.model_parts import assemble
 
-    (info, content), device = _read(model), choose_device(device)
+    (info, content), device = _read(model), choose_device(device).device
     try:
-        return assemble(info, safetensors.numpy.load(content), device)
+        with within_memory():
+            return assemble(info, safetensors.numpy.load(content), device)
+    except InputError:
+        raise
     except (safetensors.SafetensorError, LookupError, ValueError, TypeError, RuntimeError) as error:
         cause = f"{type(error).__name__}: {error}".splitlines()[0]
         raise InputError(

@@ -55,10 +55,10 @@ def assemble(info: dict[str, Any], arrays: Arrays, device: str) -> Pipeline:
 
     pixels: UNet | Forest | None = None
     if info["classifier"] == "cnn":
-        pixels = UNet.from_arrays(part("cnn/")).to(device)
+        pixels = UNet.from_arrays(part("cnn/")).to(device).lay_out()
     elif info["classifier"] == "forest":
         pixels = Forest.from_arrays(part("forest/"))
-    refiner = UNet.from_arrays(part("refiner/")).to(device) if part("refiner/") else None
+    refiner = UNet.from_arrays(part("refiner/")).to(device).lay_out() if part("refiner/") else None
     if info["format"] == 1:
         edge_classifier = EdgeClassifier.from_arrays(FORMAT_1_FEATURES.split(), part("walls/"))
     else:
@@ -67,7 +67,7 @@ def assemble(info: dict[str, Any], arrays: Arrays, device: str) -> Pipeline:
     linker = None
     if part("links/"):
         linker = Linker.from_arrays(info["link_features"], part("link_net/"), part("links/"))
-        linker.net.to(device)
+        linker.net.to(device).lay_out()
     weights = np.array([info["weights"][name] for name in WEIGHT_NAMES], float)
     return Pipeline(
         pixels,

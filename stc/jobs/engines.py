@@ -28,6 +28,7 @@ LOOPBACK = "127.0.0.1"
 NO_DASHBOARD = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
 CONNECT_SECONDS = 10
+FEEDERS = 2  # one reads a tile while the other predicts; each costs about 550 MB of the GPU
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +38,7 @@ class Workers:
     executor: Executor
     count: int
     slots: int  # how many tasks to keep submitted
+    feeders: Executor | None = None  # processes that alone use this machine's GPU, if it has one
 
 
 class _ThisThread(Executor):
@@ -67,12 +69,16 @@ def local(useful: int, workers: int | None = None) -> Iterator[Workers]:
         return
     context = multiprocessing.get_context("spawn")  # CUDA and OpenMP do not survive a fork
     lifeline, held = context.Pipe(duplex=False)
-    pool = ProcessPoolExecutor(count, context, initializer=_start_worker, initargs=(lifeline,))
-    with pool, lifeline, held:
+    pool, feeders = (  # a pool starts no process before it gets a task
+        ProcessPoolExecutor(size, context, initializer=_start_worker, initargs=(lifeline,))
+        for size in (count, FEEDERS)
+    )
+    with pool, feeders, lifeline, held:
         # The pool takes in count + 1 tasks at once. More would be cancelled on Ctrl-C, and Python 3.11
         # prints a traceback for a cancelled task when the workers end.
-        yield Workers(pool, count, count + 1)
-        pool.shutdown()  # after an error, closing the lifeline ends the workers in mid-task instead
+        yield Workers(pool, count, count + 1, feeders)
+        for each in (pool, feeders):
+            each.shutdown()  # after an error, closing the lifeline ends the workers in mid-task instead
 
 
 @contextmanager

@@ -11,7 +11,7 @@ import logging
 import re
 import shutil
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import BrokenExecutor
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,7 @@ from stc.io import writers
 from stc.io.stack import Stack
 from stc.io.units import USUAL_THICKNESS
 from stc.jobs import correcting, linking, outputs, tasks
+from stc.jobs.crew import Crew
 from stc.jobs.engines import Workers
 from stc.jobs.folder import OutputFolder, digest, remove
 from stc.jobs.inputs import Input
@@ -61,17 +62,17 @@ class Flow:
     ) -> None:
         self._corrections = corrections
         self.failures: dict[Path, str] = {}  # by the section's store
-        self._workers, self._setup, self._folder = workers, setup, folder
-        self._slots = asyncio.Semaphore(workers.slots)
+        self._setup, self._folder = setup, folder
+        self._crew = Crew(workers, setup)
+        self._call = self._crew.call
         # With few sections under way, files are finished one after the other and little work lies about.
         self._under_way = asyncio.Semaphore(workers.slots + 1)
         self._warned: Counter[str] = Counter()
 
     async def run(self, parts: list[Part], finished: list[Part]) -> None:
         files = [file for part in parts for file in part.files]
-        # A broken model must show before old results are removed. All workers load it meanwhile.
-        loads = (self._call(tasks.load_model, self._setup) for _ in range(self._workers.count))
-        await asyncio.gather(*loads)
+        await self._crew.start()  # a broken model must show before old results are removed
+        self._setup = self._crew.setup
         self._folder.begin()
         for each, its_items in files:
             if its_items[0].store.model() == "":  # its tiles would not fit ours
@@ -100,7 +101,7 @@ class Flow:
         for items in alike.values():
             model = next((known for item in items if (known := item.store.model()) in scales), None)
             probes = [items[index].section for index in spread(len(items))]
-            model = model or await self._call(tasks.choose, self._setup, probes)
+            model = model or await self._crew.choose(probes)
             of_files = {item.section.stack: item.section for item in items}
             announce(model, scales[model], [*of_files.values()], is_choice=len(scales) > 1)
             models |= dict.fromkeys(of_files, model)
@@ -151,7 +152,7 @@ class Flow:
 
     async def _section(self, item: Item) -> None:
         async def solve(tile: int) -> None:
-            await self._attempt(item, tasks.solve, self._setup, item, tile)
+            await self._guarded(item, lambda: self._crew.solve(item, tile))
             self._bar.update()
 
         if self._failed(item):
@@ -246,15 +247,14 @@ class Flow:
         self._warn(item, [warning for warning in row["warnings"] if warning not in said_elsewhere])
         return row["neurons"]
 
-    async def _call(self, task: Callable[..., Any], *arguments: Any) -> Any:
-        async with self._slots:
-            return await asyncio.wrap_future(self._workers.executor.submit(task, *arguments))
-
     async def _attempt(self, item: Item, task: Callable[..., None], *arguments: Any) -> None:
+        await self._guarded(item, lambda: self._call(task, *arguments))
+
+    async def _guarded(self, item: Item, work: Callable[[], Awaitable[None]]) -> None:
         """A fault of the section fails that section. A fault of the disk or the engine ends the job."""
         try:
             if item.store.path not in self.failures:
-                await self._call(task, *arguments)
+                await work()
         except (OSError, BrokenExecutor):
             raise
         except Exception as error:

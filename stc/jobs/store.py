@@ -2,6 +2,7 @@
 
 import functools
 import json
+import zipfile
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
@@ -34,8 +35,12 @@ class Folder:
         return (self.path / name).exists()
 
     def save(self, name: str, arrays: dict[str, Any], compress: bool = False) -> None:
-        with atomic(self.path / name) as file:
-            (np.savez_compressed if compress else np.savez)(file, **arrays)
+        """As `np.savez_compressed` does, but at a level that is five times as fast."""
+        kind = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
+        with atomic(self.path / name) as file, zipfile.ZipFile(file, "w", kind, compresslevel=1) as archive:
+            for key, array in arrays.items():
+                with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
+                    np.save(member, array, allow_pickle=False)
 
     def load(self, name: str) -> dict[str, np.ndarray]:
         with np.load(self.path / name) as arrays:

@@ -1,8 +1,6 @@
 """What a worker does. Each task reads its own input, writes its own files, and may safely run twice."""
 
-import ctypes
 import functools
-import platform
 import threading
 import time
 from dataclasses import dataclass, replace
@@ -10,13 +8,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from stc.arrays.allocation import keep_freed_memory
 from stc.arrays.scale import Scale
 from stc.arrays.windows import whole
 from stc.errors import InputError
 from stc.inference import choice, seams
 from stc.inference.plan import Section, Tiling, plan_section
 from stc.inference.results import SectionResult, conclude
-from stc.inference.solving import solve_tile
+from stc.inference.solving import classify_tile, solve_tile
 from stc.io.model_folder import TISSUES, fingerprint, load_pipeline
 from stc.jobs import pages
 from stc.jobs.inputs import Input, Series
@@ -68,8 +67,22 @@ class Part:
         return [item for items in self.by_input for item in items]
 
 
-def load_model(setup: Setup) -> None:
-    pipeline_of(setup, "")
+def offered_device(setup: Setup) -> str:
+    from stc.classifiers.devices import offered
+
+    return offered(setup.device)
+
+
+def try_device(setup: Setup) -> tuple[str, str, bool]:
+    """The device, a sentence on it, and whether that deserves a warning. Plain types need no torch."""
+    from stc.classifiers.devices import choose_device
+
+    choice = choose_device(setup.device)
+    return choice.device, str(choice), bool(choice.obstacle)
+
+
+def load_model(setup: Setup) -> str:
+    return pipeline_of(setup, "").classifier
 
 
 def choose(setup: Setup, sections: list[Section]) -> str:
@@ -80,10 +93,15 @@ def plan(setup: Setup, item: Item, model: str) -> None:
     item.store.save_plan(plan_section(item.section, model, setup.scales[model], setup.tiling))
 
 
-def solve(setup: Setup, item: Item, tile: int) -> None:
+def classify(setup: Setup, item: Item, tile: int) -> np.ndarray:
+    plan = item.store.plan()
+    return classify_tile(pipeline_of(setup, plan.model), item.section, plan, tile)
+
+
+def solve(setup: Setup, item: Item, tile: int, views: np.ndarray | None = None) -> None:
     plan = item.store.plan()
     shown = item.in_report and tile in pages.shown_tiles(plan)
-    solved = solve_tile(pipeline_of(setup, plan.model), setup.options, item.section, plan, tile, stages=shown)
+    solved = solve_tile(pipeline_of(setup, plan.model), setup.options, item.section, plan, tile, shown, views)
     item.store.save_tile(tile, solved, with_probabilities=item.section.stack.kind == "image")
 
 
@@ -131,18 +149,9 @@ def pipeline_of(setup: Setup, chosen: str) -> "Pipeline":
 def _check(model: str, expected: str) -> None:
     if fingerprint(model) != expected:
         raise InputError(f"{model} is not the same model on a worker. Give all machines the same files.")
-    _keep_freed_memory()
+    keep_freed_memory()
 
 
 @functools.lru_cache(len(TISSUES))
 def _load(model: str, fingerprint: str, device: str) -> "Pipeline":
     return load_pipeline(model, device)
-
-
-def _keep_freed_memory() -> None:
-    """glibc hands large arrays back to the system, so each layer of a net would fault its pages in anew."""
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold = -1, -3
-        libc = ctypes.CDLL(None)
-        libc.mallopt(mmap_threshold, 2**27)
-        libc.mallopt(trim_threshold, 2**29)

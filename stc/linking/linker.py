@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from scipy.special import logit
 
+from stc.classifiers.devices import predicting
 from stc.classifiers.unet import UNet
 from stc.linking.overlaps import Overlaps
 from stc.linking.sheets import Patch
@@ -43,7 +44,7 @@ def net_inputs(patch: Patch, earlier: Patch, distance: float) -> np.ndarray:
     return np.stack([patch.probabilities, earlier.probabilities, patch.image, earlier.image, apart])
 
 
-@torch.inference_mode()
+@predicting()
 def predict_changes(net: UNet, patch: Patch, earlier: Patch, distance: float) -> np.ndarray:
     inputs = torch.as_tensor(net_inputs(patch, earlier, distance), device=net.device)
     return net(inputs[None])[0].sigmoid().cpu().numpy()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from stc.arrays.labels import nearest_labels
+from stc.arrays.growing import grow
 from stc.arrays.windows import Window, blocks, shape_of, within
 
 LINK_PIXEL = 12.0  # nm; sections lie further apart than this, so finer detail does not go on in the next
@@ -20,12 +20,13 @@ def as_cues(
     tissue: np.ndarray, image: np.ndarray | None, probabilities: np.ndarray, edge_prior: np.ndarray | None
 ) -> dict[str, np.ndarray]:
     """What a solved tile keeps for linking, a byte for each pixel. What is missing counts as 0."""
-    nothing = np.zeros(tissue.shape)
+    nothing = np.zeros(tissue.shape, np.float32)
+    prior = nothing if edge_prior is None else np.nan_to_num(edge_prior.clip(1 / 255))  # 0 means unjudged
     return {
         "tissue": tissue.astype(np.uint8),
         "image": np.rint((nothing if image is None else image) * IMAGE_STEPS).clip(-127, 127).astype(np.int8),
         "map": np.rint(probabilities * 255).astype(np.uint8),
-        "prior": np.rint(np.nan_to_num(nothing if edge_prior is None else edge_prior) * 255).astype(np.uint8),
+        "prior": np.rint(prior * 255).astype(np.uint8),
     }
 
 
@@ -33,7 +34,7 @@ def as_cues(
 class Patch:
     """A window of a sheet. All four are 0 where there is no tissue."""
 
-    pieces: np.ndarray  # from 1; each pixel of membrane has joined the nearest
+    pieces: np.ndarray  # from 1; each pixel of membrane has joined one beside it
     image: np.ndarray
     probabilities: np.ndarray
     edge_prior: np.ndarray  # on the boundaries that the section's edge classifier has judged
@@ -88,7 +89,7 @@ class Sheet:
             image[here] = _pooled(self.read("image", (y, x)), stride, np.add) / (IMAGE_STEPS * stride**2)
             probabilities[here] = _pooled(self.read("map", (y, x)), stride, np.add) / (255 * stride**2)
             prior[here] = _pooled(self.read("prior", (y, x)), stride, np.maximum) / 255
-        pieces = nearest_labels(labels) * (tissue > 0)
+        pieces = grow(labels, probabilities, labels.size, apart=False) * (tissue > 0)
         return Patch(pieces, image * (pieces > 0), probabilities * (pieces > 0), prior)
 
 

@@ -15,7 +15,8 @@ from stc.arrays.labels import lines_between, without_specks
 from stc.arrays.trees import Forest
 from stc.methods.protocol import Guess, Method, Options
 from stc.regions.agglomeration import agglomerate_in_order
-from stc.regions.features import CLEAR, Features, Regions
+from stc.regions.features import Features, Regions
+from stc.regions.fragments import CLEAR
 from stc.regions.graph import Cues, RegionGraph
 
 

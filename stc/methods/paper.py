@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from stc.arrays.bias import biased
+from stc.arrays.growing import grow
 from stc.arrays.labels import neurons_of, without_specks
 from stc.arrays.trees import Forest
 from stc.arrays.watershed import basins
@@ -13,7 +14,6 @@ from stc.methods.protocol import Method, Options
 from stc.planar.edge_features import edge_features
 from stc.planar.filters import edge_response, orientation
 from stc.planar.graph import Graph, planar_graph
-from stc.planar.growing import grow
 from stc.planar.solve import Solver
 from stc.planar.states import Solution
 from stc.planar.terms import paper_terms

@@ -47,11 +47,12 @@ class Stc(Method[Regions, Cut]):
         start: np.ndarray | None = None,
     ) -> Cut:
         """The constraints name fragments, and `start` gives each fragment a segment."""
+        if options.link:  # nothing is contracted: a piece that spans a gap would tie two whole neurons
+            graph = problem.graph
+            return Cut(np.arange(len(graph)), "optimal", 0.0, 0.0, graph, self.edge_classifier(graph))
         pinned = [end for each in constraints for _, *ends in each.inequality().terms for end in ends]
         sure = [biased(level, -max(options.bias, 0)) for level in SURE]
         graph, likelihood = agglomerate(problem.graph, self.edge_classifier, sure, pinned)
-        if options.link:
-            return Cut(np.arange(len(graph)), "optimal", 0.0, 0.0, graph, likelihood)
         costs = edge_costs(graph, likelihood, biased(LEVEL, -options.bias))
         if not (options.continuity or constraints):  # each edge decides alone, and loose ends fall away
             least = float(costs.clip(max=0).sum())
@@ -76,4 +77,7 @@ class Stc(Method[Regions, Cut]):
 
     def pictures(self, problem: Regions, solution: Cut) -> dict[str, np.ndarray]:
         graph = solution.graph
-        return {"faces": graph.picture(), "edge_prior": graph.paint_edges(solution.likelihood)}
+        return {
+            "faces": graph.picture().astype(np.int32),
+            "edge_prior": graph.paint_edges(solution.likelihood),
+        }

@@ -65,7 +65,8 @@ class Panel(QWidget):
         self.viewer.mouse_drag_callbacks.append(self._drag)
         self.viewer.dims.events.current_step.connect(self._update)
         self.viewer.layers.selection.events.active.connect(self._update)
-        if application := QApplication.instance():
+        application: Any = QApplication.instance()
+        if application:
             application.aboutToQuit.connect(self._cancel.set)
         self.status.setText("Segment the open image, or open a result.")
         self._update()

@@ -7,9 +7,9 @@ work gathers where the map is unclear.
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
+from stc.arrays.compiled import compiled
 from stc.planar.compact import INCIDENT, Factors, Layout
 
 VISITS = 100  # of each face on average, at most
@@ -77,7 +77,7 @@ def _leans(layout: Layout, factors: Factors) -> np.ndarray:
     return np.r_[np.inf, np.subtract(*_star_minima(layout, factors)[1:].T)]
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _rest(halves: np.ndarray, start: int, stop: int, skip: int, need: int) -> tuple[float, float, float]:
     """The least cost of a star but for one half: interior; membrane; membrane if `skip` supports it."""
     interior = membrane = 0.0
@@ -95,7 +95,7 @@ def _rest(halves: np.ndarray, start: int, stop: int, skip: int, need: int) -> tu
     return interior, membrane + cheapest + second, membrane + cheapest
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _star_minima(layout: Layout, factors: Factors) -> np.ndarray:
     """(faces, 2): each star's least cost as interior and as membrane."""
     minima = np.zeros((len(layout.first) - 1, 2))
@@ -105,7 +105,7 @@ def _star_minima(layout: Layout, factors: Factors) -> np.ndarray:
     return minima
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _ascend(layout: Layout, factors: Factors, ascent: Ascent, visits: int) -> None:
     """Balances each waiting star with the factors beside it. Those that change wait in turn."""
     first, halves, pairs = layout.first, factors.halves, factors.pairs

@@ -1,9 +1,9 @@
 """The features from which the edge classifier tells a neuron's outline from other edges."""
 
-import numba
 import numpy as np
 import torch
 
+from stc.arrays.compiled import compiled
 from stc.arrays.smoothing import smooth
 from stc.planar.graph import Graph
 
@@ -26,7 +26,7 @@ def edge_features(
     return np.hstack([*along, high, low, (high - low)[:, [0, 3]], graph.lengths[:, None]], dtype=np.float32)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _statistics(values: np.ndarray, cracks: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """The mean, least and largest value along each edge, and the mean step across it."""
     table = np.empty((len(offsets) - 1, 4), np.float32)

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import numba
 import numpy as np
+
+from stc.arrays.compiled import compiled
 
 HEADING_STEPS = 7  # an edge's direction at a node is taken over this many pixels
 
@@ -57,7 +58,7 @@ _STEP = np.array([[0, 1], [1, 0], [0, -1], [-1, 0]])
 _AROUND = np.array([[0, 1], [1, 1], [1, 0], [0, 0], [0, 1]])
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _exits(framed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each corner, a bit for every direction in which a crack leaves it, and their number."""
     exits = np.empty((framed.shape[0] - 1, framed.shape[1] - 1), np.uint8)
@@ -70,7 +71,7 @@ def _exits(framed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return exits, degree
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _trace(framed: np.ndarray) -> tuple:
     height, width = framed.shape[0] - 2, framed.shape[1] - 2
     exits, degree = _exits(framed)  # a crack's bits are cleared once it is walked

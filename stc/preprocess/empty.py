@@ -5,7 +5,7 @@ also have a grey or an edge that no part of a cell has.
 """
 
 import numpy as np
-from scipy import ndimage, stats
+from scipy import ndimage
 from skimage.morphology import convex_hull_image
 
 from stc.arrays.windows import Window
@@ -61,7 +61,9 @@ def is_only_noise(cells: Cells) -> bool:
         if steps.size < 64 or not steps.std():
             return grey is not cells.grey
         chance = 4 / np.sqrt(steps.size)  # what the estimates are off by, at the most
-        skewed = abs(stats.skew(steps)) > 0.1 + 2.5 * chance or stats.kurtosis(steps) > 0.5 + 5 * chance
+        scores = (steps - steps.mean()) / steps.std()  # importing scipy.stats would take longer than all this
+        skew, kurtosis = np.mean(scores**2 * scores), np.mean((scores**2) ** 2) - 3
+        skewed = abs(skew) > 0.1 + 2.5 * chance or kurtosis > 0.5 + 5 * chance
         if skewed or _correlation(grey) > (NOISE if grey is cells.grey else COARSE_NOISE + chance):
             return False
         grey = squares(grey, 2).mean(axis=-1)

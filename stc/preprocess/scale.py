@@ -17,10 +17,12 @@ def resample(array: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
 
 def nearest(array: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """The same field of view on another grid, for values that must not be mixed."""
-    centres = (
+    if array.shape == tuple(shape):
+        return array
+    rows, columns = (
         (2 * np.arange(new) + 1) * old // (2 * new) for old, new in zip(array.shape, shape, strict=True)
     )
-    return array[np.ix_(*centres)]
+    return array[rows][:, columns]
 
 
 def membranes_to_grid(membranes: np.ndarray, shape: tuple[int, int]) -> np.ndarray:

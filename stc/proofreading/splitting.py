@@ -15,15 +15,19 @@ from scipy.sparse.linalg import spsolve
 from scipy.spatial import KDTree
 from skimage.segmentation import watershed
 
+from stc.arrays.depth import depth_inside
 from stc.arrays.labels import cracks_between
+from stc.arrays.smoothing import blur
+from stc.arrays.watershed import basins
 from stc.arrays.windows import Window, overlap, shape_of, within
 from stc.proofreading.corrections import Point
-from stc.regions.features import fragments
+from stc.regions.fragments import CLEAR
 from stc.regions.multicut import components
 
 RESISTANCE = 8.0  # a crack conducts exp(-RESISTANCE * its membrane probability)
 ACROSS = 0.05  # what a pixel of overlap conducts at most, where a crack of clear interior conducts 1
 BALANCE = 0.5  # the power of the smaller side's size, by which a cut's conductance is divided
+SLOPE, DEEPEST = 0.02, 30  # probability per px by which the interior falls away from membranes, and how far
 FAR = 1e4  # px that a section counts for, where the nearest fragment is looked for
 
 
@@ -56,9 +60,9 @@ class Fragments:
             picture = pictures[cutout.z] = np.zeros(slices.shape, np.int32)
             for number, box in enumerate(ndimage.find_objects(slices), 1):
                 inside = slices[box] == number
-                basins = fragments(np.where(inside, cutout.probabilities[box], np.float32(1)))[inside]
-                ranks = np.cumsum(np.bincount(basins) > 0)
-                picture[box][inside] = count + ranks[basins]
+                found = _basins(np.where(inside, cutout.probabilities[box], np.float32(1)))[inside]
+                ranks = np.cumsum(np.bincount(found) > 0)
+                picture[box][inside] = count + ranks[found]
                 count += int(ranks[-1])
         return cls({cutout.z: cutout for cutout in cutouts}, pictures, count)
 
@@ -90,6 +94,11 @@ class Fragments:
         """For each fragment its group, where the points of a tie must stay together."""
         pairs = [(ends[0], end) for ends in map(self.at, ties) for end in ends]
         return components(self.count + 1, np.array(pairs, int).reshape(-1, 2))
+
+
+def _basins(probabilities: np.ndarray) -> np.ndarray:
+    """Finer than the fragments of the segmentation, whose boundaries the user has just found wanting."""
+    return basins(blur(probabilities - SLOPE * depth_inside(probabilities < CLEAR, DEEPEST), 1))
 
 
 def sides(

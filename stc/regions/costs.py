@@ -9,7 +9,7 @@ from stc.regions.graph import RegionGraph
 from stc.regions.multicut import multicut
 
 # Edges under these likelihoods are contracted, one level after the other, before the multicut sees the rest.
-SURE = (0.04, 0.12, 0.24, 0.36)
+SURE = (0.12, 0.36)
 LEVEL = 0.6  # the likelihood from which an edge favours a cut
 SUREST = 0.99  # no edge counts as surer than this, so that enough others can overrule it
 

@@ -3,18 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 from scipy.special import logit
 
 from stc.arrays.smoothing import blur
-from stc.arrays.watershed import basins
+from stc.regions.fragments import fragments
 from stc.regions.graph import RegionGraph
 
 Features = dict[str, np.ndarray]  # a value for each edge, by name
 
-CLEAR = 0.3  # under this probability a pixel is clearly interior
-DEEPEST = 30  # px from a membrane; a neck wider than twice this gets no boundary
-SLOPE = 0.02  # probability per px by which the interior falls away from the membranes
 LARGE = 4000  # px; larger regions count as this large, so that a tile judges as the whole section does
 QUANTILES = {"lowest_height": 0, "low_height": 0.25, "median_height": 0.5, "high_height": 0.9}
 CUES = ("ridge", "line", "membrane")
@@ -29,16 +25,10 @@ class Regions:
     views: np.ndarray | None = None  # the refiner's, whose mean the map is
 
 
-def fragments(probabilities: np.ndarray) -> np.ndarray:
-    """Cuts the section along every ridge of the map, and across every narrow place of the interior."""
-    interior = probabilities < CLEAR
-    depth = np.zeros(1) if interior.all() else ndimage.distance_transform_edt(interior).clip(max=DEEPEST)
-    return basins(blur(probabilities - SLOPE * depth, 1)) - 1
-
-
 def region_graph(probabilities: np.ndarray, image: np.ndarray | None) -> RegionGraph:
     """The graph of a map's fragments, with all that `edge_features` reads. A missing image counts as 0."""
-    odds = logit(probabilities.clip(0.005, 0.995))
+    sure = probabilities.clip(0.005, 0.995)
+    odds = np.log(sure / (1 - sure))  # several times faster than SciPy's logit
     cues = {
         "ridge": blur(odds, 1) - blur(odds, 3),
         "line": np.zeros_like(odds) if image is None else blur(image, 1.2) - blur(image, 4),

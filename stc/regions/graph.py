@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 from scipy.special import logit
 
+from stc.arrays.compiled import compiled
 from stc.arrays.labels import cracks_between
 
 Cues = dict[str, np.ndarray]  # pictures of a section, or their sums, by name
@@ -58,16 +58,15 @@ class RegionGraph:
         ends = node[self.edges]
         kept = np.flatnonzero(ends[:, 0] != ends[:, 1])
         edges, edge = distinct_edges(ends[kept], len(numbers))
-        add_up = sparse.csr_array((np.ones(len(kept), np.float32), (edge, kept)), (len(edges), len(ends)))
         floors = np.ones(len(numbers), np.float32)
         np.minimum.at(floors, node, self.floors)
         return RegionGraph(
             self.fragments,
             node[self.nodes],
             edges,
-            {name: add_up @ sums for name, sums in self.along.items()},
+            {name: np.bincount(edge, sums[kept], len(edges)) for name, sums in self.along.items()},
             {name: np.bincount(node, sums) for name, sums in self.within.items()},
-            add_up @ self.heights,
+            _added_rows(self.heights[kept], edge, len(edges)),
             floors,
         )
 
@@ -84,11 +83,31 @@ class RegionGraph:
 
     def height_quantile(self, share: float) -> np.ndarray:
         """For each boundary, the log odds of the map that this share of its length lies under."""
-        below = self.heights.cumsum(1)
-        rank = np.floor(self.along["length"] * share) + 0.5
-        at = np.arange(len(rank)), (below < rank[:, None]).sum(1)
-        position = at[1] + 1 - (below[at] - rank) / self.heights[at]
+        position = _bins_up_to(self.heights, np.floor(self.along["length"] * share) + 0.5)
         return (2 * position / BINS - 1) * LARGEST_ODDS
+
+
+@compiled
+def _added_rows(rows: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
+    sums = np.zeros((count, rows.shape[1]), rows.dtype)
+    for row in range(len(rows)):
+        for column in range(rows.shape[1]):
+            sums[groups[row], column] += rows[row, column]
+    return sums
+
+
+@compiled
+def _bins_up_to(histograms: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    """For each histogram, how many bins it takes to count to its rank, the last one in part."""
+    positions = np.zeros(len(ranks))
+    for row, left in enumerate(ranks):
+        for count in histograms[row]:
+            if count >= left:
+                positions[row] += left / count
+                break
+            positions[row] += 1
+            left -= count
+    return positions
 
 
 def distinct_edges(pairs: np.ndarray, nodes: int) -> tuple[np.ndarray, np.ndarray]:

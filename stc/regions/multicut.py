@@ -14,7 +14,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from stc.arrays.compiled import compiled
 from stc.arrays.scip import ROUNDING, Infeasible, Program, Rows, optimise
+from stc.arrays.watershed import root
 from stc.regions.constraints import Constraint, Contradiction
 from stc.regions.graph import distinct_edges
 
@@ -53,8 +55,25 @@ class _Problem:
 
 
 def components(size: int, edges: np.ndarray) -> np.ndarray:
-    """Numbers the groups of nodes that the edges connect."""
-    return csgraph.connected_components(_adjacency(size, edges), directed=False)[1]
+    """Numbers the groups of nodes that the edges connect, in the order of their first nodes."""
+    if edges.size and not 0 <= edges.min() <= edges.max() < size:  # the compiled loop trusts them
+        raise ValueError(f"edges must join nodes from 0 to {size - 1}")
+    return _components(size, np.ascontiguousarray(edges, np.int64))
+
+
+@compiled
+def _components(size: int, edges: np.ndarray) -> np.ndarray:
+    # On graphs this small, SciPy spends longer on checking its input than this does in all.
+    parent = np.arange(size, dtype=np.int32)
+    for first, second in edges:
+        a, b = root(parent, first), root(parent, second)
+        parent[max(a, b)] = min(a, b)
+    numbers, count = np.empty(size, np.int64), 0
+    for node in range(size):
+        first = root(parent, node)
+        numbers[node] = count if first == node else numbers[first]
+        count += first == node
+    return numbers
 
 
 def multicut(
@@ -159,13 +178,14 @@ def _solve(problem: _Problem, guesses: list[np.ndarray], deadline: float) -> tup
 
 def _broken_cycles(problem: _Problem, cut: np.ndarray) -> sparse.csr_array:
     """A row for each cut edge whose ends are joined all the same: its x, less those of the shortest path."""
-    joined = _adjacency(problem.size, problem.edges[~cut])
+    ends = np.vstack([problem.edges[~cut], problem.edges[~cut, ::-1]]).T
+    joined = sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (problem.size, problem.size))
     loose = np.flatnonzero(cut & ~problem.cut(components(problem.size, problem.edges[~cut])))
     number = {pair: edge for edge, (a, b) in enumerate(problem.edges.tolist()) for pair in ((a, b), (b, a))}
     entries = []
     for row, edge in enumerate(loose.tolist()):
         source, node = problem.edges[edge]
-        before = csgraph.breadth_first_order(joined, source, directed=False)[1]
+        before = csgraph.breadth_first_order(joined, source)[1]
         entries.append((1, row, edge))
         while node != source:
             entries.append((-1, row, number[node, before[node]]))
@@ -198,7 +218,3 @@ def _greedy(problem: _Problem) -> np.ndarray:
             if total > 0:
                 heapq.heappush(queue, (-total, a, other))
     return components(problem.size, np.array(joins, int).reshape(-1, 2))
-
-
-def _adjacency(size: int, edges: np.ndarray) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(edges)), (edges[:, 0], edges[:, 1])), (size, size))

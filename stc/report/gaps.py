@@ -2,7 +2,9 @@
 
 import numpy as np
 from scipy import ndimage
-from skimage import segmentation
+
+from stc.arrays.growing import grow
+from stc.arrays.labels import cracks_between
 
 POCKET = 10  # px; a bit of a neuron this small, alone in the map's membrane, does not stand for the neuron
 
@@ -17,8 +19,10 @@ def closed_gaps(probabilities: np.ndarray, labels: np.ndarray) -> np.ndarray:
     # Each neuron floods the added membrane. Two floods meet only where the map has no membrane between them.
     sources = np.zeros(labels.shape, np.int32)
     sources[shore] = np.unique(labels[shore], return_inverse=True)[1] + 1
-    flood = segmentation.watershed(np.zeros(labels.shape), sources, mask=added | shore)
-    cross = ndimage.generate_binary_structure(2, 1)
-    meeting = (flood > 0) & (ndimage.maximum_filter(flood, footprint=cross) > flood)
+    sources[~(added | shore)] = -1  # no flood enters there
+    flood = grow(sources, np.zeros(labels.shape, np.float32), labels.size, apart=False).clip(0)
+    cracks, meeting = cracks_between(flood), np.zeros(labels.shape, bool)
+    sides = flood.flat[cracks]
+    meeting.flat[np.where(sides[0] < sides[1], *cracks)[sides.min(0) > 0]] = True
     stretches = ndimage.binary_dilation(meeting, iterations=2) & added
     return ndimage.label(stretches, np.ones((3, 3)))[0]

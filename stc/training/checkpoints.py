@@ -40,7 +40,8 @@ class SafeCheckpoints(CheckpointIO):
                 return value
             if "pairs" in value:
                 return {key: unpack(item) for key, item in value["pairs"]}
-            return file.get_tensor(value["tensor"])
+            # A copy, or the file would stay mapped, and Windows could not replace it after the next epoch.
+            return file.get_tensor(value["tensor"]).clone()
 
         try:
             with safe_open(path, "pt") as file:

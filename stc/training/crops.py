@@ -1,11 +1,13 @@
 """Labelled sections as a Lightning data module of random crops."""
 
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import lightning
 import numpy as np
+from joblib import cpu_count
 from scipy import ndimage
 from skimage.segmentation import expand_labels, find_boundaries
 from torch.utils.data import DataLoader, Dataset
@@ -14,6 +16,7 @@ from stc.arrays.windows import even_blocks
 from stc.training import augment
 
 VALIDATION_CROPS, VALIDATION_SIDE = 16, 512  # px
+MOST_CROPPERS = 8
 
 
 @dataclass(frozen=True)
@@ -111,6 +114,16 @@ class Crops(Dataset):
         return crop
 
 
+def croppers(device: str, devices: int) -> int:
+    """How many processes cut crops for each device. One core cuts about 50 batches a second.
+
+    Only where they can be forked: started anew, each would get its own copy of all sections.
+    """
+    if device == "cpu" or sys.platform != "linux":
+        return 0
+    return min(max(cpu_count() // devices - 1, 0), MOST_CROPPERS)
+
+
 class Sections(lightning.LightningDataModule):
     """The held-out sections validate, and join the training only for the schedule's finish."""
 
@@ -129,7 +142,10 @@ class Sections(lightning.LightningDataModule):
         assert self.trainer is not None
         epoch = self.trainer.current_epoch
         sections = self.seen if epoch < self.schedule.held_out_epochs else self.seen + self.held_out
-        return DataLoader(Crops(sections, self.kinds, self.schedule, (self.seed, epoch)), self.schedule.batch)
+        crops = Crops(sections, self.kinds, self.schedule, (self.seed, epoch))
+        helpers = croppers(self.trainer.strategy.root_device.type, self.trainer.num_devices)
+        context = "fork" if helpers else None
+        return DataLoader(crops, self.schedule.batch, num_workers=helpers, multiprocessing_context=context)
 
     def val_dataloader(self) -> DataLoader:
         parts = (

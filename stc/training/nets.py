@@ -54,6 +54,9 @@ class MembraneModule(lightning.LightningModule):
         }
         self.scores = MetricCollection(scores, prefix=f"{name}/", compute_groups=False)  # type: ignore[arg-type]
 
+    def on_fit_start(self) -> None:
+        self.net.lay_out()
+
     def _loss(self, batch: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         logits = self.net(batch[:, :-2]).float()
         return loss_of(logits, batch[:, -2:]), logits
@@ -139,15 +142,16 @@ class _ProgressOnStderr(TQDMProgressBar):
             log.info("Epoch %d of %s: %s", trainer.current_epoch + 1, trainer.max_epochs, shown)
 
 
-def _precision(accelerator: str) -> str:
+def _for_device(accelerator: str) -> dict[str, Any]:
     """bfloat16 where the device has units for it; elsewhere it is slower than float32."""
-    if accelerator != "cpu" and torch.cuda.is_available():
+    if accelerator == "cuda":
         quick = torch.cuda.is_bf16_supported(including_emulation=False)
-    elif accelerator != "cpu" and torch.backends.mps.is_available():
-        quick = False
     else:
-        quick = torch.cpu._is_avx512_bf16_supported()
-    return "bf16-mixed" if quick else "32-true"
+        quick = accelerator == "cpu" and torch.cpu._is_avx512_bf16_supported()
+    # cuDNN would otherwise pick kernels that sum in any order, and one seed would give many models.
+    return {"precision": "bf16-mixed" if quick else "32-true"} | (
+        {"deterministic": "warn"} if accelerator == "cuda" else {}
+    )
 
 
 def fit_net(
@@ -173,12 +177,17 @@ def fit_net(
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
     with warnings.catch_warnings():
-        # Crops cost a tenth of a step, and loader processes would take cores from the net.
+        # On a CPU, loader processes would take cores from the net.
         warnings.filterwarnings("ignore", ".*does not have many workers")
         warnings.filterwarnings("ignore", ".*LeafSpec")  # Lightning's own use of a deprecated part of torch
         runner = _trainer(trainer, schedule.epochs, loggers, folder)
         try:
             runner.fit(module, data, ckpt_path=checkpoint if resume else None)
+        except torch.OutOfMemoryError:
+            raise InputError(
+                "The GPU ran out of memory. Close other programs that use it, lower cnn.crop, "
+                "or use trainer.accelerator=cpu."
+            ) from None
         except SIGTERMException:  # it carries no status, so a killed training would count as a success
             raise SystemExit(128 + signal.SIGTERM) from None
         except SystemExit as stop:  # Lightning turns Ctrl-C into a silent exit
@@ -193,7 +202,7 @@ def _trainer(
 ) -> lightning.Trainer:
     try:
         return lightning.Trainer(
-            **{"precision": _precision(options.get("accelerator", "auto")), **options},
+            **_for_device(options.get("accelerator", "cpu")) | dict(options),
             max_epochs=epochs,
             reload_dataloaders_every_n_epochs=1,
             logger=list(loggers) or False,

@@ -44,4 +44,7 @@ class Recipe:
     @property
     def one_device(self) -> dict[str, Any]:
         """The trainer for the small nets, which the first process fits alone."""
-        return {**self.trainer, "devices": 1, "strategy": "auto"}
+        named = self.trainer.get("devices")
+        if isinstance(named, str) and "," in named:  # Lightning's other way to write a list
+            named = [int(named.partition(",")[0])]
+        return {**self.trainer, "devices": named[:1] if isinstance(named, list) else 1, "strategy": "auto"}

@@ -72,7 +72,7 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[Pipeline, list[Sample]] | N
 def fit_stc(refiner: UNet | None, samples: list[Sample], recipe: Recipe) -> Stc:
     crops = refined(refiner, spread_crops(samples, EDGE_CROPS * recipe.sections))
     # A classifier of refined maps is no guide to a raw forest's.
-    alike = recipe.base and (refiner or recipe.classifier == "cnn")
+    alike = not recipe.scratch and (refiner or recipe.classifier == "cnn")
     base = recipe.base.stc.edge_classifier if recipe.base and alike else None
     return Stc(refiner, fit_edge_classifier(crops, base, recipe.trees, recipe.seed))
 

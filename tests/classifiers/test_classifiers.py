@@ -5,12 +5,10 @@ from scipy import ndimage
 from sklearn.ensemble import RandomForestClassifier
 
 from stc.arrays.trees import Forest
-from stc.classifiers.devices import choose_device
 from stc.classifiers.forest import fit_forest, forest_map, pixel_features
 from stc.classifiers.unet import UNet
 from stc.data.strokes import simulate_strokes
 from stc.data.synthetic import draw_section
-from stc.errors import InputError
 from stc.planar import filters
 
 
@@ -67,10 +65,13 @@ def test_the_map_reaches_the_filter_bank_on_the_nets_device():
     assert filters.smooth(band.amax(0), 1.4).is_meta and band.shape == (18, 40, 50)
 
 
-def test_devices_are_taken_as_available(monkeypatch):
-    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
-    for cuda, expected in ((False, "mps"), (True, "cuda")):
-        monkeypatch.setattr(torch.cuda, "is_available", lambda cuda=cuda: cuda)
-        assert choose_device("auto") == expected
-    with pytest.raises(InputError, match="no device 'abacus'"):
-        choose_device("abacus")
+def test_folding_the_norms_changes_no_prediction():
+    torch.manual_seed(0)
+    net, x = UNet(2, [4, 8]), torch.randn(3, 2, 30, 41)
+    for parameter in net.parameters():
+        parameter.data += 0.3 * torch.randn_like(parameter)
+    net(x * 3 + 1)  # moves the running moments
+    folded = net.eval()(x)
+    for block in (*net.down, net.bottom, *net.up):
+        block.training = True  # runs layer by layer, while the norms stay in eval mode
+    assert torch.allclose(folded, net(x), atol=1e-3, rtol=1e-4) and folded.std() > 0.1

@@ -103,7 +103,7 @@ def test_plus_tilde_null_and_ranges(app, monkeypatch):
         (["invert=${oc.env:ABSENT,false}"], "true or false"),
         (["stack.tif"], "option=value"),
         (["input="], "no value"),
-        (["--input=a"], "input=VALUE"),
+        (["--input", "a"], "input=VALUE"),
         (["--multirnu"], "--multirun"),
         (["--cfg"], "--help"),
         (["title=${nothing}"], "nothing"),

@@ -1,4 +1,7 @@
+import sys
 from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
 
 import imageio.v3 as iio
 import numpy as np
@@ -7,7 +10,7 @@ from scipy import ndimage
 
 from stc.data import sources
 from stc.data.synthetic import draw_section, draw_volume
-from stc.experiments import peers, speed, tables, tissues, volume_peers, volumes
+from stc.experiments import commands, memory, peers, speed, tables, tissues, volume_peers, volumes
 from stc.methods.pipeline import Options
 from stc.metrics.overlap import overlap_scores
 
@@ -57,6 +60,7 @@ def test_the_tables_give_ratios_and_verdicts():
     assert "| stc | 1 | 0.5 | 4 | 400 | 0.1 | 0.205 | 0.3 |" in tables.markdown(results)
     assert [row["what"] for row in tables.targets(results) if not row["met"]] == [
         "Time of paper / learned multicut",
+        "Time of stc / plain multicut",
         "Largest gap of stc, in %",
         "Largest gap of paper, in %",
         "VoI of paper, fast against exact",
@@ -100,3 +104,40 @@ def test_linking_is_scored_beside_tuned_peers_and_on_a_damaged_copy(tmp_path, mo
     apart, *linked = (row["voi_3d"] for row in rows)
     assert len(linked) == 7 and max(linked) < 1.2 and apart > 1.9  # four sections apart cost two bits
     assert "| drawn | stc, linked |" in tables.of_volumes(rows)
+
+
+def test_commands_are_held_against_another_checkout_and_the_net(tmp_path, monkeypatch):
+    pytest.importorskip("elf")
+    for part, stack in zip(("images", "labels"), draw_volume(0, 3, (96, 96)), strict=True):
+        (tmp_path / "drawn" / part).mkdir(parents=True)
+        for z, pixels in enumerate(stack):
+            iio.imwrite(tmp_path / "drawn" / part / f"{z}.png", pixels.astype(np.uint16))
+    # A stand-in, which shows that it is the other checkout's code that runs.
+    (tmp_path / "other/stc/cli").mkdir(parents=True)
+    (tmp_path / "other/stc/__init__.py").touch()
+    (tmp_path / "other/stc/cli/infer.py").write_text("def main(): raise SystemExit('the other one')")
+    drawn = (commands.Workload("drawn", range(1, 4), 4, "cnn-fly", 30),)
+    with pytest.raises(ValueError, match="the other one"):
+        commands.measure(tmp_path, tmp_path / "other", drawn, repeats=1)
+
+    calls = []
+    monkeypatch.setattr(commands, "_infer", lambda checkout, *options: calls.append((checkout, options[2:])))
+    rows = {row["run"]: row for row in commands.measure(tmp_path, tmp_path / "other", drawn, repeats=1)}
+    assert calls[-3:] == [
+        (tmp_path / "other", ("sections=1-3",)),
+        (Path(__file__).parents[2], ("sections=1-3",)),
+        (Path(__file__).parents[2], ("sections=1-3", "link=true", "section_thickness=30")),
+    ]
+    ours, theirs = rows["stc, maps to 3D labels"], rows["elf, maps to 3D labels"]
+    assert ours["ratio"] == ours["seconds"] / theirs["seconds"]
+    assert "| drawn 1-3 | one forward pass |" in tables.of_commands([*rows.values()])
+
+
+def test_peak_memory_is_known_also_on_windows(monkeypatch):
+    psutil = pytest.importorskip("psutil")
+    assert psutil.Process().memory_info().rss * 0.9 < memory.peak_bytes() < 100e9
+    monkeypatch.setitem(sys.modules, "resource", None)
+    windows = SimpleNamespace(memory_info=lambda: SimpleNamespace(peak_wset=123))
+    monkeypatch.setattr(psutil, "Process", lambda: windows)
+    monkeypatch.setattr(memory, "sys", SimpleNamespace(platform="win32"))
+    assert memory.peak_bytes() == 123

@@ -154,3 +154,20 @@ def test_a_packed_mrc_is_not_read_as_pixels(compression, tmp_path):
 def test_a_web_address_is_not_called_a_missing_file(address):
     with pytest.raises(InputError, match="Download it first"):
         opened(address)
+
+
+def test_a_file_that_ilastik_holds_open_on_windows_is_read(tmp_path, monkeypatch):
+    from stc.io.readers import hdf5
+
+    with h5py.File(tmp_path / "held.h5", "w") as file:
+        file["data"] = np.eye(3)
+    real = h5py.File
+
+    def locked(*arguments, locking=None):
+        if locking is None:
+            raise OSError("Unable to open file (unable to lock file, errno = 0, Win32 GetLastError() = 33)")
+        return real(*arguments, locking=locking)
+
+    monkeypatch.setattr(h5py, "File", locked)
+    with hdf5.open_file(tmp_path / "held.h5") as file:
+        assert file["data"][2, 2] == 1

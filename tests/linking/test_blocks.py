@@ -19,9 +19,8 @@ def volume_of(counts, likelihood, rng, side=100):
         edges += [(a, 1, b) for a in range(count) for b in range(counts[z - 1] if z else 0)]
         judged = np.array([likelihood(z, *edge) for edge in edges])
         centroids, contact = rng.uniform(0, side, (count, 2)), rng.integers(5, 50, len(edges)).astype(float)
-        evidence.append(
-            Evidence(centroids, np.array(edges, int).reshape(-1, 3), judged, contact, np.array([]))
-        )
+        edges, anchors = np.array(edges, int).reshape(-1, 3), centroids.astype(int)
+        evidence.append(Evidence(centroids, edges, judged, contact, np.array([]), anchors, np.ones(count)))
     return Volume(counts, evidence.__getitem__)
 
 

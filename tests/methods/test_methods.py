@@ -7,13 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
+from stc.arrays.growing import grow
 from stc.data.synthetic import draw_section
 from stc.errors import InputError
 from stc.io.model_folder import load_pipeline
 from stc.methods.paper import build_graph
 from stc.methods.protocol import METHODS, Options
 from stc.planar.graph import planar_graph
-from stc.planar.growing import grow
 from stc.planar.solve import Solver
 from stc.planar.terms import paper_terms
 from stc.regions.drawing import feasible

@@ -5,7 +5,9 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from scipy.special import logit
 
+from stc.io.model_folder import load_pipeline
 from stc.methods.gala import gala_features, gala_graph
+from stc.methods.protocol import Options
 from stc.regions.agglomeration import agglomerate, agglomerate_in_order
 from stc.regions.costs import mean_height
 from stc.regions.drawing import membranes_of
@@ -74,7 +76,7 @@ def test_a_broad_patch_of_membrane_is_no_neuron():
     radius = np.hypot(*np.mgrid[-40:40, -40:40])
     p = np.where(radius < 25, 0.9, 0).astype(np.float32)
     p[38:42, 38:42] = 0.6
-    membranes = membranes_of(agglomerate(region_graph(p, None), mean_height, [0.5])[0].picture(), p)
+    membranes = load_pipeline("cnn-fly", "cpu").outline(p, None, Options()).membranes
     assert membranes[radius < 12].all() and not membranes[radius > 27].any()
 
 

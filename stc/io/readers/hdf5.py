@@ -17,7 +17,9 @@ from stc.io.source import Index, Source, no_such_array, only_image, unknown_code
 def open_file(path: Path) -> h5py.File:
     try:
         return h5py.File(path, "r")
-    except BlockingIOError:  # ilastik keeps a lock on what it has open
+    except OSError as error:  # ilastik keeps a lock on what it has open; on Windows only the text says so
+        if not (isinstance(error, BlockingIOError) or "unable to lock" in str(error).lower()):
+            raise
         return h5py.File(path, "r", locking=False)
 
 

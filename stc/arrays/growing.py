@@ -1,22 +1,23 @@
-"""From coarse faces to outlines that are right to the pixel."""
+"""Watersheds by flooding from given labels."""
 
-import numba
 import numpy as np
 
+from stc.arrays.compiled import compiled
 
-def grow(labels: np.ndarray, heights: np.ndarray, reach: int) -> np.ndarray:
+
+def grow(labels: np.ndarray, heights: np.ndarray, reach: int, apart: bool = True) -> np.ndarray:
     """Floods the unlabelled pixels in the order of `heights` (0 to 1), so that labels meet on ridges.
 
-    Labels go at most `reach` steps, and never touch.
+    Labels go at most `reach` steps. With `apart` they never touch.
     """
     framed = np.pad(labels.astype(np.int32), 1, constant_values=-1)
     steps = np.pad((heights * 255 + 0.5).astype(np.uint8), 1)
-    _flood(framed.ravel(), steps.ravel(), framed.shape[1], reach)
+    _flood(framed.ravel(), steps.ravel(), framed.shape[1], reach, apart)
     return framed[1:-1, 1:-1]
 
 
-@numba.njit(cache=True, nogil=True)
-def _flood(labels: np.ndarray, heights: np.ndarray, width: int, reach: int) -> None:
+@compiled
+def _flood(labels: np.ndarray, heights: np.ndarray, width: int, reach: int, apart: bool) -> None:
     # One first-in-first-out queue for each height, as linked lists through the pixels.
     head, tail = np.full(256, -1, np.int32), np.full(256, -1, np.int32)
     following, claim = np.full(len(labels), -1, np.int32), labels.copy()
@@ -45,8 +46,9 @@ def _flood(labels: np.ndarray, heights: np.ndarray, width: int, reach: int) -> N
             pixel = head[queue]
             head[queue] = following[pixel]
             touches = False
-            for side in ring:
-                touches |= labels[pixel + side] > 0 and labels[pixel + side] != claim[pixel]
+            if apart:
+                for side in ring:
+                    touches |= labels[pixel + side] > 0 and labels[pixel + side] != claim[pixel]
             if not touches:
                 labels[pixel] = claim[pixel]
                 offer(pixel, queue)

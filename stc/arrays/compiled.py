@@ -1,0 +1,16 @@
+"""Compiles an inner loop with numba."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Loop = TypeVar("Loop", bound=Callable[..., Any])
+
+
+def compiled(loop: Loop) -> Loop:
+    """The code is cached beside the package or in the home folder. If both are read-only, it is not."""
+    try:
+        return cast(Loop, numba.njit(cache=True, nogil=True)(loop))
+    except RuntimeError:
+        return cast(Loop, numba.njit(nogil=True)(loop))
