@@ -12,9 +12,15 @@ from scipy.special import expit, logit, xlogy
 from stc.linking.evidence import Evidence
 from stc.proofreading.corrections import MERGE, SPLIT, Correction, Point, of_kind
 from stc.regions.graph import distinct_edges
+from stc.regions.multicut import components
 
 SIZE_POWER = 0.5  # of the gain; under 1, as a large boundary that looks sure nearly always is
-LEAST_DOUBT = 0.005  # the chance of an error under which nothing is asked
+# The log odds of an error, regressed on linked validation sections: at an even boundary, and how they fall
+# with the mean and the least log odds of the boundaries between two neurons.
+ERROR_ODDS, OF_MEAN, OF_LEAST = -1.2, 1.25, 0.4
+LEAST_DOUBT = 0.0002  # the chance of an error under which nothing is asked
+HOPS = 2  # edges by which a point may lie off the boundary in doubt
+TORN = 3.0  # how much a pull from another side counts against one from its own
 SUREST = 0.999
 FAR = 1e4  # px that a section counts for, where the nearest piece is looked for
 FAR_ID = 1e9  # and a step in the rank of the id
@@ -77,14 +83,36 @@ def best_question(
     ]
     ties = _ties(doubts, neurons, of_kind(corrections, MERGE), neuron_at)
     found = _missed_merges(doubts, neurons, apart), _missed_splits(doubts, neurons, ties)
+    tree = found[1][0]
     edges, chance, first, second = map(np.concatenate, zip(*found, strict=True))
     gain = xlogy(first + second, first + second) - xlogy(first, first) - xlogy(second, second)  # in VoI
     worth = np.where(chance >= LEAST_DOUBT, chance * gain.clip(0) ** SIZE_POWER, 0)
     for best in np.argsort(-worth, stable=True)[: np.count_nonzero(worth)]:
-        a, b = map(tuple, doubts.points[doubts.edges[edges[best]]].tolist())
+        ends, sides = doubts.edges[edges[best]], neurons
+        if neurons[ends[0]] == neurons[ends[1]]:
+            sides = components(len(neurons), np.vstack([ties, doubts.edges[tree[tree != edges[best]]]]))
+        a, b = map(tuple, doubts.points[_firmest(doubts, sides, ends)].tolist())
         if (a, b) not in skipped:
             return Question(float(worth[best]), a, b)
     return None
+
+
+def _firmest(doubts: Doubts, sides: np.ndarray, ends: np.ndarray) -> list[int]:
+    """For each end of an edge, the piece near it that most surely belongs to its side.
+
+    A doubtful edge often ends in a stray piece. The truth about that would not hold for the whole side.
+    """
+    attractive = doubts.odds < 0
+    edges, pull = doubts.edges[attractive], (-doubts.odds * doubts.weights)[attractive]
+    within = sides[edges[:, 0]] == sides[edges[:, 1]]
+    firmness = np.bincount(edges.ravel(), np.where(within, pull, -TORN * pull).repeat(2), len(sides))
+    edges, found = edges[within], []
+    for end in ends:
+        near = np.arange(len(sides)) == end
+        for _ in range(HOPS):
+            near[edges[near[edges].any(1)]] = True
+        found.append(int(np.flatnonzero(near)[firmness[near].argmax()]))
+    return found
 
 
 Candidates = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # edge, chance of an error, the two sizes
@@ -99,14 +127,14 @@ def _missed_merges(doubts: Doubts, neurons: np.ndarray, apart: Sequence[tuple[in
     edges, weights = between[np.unique(pair, return_index=True)[1]], doubts.weights[between]
     mean = np.bincount(pair, doubts.odds[between] * weights) / np.bincount(pair, weights)
     settled = np.isin(pairs @ [count, 1], np.sort(np.reshape(apart, (-1, 2))) @ [count, 1])
-    chance = expit(-(mean + doubts.odds[edges]) / 2) * ~settled
+    chance = expit(ERROR_ODDS - OF_MEAN * mean - OF_LEAST * doubts.odds[edges]) * ~settled
     first, second = np.bincount(neurons, doubts.areas)[pairs.T]
     return edges, chance, first, second
 
 
 def _missed_splits(doubts: Doubts, neurons: np.ndarray, ties: np.ndarray) -> Candidates:
     """Each neuron hangs together by the tree of its least likely boundaries. Any of these may be wrong."""
-    groups, ends = _groups(len(neurons), ties), neurons[doubts.edges]
+    groups, ends = components(len(neurons), ties), neurons[doubts.edges]
     count, nodes = int(groups.max()) + 1, groups[doubts.edges]
     inside = np.flatnonzero((ends[:, 0] == ends[:, 1]) & (ends[:, 0] > 0) & (nodes[:, 0] != nodes[:, 1]))
     inside = inside[doubts.odds[inside].argsort(stable=True)]
@@ -115,17 +143,12 @@ def _missed_splits(doubts: Doubts, neurons: np.ndarray, ties: np.ndarray) -> Can
     graph = sparse.csr_array((np.arange(1.0, len(inside) + 1), nodes[inside].T), (count, count))
     edges = inside[csgraph.minimum_spanning_tree(graph).data.astype(int) - 1]
     below, total = _sizes_below(nodes[edges], np.bincount(groups, doubts.areas))
-    return edges, expit(doubts.odds[edges]), below, total - below
-
-
-def _groups(count: int, pairs: np.ndarray) -> np.ndarray:
-    graph = sparse.csr_array((np.ones(len(pairs)), pairs.T), (count, count))
-    return csgraph.connected_components(graph, directed=False)[1]
+    return edges, expit(ERROR_ODDS + doubts.odds[edges]), below, total - below
 
 
 def _sizes_below(forest: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each edge of a forest: the size of one of its sides, and of its whole tree."""
-    top, trees = len(sizes), _groups(len(sizes), forest)
+    top, trees = len(sizes), components(len(sizes), forest)
     roots = np.unique(trees, return_index=True)[1]
     edges = np.vstack([forest, np.column_stack([roots, np.full(len(roots), top)])])
     graph = sparse.csr_array((np.ones(len(edges)), edges.T), (top + 1, top + 1))
