@@ -20,6 +20,7 @@ from stc.regions.multicut import Partition, components, greedy_multicut, multicu
 SIDE = 1024  # of a block, in px of a sheet
 MORE_SECTIONS, MORE_SIDE = 4, 96  # what a block sees beyond itself
 ACROSS_LEVEL = 0.5  # the likelihood from which an edge across sections favours a cut
+ACROSS_WEIGHT = 0.5
 SUREST = 0.999
 SURE = 3.0  # log odds
 
@@ -69,7 +70,7 @@ class Volume:
         evidence = self.evidence(z)
         piece, back, other = evidence.edges.T
         levels = np.where(back, biased(ACROSS_LEVEL, -self.bias), biased(LEVEL, -self.bias))
-        weights = np.sqrt(evidence.contact)
+        weights = np.sqrt(evidence.contact) * np.where(back, ACROSS_WEIGHT, 1)
         costs = (logit(levels) - logit(evidence.likelihood.clip(1 - SUREST, SUREST))) * weights
         return Graph(np.column_stack([firsts[z] + piece, firsts[z - back] + other]), costs, weights)
 

@@ -20,35 +20,42 @@ def slices_of_pieces(evidence: Evidence, neurons: np.ndarray) -> np.ndarray:
 def mended(pieces: np.ndarray, slices: np.ndarray, tissue: np.ndarray, reach: int) -> np.ndarray:
     """A picture of pieces as one of slices, both from 1. Its outer `reach + 1` px are not reliable."""
     labels = np.insert(slices + 1, 0, 0).astype(np.uint32)[pieces]
-    result = labels.copy()
     rows, columns = np.nonzero((pieces == 0) & tissue)
-    result[rows, columns] = _fillings(pieces, labels, rows, columns, reach)
-    return result
+    labels[rows, columns] = filled = _fillings(pieces, slices, rows, columns, reach)
+    framed = np.pad(labels, 1)
+    beside = np.array([framed[rows + y, columns + x] for y, x in ((0, 1), (1, 0), (1, 2), (2, 1))])
+    labels[rows, columns] = filled * ((beside == 0) | (beside == filled)).all(0)  # two slices never touch
+    return labels
 
 
 @compiled
 def _fillings(
-    pieces: np.ndarray, labels: np.ndarray, rows: np.ndarray, columns: np.ndarray, reach: int
+    pieces: np.ndarray, slices: np.ndarray, rows: np.ndarray, columns: np.ndarray, reach: int
 ) -> np.ndarray:
-    """The slice of each pixel of membrane that lies between two of its pieces, and 0 for the others."""
-    found = np.zeros(len(rows), np.uint32)
+    """For each of these pixels the slice, from 1, that has two pieces within reach. 0 unless just one has."""
+    found, near = np.zeros(len(rows), np.uint32), np.empty((2 * reach + 1) ** 2, np.int64)
     for index in range(len(rows)):
-        y, x = rows[index], columns[index]
-        # One pixel further, so that what is filled touches no other slice, filled or not.
-        only = _only(labels, y, x, reach + 1)
-        if only > 0 and _only(pieces, y, x, reach) < 0:
-            found[index] = only
+        y, x, count = rows[index], columns[index], 0
+        for v in range(max(y - reach, 0), min(y + reach + 1, pieces.shape[0])):
+            for u in range(max(x - reach, 0), min(x + reach + 1, pieces.shape[1])):
+                is_new = pieces[v, u] != 0
+                for known in range(count):
+                    is_new &= near[known] != pieces[v, u]
+                if is_new:
+                    near[count] = pieces[v, u]
+                    count += 1
+        found[index] = _shared_slice(near[:count], slices)
     return found
 
 
 @compiled
-def _only(ids: np.ndarray, y: int, x: int, reach: int) -> int:
-    """The id within reach of a pixel: 0 if there is none, and -1 if there are several."""
-    only = 0
-    for row in ids[max(y - reach, 0) : y + reach + 1]:
-        for u in range(max(x - reach, 0), min(x + reach + 1, len(row))):
-            if only == 0:
-                only += row[u]
-            elif row[u] != 0 and row[u] != only:
-                return -1
-    return only
+def _shared_slice(pieces: np.ndarray, slices: np.ndarray) -> int:
+    shared = 0
+    for first in range(len(pieces)):
+        own = slices[pieces[first] - 1] + 1
+        for second in range(first):
+            if slices[pieces[second] - 1] + 1 == own:
+                if shared and shared != own:
+                    return 0
+                shared = own
+    return shared

@@ -18,6 +18,7 @@ from stc.regions.drawing import membranes_of
 from stc.regions.features import Regions, region_graph
 from stc.regions.graph import RegionGraph
 from stc.regions.multicut import Partition, components, multicut
+from stc.regions.pieces import pieces
 
 
 @dataclass(frozen=True)
@@ -47,12 +48,12 @@ class Stc(Method[Regions, Cut]):
         start: np.ndarray | None = None,
     ) -> Cut:
         """The constraints name fragments, and `start` gives each fragment a segment."""
-        if options.link:  # nothing is contracted: a piece that spans a gap would tie two whole neurons
-            graph = problem.graph
-            return Cut(np.arange(len(graph)), "optimal", 0.0, 0.0, graph, self.edge_classifier(graph))
         pinned = [end for each in constraints for _, *ends in each.inequality().terms for end in ends]
         sure = [biased(level, -max(options.bias, 0)) for level in SURE]
         graph, likelihood = agglomerate(problem.graph, self.edge_classifier, sure, pinned)
+        if options.link:
+            graph, likelihood = pieces(problem.graph, graph, likelihood, self.edge_classifier)
+            return Cut(np.arange(len(graph)), "optimal", 0.0, 0.0, graph, likelihood)
         costs = edge_costs(graph, likelihood, biased(LEVEL, -options.bias))
         if not (options.continuity or constraints):  # each edge decides alone, and loose ends fall away
             least = float(costs.clip(max=0).sum())

@@ -11,6 +11,7 @@ from stc.arrays.smoothing import blur
 CLEAR = 0.3  # under this probability a pixel is clearly interior
 DEEPEST = 50  # px from a membrane; a neck wider than twice this gets no boundary
 DEPTH_SHARE = 0.1  # of the height that fragments grow over; so little that even a faint membrane stops them
+SEED_REACH = 2  # px
 LEAST_AREA = 25  # px
 
 
@@ -20,7 +21,7 @@ def fragments(probabilities: np.ndarray) -> np.ndarray:
     So none lies wholly in a membrane, where it could tie two neurons together.
     """
     depth = depth_inside(probabilities < _clear_level(probabilities), DEEPEST)
-    seeds = ndimage.label(_peaks(blur(depth, 1)) & (depth > 0), np.ones((3, 3)))[0]
+    seeds = ndimage.label(_seeds(_peaks(blur(depth, 1)), depth, SEED_REACH))[0]
     heights = (1 - DEPTH_SHARE) * blur(probabilities, 1) + DEPTH_SHARE * (1 - depth / DEEPEST)
     grown = grow(seeds, heights, seeds.size, apart=False)
     kept = np.bincount(grown.ravel()) >= LEAST_AREA
@@ -32,6 +33,18 @@ def _clear_level(probabilities: np.ndarray) -> float:
     """A timid map may lie above `CLEAR` nearly everywhere."""
     some = probabilities[::4, ::4]
     return max(CLEAR, float(np.median(some[some < 0.5]))) if (some < 0.5).any() else CLEAR
+
+
+@compiled
+def _seeds(peaks: np.ndarray, depth: np.ndarray, furthest: int) -> np.ndarray:
+    """A square round each peak, within the interior. Close peaks so share a seed, and grow no strips."""
+    seeds = np.zeros_like(peaks)
+    for y in range(len(peaks)):
+        for x in range(peaks.shape[1]):
+            if peaks[y, x] and depth[y, x] > 0:
+                reach = min(int(0.7 * depth[y, x]), furthest)
+                seeds[max(y - reach, 0) : y + reach + 1, max(x - reach, 0) : x + reach + 1] = True
+    return seeds
 
 
 @compiled

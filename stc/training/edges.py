@@ -16,6 +16,7 @@ from stc.regions.features import Features, edge_features, region_graph
 from stc.regions.graph import RegionGraph
 
 LARGE = 2000  # px; boundaries between larger regions all count alike
+TRUST = 0.3  # of the logistic model in its examples
 MOST_EXAMPLES = 60_000
 HEIGHTS = (0.06, 0.2, 0.4, 0.6, 0.8, 1)  # the faintest false boundaries fall first
 BLIND = 8  # one sample in this many is also shown without its image, so that the classifier can do without
@@ -109,7 +110,8 @@ def _by_height(names: tuple[str, ...]) -> Examples:
 def fitted(examples: Examples, trees: int, seed: int) -> EdgeClassifier:
     rows, weights = examples.rows.astype(float), examples.weights / examples.weights.mean()
     mean, spread = rows.mean(0), rows.std(0) + 1e-6
-    model = LogisticRegression(C=0.3, max_iter=1000).fit((rows - mean) / spread, examples.apart, weights)
+    # Lighter weights mean more regularisation. scikit-learn's own option for that has changed its name.
+    model = LogisticRegression(max_iter=1000).fit((rows - mean) / spread, examples.apart, TRUST * weights)
     slopes = model.coef_[0] / spread
     forest = Forest.fit(rows, examples.apart, weights, trees=trees, depth=12, leaf=5, seed=seed)
     return EdgeClassifier(examples.names, forest, np.r_[slopes, model.intercept_ - slopes @ mean])

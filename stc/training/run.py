@@ -35,11 +35,10 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[Pipeline, list[Sample]] | N
         classifier, held_out_net, held_out = pixels.fit_cnn(dataset, recipe, start)
         if not _goes_on_alone():
             return None
-        if start and held_out and not dataset.validation:
-            # A short fine-tuning learns no section by heart, and the held-out few are no fair sample.
-            known = pixels.at_most(
-                pixels.hold_out(dense, pixels.FEW)[0], EDGE_CROPS * recipe.sections * 512**2
-            )
+        if start and held_out:
+            # A fine-tuning learns no section by heart, and the held-out few are no fair sample.
+            learnt = dense if dataset.validation else pixels.hold_out(dense, pixels.FEW)[0]
+            known = pixels.at_most(learnt, EDGE_CROPS * recipe.sections * 512**2)
             seen = pixels.samples_of(pixels.with_maps(held_out_net, known))
         dense = pixels.with_maps(held_out_net, held_out or dense)
     elif recipe.classifier == "forest":

@@ -15,6 +15,7 @@ from skimage import segmentation
 
 from stc.arrays.depth import depth_inside
 from stc.arrays.growing import grow
+from stc.arrays.labels import touching
 from stc.arrays.smoothing import blur
 from stc.linking.mending import mended
 from stc.regions.fragments import LEAST_AREA, fragments
@@ -83,11 +84,19 @@ def test_mending_fills_only_between_pieces_of_one_slice(rng, reach):
             0
         }
 
-    expected = labels.copy()
+    filled = labels.copy()
     for y, x in np.argwhere((pieces == 0) & tissue):
-        if len(near(pieces, y, x, reach)) > 1 and len(around := near(labels, y, x, reach + 1)) == 1:
-            (expected[y, x],) = around
+        around = [slices[piece - 1] + 1 for piece in near(pieces, y, x, reach)]
+        if len(twice := {each for each in around if around.count(each) > 1}) == 1:
+            (filled[y, x],) = twice
+    expected = np.where((pieces == 0) & touching(filled.astype(int)), 0, filled)
     np.testing.assert_array_equal(mended(pieces, slices, tissue, reach), expected)
+
+
+def test_mending_opens_a_thin_neck_between_close_neighbours():
+    pieces = np.array([[3] * 7, [0] * 7, [1, 1, 1, 0, 2, 2, 2], [0] * 7, [4] * 7], np.uint32)
+    found = mended(pieces, np.array([0, 0, 1, 2]), np.ones(pieces.shape, bool), 2)
+    assert found[:, 3].tolist() == [2, 0, 1, 0, 3]
 
 
 def test_loops_run_where_nothing_can_be_cached(tmp_path):

@@ -178,3 +178,11 @@ def test_an_unknown_compression_is_not_called_damage(code, name, tmp_path):
         file.pages[0].tags["Compression"].overwrite(code)
     with pytest.raises(InputError, match=f"compressed with {name}"):
         opened(tmp_path / "s.tif")
+
+
+@pytest.mark.parametrize(("colours", "sections"), [({}, 3), ({"Ranges": (0, 255) * 3}, 1)])
+def test_a_composite_has_channels_only_if_it_has_colours(tmp_path, colours, sections):
+    pixels = np.random.default_rng(0).integers(255, size=(3, 40, 48), dtype=np.uint8)
+    pixels = pixels[[0, 0, 0]] if colours else pixels
+    tifffile.imwrite(tmp_path / "s.tif", pixels, imagej=True, metadata={"mode": "composite", **colours})
+    assert open_stacks(tmp_path / "s.tif", "image")[0][0].shape == (sections, 40, 48)

@@ -17,6 +17,7 @@ from stc.io.rulers import Ruler
 from stc.io.source import Source, ends_early, read_raw, unknown_codec
 
 _LETTERS = {"Y": "y", "X": "x", "Z": "z", "T": "t", "C": "c", "S": "s"}
+TIFFFILE_AS_IMAGEJ = "1.11a"  # the version that tifffile writes
 _RAMP_STEP = 16  # of 255; neighbours in a lookup table such as Fire differ by less
 
 
@@ -139,9 +140,15 @@ def _axes(file: tifffile.TiffFile, series: Any, imagej: dict[str, Any]) -> str:
         if not axes.endswith("yxs"):
             # A bare array: tifffile made up the axes, and calls three or four sections a colour image.
             return axes.replace("s", "?") if axes.endswith("syx") else ""
-    if axes in ("cyx", "cyxs") and imagej.get("mode") != "composite":
+    if axes in ("cyx", "cyxs") and not _is_composite(imagej):
         return "?" + axes[1:]  # what a plain stack becomes when it is saved for ImageJ or as OME
     return axes
+
+
+def _is_composite(imagej: dict[str, Any]) -> bool:
+    """Newer versions of tifffile call every plain stack so. ImageJ's own have its version, or colours."""
+    is_bare = imagej.get("ImageJ") == TIFFFILE_AS_IMAGEJ and not {"LUTs", "Ranges"} & imagej.keys()
+    return imagej.get("mode") == "composite" and not is_bare
 
 
 def _palette(page: Any, imagej: dict[str, Any]) -> np.ndarray | None:
