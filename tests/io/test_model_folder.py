@@ -15,7 +15,7 @@ from stc.io.model_folder import SHIPPED, load_pipeline, locate, members, read_in
 from stc.io.model_parts import arrays_of
 from stc.methods.protocol import METHODS
 
-FORMAT_1 = Path(__file__).parent / "format-1"
+FORMAT_1, FORMAT_2 = Path(__file__).parent / "format-1", Path(__file__).parent / "format-2"
 INFO = json.loads((FORMAT_1 / "forest/model.json").read_text())
 JSON = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=4),
@@ -28,14 +28,30 @@ def folder(tmp_path):
     return shutil.copytree(FORMAT_1 / "forest", tmp_path / "model")
 
 
+def four_cells():
+    image = np.full((80, 80), 170.0)
+    image[:, 38:43] = image[38:43] = 40
+    return ndimage.gaussian_filter(image, 1) + np.random.default_rng(0).normal(0, 6, image.shape)
+
+
+def test_format_2_always_loads_with_its_linker_and_so_do_corrections(tmp_path):
+    stored = safetensors.numpy.load_file(FORMAT_2 / "cnn/arrays.safetensors")
+    np.testing.assert_equal(arrays_of(load_pipeline(FORMAT_2 / "cnn")), stored)
+    model, stack = stc.load_model(FORMAT_2 / "cnn"), np.stack([four_cells()] * 2)
+    options = {"link": True, "section_thickness": 30, "pixel_size": 4, "axes": "zyx"}
+    first, second = model.segment(stack, **options).labels[:, 18::44, 18::44]
+    assert (first == second).all() and len({*first.ravel()} - {0}) == 4
+    labels = model.edit(
+        stack, corrections=shutil.copy(FORMAT_2 / "corrections.json", tmp_path), **options
+    ).labels
+    assert labels[0, 18, 18] == labels[1, 18, 62] and labels[0, 62, 5] != labels[0, 62, 30]
+
+
 @pytest.mark.parametrize("classifier", ["cnn", "forest"])
 @pytest.mark.parametrize("method", METHODS)
 def test_format_1_always_loads(classifier, method):
     """These folders stand for users' own. Never train them anew: migrate."""
-    image = np.full((80, 80), 170.0)
-    image[:, 38:43] = image[38:43] = 40
-    image = ndimage.gaussian_filter(image, 1) + np.random.default_rng(0).normal(0, 6, image.shape)
-    labels = stc.load_model(FORMAT_1 / classifier).segment(image, method=method).labels
+    labels = stc.load_model(FORMAT_1 / classifier).segment(four_cells(), method=method).labels
     assert len({*labels[18::44, 18::44].ravel()} - {0}) == 4
 
 
