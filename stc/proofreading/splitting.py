@@ -3,7 +3,8 @@
 The neuron is cut into fragments, whose graph is a circuit: a boundary conducts the less, the more membrane
 the map shows on it. With a voltage between the two sets, the potential drops where the neuron holds together
 least. Of all levels of the potential, the cut takes the one that severs least for the size that it parts. A
-plain minimum cut would often just free one point's fragment.
+plain minimum cut would often just free one point's fragment. But a point in a thin spur means that spur, and
+not half of the neuron, so a side should not be far wider than it is at its point.
 """
 
 from collections.abc import Sequence
@@ -24,10 +25,13 @@ from stc.proofreading.corrections import Point
 from stc.regions.fragments import CLEAR
 from stc.regions.multicut import components
 
-RESISTANCE = 8.0  # a crack conducts exp(-RESISTANCE * its membrane probability)
+RESISTANCE = 12.0  # a crack conducts exp(-RESISTANCE * its membrane probability)
 ACROSS = 0.05  # what a pixel of overlap conducts at most, where a crack of clear interior conducts 1
 BALANCE = 0.5  # the power of the smaller side's size, by which a cut's conductance is divided
 SLOPE, DEEPEST = 0.02, 30  # probability per px by which the interior falls away from membranes, and how far
+WIDER = 3.0  # times as wide as at its point, a side may be
+OFF_CENTRE = 4  # the power of any further width, by which a cut's conductance is multiplied
+WIDEST = 60  # px from the outline, up to which widths are told apart
 FAR = 1e4  # px that a section counts for, where the nearest fragment is looked for
 
 
@@ -115,7 +119,8 @@ def sides(
     kept = ends[:, 0] != ends[:, 1]
     circuit = sparse.coo_array((conductance[kept], ends[kept].T), (size, size)).tocsr().tocoo()
     potential = _potential(circuit, low, high, centres)
-    upper = _best_level(potential, circuit, areas)
+    widths = [_relative_widths(neuron, points, groups, size) for points in (a, b)]
+    upper = _best_level(potential, circuit, areas, widths)
     smaller = (upper if areas[upper].sum() <= areas[~upper].sum() else ~upper)[groups]
     return {z: smaller[picture] & (picture > 0) for z, picture in neuron.pictures.items()}
 
@@ -136,6 +141,17 @@ def _moments(neuron: Fragments, groups: np.ndarray, size: int) -> tuple[np.ndarr
             ]
         )
     return sums[0], (sums[1:] / sums[0].clip(1)).T
+
+
+def _relative_widths(neuron: Fragments, points: Sequence[Point], groups: np.ndarray, size: int) -> np.ndarray:
+    """How wide each group is in the points' sections, where the neuron at the points is 1."""
+    widths, here = np.zeros(size), 1.0
+    for z in {point[0] for point in points}:
+        cutout = neuron.cutouts[z]
+        depth = depth_inside(np.pad(cutout.mask, 1), WIDEST)[1:-1, 1:-1]
+        np.maximum.at(widths, groups[neuron.pictures[z].ravel()], depth.ravel().astype(float))
+        here = max(here, *(depth[cutout.place(point)] for point in points if point[0] == z))
+    return widths / here
 
 
 def _circuit(neuron: Fragments) -> tuple[np.ndarray, np.ndarray]:
@@ -175,8 +191,10 @@ def _potential(circuit: sparse.coo_array, low: int, high: int, centres: np.ndarr
     return potential.clip(0, 1).round(6)  # dead ends lie level with their stem, but for rounding
 
 
-def _best_level(potential: np.ndarray, circuit: sparse.coo_array, areas: np.ndarray) -> np.ndarray:
-    """The nodes above it."""
+def _best_level(
+    potential: np.ndarray, circuit: sparse.coo_array, areas: np.ndarray, widths: Sequence[np.ndarray]
+) -> np.ndarray:
+    """The nodes above it. `widths` are those of the nodes, relative to the low and to the high points."""
     levels, rank = np.unique(potential, return_inverse=True)
     lower, upper = np.sort(rank[np.array(circuit.coords)], axis=0)
     severed = np.cumsum(
@@ -184,4 +202,7 @@ def _best_level(potential: np.ndarray, circuit: sparse.coo_array, areas: np.ndar
     )
     below = np.cumsum(np.bincount(rank, areas))
     smaller = np.minimum(below, below[-1] - below).clip(1)
-    return rank > np.argmin((severed / smaller**BALANCE)[:-1])
+    of_a, of_b = (ndimage.maximum(each, rank, np.arange(len(levels))) for each in widths)
+    widest = np.array([np.maximum.accumulate(of_a)[:-1], np.maximum.accumulate(of_b[::-1])[::-1][1:]])
+    off_centre = (widest / WIDER).clip(1).prod(0)
+    return rank > np.argmin((severed / smaller**BALANCE)[:-1] * off_centre**OFF_CENTRE)

@@ -1,4 +1,4 @@
-"""On labels and maps that are drawn by hand, with no model."""
+"""On labels and maps that the tests draw, with no model."""
 
 import itertools
 
@@ -69,6 +69,16 @@ def test_a_split_follows_a_faint_membrane_across_its_gap():
     proofreader.add(split((0, 3, 3), (0, 50, 40)))
     found = shown(proofreader)[0]
     assert (found[:, :24] == 2).all() and (found[:, 37:] == 1).all() and not touching(found).any()
+
+
+def test_a_point_in_a_thin_spur_parts_the_spur_and_not_the_lobe_that_it_hangs_on():
+    labels = np.zeros((1, 80, 170), int)
+    labels[0, 10:70, 5:65] = labels[0, 34:46, 65:75] = labels[0, 10:70, 75:135] = 1
+    labels[0, 37:43, 135:160] = labels[0, 36:44, 150:160] = 1
+    proofreader = reader(labels)
+    proofreader.add(split((0, 40, 35), (0, 40, 155)))
+    found = shown(proofreader)[0]
+    assert (found[10:70, 75:130] == 1).all() and (found[36:44, 152:160] == 2).all()
 
 
 def test_a_split_works_inside_one_fragment():
