@@ -22,7 +22,7 @@ MORE_SECTIONS, MORE_SIDE = 4, 96  # what a block sees beyond itself
 ACROSS_LEVEL = 0.5  # the likelihood from which an edge across sections favours a cut
 ACROSS_WEIGHT = 0.5
 SUREST = 0.999
-SURE = 3.0  # log odds
+SURE = 2.5  # log odds
 
 EvidenceOf = Callable[[int], Evidence]  # of the section with that index
 
