@@ -16,8 +16,8 @@ from stc.io.model_folder import cnn_of, load_pipeline
 if TYPE_CHECKING:
     from stc.methods.pipeline import Pipeline
 
-PROBES = 3  # sections
-PROBE = Tiling(tile=512, halo=16)  # of each, the middle tile
+PROBES = 3  # tiles: the middle one of so many sections, or several of each if there are fewer
+PROBE = Tiling(tile=512, halo=16)
 AT_HOME = 0.25  # bits of expected VoI; under it, no further model is tried
 CLEARLY = 0.8  # a later model must expect less than this share of the VoI, as the estimates are rough
 FAR_BEHIND = 2.0  # times the expected VoI
@@ -52,7 +52,8 @@ def choose(names: Sequence[str], load: Callable[[str], "Pipeline"], sections: Se
     plans: dict[int, Plan] = {}
 
     @functools.cache
-    def probe(name: str, index: int) -> Doubt:
+    def probe(name: str, number: int) -> Doubt:
+        turn, index = divmod(number, len(sections))
         pipeline, section = load(name), sections[index]
         if has_images and pipeline.classifier != "cnn":
             pipeline = _cnn(cnn_of(name), pipeline.device)
@@ -60,12 +61,15 @@ def choose(names: Sequence[str], load: Callable[[str], "Pipeline"], sections: Se
             if index not in plans:
                 plans[index] = plan_section(section, name, pipeline.scale, PROBE)
             plan = replanned(plans[index], section, name, pipeline.scale, PROBE)
-            return doubt_of_tile(pipeline, section, plan, plan.grid.middle) if len(plan.grid) else Doubt()
+            if turn >= (tiles := len(plan.grid)):
+                return Doubt()
+            tile = (plan.grid.middle + turn * max(tiles // PROBES, 1)) % tiles
+            return doubt_of_tile(pipeline, section, plan, tile)
         except InputError:  # a damaged section is named when its own turn comes
             return Doubt()
 
     rivals = _rivals(names, lambda name: probe(name, len(sections) // 2).expected_voi)
-    return most_confident(rivals, lambda name: sum((probe(name, n) for n in range(len(sections))), Doubt()))
+    return most_confident(rivals, lambda name: sum((probe(name, n) for n in range(PROBES)), Doubt()))
 
 
 def _rivals(names: Sequence[str], first_look: Callable[[str], float]) -> Sequence[str]:

@@ -10,9 +10,13 @@ from scipy import ndimage
 
 import stc
 from stc.data.synthetic import draw_section
+from stc.inference import choice
 from stc.inference.choice import most_confident
 from stc.inference.confidence import LOW, Doubt, advice
 from stc.inference.ids import id_ranges, id_type
+from stc.inference.plan import Section
+from stc.io.model_folder import load_pipeline
+from stc.io.opening import array_stack
 
 IMAGE, TRUTH = draw_section(5, (256, 256))
 
@@ -53,6 +57,20 @@ def test_the_surest_model_is_chosen_and_a_sure_one_ends_the_search():
     doubts = {"lost": Doubt(1, 1, 0.5), "unsure": Doubt(1, 1, 0.25), "sure": Doubt(1, 1, 0.01)}
     assert most_confident(["lost", "unsure"], doubts.get) == "unsure"
     assert most_confident(["lost", "sure", "never tried"], doubts.get) == "sure"
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_the_choice_rests_on_three_tiles_however_few_the_sections(count, monkeypatch):
+    stack = array_stack(np.tile(IMAGE, (count, 5, 5)), "image", axes="zyx", pixel_size=4)
+    pipeline, seen = load_pipeline("cnn-fly", "cpu"), set()
+
+    def doubt_of_tile(_, section, plan, tile):
+        seen.add((section.z, tile))
+        return Doubt(1, 1, 0.25)
+
+    monkeypatch.setattr(choice, "doubt_of_tile", doubt_of_tile)
+    choice.choose(["a", "b"], lambda _: pipeline, [Section(stack, z) for z in range(count)])
+    assert len(seen) == 3 and {z for z, _ in seen} == set(range(count))
 
 
 def test_a_pixel_size_that_is_far_too_small_is_pointed_out(caplog):
