@@ -2,14 +2,20 @@
 PYTHON ?= $(shell python3.11 -c 'print("python3.11")' 2>/dev/null || echo python3)
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+# Many tests start Python anew, so they gain from cached bytecode.
+TESTING := OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE=
+PYTEST := python -m pytest -n 2 --dist worksteal
 
-.PHONY: run test lint wheel-check test-newest test-oldest
+.PHONY: run test test-slow lint wheel-check test-newest test-oldest
 
 run: .venv/.run
 	$(BIN)/python infer.py input=sample output=outputs/sample overwrite=true
 
 test: lint
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
+	$(TESTING) $(BIN)/$(PYTEST) -m "not slow"
+
+test-slow: .venv/.dev
+	$(TESTING) $(BIN)/$(PYTEST) -m slow
 
 lint: .venv/.dev
 	$(BIN)/ruff check
@@ -21,7 +27,7 @@ lint: .venv/.dev
 test-newest: .venv/.uv
 	$(BIN)/uv venv --quiet --clear --python "$$(PYENV_VERSION=3.13 python3.13 -c 'import sys; print(sys.executable)')" .venv-newest
 	$(BIN)/uv pip install --quiet --python .venv-newest --editable ".[dev]"
-	OMP_NUM_THREADS=1 .venv-newest/bin/python -m pytest -n 2 --dist worksteal
+	$(TESTING) .venv-newest/bin/$(PYTEST)
 
 # A short run with the lower bound of every dependency.
 test-oldest: .venv/.uv

@@ -40,6 +40,6 @@ def test_scores_are_as_they_were_measured(shared, model, stack, names, tissue, v
 
 @pytest.mark.parametrize("fault", [{"invert": True}, {"pixel_size": 12}, {"pixel_size": 4 / 3}])
 def test_a_wrong_option_gets_the_warning(isbi, fault, caplog):
-    image = read(isbi / "images", ["21"])[0]
+    image = read(isbi / "images", ["21"])[0][:256, :256]
     stc.load_model("cnn").segment(image, **{"pixel_size": 4} | fault)
     assert "confidence is low" in caplog.text

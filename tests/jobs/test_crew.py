@@ -37,6 +37,7 @@ def test_only_the_feeders_use_the_gpu(infer, save, drawn, monkeypatch, classifie
     assert not feeders.tasks
 
 
+@pytest.mark.slow
 def test_real_feeders_give_the_labels_of_one_process(infer, save, drawn, results, tmp_path):
     save("in.tif", drawn[0].repeat(2, axis=0))
     infer(f"{JOB} model=cnn-fly output=alone")

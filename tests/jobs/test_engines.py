@@ -125,6 +125,7 @@ def expected(site, results):
     return results(site.path / "one")
 
 
+@pytest.mark.slow
 def test_a_job_that_is_killed_again_and_again_ends_as_an_undisturbed_one(site, expected, results):
     written = {}
 
@@ -155,6 +156,7 @@ def test_a_job_that_is_killed_again_and_again_ends_as_an_undisturbed_one(site, e
     assert results(site.path / "out") == expected
 
 
+@pytest.mark.slow
 def test_a_cluster_of_ones_own_survives_a_killed_worker(site, expected, results):
     with distributed.LocalCluster(
         n_workers=0, host="127.0.0.1", dashboard_address=None, scheduler_kwargs=engines.NO_DASHBOARD
@@ -171,11 +173,13 @@ def test_a_cluster_of_ones_own_survives_a_killed_worker(site, expected, results)
     assert results(site.path / "remote") == expected
 
 
+@pytest.mark.slow
 def test_dask_starts_a_cluster_on_loopback(site, expected, results):
     site.finish(site.infer("started", "engine=dask", "engine.workers=2"))
     assert results(site.path / "started") == expected
 
 
+@pytest.mark.slow
 def test_a_killed_linking_goes_on_under_dask_and_ends_as_an_undisturbed_one(site, results):
     link = "input=in/c.zarr", "link=true", "block=2", "format=zarr"
     site.finish(site.infer("linked", *link, "engine.workers=1"))
@@ -187,6 +191,7 @@ def test_a_killed_linking_goes_on_under_dask_and_ends_as_an_undisturbed_one(site
     assert results(site.path / "resumed") == results(site.path / "linked")
 
 
+@pytest.mark.slow
 def test_slurm_submits_and_cancels_its_jobs(site, expected, results):
     pytest.importorskip("dask_jobqueue")
 

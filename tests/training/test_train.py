@@ -122,6 +122,7 @@ def test_a_sweep_gives_a_model_for_each_seed(train):
     assert arrays("m/0") != arrays("m/1") and stc.load_model("m/1").classifier == "forest"
 
 
+@pytest.mark.slow
 def test_two_processes_train_under_ddp(tmp_path, tiny):
     line = f"{tiny} {DATA} trainer=ddp trainer.accelerator=cpu test_sections=0 output=m"
     done = subprocess.run(
