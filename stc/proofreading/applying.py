@@ -139,7 +139,7 @@ def _cutouts(canvas: Canvas, section: int, neuron: int) -> list[Cutout]:
     cutouts = []
     for z in canvas.reach_of(section):
         if (window := canvas.box(z, neuron, 0)) and (mask := canvas.read(z, window) == neuron).any():
-            cutouts.append(Cutout(z, window, mask, canvas.base.probabilities(z, window)))
+            cutouts.append(Cutout(z, window, mask, canvas.base.probabilities(z, window), canvas.base.shape))
     return cutouts
 
 

@@ -9,6 +9,7 @@ not half of the neuron, so a side should not be far wider than it is at its poin
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -31,6 +32,8 @@ BALANCE = 0.5  # the power of the smaller side's size, by which a cut's conducta
 SLOPE, DEEPEST = 0.02, 30  # probability per px by which the interior falls away from membranes, and how far
 WIDER = 3.0  # times as wide as at its point, a side may be
 OFF_CENTRE = 4  # the power of any further width, by which a cut's conductance is multiplied
+RIM = 6  # px from the outline, within which a point may mean a sliver
+NOTCH = 2.0  # the radius of that sliver, in distances of its point from the outline
 WIDEST = 60  # px from the outline, up to which widths are told apart
 FAR = 1e4  # px that a section counts for, where the nearest fragment is looked for
 
@@ -43,9 +46,20 @@ class Cutout:
     window: Window
     mask: np.ndarray
     probabilities: np.ndarray
+    section_shape: tuple[int, int]
 
     def place(self, point: Point) -> tuple[int, int]:
         return point[1] - self.window[0].start, point[2] - self.window[1].start
+
+    @cached_property
+    def widths(self) -> np.ndarray:
+        """How far each pixel lies from the outline. The image's edge is none: the neuron goes on there."""
+        at_edge = [
+            (side.start == 0, side.stop == size)
+            for side, size in zip(self.window, self.section_shape, strict=True)
+        ]
+        padded = np.pad(self.mask, 1, constant_values=at_edge)
+        return depth_inside(padded, WIDEST)[1:-1, 1:-1].astype(float)
 
 
 @dataclass(frozen=True)
@@ -94,6 +108,21 @@ class Fragments:
             picture[box][grown > 0] = grown[grown > 0]
         return Fragments(self.cutouts, pictures, count)
 
+    def notched(self, points: Sequence[Point]) -> "Fragments":
+        """With a small fragment round each point at the rim of a wide one, so that a sliver can be parted."""
+        pictures, count = {z: picture.copy() for z, picture in self.pictures.items()}, self.count
+        for point in points:
+            cutout, picture = self.cutouts[point[0]], pictures[point[0]]
+            place = cutout.place(point)
+            if (width := cutout.widths[place]) > RIM:
+                continue
+            pixels = np.argwhere(picture == picture[place])
+            near = np.hypot(*(pixels - place).T) <= NOTCH * width
+            if not near.all() and cutout.widths[*pixels.T].max() > WIDER * width:
+                count += 1
+                picture[*pixels[near].T] = count
+        return Fragments(self.cutouts, pictures, count)
+
     def groups(self, ties: Sequence[Sequence[Point]]) -> np.ndarray:
         """For each fragment its group, where the points of a tie must stay together."""
         pairs = [(ends[0], end) for ends in map(self.at, ties) for end in ends]
@@ -109,7 +138,9 @@ def sides(
     neuron: Fragments, a: Sequence[Point], b: Sequence[Point], ties: Sequence[Sequence[Point]]
 ) -> dict[int, np.ndarray]:
     """For each section, the pixels of the smaller side. No chain of `ties` may lead from `a` to `b`."""
-    neuron = neuron.parted([*dict.fromkeys([*a, *b, *(point for tie in ties for point in tie)])])
+    neuron = neuron.notched([*a, *b]).parted(
+        [*dict.fromkeys([*a, *b, *(point for tie in ties for point in tie)])]
+    )
     groups = neuron.groups([a, b, *ties])
     (low,), (high,) = groups[neuron.at(a[:1])], groups[neuron.at(b[:1])]
     size = int(groups.max()) + 1
@@ -148,9 +179,8 @@ def _relative_widths(neuron: Fragments, points: Sequence[Point], groups: np.ndar
     widths, here = np.zeros(size), 1.0
     for z in {point[0] for point in points}:
         cutout = neuron.cutouts[z]
-        depth = depth_inside(np.pad(cutout.mask, 1), WIDEST)[1:-1, 1:-1]
-        np.maximum.at(widths, groups[neuron.pictures[z].ravel()], depth.ravel().astype(float))
-        here = max(here, *(depth[cutout.place(point)] for point in points if point[0] == z))
+        np.maximum.at(widths, groups[neuron.pictures[z].ravel()], cutout.widths.ravel())
+        here = max(here, *(cutout.widths[cutout.place(point)] for point in points if point[0] == z))
     return widths / here
 
 

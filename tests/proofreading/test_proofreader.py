@@ -81,6 +81,23 @@ def test_a_point_in_a_thin_spur_parts_the_spur_and_not_the_lobe_that_it_hangs_on
     assert (found[10:70, 75:130] == 1).all() and (found[36:44, 152:160] == 2).all()
 
 
+@pytest.mark.parametrize("rim", [(2, 20), (59, 100), (30, 119)])
+def test_a_point_at_the_rim_of_a_wide_neuron_parts_only_a_sliver(rim):
+    proofreader = reader(np.pad(np.ones((60, 120), int), 1)[None])
+    proofreader.add(correction := split((0, 30, 60), (0, *rim)))
+    found = shown(proofreader)
+    assert holds(found, correction) and (found[0, 1:-1, 1:-1] != 1).sum() < 100
+
+
+def test_a_point_at_the_rim_still_parts_along_a_clear_membrane():
+    labels, maps = np.ones((1, 40, 90), int), np.full((1, 40, 90), 0.05, np.float32)
+    labels[0, 0], maps[0, :, 29:33] = 0, 0.8
+    proofreader = reader(labels, maps)
+    proofreader.add(split((0, 2, 15), (0, 20, 60)))
+    found = shown(proofreader)[0, 1:]
+    assert (found[:, :27] == 2).all() and (found[:, 35:] == 1).all()
+
+
 def test_a_split_works_inside_one_fragment():
     proofreader = reader(np.ones((1, 20, 40), int))
     proofreader.add(split((0, 10, 15), (0, 10, 25)))
