@@ -111,4 +111,5 @@ def make_recipe(config: DictConfig, folder: Path, tracker: Log) -> Recipe:
         threads=torch.get_num_threads(),
         checkpoints=folder / "checkpoints",
         log=tracker,
+        rate_is_given=cnn.get("rate") is not None,
     )

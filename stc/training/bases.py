@@ -9,10 +9,13 @@ from stc.arrays.windows import even_blocks
 from stc.data.dataset import Dataset
 from stc.errors import InputError
 from stc.inference.choice import PROBE, most_confident, spread
-from stc.inference.confidence import Doubt
+from stc.inference.confidence import LOW, Doubt
 from stc.io.model_folder import cnn_of, is_shipped, load_pipeline, members, read_info
+from stc.methods.pipeline import Pipeline
 from stc.training.blocks import cut, rescaled
 from stc.training.recipe import Recipe
+
+BOLD_RATE = 3e-3  # a net that is lost in a tissue has little to forget, and much to learn in few steps
 
 log = logging.getLogger(__name__)
 
@@ -34,31 +37,37 @@ def with_base(recipe: Recipe, dataset: Dataset) -> Recipe:
     title = f"the shipped {name} model" if is_shipped(name) else f"the model {name}"
     title += f" ({member})" * (len(members(name)) > 1)
     log.info("The base is %s.", title)
-    return replace(recipe, base=base, base_name=title)
+    schedule = recipe.cnn
+    tunes_cnn = recipe.init and recipe.classifier == "cnn" and dataset.train[0].image is not None
+    if tunes_cnn and not recipe.rate_is_given and _doubt(base, dataset).confidence < LOW:
+        log.info("It is not confident on this tissue, so it learns at a higher rate.")
+        schedule = replace(schedule, rate=BOLD_RATE)
+    return replace(recipe, cnn=schedule, base=base, base_name=title)
 
 
 def _at_home(names: list[str], dataset: Dataset) -> str:
     """As in inference, the CNN of each tissue speaks for its other models wherever there are images."""
-    sections = [dataset.train[index] for index in spread(len(dataset.train))]
-    has_maps = sections[0].image is None
+    has_maps = dataset.train[0].image is None
     if len(names) == 1 or (has_maps and read_info(names[0])["classifier"] == "cnn"):
         return names[0]
+    return most_confident(
+        names, lambda name: _doubt(load_pipeline(name if has_maps else cnn_of(name), "cpu"), dataset)
+    )
 
-    def doubt(name: str) -> Doubt:
-        pipeline, total = load_pipeline(name if has_maps else cnn_of(name), "cpu"), Doubt()
-        for section in sections:
-            own = section.pixel_size or dataset.pixel_size
-            zoom = float(np.clip(own / pipeline.pixel_size, 1 / 8, 8)) if own and pipeline.pixel_size else 1
-            windows = even_blocks(section.shape, round(PROBE.tile / zoom))
-            probe = rescaled(cut(section, windows[len(windows) // 2]), zoom)
-            views = (
-                np.asarray(probe.probabilities)[None]
-                if has_maps
-                else pipeline.predict(np.asarray(probe.image)).numpy()
-            )
-            total += Doubt.of(
-                pipeline.last_views(views, probe.image).reshape(-1, views[0].size), pipeline.membrane_share
-            )
-        return total
 
-    return most_confident(names, doubt)
+def _doubt(pipeline: Pipeline, dataset: Dataset) -> Doubt:
+    total = Doubt()
+    for section in (dataset.train[index] for index in spread(len(dataset.train))):
+        own = section.pixel_size or dataset.pixel_size
+        zoom = float(np.clip(own / pipeline.pixel_size, 1 / 8, 8)) if own and pipeline.pixel_size else 1
+        windows = even_blocks(section.shape, round(PROBE.tile / zoom))
+        probe = rescaled(cut(section, windows[len(windows) // 2]), zoom)
+        views = (
+            np.asarray(probe.probabilities)[None]
+            if probe.image is None
+            else pipeline.predict(np.asarray(probe.image)).numpy()
+        )
+        total += Doubt.of(
+            pipeline.last_views(views, probe.image).reshape(-1, views[0].size), pipeline.membrane_share
+        )
+    return total

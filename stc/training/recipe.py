@@ -38,6 +38,7 @@ class Recipe:
     threads: int
     checkpoints: Path
     log: Log
+    rate_is_given: bool = False  # that of the CNN, by the user
     base: Pipeline | None = None  # see `with_base`
     base_name: str = ""
 

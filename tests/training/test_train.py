@@ -252,6 +252,19 @@ def test_a_training_adapts_the_shipped_parts_unless_it_is_from_scratch(train):
     assert len(scratch.stc.edge_classifier.forest.roots) == 4 and not scratch.credit
 
 
+@pytest.mark.parametrize(
+    ("strange", "option", "rate"), [(False, "", 0.001), (True, "", 0.003), (True, "cnn.rate=0.002", 0.002)]
+)
+def test_a_base_learns_faster_only_on_strange_tissue(train, monkeypatch, strange, option, rate):
+    images, _ = write_sections(1, strokes=True)
+    grain = ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 500, images[0].shape), 2)
+    tifffile.imwrite("em.tif", (images[0] + strange * grain).astype(np.float32))
+    rates, muon = [], nets.Muon
+    monkeypatch.setattr(nets, "Muon", lambda *given: rates.append(given[1]) or muon(*given))
+    train(f"{FOLDER} init=cnn-fly {option} output=m")
+    assert rates == [rate]
+
+
 def test_fine_tuning_that_does_harm_leaves_the_base_model(train):
     write_sections(2, side=160)
     printed = train(f"{FOLDER} init=cnn-fly cnn.steps=8 cnn.rate=0.5 output=m")
