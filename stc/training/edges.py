@@ -17,6 +17,7 @@ from stc.regions.graph import RegionGraph
 
 LARGE = 2000  # px; boundaries between larger regions all count alike
 TRUST = 0.3  # of the logistic model in its examples
+LONE_TRUST = 0.03  # where the base is dropped: few sections alone would teach it to join wide, clear cells
 MOST_EXAMPLES = 60_000
 HEIGHTS = (0.06, 0.2, 0.4, 0.6, 0.8, 1)  # the faintest false boundaries fall first
 BLIND = 8  # one sample in this many is also shown without its image, so that the classifier can do without
@@ -89,10 +90,10 @@ def fit_edge_classifier(
     examples = Examples.pooled(met, MOST_EXAMPLES, seed)
     if not evidence:
         return base or fitted(_by_height(examples.names), trees, seed)
+    if base and evidence >= ENOUGH and _offset(base, examples) > MOST_OFFSET:
+        return fitted(examples, trees, seed, LONE_TRUST)
     own = fitted(examples, trees, seed)
-    if not base or (evidence >= ENOUGH and _offset(base, examples) > MOST_OFFSET):
-        return own
-    return own.mixed_with(base, BASE_WEIGHT / (BASE_WEIGHT + evidence))
+    return own.mixed_with(base, BASE_WEIGHT / (BASE_WEIGHT + evidence)) if base else own
 
 
 def _offset(classifier: EdgeClassifier, examples: Examples) -> float:
@@ -107,11 +108,11 @@ def _by_height(names: tuple[str, ...]) -> Examples:
     return Examples(names, np.outer(heights, np.equal(names, "mean_height")), np.ones(20), heights > 0)
 
 
-def fitted(examples: Examples, trees: int, seed: int) -> EdgeClassifier:
+def fitted(examples: Examples, trees: int, seed: int, trust: float = TRUST) -> EdgeClassifier:
     rows, weights = examples.rows.astype(float), examples.weights / examples.weights.mean()
     mean, spread = rows.mean(0), rows.std(0) + 1e-6
     # Lighter weights mean more regularisation. scikit-learn's own option for that has changed its name.
-    model = LogisticRegression(max_iter=1000).fit((rows - mean) / spread, examples.apart, TRUST * weights)
+    model = LogisticRegression(max_iter=1000).fit((rows - mean) / spread, examples.apart, trust * weights)
     slopes = model.coef_[0] / spread
     forest = Forest.fit(rows, examples.apart, weights, trees=trees, depth=12, leaf=5, seed=seed)
     return EdgeClassifier(examples.names, forest, np.r_[slopes, model.intercept_ - slopes @ mean])

@@ -30,6 +30,7 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[Pipeline, list[Sample]] | N
     base, dense = recipe.base, [section for section in dataset.train if section.truth is not None]
     classifier: UNet | Forest | None = None
     seen: list[Sample] = []
+    finished: list[Sample] = []
     if recipe.classifier == "cnn":
         start = base.pixels if base and recipe.init and isinstance(base.pixels, UNet) else None
         classifier, held_out_net, held_out = pixels.fit_cnn(dataset, recipe, start)
@@ -38,8 +39,10 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[Pipeline, list[Sample]] | N
         if start and held_out:
             # A fine-tuning learns no section by heart, and the held-out few are no fair sample.
             learnt = dense if dataset.validation else pixels.hold_out(dense, pixels.FEW)[0]
-            known = pixels.at_most(learnt, EDGE_CROPS * recipe.sections * 512**2)
-            seen = pixels.samples_of(pixels.with_maps(held_out_net, known))
+            most = EDGE_CROPS * recipe.sections * 512**2
+            seen = pixels.samples_of(pixels.with_maps(held_out_net, pixels.at_most(learnt, most)))
+            if not dataset.validation:  # the last steps, on new pixels, still change how bold the maps are
+                finished = pixels.samples_of(pixels.with_maps(classifier, pixels.at_most(dense, most)))
         dense = pixels.with_maps(held_out_net, held_out or dense)
     elif recipe.classifier == "forest":
         classifier = pixels.fit_pixel_forest(dataset.train, recipe)
@@ -53,7 +56,7 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[Pipeline, list[Sample]] | N
     samples = pixels.samples_of(dense)
     # The CNN has already read the raw image with all the labels there are.
     refiner = None if recipe.classifier == "cnn" else fit_refiner(samples, recipe)
-    stc = fit_stc(refiner, samples + seen, recipe)
+    stc = fit_stc(refiner, finished or samples + seen, recipe)
     few = spread_crops(samples, recipe.sections)
     paper, few = fit_paper(few, recipe), spread_crops(few, BASELINE_CROPS)
     log.info("Fitting the baselines.")

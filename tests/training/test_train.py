@@ -20,7 +20,7 @@ from stc.io.model_folder import WEIGHT_NAMES, load_pipeline, read_info
 from stc.io.model_parts import arrays_of
 from stc.methods.protocol import METHODS
 from stc.metrics import overlap_scores
-from stc.training import nets
+from stc.training import nets, run
 from stc.training.checkpoints import SafeCheckpoints
 from stc.training.nets import MembraneModule
 
@@ -263,6 +263,19 @@ def test_a_base_learns_faster_only_on_strange_tissue(train, monkeypatch, strange
     monkeypatch.setattr(nets, "Muon", lambda *given: rates.append(given[1]) or muon(*given))
     train(f"{FOLDER} init=cnn-fly {option} output=m")
     assert rates == [rate]
+
+
+def test_the_edge_classifier_of_a_fine_tuning_learns_from_the_finished_net(train, monkeypatch):
+    write_sections(2, side=160)
+    fits, taught, fit_cnn, fit_stc = [], [], run.pixels.fit_cnn, run.fit_stc
+    monkeypatch.setattr(run.pixels, "fit_cnn", lambda *given: fits.append(fit_cnn(*given)) or fits[0])
+    monkeypatch.setattr(run, "fit_stc", lambda *given: taught.extend(given[1]) or fit_stc(*given))
+    train(f"{FOLDER} init=cnn-fly cnn.steps=8 output=m")
+    assert len(taught) == 2
+    for sample in taught:
+        finished, held_out = (net.views(np.asarray(sample.image)[None]).mean(0) for net in fits[0][:2])
+        assert np.allclose(sample.probabilities, finished, atol=1e-5)
+        assert not np.allclose(sample.probabilities, held_out, atol=1e-5)
 
 
 def test_fine_tuning_that_does_harm_leaves_the_base_model(train):
