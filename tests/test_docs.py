@@ -21,7 +21,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PROGRAMS = {"python train.py": train, "stc-train": train, "python infer.py": infer, "stc-infer": infer}
 # These install, need a cluster or a screen, or measure for minutes. CI and the tests of each part run them.
 ELSEWHERE = re.compile(
-    r"make |pip install |source |python -m stc\.benchmark|stc-view |stc-learn |.*engine=slurm"
+    r"make |git |pip install |source |python -m stc\.benchmark|stc-view |stc-learn |.*engine=slurm"
 )
 SHORT = "cnn.steps=8 cnn.crop=48 refiner.steps=8 forest.trees=3 learning.iterations=2 logger=none"
 SAMPLES = "data=synthetic data.train=2 data.test=1 data.size=64"
