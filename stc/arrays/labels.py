@@ -54,8 +54,9 @@ def main_neurons(pieces: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 def cracks_between(ids: np.ndarray) -> np.ndarray:
     """(2, cracks): the flat indices of all 4-neighbours whose ids differ."""
-    across = np.flatnonzero(np.diff(ids, axis=1, append=ids[:, -1:]))
-    down = np.flatnonzero(ids[1:] != ids[:-1])
+    differs = np.zeros(ids.shape, bool)
+    np.not_equal(ids[:, 1:], ids[:, :-1], out=differs[:, :-1])
+    across, down = np.flatnonzero(differs), np.flatnonzero(ids[1:] != ids[:-1])
     return np.array([np.r_[across, down], np.r_[across + 1, down + ids.shape[1]]])
 
 

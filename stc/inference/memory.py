@@ -17,6 +17,7 @@ from stc.inference.solving import solve_tile
 from stc.inference.volumes import Slices, evidence_of, linker_for, read_slices
 from stc.linking.blocks import Volume, join_blocks, lay_out, solve_block
 from stc.linking.evidence import Evidence
+from stc.linking.mending import slices_of_pieces
 from stc.methods.protocol import Options
 
 if TYPE_CHECKING:
@@ -95,8 +96,9 @@ def link(solved: list[Solved], evidence: list[Evidence], options: Options, block
     found = _empty(len(solved), solved[0].joined.plan.levels.shape)
     for z, neurons in enumerate(np.split(linked_ids(partition.segments), volume.firsts[1:-1])):
         joined = solved[z].joined
-        slices = Slices.of(joined, evidence[z], neurons)
-        labels = read_slices(joined, slices.of_pieces, whole(found.labels.shape))
+        of_pieces, ids = slices_of_pieces(evidence[z], neurons)
+        labels = read_slices(joined, of_pieces, whole(found.labels.shape))
+        slices = Slices.measured(of_pieces, ids, labels.shape, labels.__getitem__)
         found.labels[z] = with_ids(labels, slices.ids, found.labels.dtype)
         found.probabilities[z] = solved[z].read("probabilities")
         result = conclude(joined.plan, solved[z].tiles, slices.areas, solved[z].joining)

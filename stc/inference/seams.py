@@ -13,6 +13,7 @@ from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
 from stc.arrays.labels import neurons_of
+from stc.arrays.sums import moments_and_boxes
 from stc.arrays.windows import overlap, within
 from stc.inference.tiles import Grid
 
@@ -41,7 +42,8 @@ def join(grid: Grid, masks: Masks) -> Neurons:
     borders: dict[tuple[int, int], np.ndarray] = {}  # the line of pieces that a later tile will touch
     for tile in range(len(grid)):
         pieces, count = _pieces(grid, masks, tile)
-        moments.append(_moments(pieces, count) @ _shift(*(side.start for side in grid.core(tile))))
+        own = moments_and_boxes(pieces, count + 1)[0][1:]
+        moments.append(own @ _shift(*(side.start for side in grid.core(tile))))
         contacts.append(_contact(grid, masks(tile), tile, pieces, count))
         numbers = np.arange(-1, count) + first_piece[-1]
         numbers[0] = -1
@@ -103,12 +105,6 @@ def _contact(grid: Grid, mask: np.ndarray, tile: int, pieces: np.ndarray, count:
             goes_on = (beyond.take(end, axis) & beyond.take(inward, axis))[1:-1]
             contact += np.bincount(border[goes_on], minlength=count + 1)
     return contact[1:]
-
-
-def _moments(pieces: np.ndarray, count: int) -> np.ndarray:
-    """Each piece's area and its sums of y and x."""
-    weights = (None, *np.indices(pieces.shape, float).reshape(2, -1))
-    return np.column_stack([np.bincount(pieces.ravel(), weight, count + 1)[1:] for weight in weights])
 
 
 def _shift(y: int, x: int) -> np.ndarray:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import ndimage
 
+from stc.arrays.sums import NO_BOX, moments_and_boxes
 from stc.arrays.windows import Window, blocks, whole, within
 from stc.inference.joined import Joined
 from stc.inference.solving import one_thread
@@ -61,8 +61,7 @@ class Slices:
     @classmethod
     def of(cls, section: Joined, evidence: Evidence, neurons: np.ndarray) -> "Slices":
         """From the id of each piece's neuron."""
-        of_pieces = slices_of_pieces(evidence, neurons)
-        ids = neurons[np.unique(of_pieces, return_index=True)[1]]
+        of_pieces, ids = slices_of_pieces(evidence, neurons)
         read = functools.partial(read_slices, section, of_pieces)
         return cls.measured(of_pieces, ids, section.plan.levels.shape, read)
 
@@ -75,18 +74,14 @@ class Slices:
         read: Callable[[Window], np.ndarray],
     ) -> "Slices":
         """`read` gives the slices from 1."""
-        sums, boxes = np.zeros((3, len(ids) + 1)), np.tile([2**62, 2**62, 0, 0], (len(ids), 1))
+        sums, boxes = np.zeros((len(ids), 3)), np.tile(NO_BOX, (len(ids), 1))
         for window in blocks(whole(tuple(shape)), READ_SIDE):
-            labels, corner = read(window), [side.start for side in window]
-            places = np.indices(labels.shape, float).reshape(2, -1) + np.c_[corner]
-            sums += [np.bincount(labels.ravel(), weights, len(ids) + 1) for weights in (None, *places)]
-            for index, box in enumerate(ndimage.find_objects(labels)):
-                if box:
-                    first, last = np.array([(side.start, side.stop - 1) for side in box]).T + corner
-                    boxes[index] = *np.minimum(boxes[index, :2], first), *np.maximum(boxes[index, 2:], last)
-        return cls(
-            of_pieces, ids, sums[0, 1:].astype(np.int64), (sums[1:, 1:] / sums[0, 1:].clip(1)).T, boxes
-        )
+            moments, own = (each[1:] for each in moments_and_boxes(read(window), len(ids) + 1))
+            (top, left), here = (side.start for side in window), moments[:, 0] > 0
+            sums += moments + np.outer(moments[:, 0], [0, top, left])
+            boxes[here, :2] = np.minimum(boxes[here, :2], own[here, :2] + [top, left])
+            boxes[here, 2:] = np.maximum(boxes[here, 2:], own[here, 2:] + [top, left])
+        return cls(of_pieces, ids, sums[:, 0].astype(np.int64), sums[:, 1:] / sums[:, :1].clip(1), boxes)
 
 
 def read_slices(section: Joined, of_pieces: np.ndarray, window: Window) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from scipy.special import logit
 
+from stc.arrays.sums import moments_and_boxes, sums_by_label
 from stc.classifiers.devices import predicting
 from stc.classifiers.unet import UNet
 from stc.linking.overlaps import Overlaps
@@ -89,21 +90,20 @@ def link_features(
 
 def _of_pieces(patch: Patch, pieces: np.ndarray, goes_on: np.ndarray) -> Features:
     """For each pair, facts of its piece here; "best" is the most that goes on in any pair of that piece."""
-    flat, interior = patch.pieces.ravel(), 1 - patch.probabilities
-    rows, columns = np.indices(interior.shape, np.float32)
-
-    def total(picture: np.ndarray) -> np.ndarray:
-        return np.bincount(flat, picture.ravel())[pieces]
-
-    area, inner, best = np.bincount(flat)[pieces], total(interior), np.zeros(flat.max() + 1)
+    count, interior = int(patch.pieces.max()) + 1, 1 - patch.probabilities
+    area, rows, columns = moments_and_boxes(patch.pieces, count)[0][pieces].T
+    inner, grey = (
+        sums_by_label(patch.pieces, picture, count)[pieces] for picture in (interior, patch.image * interior)
+    )
+    best = np.zeros(count)
     np.maximum.at(best, pieces, goes_on)
     return {
         "area": area,
         "best": best[pieces],
         "murk": 1 - inner / area,
-        "grey": total(patch.image * interior) / inner.clip(1e-6),
-        "y": total(rows) / area,
-        "x": total(columns) / area,
+        "grey": grey / inner.clip(1e-6),
+        "y": rows / area,
+        "x": columns / area,
     }
 
 

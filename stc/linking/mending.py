@@ -10,11 +10,12 @@ CLEAR = 0.9  # a boundary this likely stays, also between two branches of one ne
 REACH = 2  # model px: the lines between pieces are no thicker
 
 
-def slices_of_pieces(evidence: Evidence, neurons: np.ndarray) -> np.ndarray:
-    """Each piece's slice, from 0, given its neuron."""
+def slices_of_pieces(evidence: Evidence, neurons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Given each piece's neuron: its slice, from 0, and each slice's neuron."""
     piece, back, other = evidence.edges.T
     within = np.column_stack([piece, other])[(back == 0) & (evidence.likelihood < CLEAR)]
-    return components(len(neurons), within[neurons[within[:, 0]] == neurons[within[:, 1]]])
+    slices = components(len(neurons), within[neurons[within[:, 0]] == neurons[within[:, 1]]])
+    return slices, neurons[np.unique(slices, return_index=True)[1]]
 
 
 def mended(pieces: np.ndarray, slices: np.ndarray, tissue: np.ndarray, reach: int) -> np.ndarray:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stc.arrays.sums import sums_by_label
 from stc.linking.sheets import Patch
 
 LEAST_OVERLAP = 2  # px
@@ -27,10 +28,10 @@ class Overlaps:
         distinct, pair = np.unique(keys[starts], return_inverse=True)
         pairs = np.column_stack(np.divmod(distinct, base))
         kept = (pairs > 0).all(1) & (np.bincount(pair, lengths) >= LEAST_OVERLAP)
-        number = np.where(kept, kept.cumsum() - 1, kept.sum())
+        number = np.where(kept, kept.cumsum() - 1, kept.sum()).astype(np.int32)
         return cls(pairs[kept], number[pair].repeat(lengths).reshape(patch.pieces.shape))
 
     def sums(self, picture: np.ndarray | None = None) -> np.ndarray:
         """Of a picture over each pair's pixels, or without one their count."""
-        weights = None if picture is None else picture.ravel()
-        return np.bincount(self.pair_at.ravel(), weights, len(self.pairs) + 1)[:-1].astype(float)
+        values = np.ones(self.pair_at.shape, np.float32) if picture is None else picture
+        return sums_by_label(self.pair_at, values, len(self.pairs) + 1)[:-1]

@@ -36,16 +36,21 @@ def empty_areas(cells: Cells, greys: Greys) -> np.ndarray:
     grey = in_spreads(cells, greys)
     variance = ndimage.uniform_filter(grey**2, SPAN) - ndimage.uniform_filter(grey, SPAN) ** 2
     variance[~ndimage.minimum_filter(known, SPAN)] = np.inf
-    found = np.zeros(grey.shape, bool)
+    found, edge = np.zeros(grey.shape, bool), ~ndimage.binary_erosion(known)
+    # Most smooth areas are cytoplasm. Away from the edge, only one with such a grey can be foreign.
+    dark, pale = ((end - greys.median) / greys.spread for end in (greys.dark, greys.pale))
+    suspect = ndimage.maximum_filter(edge | (grey < BEYOND * dark) | (grey > BEYOND * pale), SPAN)
     for smooth in SMOOTH:
         cores = ndimage.label(variance < smooth**2)[0]
-        for number, box in enumerate(ndimage.find_objects(cores), 1):
+        boxes = ndimage.find_objects(cores)
+        for number in np.unique(cores[suspect & (cores > 0)]):
+            box = boxes[number - 1]
             if (cores[box].shape[0] + SPAN - 1) * (cores[box].shape[1] + SPAN - 1) < SMALLEST:
                 continue
             near = around(box, SPAN + RIM)
             area = ndimage.maximum_filter(cores[near] == number, SPAN)
             is_new = area.sum() >= SMALLEST and found[near][area].mean() < 0.8
-            if is_new and _is_foreign(area, grey[near], known[near], greys):
+            if is_new and _is_foreign(area, grey[near], known[near], bool(edge[near][area].any()), greys):
                 found[near] |= area
     return found
 
@@ -82,10 +87,9 @@ def rim(area: np.ndarray, grey: np.ndarray) -> np.ndarray:
     return np.array([ring.mean() if ring.size else 0.0 for ring in rings])
 
 
-def _is_foreign(area: np.ndarray, grey: np.ndarray, known: np.ndarray, greys: Greys) -> bool:
+def _is_foreign(area: np.ndarray, grey: np.ndarray, known: np.ndarray, at_edge: bool, greys: Greys) -> bool:
     level, size = float(np.median(grey[area])), area.sum()
     dark, pale = ((end - greys.median) / greys.spread for end in (greys.dark, greys.pale))
-    at_edge = bool((area & ~ndimage.binary_erosion(known)).any())
     if not at_edge and BEYOND * dark <= level <= BEYOND * pale:
         return False
     inner = ndimage.minimum_filter(area, 3)

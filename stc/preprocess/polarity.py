@@ -7,31 +7,43 @@ they join into one net, while interiors and organelles are separate blobs.
 import numpy as np
 from scipy import ndimage
 
+from stc.arrays.smoothing import blur
+
 SIDE = 512  # a window of this size is evidence enough
 SMALLEST = 24  # and a smaller one than this is none
 CLEAR = 0.15  # ISBI sections, inverted, and their maps score 0.4 to 0.8
+FAINT = 0.05  # the least that each kind of evidence must give
 
 
 def net_score(pixels: np.ndarray) -> float:
     """From -1 for a dark net on bright, through 0 for no evidence, to 1 for a bright net on dark."""
-    return sum(_evidence(pixels)) / 2
+    pyramid = _pyramid(pixels)
+    return (_lines_in(pyramid) + _net(pyramid[0])) / 2 if pyramid else 0.0
 
 
 def has_bright_membranes(pixels: np.ndarray) -> bool:
     """True only if both kinds of evidence agree: a small window may show a single cell."""
-    lines, net = _evidence(pixels)
-    return min(lines, net) > 0.05 and (lines + net) / 2 > CLEAR
+    pyramid = _pyramid(pixels)
+    if not pyramid or (lines := _lines_in(pyramid)) <= FAINT:
+        return False
+    net = _net(pyramid[0])
+    return net > FAINT and (lines + net) / 2 > CLEAR
 
 
-def _evidence(pixels: np.ndarray) -> tuple[float, float]:
+def _pyramid(pixels: np.ndarray) -> list[np.ndarray]:
+    """The middle of a picture, smoothed at three scales. Empty if it shows nothing."""
     top, left = (max(size - SIDE, 0) // 2 for size in pixels.shape)
     smooth = pixels[top : top + SIDE, left : left + SIDE].astype(np.float64)
     if min(smooth.shape) < SMALLEST or smooth.min() == smooth.max():
-        return 0.0, 0.0
-    pyramid = [ndimage.gaussian_filter((smooth - smooth.mean()) / smooth.std(), 1.5)]
+        return []
+    pyramid = [blur((smooth - smooth.mean()) / smooth.std(), 1.5)]
     for _ in range(2):
-        pyramid.append(ndimage.gaussian_filter(pyramid[-1][::2, ::2], 1.3))
-    return float(np.mean([_lines(level) for level in pyramid])), _net(pyramid[0])
+        pyramid.append(blur(pyramid[-1][::2, ::2], 1.3))
+    return pyramid
+
+
+def _lines_in(pyramid: list[np.ndarray]) -> float:
+    return float(np.mean([_lines(level) for level in pyramid]))
 
 
 def _lines(smooth: np.ndarray) -> float:

@@ -7,6 +7,7 @@ from scipy.special import logit
 
 from stc.arrays.compiled import compiled
 from stc.arrays.labels import cracks_between
+from stc.arrays.sums import minima_by_label, moments_and_boxes, sums_by_label
 
 Cues = dict[str, np.ndarray]  # pictures of a section, or their sums, by name
 
@@ -32,24 +33,22 @@ class RegionGraph:
     @classmethod
     def of(cls, fragments: np.ndarray, probabilities: np.ndarray, along: Cues, within: Cues) -> "RegionGraph":
         """A node for each fragment. The pictures `along` and `within` are summed on edges and in nodes."""
-        flat, cracks = fragments.ravel().astype(np.intp), cracks_between(fragments)
+        flat, cracks = fragments.ravel(), cracks_between(fragments)
         count = int(flat.max()) + 1
         edges, edge = distinct_edges(flat[cracks].T, count)
         height = probabilities.ravel()[cracks].max(0)
         on_cracks = {name: picture.ravel()[cracks].mean(0) for name, picture in along.items()}
         on_cracks = {"length": np.ones(len(edge)), "height": height} | on_cracks
-        in_regions = {name: np.bincount(flat, picture.ravel()) for name, picture in within.items()}
+        in_regions = {name: sums_by_label(fragments, picture, count) for name, picture in within.items()}
         bins = ((logit(height) / LARGEST_ODDS + 1) * BINS / 2).clip(0, BINS - 1).astype(int)
-        floors = np.ones(count, np.float32)
-        np.minimum.at(floors, flat, probabilities.ravel())
         return cls(
             fragments,
             np.arange(count),
             edges,
             {name: np.bincount(edge, values, len(edges)).astype(float) for name, values in on_cracks.items()},
-            {"area": np.bincount(flat).astype(float)} | in_regions,
+            {"area": moments_and_boxes(fragments, count)[0][:, 0].copy()} | in_regions,
             np.bincount(edge * BINS + bins, minlength=len(edges) * BINS).reshape(-1, BINS).astype(np.float32),
-            floors,
+            minima_by_label(fragments, probabilities, count).clip(max=1),
         )
 
     def merged(self, groups: np.ndarray) -> "RegionGraph":

@@ -5,7 +5,6 @@ boundary would end loosely: x(e) <= the sum of x over any path between the ends 
 such inequalities to state, so SCIP gets those that its last answer broke, round after round.
 """
 
-import heapq
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,6 +18,7 @@ from stc.arrays.scip import ROUNDING, Infeasible, Program, Rows, optimise
 from stc.arrays.watershed import root
 from stc.regions.constraints import Constraint, Contradiction
 from stc.regions.graph import distinct_edges
+from stc.regions.greedy import greedy_joins
 
 
 @dataclass(frozen=True)
@@ -195,26 +195,6 @@ def _broken_cycles(problem: _Problem, cut: np.ndarray) -> sparse.csr_array:
 
 
 def _greedy(problem: _Problem) -> np.ndarray:
-    """Joins the two segments that attract each other most, again and again (Keuper et al. 2015).
-
-    The constraints outweigh all costs, so the result meets must-links and cannot-links if anything does.
-    """
+    """The constraints outweigh all costs, so it meets must-links and cannot-links if anything does."""
     costs = problem.costs + (2 * abs(problem.costs).sum() + 1) * problem.rows.sum(0)
-    around: list[dict[int, float]] = [{} for _ in range(problem.size)]
-    for (a, b), cost in zip(problem.edges.tolist(), costs.tolist(), strict=True):
-        around[a][b] = around[b][a] = cost
-    queue = sorted((-around[a][b], a, b) for a, b in problem.edges[costs > 0].tolist())
-    joins = []
-    while queue:
-        negated, a, b = heapq.heappop(queue)
-        if around[a].get(b) != -negated:  # the edge has changed since it was queued
-            continue
-        joins.append((a, b))
-        del around[a][b], around[b][a]
-        while around[b]:
-            other, cost = around[b].popitem()
-            around[a][other] = around[other][a] = total = around[a].get(other, 0) + cost
-            del around[other][b]
-            if total > 0:
-                heapq.heappush(queue, (-total, a, other))
-    return components(problem.size, np.array(joins, int).reshape(-1, 2))
+    return components(problem.size, greedy_joins(problem.size, problem.edges, costs))

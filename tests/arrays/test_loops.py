@@ -17,6 +17,7 @@ from stc.arrays.depth import depth_inside
 from stc.arrays.growing import grow
 from stc.arrays.labels import touching
 from stc.arrays.smoothing import blur
+from stc.arrays.sums import NO_BOX, minima_by_label, moments_and_boxes, sums_by_label
 from stc.linking.mending import mended
 from stc.regions.fragments import LEAST_AREA, fragments
 from stc.regions.multicut import components
@@ -114,3 +115,29 @@ def test_loops_run_where_nothing_can_be_cached(tmp_path):
         [sys.executable, tmp_path / "loop.py"], env=environment, capture_output=True, text=True
     )
     assert done.stdout.split() == ["42", "NullCache"], done.stderr
+
+
+@given(RANDOM, SHAPES, st.integers(1, 9))
+def test_sums_by_label_are_those_of_scipy(rng, shape, count):
+    labels = rng.integers(count, size=shape).repeat(rng.integers(1, 4), axis=1)
+    picture, present = rng.normal(size=labels.shape).astype(np.float32), np.unique(labels)
+    moments, boxes = moments_and_boxes(labels, count + 1)
+    for label in present:
+        places = np.argwhere(labels == label)
+        assert moments[label].tolist() == [len(places), *places.sum(0)]
+        assert boxes[label].tolist() == [*places.min(0), *places.max(0)]
+    assert not moments[count].any()
+    assert tuple(boxes[count]) == NO_BOX
+    sums = ndimage.sum_labels(picture, labels, range(count + 1))
+    assert sums_by_label(labels, picture, count + 1) == pytest.approx(sums, abs=1e-6)
+    assert np.array_equal(
+        minima_by_label(labels, picture, count)[present], ndimage.minimum(picture, labels, present)
+    )
+
+
+@pytest.mark.parametrize("label", [-1, 2])
+def test_sums_refuse_a_label_out_of_range(label):
+    labels = np.array([[0, label, 1]])
+    for total in (sums_by_label, minima_by_label, lambda labels, _, count: moments_and_boxes(labels, count)):
+        with pytest.raises(ValueError, match="out of range"):
+            total(labels, np.ones((1, 3)), 2)

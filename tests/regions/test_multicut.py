@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stc.regions.constraints import CannotLink, Contradiction, Inequality, MustLink
-from stc.regions.multicut import multicut
+from stc.regions.multicut import greedy_multicut, multicut
 
 
 @dataclass(frozen=True)
@@ -91,3 +91,19 @@ def test_a_gap_in_a_boundary_is_closed_or_the_boundary_given_up():
 def test_a_contradiction_is_named():
     with pytest.raises(Contradiction, match=r"contradict.*Link\(a="):
         multicut(3, np.array([[0, 1]]), np.ones(1), [MustLink(0, 1), MustLink(1, 2), CannotLink(0, 2)])
+
+
+@given(st.integers(0, 10**6), st.integers(1, 25), st.sampled_from([0.15, 0.6]))
+def test_the_greedy_solution_always_joins_the_pair_that_attracts_most(seed, size, density):
+    rng = np.random.default_rng(seed)
+    edges = random_graph(rng, size, density)[0]
+    costs, segments = rng.normal(0.2, 1, len(edges)), np.arange(size)
+    while True:
+        attraction = np.zeros((size, size))
+        np.add.at(attraction, tuple(np.sort(segments[edges]).T), costs)
+        np.fill_diagonal(attraction, 0)
+        if attraction.max() <= 0:
+            break
+        kept, lost = np.unravel_index(attraction.argmax(), attraction.shape)
+        segments[segments == lost] = kept
+    assert np.array_equal(greedy_multicut(size, edges, costs), np.unique(segments, return_inverse=True)[1])
