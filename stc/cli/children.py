@@ -26,6 +26,7 @@ class Progress:
     text: str
     done: int = 0
     total: int = 0  # 0: this is a message, and no step of a bar
+    lasting: bool = False  # worth showing when the work is over
 
 
 def run(command: str, options: Mapping[str, Any], cancel: threading.Event) -> Iterator[Progress]:
@@ -55,7 +56,7 @@ def run(command: str, options: Mapping[str, Any], cancel: threading.Event) -> It
                 yield Progress(bar[1], int(bar[2]), int(bar[3]))
             elif line:
                 said.append(line)
-                yield Progress(line)
+                yield Progress(line, lasting=line.startswith("Warning: "))
         else:
             raise Cancelled
         status = child.wait()

@@ -114,7 +114,17 @@ def learn(
         "overwrite": True,
     }
     yield from children.run("infer", again, cancel)
+    yield Progress(verdict(read_info(output / OWN_MODEL)), lasting=True)
     return output
+
+
+def verdict(info: dict[str, Any]) -> str:
+    """What a training has gained, from its model's record."""
+    if not (voi := info.get("held_out_voi")):
+        return "Whether the new model is better was not measured; that takes a CNN and a done section."
+    if "cnn" in info["kept"]:
+        return "Learning gained nothing, so the model stays as it was. Correct more sections, and mark them."
+    return f"On held-out pixels, learning took VoI from {voi['before']:.3f} to {voi['after']:.3f}."
 
 
 def _next_folder(result: Path) -> Path:

@@ -43,6 +43,7 @@ def main() -> None:
     parser.add_argument(
         "--volumes", type=Path, help="score link=true instead: on ac3 with ac4, fib, isbi2012"
     )
+    parser.add_argument("--fine-tuning", type=Path, help="fine-tune cnn-fly instead: on ac4, scored on ac3")
     parser.add_argument("--proofreading", type=Path, help="simulate a user instead: on isbi2012 and ac3")
     parser.add_argument("--commands", type=Path, help="time whole commands instead: on ac3 and isbi2012")
     parser.add_argument("--against", type=Path, help="with --commands: a checkout of another version")
@@ -57,6 +58,11 @@ def main() -> None:
 
             results = tissues.measure(options.tissues, options.model or "cnn")
             print(tables.of_tissues(results))
+        elif options.fine_tuning:
+            from stc.experiments import fine_tuning
+
+            results = {"rows": fine_tuning.measure(options.fine_tuning, options.model or "cnn-fly")}
+            print(tables.of_fine_tuning(results["rows"]))
         elif options.volumes:
             from stc.experiments import volumes
 

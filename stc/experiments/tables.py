@@ -82,6 +82,16 @@ def of_tissues(results: dict[str, Any]) -> str:
     return f"{table}\n\n{closing.format(**results)}"
 
 
+def of_fine_tuning(rows: list[dict[str, Any]]) -> str:
+    return _table(
+        ["Labels", "Training s", "Rand error", "VoI", "TED"],
+        (
+            [row["labels"], row["seconds"], *(row["scores"][key] for key in ("rand_error", "voi", "ted"))]
+            for row in rows
+        ),
+    )
+
+
 def of_volumes(rows: list[dict[str, Any]]) -> str:
     keys = ("stack", "run", "voi_3d", "voi_split_3d", "voi_merge_3d", "rand_error_3d", "voi", "seconds")
     header = ["Stack", "Run", "3D VoI", "Split", "Merge", "3D Rand error", "VoI of the slices", "CPU s"]

@@ -32,7 +32,7 @@ from stc.napari.form import Form
 from stc.napari.layers import Layers
 from stc.proofreading.corrections import INTERIOR, MEMBRANE, MERGE, SPLIT
 
-SHOWN_WARNINGS = 2
+SHOWN_NOTICES = 3
 LOOK = "look"
 TOOLS = {
     LOOK: ("Look", "L", "Drag to move, and scroll to zoom."),
@@ -55,7 +55,7 @@ class Panel(QWidget):
         self.buttons: dict[str, QPushButton] = {}
         self.tool, self.is_busy, self._cancel = LOOK, False, threading.Event()
         self._keys: dict[str, QPushButton] = {}
-        self._warnings: list[str] = []  # of the job whose result is shown next
+        self._notices: list[str] = []  # of the job whose result is shown next
         self.form, self.bar, self.status = Form(self.viewer), QProgressBar(), QLabel()
         self.status.setTextFormat(Qt.TextFormat.PlainText)
         self.status.setWordWrap(True)
@@ -94,9 +94,9 @@ class Panel(QWidget):
                 holder.bind_key(key, _pressing(button), overwrite=True)
         self.viewer.reset_view()
         self.status.setText(
-            "\n".join([*self._warnings, f"Each step is written to {session.file.path} at once."])
+            "\n".join([*self._notices, f"Each step is written to {session.file.path} at once."])
         )
-        self._warnings.clear()
+        self._notices.clear()
         self._update()
 
     def _lay_out(self) -> None:
@@ -184,8 +184,8 @@ class Panel(QWidget):
             self.bar.setRange(0, step.total)
             self.bar.setValue(step.done)
             self.status.setText(step.text)
-            if step.text.startswith("Warning: "):
-                self._warnings[:] = [*self._warnings, step.text][-SHOWN_WARNINGS:]
+            if step.lasting:
+                self._notices[:] = [*self._notices, step.text][-SHOWN_NOTICES:]
 
         def ended(outcome: Callable[[], None]) -> None:
             self.is_busy = False

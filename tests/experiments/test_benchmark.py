@@ -1,3 +1,4 @@
+import shutil
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -8,9 +9,20 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from stc.data import sources
+from stc.data import folder, sources
 from stc.data.synthetic import draw_section, draw_volume
-from stc.experiments import commands, memory, peers, speed, tables, tissues, volume_peers, volumes
+from stc.experiments import (
+    commands,
+    fine_tuning,
+    memory,
+    peers,
+    speed,
+    tables,
+    tissues,
+    volume_peers,
+    volumes,
+)
+from stc.io.model_folder import locate
 from stc.methods.pipeline import Options
 from stc.metrics.overlap import overlap_scores
 
@@ -89,6 +101,26 @@ def test_each_tissue_is_run_as_shipped_left_out_and_degraded(tmp_path, monkeypat
     assert rows["tissue left out"]["model"] != "cnn-fly" and results["rank_correlation"] < 0
     assert rows["default"]["scores"]["voi"] < 0.3 < rows["wrong polarity"]["scores"]["voi"]
     assert "| drawn | wrong polarity |" in tables.of_tissues(results)
+
+
+def test_fine_tuning_is_scored_from_dense_labels_and_from_strokes(tmp_path, monkeypatch):
+    for part, stack in zip(("images", "labels"), draw_volume(0, 3, (96, 96)), strict=True):
+        (tmp_path / "drawn" / part).mkdir(parents=True)
+        for z, pixels in enumerate(stack):
+            iio.imwrite(tmp_path / "drawn" / part / f"{z}.png", pixels.astype(np.uint16))
+    taught = []
+
+    def train(options):
+        """A stand-in, which gives another model than the base."""
+        taught.append(folder.load(str(options["data.images"]), str(options["data.labels"])).train)
+        shutil.copytree(locate("forest-fib"), options["output"])
+
+    monkeypatch.setattr(fine_tuning, "_train", train)
+    trial = fine_tuning.Trial(("drawn", range(1, 3)), ("drawn", range(3, 4)), 4)
+    rows = fine_tuning.measure(tmp_path, "cnn-fly", trial)
+    assert [[section.truth is None for section in each] for each in taught] == [[False] * 2, [True] * 2]
+    assert rows[0]["scores"] != rows[1]["scores"] == rows[2]["scores"]
+    assert "| strokes |" in tables.of_fine_tuning(rows)
 
 
 def test_linking_is_scored_beside_tuned_peers_and_on_a_damaged_copy(tmp_path, monkeypatch, caplog):

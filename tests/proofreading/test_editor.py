@@ -217,7 +217,9 @@ def test_learning_takes_done_sections_and_strokes_and_keeps_the_corrections(
     for tool, mask in (("membrane", flawed[1][1] == 0), ("interior", flawed[2][1] < 0.06)):
         for point in np.argwhere(mask)[::400]:
             session.gesture(tool, [(1, *point)])
-    command(learn.main, ["out", *SHORT.split()])
+    said = command(learn.main, ["out", *SHORT.split()]).out.splitlines()[-1]
+    kept = json.loads(Path("out-2/model/model.json").read_bytes())["kept"]
+    assert ("gained nothing" if "cnn" in kept else "learning took VoI from") in said
     assert {path.relative_to("out-2/lessons").as_posix() for path in Path("out-2/lessons").glob("*/*")} == {
         *("images/000001.tif", "images/000002.tif", "labels/000001.tif", "strokes/000002.tif")
     }

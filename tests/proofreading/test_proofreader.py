@@ -89,6 +89,14 @@ def test_a_point_at_the_rim_of_a_wide_neuron_parts_only_a_sliver(rim):
     assert holds(found, correction) and (found[0, 1:-1, 1:-1] != 1).sum() < 100
 
 
+@pytest.mark.parametrize("depth", [7, 10])
+def test_a_tiny_profile_that_the_map_does_not_show_takes_no_half_of_its_cell(depth):
+    proofreader = reader(np.pad(np.ones((110, 240), int), 1)[None])
+    proofreader.add(correction := split((0, 55, 60), (0, depth, 200)))
+    found = shown(proofreader)
+    assert holds(found, correction) and (found[0, 1:-1, 1:-1] != 1).mean() < 0.05
+
+
 def test_a_point_at_the_rim_still_parts_along_a_clear_membrane():
     labels, maps = np.ones((1, 40, 90), int), np.full((1, 40, 90), 0.05, np.float32)
     labels[0, 0], maps[0, :, 29:33] = 0, 0.8

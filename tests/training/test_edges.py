@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -8,6 +10,7 @@ from stc.data.synthetic import draw_section
 from stc.io.model_folder import load_pipeline
 from stc.regions.costs import mean_height
 from stc.regions.features import edge_features, region_graph
+from stc.training import edges
 from stc.training.crops import targets
 from stc.training.edges import HEIGHTS, fit_edge_classifier, met_while_merging
 
@@ -41,6 +44,15 @@ def test_few_labels_move_the_base_classifier_a_little_toward_their_own(base):
     samples = [Sample(MAP, None, TRUTH)]
     own, adapted = (fit_edge_classifier(samples, start, 5, 0)(GRAPH) for start in (None, base))
     assert 0 < abs(adapted - base(GRAPH)).mean() < abs(adapted - own).mean() / 2
+
+
+def test_a_base_that_misjudges_all_edges_is_dropped_for_a_warier_fit(base, monkeypatch):
+    monkeypatch.setattr(edges, "ENOUGH", 1)
+    samples, bias = [Sample(MAP, None, TRUTH)], np.eye(len(base.weights))[-1] * -20
+    adapted = fit_edge_classifier(samples, replace(base, weights=base.weights + bias), 5, 0)
+    alone = fit_edge_classifier(samples, None, 5, 0)
+    assert len(adapted.forest.roots) == 5
+    assert abs(adapted.weights[:-1]).sum() < abs(alone.weights[:-1]).sum()
 
 
 def test_without_a_true_boundary_the_base_stays_or_the_map_decides(base):
