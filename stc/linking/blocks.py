@@ -19,7 +19,8 @@ from stc.regions.multicut import Partition, components, greedy_multicut, multicu
 
 SIDE = 1024  # of a block, in px of a sheet
 MORE_SECTIONS, MORE_SIDE = 4, 96  # what a block sees beyond itself
-ACROSS_LEVEL = 0.5  # the likelihood from which an edge across sections favours a cut
+# The likelihood from which an edge across sections favours a cut. Under a half, as a merge spreads far.
+ACROSS_LEVEL = 0.45
 ACROSS_WEIGHT = 0.5
 SUREST = 0.999
 SURE = 2.5  # log odds

@@ -1,6 +1,8 @@
 """The base model: what a training starts from, so that few labels need not teach everything."""
 
+import functools
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -28,7 +30,8 @@ def with_base(recipe: Recipe, dataset: Dataset) -> Recipe:
     name = recipe.init or ("cnn" if dense and recipe.classifier == "cnn" else "maps")
     if recipe.classifier == "cnn" and recipe.init and (kind := read_info(name)["classifier"]) != "cnn":
         raise InputError(f"init={name} is a {kind} model. A CNN starts from a CNN: init=cnn.")
-    member = _at_home(members(name), dataset)
+    doubt = functools.cache(lambda model: _doubt(load_pipeline(model, "cpu"), dataset))
+    member = _at_home(members(name), dataset, doubt)
     base = load_pipeline(member, "cpu")
     if is_shipped(member):  # which shipped linker serves a stack goes by its sections' thickness
         base = replace(base, linker=None)
@@ -39,20 +42,18 @@ def with_base(recipe: Recipe, dataset: Dataset) -> Recipe:
     log.info("The base is %s.", title)
     schedule = recipe.cnn
     tunes_cnn = recipe.init and recipe.classifier == "cnn" and dataset.train[0].image is not None
-    if tunes_cnn and not recipe.rate_is_given and _doubt(base, dataset).confidence < LOW:
+    if tunes_cnn and not recipe.rate_is_given and doubt(member).confidence < LOW:
         log.info("It is not confident on this tissue, so it learns at a higher rate.")
         schedule = replace(schedule, rate=BOLD_RATE)
     return replace(recipe, cnn=schedule, base=base, base_name=title)
 
 
-def _at_home(names: list[str], dataset: Dataset) -> str:
+def _at_home(names: list[str], dataset: Dataset, doubt: Callable[[str], Doubt]) -> str:
     """As in inference, the CNN of each tissue speaks for its other models wherever there are images."""
     has_maps = dataset.train[0].image is None
     if len(names) == 1 or (has_maps and read_info(names[0])["classifier"] == "cnn"):
         return names[0]
-    return most_confident(
-        names, lambda name: _doubt(load_pipeline(name if has_maps else cnn_of(name), "cpu"), dataset)
-    )
+    return most_confident(names, lambda name: doubt(name if has_maps else cnn_of(name)))
 
 
 def _doubt(pipeline: Pipeline, dataset: Dataset) -> Doubt:
