@@ -15,7 +15,7 @@ from stc.inference.choice import most_confident
 from stc.inference.confidence import LOW, Doubt, advice
 from stc.inference.ids import id_ranges, id_type
 from stc.inference.plan import Section
-from stc.io.model_folder import load_pipeline
+from stc.io.model_folder import load_pipeline, members
 from stc.io.opening import array_stack
 
 IMAGE, TRUTH = draw_section(5, (256, 256))
@@ -54,9 +54,15 @@ def test_the_advice_names_poor_sections_but_not_the_worst():
 
 
 def test_the_surest_model_is_chosen_and_a_sure_one_ends_the_search():
-    doubts = {"lost": Doubt(1, 1, 0.5), "unsure": Doubt(1, 1, 0.25), "sure": Doubt(1, 1, 0.01)}
-    assert most_confident(["lost", "unsure"], doubts.get) == "unsure"
-    assert most_confident(["lost", "sure", "never tried"], doubts.get) == "sure"
+    lost, unsure, sure = (Doubt(1, 1, disagreement) for disagreement in (0.5, 0.25, 0.01))
+
+    def chosen(*doubts):
+        return most_confident(members("cnn"), dict(zip(members("cnn"), doubts, strict=False)).__getitem__)
+
+    assert chosen(lost, lost, unsure) == "cnn-fib"
+    assert chosen(lost, sure) == "cnn-mouse"
+    assert chosen(unsure, unsure, unsure) == "cnn-mouse"
+    assert chosen(unsure, lost, Doubt(1, 1, 0.24)) == "cnn-fly"
 
 
 @pytest.mark.parametrize("count", [1, 2, 3])
@@ -69,7 +75,7 @@ def test_the_choice_rests_on_three_tiles_however_few_the_sections(count, monkeyp
         return Doubt(1, 1, 0.25)
 
     monkeypatch.setattr(choice, "doubt_of_tile", doubt_of_tile)
-    choice.choose(["a", "b"], lambda _: pipeline, [Section(stack, z) for z in range(count)])
+    choice.choose(members("cnn"), lambda _: pipeline, [Section(stack, z) for z in range(count)])
     assert len(seen) == 3 and {z for z, _ in seen} == set(range(count))
 
 
