@@ -28,12 +28,12 @@ from stc.regions.multicut import components
 
 RESISTANCE = 12.0  # a crack conducts exp(-RESISTANCE * its membrane probability)
 ACROSS = 0.05  # what a pixel of overlap conducts at most, where a crack of clear interior conducts 1
-BALANCE = 0.5  # the power of the smaller side's size, by which a cut's conductance is divided
+BALANCE = 0.3  # the power of the smaller side's size, by which a cut's conductance is divided
 SLOPE, DEEPEST = 0.02, 30  # probability per px by which the interior falls away from membranes, and how far
 WIDER = 3.0  # times as wide as at its point, a side may be
 OFF_CENTRE = 4  # the power of any further width, by which a cut's conductance is multiplied
-RIM = 12  # px from the outline, within which a point may mean a sliver or a tiny profile
-NOTCH = 2.0  # the radius of that sliver, in distances of its point from the outline
+PATCH = 8  # px, the radius of the tiny profile that a point may mean
+NOTCH = 2.0  # at the rim, that radius in distances of the point from the outline
 WIDEST = 60  # px from the outline, up to which widths are told apart
 FAR = 1e4  # px that a section counts for, where the nearest fragment is looked for
 
@@ -109,13 +109,12 @@ class Fragments:
         return Fragments(self.cutouts, pictures, count)
 
     def notched(self, points: Sequence[Point]) -> "Fragments":
-        """With a small fragment round each point at the rim of a wide one, so that a sliver can be parted."""
+        """With a small fragment round each point in a wide one, so that a tiny profile can be parted."""
         pictures, count = {z: picture.copy() for z, picture in self.pictures.items()}, self.count
         for point in points:
             cutout, picture = self.cutouts[point[0]], pictures[point[0]]
             place = cutout.place(point)
-            if (width := cutout.widths[place]) > RIM:
-                continue
+            width = min(cutout.widths[place], PATCH / NOTCH)
             pixels = np.argwhere(picture == picture[place])
             near = np.hypot(*(pixels - place).T) <= NOTCH * width
             if not near.all() and cutout.widths[*pixels.T].max() > WIDER * width:
@@ -138,9 +137,8 @@ def sides(
     neuron: Fragments, a: Sequence[Point], b: Sequence[Point], ties: Sequence[Sequence[Point]]
 ) -> dict[int, np.ndarray]:
     """For each section, the pixels of the smaller side. No chain of `ties` may lead from `a` to `b`."""
-    neuron = neuron.notched([*a, *b]).parted(
-        [*dict.fromkeys([*a, *b, *(point for tie in ties for point in tie)])]
-    )
+    neuron = neuron.parted([*dict.fromkeys([*a, *b, *(point for tie in ties for point in tie)])])
+    neuron = neuron.notched([*a, *b])
     groups = neuron.groups([a, b, *ties])
     (low,), (high,) = groups[neuron.at(a[:1])], groups[neuron.at(b[:1])]
     size = int(groups.max()) + 1

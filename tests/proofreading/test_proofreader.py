@@ -97,6 +97,14 @@ def test_a_tiny_profile_that_the_map_does_not_show_takes_no_half_of_its_cell(dep
     assert holds(found, correction) and (found[0, 1:-1, 1:-1] != 1).mean() < 0.05
 
 
+def test_a_faint_ring_deep_inside_a_cell_is_parted_and_not_half_of_the_cell():
+    radius = np.hypot(*(np.indices((150, 150)) - np.reshape([95, 90], (2, 1, 1))))
+    maps = np.where(abs(radius - 8) < 2, 0.12, 0.05).astype(np.float32)
+    proofreader = reader(np.pad(np.ones((148, 148), int), 1)[None], maps[None])
+    proofreader.add(split((0, 60, 60), (0, 95, 90)))
+    assert 100 < (shown(proofreader) == 2).sum() < 400
+
+
 def test_a_point_at_the_rim_still_parts_along_a_clear_membrane():
     labels, maps = np.ones((1, 40, 90), int), np.full((1, 40, 90), 0.05, np.float32)
     labels[0, 0], maps[0, :, 29:33] = 0, 0.8
