@@ -99,7 +99,7 @@ def test_a_tiny_profile_that_the_map_does_not_show_takes_no_half_of_its_cell(dep
 
 def test_a_faint_ring_deep_inside_a_cell_is_parted_and_not_half_of_the_cell():
     radius = np.hypot(*(np.indices((150, 150)) - np.reshape([95, 90], (2, 1, 1))))
-    maps = np.where(abs(radius - 8) < 2, 0.12, 0.05).astype(np.float32)
+    maps = np.where(abs(radius - 8) < 2, 0.06, 0.05).astype(np.float32)
     proofreader = reader(np.pad(np.ones((148, 148), int), 1)[None], maps[None])
     proofreader.add(split((0, 60, 60), (0, 95, 90)))
     assert 100 < (shown(proofreader) == 2).sum() < 400
