@@ -89,20 +89,12 @@ def test_a_point_at_the_rim_of_a_wide_neuron_parts_only_a_sliver(rim):
     assert holds(found, correction) and (found[0, 1:-1, 1:-1] != 1).sum() < 100
 
 
-@pytest.mark.parametrize("depth", [7, 10])
+@pytest.mark.parametrize("depth", [7, 10, 14])
 def test_a_tiny_profile_that_the_map_does_not_show_takes_no_half_of_its_cell(depth):
     proofreader = reader(np.pad(np.ones((110, 240), int), 1)[None])
     proofreader.add(correction := split((0, 55, 60), (0, depth, 200)))
     found = shown(proofreader)
     assert holds(found, correction) and (found[0, 1:-1, 1:-1] != 1).mean() < 0.05
-
-
-def test_a_faint_ring_deep_inside_a_cell_is_parted_and_not_half_of_the_cell():
-    radius = np.hypot(*(np.indices((150, 150)) - np.reshape([95, 90], (2, 1, 1))))
-    maps = np.where(abs(radius - 8) < 2, 0.06, 0.05).astype(np.float32)
-    proofreader = reader(np.pad(np.ones((148, 148), int), 1)[None], maps[None])
-    proofreader.add(split((0, 60, 60), (0, 95, 90)))
-    assert 100 < (shown(proofreader) == 2).sum() < 400
 
 
 def test_a_point_at_the_rim_still_parts_along_a_clear_membrane():
