@@ -39,6 +39,11 @@ class Greys:
     pale: float  # and the palest: clear cytoplasm
 
     @property
+    def ends(self) -> tuple[float, float]:
+        """`dark` and `pale`, in spreads from the median."""
+        return (self.dark - self.median) / self.spread, (self.pale - self.median) / self.spread
+
+    @property
     def limits(self) -> tuple[float, float]:
         """No pixel of tissue lies beyond them."""
         reach = FAR * math.hypot(self.spread, self.grain)

@@ -38,7 +38,7 @@ def empty_areas(cells: Cells, greys: Greys) -> np.ndarray:
     variance[~ndimage.minimum_filter(known, SPAN)] = np.inf
     found, edge = np.zeros(grey.shape, bool), ~ndimage.binary_erosion(known)
     # Most smooth areas are cytoplasm. Away from the edge, only one with such a grey can be foreign.
-    dark, pale = ((end - greys.median) / greys.spread for end in (greys.dark, greys.pale))
+    dark, pale = greys.ends
     suspect = ndimage.maximum_filter(edge | (grey < BEYOND * dark) | (grey > BEYOND * pale), SPAN)
     for smooth in SMOOTH:
         cores = ndimage.label(variance < smooth**2)[0]
@@ -89,7 +89,7 @@ def rim(area: np.ndarray, grey: np.ndarray) -> np.ndarray:
 
 def _is_foreign(area: np.ndarray, grey: np.ndarray, known: np.ndarray, at_edge: bool, greys: Greys) -> bool:
     level, size = float(np.median(grey[area])), area.sum()
-    dark, pale = ((end - greys.median) / greys.spread for end in (greys.dark, greys.pale))
+    dark, pale = greys.ends
     if not at_edge and BEYOND * dark <= level <= BEYOND * pale:
         return False
     inner = ndimage.minimum_filter(area, 3)

@@ -34,7 +34,7 @@ BEND = 0.12  # how far it leaves the straight line, over its length
 def folds(cells: Cells, greys: Greys) -> np.ndarray:
     """The cells on folds and cracks."""
     known, grey = ~np.isnan(cells.grey), in_spreads(cells, greys)
-    dark, pale = ((end - greys.median) / greys.spread for end in (greys.dark, greys.pale))
+    dark, pale = greys.ends
     return _dark_folds(-grey, -dark, known) | _cracks(grey, pale, known)
 
 

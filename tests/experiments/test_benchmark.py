@@ -36,6 +36,13 @@ def sections():
     ]
 
 
+def write_volume(root, count):
+    for part, stack in zip(("images", "labels"), draw_volume(0, count, (96, 96)), strict=True):
+        (root / part).mkdir(parents=True)
+        for z, pixels in enumerate(stack):
+            iio.imwrite(root / part / f"{z}.png", pixels.astype(np.uint16))
+
+
 def test_both_multicuts_recover_the_neurons_of_a_clean_map(sections):
     pytest.importorskip("elf")
     tuned = peers.fit(sections[:2], trees=10)
@@ -104,10 +111,7 @@ def test_each_tissue_is_run_as_shipped_left_out_and_degraded(tmp_path, monkeypat
 
 
 def test_fine_tuning_is_scored_from_dense_labels_and_from_strokes(tmp_path, monkeypatch):
-    for part, stack in zip(("images", "labels"), draw_volume(0, 3, (96, 96)), strict=True):
-        (tmp_path / "drawn" / part).mkdir(parents=True)
-        for z, pixels in enumerate(stack):
-            iio.imwrite(tmp_path / "drawn" / part / f"{z}.png", pixels.astype(np.uint16))
+    write_volume(tmp_path / "drawn", 3)
     taught = []
 
     def train(options):
@@ -127,10 +131,7 @@ def test_linking_is_scored_beside_tuned_peers_and_on_a_damaged_copy(tmp_path, mo
     pytest.importorskip("elf")
     caplog.set_level("INFO", "stc")
     monkeypatch.setattr(volume_peers, "BETAS", (0.35, 0.65))
-    for part, stack in zip(("images", "labels"), draw_volume(0, 4, (96, 96)), strict=True):
-        (tmp_path / "drawn" / part).mkdir(parents=True)
-        for z, pixels in enumerate(stack):
-            iio.imwrite(tmp_path / "drawn" / part / f"{z}.png", pixels.astype(np.uint16))
+    write_volume(tmp_path / "drawn", 4)
     drawn = volumes.TestVolume("drawn", range(1, 5), 4, 30, ("drawn", range(1, 5)))
     rows = volumes.measure(tmp_path, "cnn-fly", (drawn,))
     apart, *linked = (row["voi_3d"] for row in rows)
@@ -140,10 +141,7 @@ def test_linking_is_scored_beside_tuned_peers_and_on_a_damaged_copy(tmp_path, mo
 
 def test_commands_are_held_against_another_checkout_and_the_net(tmp_path, monkeypatch):
     pytest.importorskip("elf")
-    for part, stack in zip(("images", "labels"), draw_volume(0, 3, (96, 96)), strict=True):
-        (tmp_path / "drawn" / part).mkdir(parents=True)
-        for z, pixels in enumerate(stack):
-            iio.imwrite(tmp_path / "drawn" / part / f"{z}.png", pixels.astype(np.uint16))
+    write_volume(tmp_path / "drawn", 3)
     # A stand-in, which shows that it is the other checkout's code that runs.
     (tmp_path / "other/stc/cli").mkdir(parents=True)
     (tmp_path / "other/stc/__init__.py").touch()
