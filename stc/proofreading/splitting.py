@@ -109,18 +109,23 @@ class Fragments:
         return Fragments(self.cutouts, pictures, count)
 
     def notched(self, points: Sequence[Point]) -> "Fragments":
-        """With a small fragment round each point in a wide one, so that a tiny profile can be parted."""
-        pictures, count = {z: picture.copy() for z, picture in self.pictures.items()}, self.count
-        for point in points:
-            cutout, picture = self.cutouts[point[0]], pictures[point[0]]
+        """With a small fragment round each point in a wide one, so that a tiny profile can be parted.
+
+        The points must be `parted` already.
+        """
+        changed = {z: self.pictures[z].copy() for z in {point[0] for point in points}}
+        boxes = {z: ndimage.find_objects(picture) for z, picture in changed.items()}
+        count = self.count
+        for point, fragment in dict(zip(points, self.at(points), strict=True)).items():
+            cutout, picture, box = self.cutouts[point[0]], changed[point[0]], boxes[point[0]][fragment - 1]
             place = cutout.place(point)
             width = min(cutout.widths[place], PATCH / NOTCH)
-            pixels = np.argwhere(picture == picture[place])
+            pixels = np.argwhere(picture[box] == fragment) + [side.start for side in box]
             near = np.hypot(*(pixels - place).T) <= NOTCH * width
             if not near.all() and cutout.widths[*pixels.T].max() > WIDER * width:
                 count += 1
                 picture[*pixels[near].T] = count
-        return Fragments(self.cutouts, pictures, count)
+        return Fragments(self.cutouts, self.pictures | changed, count)
 
     def groups(self, ties: Sequence[Sequence[Point]]) -> np.ndarray:
         """For each fragment its group, where the points of a tie must stay together."""
