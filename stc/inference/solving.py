@@ -14,7 +14,7 @@ from stc.inference.confidence import Doubt
 from stc.inference.plan import Plan, Section
 from stc.inference.results import Outcome
 from stc.linking.sheets import as_cues
-from stc.methods.protocol import Options
+from stc.methods.protocol import Options, Outline
 from stc.preprocess.levels import padding, standardise
 from stc.preprocess.scale import membranes_to_grid, nearest, resample
 
@@ -60,13 +60,10 @@ def solve_tile(
         if given is None:
             given = resample(found, shape)
             seconds["classifier"] = time.perf_counter() - started - seconds["read"]
-        # What is not tissue counts as membrane, or neurons would meet in it.
-        outline = pipeline.outline(
-            np.where(outside, np.float32(1), found), scaled, options, stages or options.link
-        )
+        outline = _outline(pipeline, options, found, scaled, outside, stages)
 
     membranes = membranes_to_grid(outline.membranes, shape) | padded
-    wanted = outline.stages if stages else outline.stages.keys() & {"edge_prior"}
+    wanted = [name for name in outline.stages if stages or (options.link and name == "edge_prior")]
     shown = {name: nearest(outline.stages[name], shape)[core] for name in wanted}
     if image is not None:
         shown["image"] = image[core]
@@ -77,8 +74,7 @@ def solve_tile(
         cues = as_cues(~padded[core], shown.get("image"), best_map[core], prior)
     decided = np.zeros(shape, bool)
     decided[core] = ~padded[core]
-    last_views = views if outline.views is None else outline.views
-    doubt = Doubt.of(_pixels_in(last_views, nearest(decided, outside.shape)), pipeline.membrane_share)
+    doubt = _doubt(pipeline, options, outline, views, nearest(decided, outside.shape))
     seconds |= {**outline.seconds, "total": time.perf_counter() - started}
     outcome = Outcome(
         outline.status, float(outline.objective), float(outline.bound), seconds, int(decided.sum()), doubt
@@ -95,17 +91,43 @@ def classify_tile(pipeline: "Pipeline", section: Section, plan: Plan, tile: int)
 
 
 def doubt_of_tile(pipeline: "Pipeline", section: Section, plan: Plan, tile: int) -> Doubt:
-    """Runs only the nets. A CNN looks at the image, even if there is a map."""
+    """A CNN looks at the image, even if there is a map."""
     image, given, padded = _read(section, plan, tile)
     given = None if pipeline.classifier == "cnn" and image is not None else given
     scaled, outside = _for_model(image, padded, plan)
     with one_thread():
-        views = pipeline.last_views(_views(pipeline, scaled, given, outside.shape), scaled)
-    return Doubt.of(_pixels_in(views, ~outside), pipeline.membrane_share)
+        return doubt_of_views(pipeline, _views(pipeline, scaled, given, outside.shape), scaled, outside)
 
 
-def _pixels_in(views: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    return np.stack([view[mask] for view in views])  # ten times faster than one index for all
+def doubt_of_views(
+    pipeline: "Pipeline", views: np.ndarray, image: np.ndarray | None, outside: np.ndarray
+) -> Doubt:
+    """That of `method=stc`, from the classifier's views on the model's grid. It needs no solver."""
+    options = Options(continuity=False)
+    outline = _outline(pipeline, options, views.mean(0), image, outside)
+    return _doubt(pipeline, options, outline, views, ~outside)
+
+
+def _outline(
+    pipeline: "Pipeline",
+    options: Options,
+    probabilities: np.ndarray,
+    image: np.ndarray | None,
+    outside: np.ndarray,
+    stages: bool = False,
+) -> Outline:
+    """What is not tissue counts as membrane, or neurons would meet in it."""
+    stages = stages or options.link or options.method == "stc"  # for the edge prior
+    return pipeline.outline(np.where(outside, np.float32(1), probabilities), image, options, stages)
+
+
+def _doubt(
+    pipeline: "Pipeline", options: Options, outline: Outline, views: np.ndarray, tissue: np.ndarray
+) -> Doubt:
+    last_views = views if outline.views is None else outline.views
+    pixels = np.stack([view[tissue] for view in last_views])  # ten times faster than one index for all
+    edge_prior = outline.stages["edge_prior"][tissue] if options.method == "stc" else None
+    return Doubt.of(pixels, pipeline.membrane_share, edge_prior)
 
 
 def _for_model(

@@ -10,7 +10,6 @@ import torch
 from stc.arrays.scale import Scale
 from stc.arrays.trees import Forest
 from stc.classifiers.forest import forest_map
-from stc.classifiers.refiner import refined_views
 from stc.classifiers.unet import UNet
 from stc.errors import InputError
 from stc.linking.linker import Linker
@@ -66,13 +65,6 @@ class Pipeline:
         if self.pixels is None:
             raise InputError("This model takes membrane maps, not images. Use a cnn or forest model.")
         return classify(self.pixels, image)
-
-    def last_views(self, views: np.ndarray, image: np.ndarray | None) -> np.ndarray:
-        """Those of the refiner, if there is one, or else the classifier's own."""
-        if not self.stc.refiner:
-            return views
-        probabilities = torch.as_tensor(views.mean(0), device=self.device)
-        return refined_views(self.stc.refiner, probabilities, image if self.uses_raw else None).cpu().numpy()
 
     def outline(
         self, probabilities: Any, image: np.ndarray | None, options: Options, stages: bool = False

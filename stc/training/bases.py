@@ -12,6 +12,7 @@ from stc.data.dataset import Dataset
 from stc.errors import InputError
 from stc.inference.choice import PROBE, most_confident, spread
 from stc.inference.confidence import LOW, Doubt
+from stc.inference.solving import doubt_of_views
 from stc.io.model_folder import cnn_of, is_shipped, load_pipeline, members, read_info
 from stc.methods.pipeline import Pipeline
 from stc.training.blocks import cut, rescaled
@@ -68,7 +69,5 @@ def _doubt(pipeline: Pipeline, dataset: Dataset) -> Doubt:
             if probe.image is None
             else pipeline.predict(np.asarray(probe.image)).numpy()
         )
-        total += Doubt.of(
-            pipeline.last_views(views, probe.image).reshape(-1, views[0].size), pipeline.membrane_share
-        )
+        total += doubt_of_views(pipeline, views, probe.image, np.zeros(views.shape[1:], bool))
     return total

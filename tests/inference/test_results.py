@@ -29,17 +29,33 @@ def test_ids_run_through_a_stack_and_fit_their_type(counts):
 
 
 def test_the_doubt_of_tiles_adds_up_to_that_of_the_section():
-    views = np.random.default_rng(0).random((2, 500)) ** 8
-    assert (Doubt.of(views[:, :99]) + Doubt.of(views[:, 99:])).confidence == pytest.approx(
-        Doubt.of(views).confidence
-    )
+    views, prior = np.random.default_rng(0).random((2, 500)) ** 8, np.tile([np.nan, 0.1, 0.5, 1], 125)
+    parts = [Doubt.of(views[:, part], 0.1, prior[part]) for part in (np.s_[:99], np.s_[99:])]
+    whole = Doubt.of(views, 0.1, prior)
+    assert (parts[0] + parts[1]).expected_voi == pytest.approx(whole.expected_voi)
+    assert (whole.boundary, whole.weakness) == (250, 62.5)
     assert Doubt.of(np.array([[0, 1.0], [0, 1]])).confidence == 1 and Doubt().confidence == 0
+
+
+def test_weak_boundaries_lower_the_confidence_of_a_net_that_agrees_with_itself():
+    views = np.array([[0.0, 0.95], [0, 0.85]]).repeat(5000, 1)
+    firm, weak = (Doubt.of(views, edge_prior=np.full(10_000, level)).confidence for level in (0.99, 0.7))
+    assert min(firm, Doubt.of(views).confidence) > 0.7 and weak < LOW
+
+
+def test_linking_and_bias_hardly_change_the_confidence():
+    smeared = ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 1, IMAGE.shape), 2)
+    model, stack = stc.load_model("cnn-fly"), np.stack([IMAGE + 250 * smeared] * 2)
+    plain = model.segment(stack, pixel_size=4, axes="zyx").confidence
+    for options in ({"link": True, "section_thickness": 40}, {"bias": -0.3}, {"bias": 0.3}):
+        other = model.segment(stack, pixel_size=4, axes="zyx", **options).confidence
+        assert other == pytest.approx(plain, abs=0.05)
 
 
 def test_confidence_falls_as_a_section_gets_worse_and_a_warning_says_what_to_do(caplog):
     model, noise = stc.load_model("cnn-fly"), np.random.default_rng(0).normal(0, 1, IMAGE.shape)
     smeared = ndimage.gaussian_filter(noise, 2)
-    stack = np.stack([IMAGE, IMAGE + 100 * smeared, IMAGE + 600 * smeared, 0 * IMAGE])
+    stack = np.stack([IMAGE, IMAGE + 250 * smeared, IMAGE + 600 * smeared, 0 * IMAGE])
     confidence = model.segment(stack, pixel_size=4, mask=np.ones(IMAGE.shape)).confidence
     assert 1 >= confidence[0] > confidence[1] >= confidence[2] >= confidence[3] == 0 and confidence[2] < LOW
     assert "pixel_size=" in caplog.text and "init=cnn" in caplog.text

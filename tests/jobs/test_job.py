@@ -155,7 +155,8 @@ def test_another_pixel_size_comes_back_on_its_own_grid(infer, save, drawn, summa
 
 def test_ids_do_not_wrap(infer, save, monkeypatch):
     def each_pixel_alone(self, probabilities, *_, **__):
-        return Outline(probabilities > 0.5, "heuristic", 0.0, 0.0, {}, {})
+        no_edges = np.full(probabilities.shape, np.nan)
+        return Outline(probabilities > 0.5, "heuristic", 0.0, 0.0, {}, {"edge_prior": no_edges})
 
     monkeypatch.setattr(Pipeline, "outline", each_pixel_alone)
     monkeypatch.setattr("stc.jobs.job.sample", lambda count: [])
