@@ -1,8 +1,6 @@
 """Times whole commands: beside another version, with and without linking, and beside the net alone."""
 
 import os
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -16,6 +14,7 @@ import torch
 import stc
 from stc.classifiers.unet import UNet
 from stc.errors import InputError
+from stc.experiments.processes import run_command
 from stc.experiments.tissues import read_stack
 from stc.experiments.volume_peers import Fragments, Mapped
 from stc.inference.doubts import as_map
@@ -25,7 +24,6 @@ from stc.io.model_folder import load_pipeline
 from stc.io.opening import array_stack
 from stc.methods.protocol import Options
 
-INFER = "from stc.cli.infer import main; main()"
 REPEATS = 2  # the quicker run counts
 
 
@@ -99,15 +97,8 @@ def _seconds(run: Callable[[], Any]) -> float:
 
 def _infer(checkout: Path, *options: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        done = subprocess.run(
-            [sys.executable, "-c", INFER, "output=out", "device=cpu", "engine.workers=1", *options],
-            cwd=folder,
-            env=os.environ | {"PYTHONPATH": str(checkout.absolute())},
-            capture_output=True,
-            text=True,
-        )
-    if done.returncode:
-        raise InputError(f"stc-infer of {checkout} failed in the benchmark:\n{done.stderr.strip()}")
+        arguments = "output=out", "device=cpu", "engine.workers=1", *options
+        run_command("infer", arguments, cwd=folder, env=os.environ | {"PYTHONPATH": str(checkout.absolute())})
 
 
 def _forward(images: np.ndarray, workload: Workload) -> Callable[[], Any]:

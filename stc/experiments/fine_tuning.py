@@ -1,7 +1,5 @@
 """Fine-tunes a model on two sections of a tissue that it has never seen, and scores it on another block."""
 
-import subprocess
-import sys
 import tempfile
 import time
 from dataclasses import dataclass
@@ -15,10 +13,9 @@ from stc.api.model import load_model
 from stc.arrays.labels import slices_of
 from stc.data.strokes import simulate_strokes
 from stc.errors import InputError
+from stc.experiments.processes import run_command
 from stc.experiments.tissues import read_stack
 from stc.metrics.scoring import score_section, summarise
-
-TRAIN = "from stc.cli.train import main; main()"
 
 
 @dataclass(frozen=True)
@@ -65,10 +62,7 @@ def measure(root: Path, base: str, trial: Trial = MOUSE) -> list[dict[str, Any]]
 
 
 def _train(options: dict[str, Any]) -> None:
-    arguments = [f"{key}={value}" for key, value in options.items()]
-    done = subprocess.run([sys.executable, "-c", TRAIN, *arguments], capture_output=True, text=True)
-    if done.returncode:
-        raise InputError(f"stc-train failed in the benchmark:\n{done.stderr.strip()}")
+    run_command("train", (f"{key}={value}" for key, value in options.items()))
 
 
 def _written(folder: Path, sections: Any) -> Path:

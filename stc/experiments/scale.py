@@ -2,8 +2,6 @@
 
 import json
 import statistics
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -15,16 +13,14 @@ from scipy import ndimage
 import stc
 from stc.arrays.windows import whole
 from stc.data.synthetic import draw_section, draw_volume
-from stc.errors import InputError
+from stc.experiments.processes import run_command
 from stc.inference.tiles import lay_out
 from stc.metrics.overlap import overlap_scores
 
 # With one worker the job runs in this one process, which tells its peak memory as it ends.
-INFER = """import atexit
+TELL_MEMORY = """import atexit
 from stc.experiments.memory import peak_bytes
-atexit.register(lambda: print(peak_bytes()))
-from stc.cli.infer import main
-main()"""
+atexit.register(lambda: print(peak_bytes()))"""
 NEAR_SEAM = 8  # pixels
 
 
@@ -75,11 +71,9 @@ def _run(pixels: np.ndarray, *options: str) -> tuple[dict[str, Any], int]:
     with tempfile.TemporaryDirectory() as folder:
         file, output = Path(folder, "input.tif"), Path(folder, "output")
         tifffile.imwrite(file, pixels, photometric="minisblack")
-        job = [sys.executable, "-c", INFER, f"input={file}", f"output={output}", "device=cpu", *options]
-        done = subprocess.run(job, capture_output=True, text=True)
-        if done.returncode:
-            raise InputError(f"stc-infer failed in the benchmark:\n{done.stderr.strip()}")
-        return json.loads((output / "summary.json").read_bytes()), int(done.stdout.split()[-1])
+        job = f"input={file}", f"output={output}", "device=cpu", *options
+        printed = run_command("infer", job, TELL_MEMORY)
+        return json.loads((output / "summary.json").read_bytes()), int(printed.split()[-1])
 
 
 def _seams(side: int, halo: int) -> dict[str, float]:
