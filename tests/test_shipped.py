@@ -11,7 +11,7 @@ from stc.metrics import overlap_scores
 
 SIZES = {"isbi2012": 4, "vnc": 4.6, "ac3": 6, "fib": 10}
 PINNED = [
-    ("cnn", "isbi2012", ["21", "26"], "fly", 0.112),
+    ("cnn", "isbi2012", ["21", "26"], "fly", 0.138),
     ("cnn", "vnc", ["01"], "fly", 0.062),
     ("cnn", "ac3", ["025"], "mouse", 0.331),
     ("cnn", "fib", ["220", "240"], "fib", 0.834),

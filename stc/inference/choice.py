@@ -11,7 +11,7 @@ from stc.errors import InputError
 from stc.inference.confidence import HALVING, Doubt
 from stc.inference.plan import Plan, Section, Tiling, plan_section, replanned
 from stc.inference.solving import doubt_of_tile
-from stc.io.model_folder import cnn_of, load_pipeline, tissue_of
+from stc.io.model_folder import cnn_of, load_pipeline
 
 if TYPE_CHECKING:
     from stc.methods.pipeline import Pipeline
@@ -19,9 +19,6 @@ if TYPE_CHECKING:
 PROBES = 3  # tiles: the middle one of so many sections, or several of each if there are fewer
 PROBE = Tiling(tile=512, halo=16)
 AT_HOME = 0.25  # bits of expected VoI; under it, no further model is tried
-# Factors on the expected VoI. The fly and fib nets draw a strange tissue with more conviction than it merits,
-# while the mouse net doubts its own myelin.
-HANDICAPS = {"fly": 1.0, "mouse": 0.7, "fib": 1.25}
 FAR_BEHIND = 2.0  # times the expected VoI
 
 
@@ -36,7 +33,7 @@ def spread(count: int) -> list[int]:
 def most_confident(names: Sequence[str], doubt: Callable[[str], Doubt]) -> str:
     best, least = names[0], math.inf
     for name in names if len(names) > 1 else ():
-        if (voi := doubt(name).expected_voi * HANDICAPS[tissue_of(name)]) < least:
+        if (voi := doubt(name).expected_voi) < least:
             best, least = name, voi
         if least < AT_HOME:
             break

@@ -77,8 +77,7 @@ def test_the_surest_model_is_chosen_and_a_sure_one_ends_the_search():
 
     assert chosen(lost, lost, unsure) == "cnn-fib"
     assert chosen(lost, sure) == "cnn-mouse"
-    assert chosen(unsure, unsure, unsure) == "cnn-mouse"
-    assert chosen(unsure, lost, Doubt(1, 1, 0.24)) == "cnn-fly"
+    assert chosen(unsure, lost, lost) == "cnn-fly"
 
 
 @pytest.mark.parametrize("count", [1, 2, 3])
