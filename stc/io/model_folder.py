@@ -32,13 +32,9 @@ def members(model: str | Path) -> list[str]:
     return [f"./{path}" if isinstance(model, Path) and is_shipped(path) else path]
 
 
-def tissue_of(member: str) -> str:
-    return member.rpartition("-")[2]
-
-
 def cnn_of(member: str) -> str:
     """The shipped CNN for the tissue of another shipped model."""
-    return f"cnn-{tissue_of(member)}"
+    return "cnn-" + member.rpartition("-")[2]
 
 
 def is_shipped(model: str | Path) -> bool:
