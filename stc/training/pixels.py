@@ -1,5 +1,6 @@
 """The first stage: a pixel classifier, and its maps of the densely labelled sections."""
 
+import copy
 import logging
 import math
 from dataclasses import replace
@@ -24,6 +25,8 @@ log = logging.getLogger(__name__)
 FEW = 4  # dense sections; fine-tuning cannot spare a whole one of so few
 LEAST_STRIP = 8  # px
 PAINTED = 3  # sections on which strokes are simulated
+FAIR_ODDS = 0.5  # of membrane to interior, in strokes that teach a map as bold as dense labels do
+MOST_TEMPERING = 2.0  # a net learns few strokes by heart, whatever their odds; and a timid map merges neurons
 
 
 def samples_of(sections: list[LabelledSection]) -> list[Sample]:
@@ -82,7 +85,19 @@ def fit_cnn(
     schedule = replace(recipe.cnn, finish=0) if dataset.validation else recipe.cnn
     data, loggers = _images(seen, held_out, schedule, recipe.seed), recipe.log.lightning_loggers()
     net, held_out_net = fit_net(name, data, recipe.checkpoints, recipe.trainer, loggers, start)
+    if all(section.truth is None for section in dataset.train):
+        net = tempered(net, [np.asarray(section.strokes) for section in dataset.train])
     return net, held_out_net, held_out
+
+
+def tempered(net: UNet, strokes: list[np.ndarray]) -> UNet:
+    """Strokes that favour membranes teach a bold map, and no edge classifier can be refitted to it."""
+    membrane, interior = np.sum([targets(each, None).sum((1, 2)) for each in strokes], axis=0)
+    excess = np.clip(membrane / max(interior, 1) / FAIR_ODDS, 1, MOST_TEMPERING)
+    net = copy.deepcopy(net)
+    assert net.head.bias is not None
+    net.head.bias.data -= math.log(excess)
+    return net
 
 
 def _images(

@@ -13,6 +13,7 @@ import tifffile
 from scipy import ndimage
 
 import stc
+from stc.classifiers.unet import UNet
 from stc.cli import infer
 from stc.data.strokes import simulate_strokes
 from stc.data.synthetic import draw_section
@@ -23,6 +24,7 @@ from stc.metrics import overlap_scores
 from stc.training import nets, run
 from stc.training.checkpoints import SafeCheckpoints
 from stc.training.nets import MembraneModule
+from stc.training.pixels import tempered
 
 DATA = "data=synthetic data.train=3 data.test=1 data.size=96"
 FOLDER = "data=folder data.images=em.tif data.labels=labels.tif"
@@ -145,6 +147,14 @@ def test_strokes_are_enough(train, classifier, lender):
     assert read_info("m")["weights"] == read_info(lender)["weights"]
     image, truth = draw_section(7, (160, 160))
     assert overlap_scores(truth, stc.load_model("m").segment(image).labels)["rand_error"] < 0.25
+
+
+@pytest.mark.parametrize(("membrane", "factor"), [(10, 1), (30, 1), (45, 1.5), (60, 2), (600, 2)])
+def test_strokes_that_favour_membranes_lower_the_maps_odds(membrane, factor):
+    net, image = UNet(1, [4]).eval(), np.random.default_rng(0).normal(size=(1, 8, 8))
+    strokes = [np.full((1, membrane), 1), np.full((1, 60), 2), np.zeros((9, 9), int)]
+    before, after = (each.views(image).logit().numpy() for each in (net, tempered(net, strokes)))
+    assert np.exp(before - after) == pytest.approx(factor, abs=1e-3)
 
 
 def test_fine_tuning_starts_from_the_shipped_cnn_at_its_pixel_size(train):
