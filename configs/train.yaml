@@ -16,7 +16,7 @@ cnn:
   steps: null # null: 4000, or 500 with init
   widths: [32, 64, 96, 128] # channels at each level of the U-Net
   crop: 160 # px; a step takes six crops
-  rate: null # of learning; null: 0.004; with init 0.001, or 0.003 on a tissue that is strange to it
+  rate: null # of learning; null: 0.004; with init 0.001, or up to 0.007 on a tissue that is strange to it
   stress: 0.0 # for all nets, an extra loss weight on the middle of membranes and on small profiles
   augment: true # false: only flips and quarter turns
 

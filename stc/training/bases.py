@@ -18,7 +18,9 @@ from stc.methods.pipeline import Pipeline
 from stc.training.blocks import cut, rescaled
 from stc.training.recipe import Recipe
 
-BOLD_RATE = 3e-3  # a net that is lost in a tissue has little to forget, and much to learn in few steps
+# A net that is lost in a tissue has little to forget, and much to learn in few steps. Strokes get less, as
+# no held-out pixels would show that the net was only unsure, and has forgotten much.
+BOLD_RATE, BOLD_RATE_FOR_STROKES = 7e-3, 3e-3
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +47,7 @@ def with_base(recipe: Recipe, dataset: Dataset) -> Recipe:
     tunes_cnn = recipe.init and recipe.classifier == "cnn" and dataset.train[0].image is not None
     if tunes_cnn and not recipe.rate_is_given and doubt(member).confidence < LOW:
         log.info("It is not confident on this tissue, so it learns at a higher rate.")
-        schedule = replace(schedule, rate=BOLD_RATE)
+        schedule = replace(schedule, rate=BOLD_RATE if dense else BOLD_RATE_FOR_STROKES)
     return replace(recipe, cnn=schedule, base=base, base_name=title)
 
 

@@ -263,10 +263,16 @@ def test_a_training_adapts_the_shipped_parts_unless_it_is_from_scratch(train):
 
 
 @pytest.mark.parametrize(
-    ("strange", "option", "rate"), [(False, "", 0.001), (True, "", 0.003), (True, "cnn.rate=0.002", 0.002)]
+    ("strange", "strokes", "option", "rate"),
+    [
+        (False, True, "", 0.001),
+        (True, True, "", 0.003),
+        (True, False, "", 0.007),
+        (True, True, "cnn.rate=0.002", 0.002),
+    ],
 )
-def test_a_base_learns_faster_only_on_strange_tissue(train, monkeypatch, strange, option, rate):
-    images, _ = write_sections(1, strokes=True)
+def test_a_base_learns_faster_only_on_strange_tissue(train, monkeypatch, strange, strokes, option, rate):
+    images, _ = write_sections(1, strokes=strokes)
     grain = ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 500, images[0].shape), 2)
     tifffile.imwrite("em.tif", (images[0] + strange * grain).astype(np.float32))
     rates, muon = [], nets.Muon
