@@ -98,7 +98,11 @@ def _seconds(run: Callable[[], Any]) -> float:
 def _infer(checkout: Path, *options: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         arguments = "output=out", "device=cpu", "engine.workers=1", *options
-        run_command("infer", arguments, cwd=folder, env=os.environ | {"PYTHONPATH": str(checkout.absolute())})
+        environment = os.environ | {"PYTHONPATH": str(checkout.absolute())}
+        try:
+            run_command("infer", arguments, cwd=folder, env=environment)
+        except InputError as error:  # two versions are run, and either may be the broken one
+            raise InputError(f"{checkout}: {error}") from None
 
 
 def _forward(images: np.ndarray, workload: Workload) -> Callable[[], Any]:

@@ -12,8 +12,8 @@ HALVING = 0.4  # bits of expected VoI that halve the confidence
 # Of log VoI, regressed on clean and degraded validation sections under the shipped models.
 MAP_FACTOR, DISAGREEMENT_POWER, EXCESS_POWER = 24.0, 2.25, 2.0
 BOUNDARY_FACTOR, LEAST_WEAKNESS, WEAKNESS_POWER = 13.0, 0.005, 1.3
-# The edge classifier has learnt on held-out maps how far to trust its net, so it suits any net. The map's
-# signs differ by a factor of two from one training to the next, but they do not need `method=stc`.
+# The edge classifier has learnt on held-out maps how far to trust its net, so its sign varies less between
+# models. The map's differ by a factor of two from one to the next, but they do not need `method=stc`.
 BOUNDARY_SAY = 0.75
 SHORT_BOUNDARY = 200  # px; so little boundary has half of that say
 DISAGREEMENT_PER_GREYNESS = 0.33  # stands in where a map has only one view
