@@ -7,7 +7,7 @@ import pytest
 import stc
 from stc.arrays.labels import slices_of
 from stc.inference.confidence import LOW
-from stc.metrics import overlap_scores
+from stc.metrics import overlap_scores, volume_scores
 
 SIZES = {"isbi2012": 4, "vnc": 4.6, "ac3": 6, "fib": 10}
 PINNED = [
@@ -36,6 +36,14 @@ def test_scores_are_as_they_were_measured(shared, model, stack, names, tissue, v
     assert (result.model, result.status) == (f"{model}-{tissue}", "optimal")
     assert found == pytest.approx(voi, abs=0.02)
     assert result.confidence.min() > LOW or tissue != "fly"
+
+
+def test_real_sections_are_linked(shared):
+    names = [f"{number:03}" for number in range(91, 97)]
+    images, ids = (read(shared / "ac4" / part, names) for part in ("images", "labels"))
+    options = {"pixel_size": 6, "axes": "zyx", "link": True, "section_thickness": 30}
+    result = stc.load_model("cnn-mouse").segment(images, **options)
+    assert volume_scores(ids, result.labels)["voi_3d"] == pytest.approx(0.384, abs=0.05)
 
 
 @pytest.mark.parametrize("fault", [{"invert": True}, {"pixel_size": 12}, {"pixel_size": 4 / 3}])
