@@ -63,14 +63,14 @@ def breaches():
 @pytest.fixture
 def impatient(monkeypatch):
     """A model that has trained for a few steps has wild weights, on which the solver would use its minute."""
-    from stc.methods.pipeline import Pipeline
+    from stc.models.parts import ModelParts
 
-    outline = Pipeline.outline
+    outline = ModelParts.outline
 
     def brief(self, probabilities, image, options, stages=False):
         return outline(self, probabilities, image, replace(options, time_limit=0.5), stages)
 
-    monkeypatch.setattr(Pipeline, "outline", brief)
+    monkeypatch.setattr(ModelParts, "outline", brief)
 
 
 @pytest.fixture

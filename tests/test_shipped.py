@@ -6,8 +6,8 @@ import pytest
 
 import stc
 from stc.arrays.labels import slices_of
-from stc.inference.confidence import LOW
 from stc.metrics import overlap_scores, volume_scores
+from stc.pipeline.confidence import LOW
 
 SIZES = {"isbi2012": 4, "vnc": 4.6, "ac3": 6, "fib": 10}
 PINNED = [

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from stc.arrays.windows import Window, whole
 from stc.errors import InputError
-from stc.inference import doubts
-from stc.inference.memory import Segmented
-from stc.inference.plan import Section
-from stc.io.corrections import CorrectionsFile, Sign
+from stc.fragments.links import Evidence
 from stc.io.opening import array_stack
-from stc.linking.evidence import Evidence
-from stc.methods.pipeline import Pipeline
+from stc.models.parts import ModelParts
+from stc.pipeline import doubts
+from stc.pipeline.memory import Segmented
+from stc.pipeline.plan import Section
 from stc.proofreading.canvas import Segmentation
 from stc.proofreading.corrections import MERGE, SPLIT, Correction, Point
+from stc.proofreading.file import CorrectionsFile, Sign
 from stc.proofreading.proofreader import Proofreader
+from stc.volume.boxes import Window, whole
 
 
 class Editor:
@@ -96,7 +96,7 @@ class Editor:
 
 
 def open_editor(
-    pipeline: Pipeline, sections: list[Section], found: Segmented, file: CorrectionsFile | None
+    parts: ModelParts, sections: list[Section], found: Segmented, file: CorrectionsFile | None
 ) -> Editor:
     @functools.cache
     def its_map(z: int) -> Section:
@@ -107,7 +107,7 @@ def open_editor(
         return given.read(z, window) if given.kind == "map" else found.probabilities[z][window]
 
     def evidence(z: int) -> Evidence:
-        return found.evidence[z] if found.evidence else doubts.evidence_within(pipeline, its_map(z))
+        return found.evidence[z] if found.evidence else doubts.evidence_within(parts, its_map(z))
 
     def sign(z: int) -> Sign:
         return doubts.sign(sections[z])

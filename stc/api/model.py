@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 
 from stc.api.editor import Editor, open_editor
-from stc.classifiers.devices import choose_device
 from stc.errors import InputError
-from stc.inference.choice import choose, spread
-from stc.inference.confidence import advice
-from stc.inference.memory import Segmented, segment_apart, segment_linked
-from stc.inference.plan import NO_RAW, Section, Tiling, announce
-from stc.inference.results import LOW_CONFIDENCE, Outcome
-from stc.inference.volumes import LINK_LIMIT
-from stc.io.corrections import CorrectionsFile
-from stc.io.model_folder import load_pipeline, members
 from stc.io.opening import array_stack
 from stc.io.stack import Stack
 from stc.io.units import check_thickness, spacing
-from stc.methods.pipeline import Pipeline
 from stc.methods.protocol import Options
+from stc.models.folder import load_parts, members
+from stc.models.parts import ModelParts
+from stc.nets.devices import choose_device
+from stc.pipeline.choice import choose, spread
+from stc.pipeline.confidence import advice
+from stc.pipeline.memory import Segmented, segment_apart, segment_linked
+from stc.pipeline.plan import NO_RAW, Section, Tiling, announce
+from stc.pipeline.results import LOW_CONFIDENCE, Outcome
+from stc.pipeline.volumes import LINK_LIMIT
+from stc.proofreading.file import CorrectionsFile
 
 SOLVER_GAPS = {"fast": Options.gap, "exact": 0.0}
 
@@ -51,8 +51,8 @@ class Result:
 class Model:
     """A trained model, from `load_model`."""
 
-    def __init__(self, pipelines: dict[str, Pipeline]) -> None:
-        self._pipelines, self._pipeline = pipelines, next(iter(pipelines.values()))
+    def __init__(self, members: dict[str, ModelParts]) -> None:
+        self._pipelines, self._pipeline = members, next(iter(members.values()))
 
     @property
     def classifier(self) -> str:
@@ -239,8 +239,5 @@ def load_model(model: str | os.PathLike[str] = "cnn", device: str = "auto") -> M
     """
     log.log(logging.WARNING if (choice := choose_device(device)).obstacle else logging.INFO, "%s", choice)
     return Model(
-        {
-            name: load_pipeline(name, device)
-            for name in members(model if isinstance(model, str) else Path(model))
-        }
+        {name: load_parts(name, device) for name in members(model if isinstance(model, str) else Path(model))}
     )

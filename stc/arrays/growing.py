@@ -5,7 +5,7 @@ import numpy as np
 from stc.arrays.compiled import compiled
 
 
-def grow(labels: np.ndarray, heights: np.ndarray, reach: int, apart: bool = True) -> np.ndarray:
+def seeded_watershed(labels: np.ndarray, heights: np.ndarray, reach: int, apart: bool = True) -> np.ndarray:
     """Floods the unlabelled pixels in the order of `heights` (0 to 1), so that labels meet on ridges.
 
     Labels go at most `reach` steps. With `apart` they never touch.

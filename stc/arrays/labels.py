@@ -13,7 +13,7 @@ def neurons_of(membranes: np.ndarray) -> np.ndarray:
 
 def touching(ids: np.ndarray) -> np.ndarray:
     """The pixels of neurons that lie right beside another neuron."""
-    cracks, found = cracks_between(ids), np.zeros(ids.shape, bool)
+    cracks, found = faces_between(ids), np.zeros(ids.shape, bool)
     found.flat[cracks[:, (ids.flat[cracks] > 0).all(axis=0)]] = True
     return found
 
@@ -52,7 +52,7 @@ def main_neurons(pieces: np.ndarray, truth: np.ndarray) -> np.ndarray:
     return sparse.csr_array((votes, (pieces.ravel(), columns))).argmax(1) + UNLABELLED
 
 
-def cracks_between(ids: np.ndarray) -> np.ndarray:
+def faces_between(ids: np.ndarray) -> np.ndarray:
     """(2, cracks): the flat indices of all 4-neighbours whose ids differ."""
     differs = np.zeros(ids.shape, bool)
     np.not_equal(ids[:, 1:], ids[:, :-1], out=differs[:, :-1])

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from skimage import measure
 
-from stc.arrays.windows import Window, even_blocks
 from stc.errors import InputError
+from stc.volume.boxes import Window, even_blocks
 
 SIDE = 512  # px
 

@@ -15,7 +15,7 @@ def root(parent: np.ndarray, item: int) -> int:
 
 
 @compiled
-def basins(heights: np.ndarray) -> np.ndarray:
+def watershed(heights: np.ndarray) -> np.ndarray:
     """Labels from 1 the 4-connected basins that drain to each minimum. Level ground is one basin."""
     height, width = heights.shape
     parent = np.arange(heights.size, dtype=np.int32)

@@ -12,23 +12,23 @@ from omegaconf import DictConfig, OmegaConf
 
 from stc.arrays.scale import Scale
 from stc.cli.configs import build
-from stc.cli.infer_inputs import for_workers, open_inputs
 from stc.cli.launch import launch
 from stc.cli.tracking import open_tracker
+from stc.data import annotations
 from stc.errors import InputError
-from stc.inference.confidence import advice
-from stc.inference.plan import NO_RAW, Tiling
-from stc.io import annotations
-from stc.io.corrections import CorrectionsFile
-from stc.io.model_folder import fingerprint, is_shipped, members, read_info
 from stc.io.units import spacing
 from stc.jobs import correcting
 from stc.jobs.folder import REPORT, OutputFolder
-from stc.jobs.inputs import Input, in_series
 from stc.jobs.job import Job, run
+from stc.jobs.opening import for_workers, open_inputs
 from stc.jobs.summary import report_pages
 from stc.jobs.tasks import Setup
 from stc.methods.protocol import Options
+from stc.models.folder import fingerprint, is_shipped, members, read_info
+from stc.pipeline.confidence import advice
+from stc.pipeline.plan import NO_RAW, Tiling
+from stc.project.inputs import Input, in_series
+from stc.proofreading.file import CorrectionsFile
 
 SOME_FAILED = 1
 

@@ -9,14 +9,14 @@ from collections.abc import Generator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from stc.cli import children
-from stc.cli.children import Progress
+from stc.api import children
+from stc.api.children import Progress
 from stc.cli.front import INTERRUPTED
 from stc.cli.messages import reported, set_up_logging
 from stc.errors import InputError
 
 if TYPE_CHECKING:
-    from stc.cli.session import Session
+    from stc.api.session import Session
 
 LESSONS = "lessons"  # the folder, in that of the new result
 MOVABLE = ("input", "raw", "mask", "model")
@@ -62,8 +62,8 @@ def result_parser(name: str, description: str | None) -> argparse.ArgumentParser
 
 
 def open_session(given: argparse.Namespace) -> "Session":
-    from stc.cli.finished import Finished
-    from stc.cli.session import Session
+    from stc.api.finished import Finished
+    from stc.api.session import Session
 
     moved = {key: getattr(given, key) for key in MOVABLE}
     return Session(Finished.open(given.result, given.file, **moved))
@@ -73,10 +73,10 @@ def learn(
     session: "Session", cancel: threading.Event, more: Sequence[str] = ()
 ) -> Generator[Progress, None, Path]:
     """Returns the new result's folder, which gets a copy of the corrections."""
-    from stc.cli.finished import OWN_MODEL
-    from stc.cli.lessons import write_lessons
-    from stc.cli.session import FILE
-    from stc.io.model_folder import read_info
+    from stc.api.finished import OWN_MODEL
+    from stc.api.session import FILE
+    from stc.api.training_data import write_lessons
+    from stc.models.folder import read_info
 
     finished, config = session.finished, session.finished.config
     if strays := [option for option in more if "=" not in option]:

@@ -9,9 +9,9 @@ import torch
 from lightning.pytorch.accelerators import AcceleratorRegistry
 from omegaconf import DictConfig, OmegaConf
 
-from stc.classifiers.devices import Choice, choose_device, offered
 from stc.errors import InputError
 from stc.io.units import check_pixel_size
+from stc.nets.devices import Choice, choose_device, offered
 from stc.training.crops import Schedule
 from stc.training.recipe import Log, Recipe
 

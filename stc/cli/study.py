@@ -8,14 +8,13 @@ from typing import Any
 from omegaconf import DictConfig
 
 from stc.arrays.samples import Sample
-from stc.cli import models
 from stc.cli.configs import build
 from stc.data.dataset import Dataset
 from stc.errors import InputError
-from stc.experiments import ablations
-from stc.io.model_folder import DESCRIPTION, load_pipeline, locate
-from stc.methods.pipeline import Pipeline
-from stc.training import comparison
+from stc.models.folder import DESCRIPTION, load_parts, locate
+from stc.models.parts import ModelParts
+from stc.training import ablations, comparison
+from stc.training import saving as models
 from stc.training.bases import with_base
 from stc.training.preparation import prepare
 from stc.training.recipe import Log, Recipe
@@ -32,7 +31,7 @@ class Arm:
     maps: str
     dataset: Dataset
     recipe: Recipe  # its classifier is "maps" where a folder of maps is given
-    reused: Pipeline | None
+    reused: ModelParts | None
 
 
 def plan(config: DictConfig, images: Dataset, recipe: Recipe) -> list[Arm]:
@@ -43,7 +42,7 @@ def plan(config: DictConfig, images: Dataset, recipe: Recipe) -> list[Arm]:
     for maps in MAPS:
         given, dataset, classifier, reused = config.study[maps], images, maps, None
         if given and (locate(given) / DESCRIPTION).exists():
-            reused = load_pipeline(given)
+            reused = load_parts(given)
             if reused.classifier != maps:
                 raise InputError(
                     f"study.{maps} names a {reused.classifier} model. Give a {maps} model, or its maps."
@@ -64,13 +63,13 @@ def run(arms: list[Arm], tracker: Log, folder: Path, settings: dict[str, Any]) -
     runs = []
     for arm in arms:
         recipe = replace(arm.recipe, log=tracker)
-        pipeline, fits = _model(arm, recipe, folder, settings)
-        tests = comparison.test_samples(pipeline, arm.dataset)
-        comparison.show_section(arm.maps, pipeline, tests[0], folder, tracker)
-        runs += comparison.method_runs(arm.maps, pipeline, tests)
-        runs += ablations.of_methods(arm.maps, pipeline, fits, tests, recipe)
+        parts, fits = _model(arm, recipe, folder, settings)
+        tests = comparison.test_samples(parts, arm.dataset)
+        comparison.show_section(arm.maps, parts, tests[0], folder, tracker)
+        runs += comparison.method_runs(arm.maps, parts, tests)
+        runs += ablations.of_methods(arm.maps, parts, fits, tests, recipe)
         if recipe.classifier == "cnn" and not (arm.reused or recipe.init):
-            runs += ablations.of_cnn_training(pipeline, arm.dataset, recipe)
+            runs += ablations.of_cnn_training(parts, arm.dataset, recipe)
     rows = comparison.compare(runs, folder, tracker)
     for arm in arms:
         if not arm.reused:
@@ -80,8 +79,10 @@ def run(arms: list[Arm], tracker: Log, folder: Path, settings: dict[str, Any]) -
     print(f"Table and figures: {folder}")
 
 
-def _model(arm: Arm, recipe: Recipe, folder: Path, settings: dict[str, Any]) -> tuple[Pipeline, list[Sample]]:
-    """The pipeline, and the samples on which its ablations are fitted."""
+def _model(
+    arm: Arm, recipe: Recipe, folder: Path, settings: dict[str, Any]
+) -> tuple[ModelParts, list[Sample]]:
+    """The model, and the samples on which its ablations are fitted."""
     if arm.reused:
         log.warning("The ablations of the reused %s are fitted on sections that it may have seen.", arm.maps)
         dense = [section for section in arm.dataset.train if section.truth is not None][-recipe.sections :]

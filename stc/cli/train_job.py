@@ -11,13 +11,14 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from stc.arrays.allocation import keep_freed_memory
-from stc.cli import models, recipes, study
+from stc.cli import recipes, study
 from stc.cli.configs import build
 from stc.cli.launch import is_extra_rank, launch
 from stc.cli.tracking import Tracker, open_tracker
 from stc.data.dataset import Dataset
-from stc.methods.pipeline import Pipeline
+from stc.models.parts import ModelParts
 from stc.training import comparison
+from stc.training import saving as models
 from stc.training.bases import with_base
 from stc.training.linking import with_linker
 from stc.training.preparation import prepare
@@ -66,9 +67,9 @@ def run_training(config: DictConfig) -> None:
                 tracker.artifact(folder)
                 print(f"Model: {folder}")
         elif trained := train(dataset, recipe):
-            pipeline = with_linker(trained[0], dataset, recipe)
-            models.save(folder, pipeline, dataset, settings)
-            _score(pipeline, replace(dataset, test=dataset.test[: config.test_sections]), folder, tracker)
+            parts = with_linker(trained[0], dataset, recipe)
+            models.save(folder, parts, dataset, settings)
+            _score(parts, replace(dataset, test=dataset.test[: config.test_sections]), folder, tracker)
             tracker.artifact(folder)
             print(f"Model: {folder}")
     if dataset.notice and not is_extra_rank():
@@ -96,13 +97,13 @@ def _folder(config: DictConfig, settings: dict[str, Any]) -> Path:
     return Path(config.output) if number is None else Path(config.output, str(number))
 
 
-def _score(pipeline: Pipeline, dataset: Dataset, folder: Path, tracker: Tracker) -> None:
-    tests = comparison.test_samples(pipeline, dataset)
+def _score(parts: ModelParts, dataset: Dataset, folder: Path, tracker: Tracker) -> None:
+    tests = comparison.test_samples(parts, dataset)
     if not tests:
         log.info("There is no test section, so the model has no scores.")
         return
-    comparison.show_section(pipeline.classifier, pipeline, tests[0], folder / "results", tracker)
-    runs = comparison.method_runs(pipeline.classifier, pipeline, tests)
+    comparison.show_section(parts.classifier, parts, tests[0], folder / "results", tracker)
+    runs = comparison.method_runs(parts.classifier, parts, tests)
     rows = comparison.compare(runs, folder / "results", tracker)
     models.save_scores(folder, dataset, rows)
     tracker.summary({f"test/{row['method']}/{key}": row[key] for row in rows for key in HEADLINE})

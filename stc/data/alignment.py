@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from stc.arrays.windows import Window
+from stc.volume.boxes import Window
 
 SIDE = 384  # px of each section that are compared
 SQUARE = 24  # px; squares of this size are nearly independent

@@ -12,11 +12,11 @@ import numpy as np
 from stc.arrays.spill import spilled
 from stc.data import reading
 from stc.data.alignment import find_misfit
+from stc.data.annotations import Labelled, as_strokes, interpret
 from stc.data.dataset import Dataset, LabelledSection
 from stc.data.pairing import Page, names, pages, pair
 from stc.data.volumes import LabelledVolume, LinkedSection, ids_hold, neuron_ids
 from stc.errors import InputError
-from stc.io.annotations import Labelled, as_strokes, interpret
 from stc.io.stack import Stack
 from stc.io.units import check_thickness, spacing
 

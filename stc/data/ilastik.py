@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from stc.data import reading
 from stc.data.dataset import Dataset, LabelledSection
+from stc.data.ilastik_project import read_project
 from stc.data.pairing import pages, pair
 from stc.errors import InputError
-from stc.io.ilastik import read_project
 from stc.io.units import check_pixel_size
 
 

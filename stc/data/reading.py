@@ -17,7 +17,7 @@ from stc.data.pairing import Page, pages, pair
 from stc.errors import InputError
 from stc.io.opening import open_stacks
 from stc.io.stack import Stack
-from stc.preprocess.levels import OVERRULE, measure_levels, padding, standardise
+from stc.preprocess.normalisation import OVERRULE, measure_normalisation, padding, standardise
 
 SAME_SIZE = 1.1  # pixel sizes within this factor count as one
 
@@ -58,7 +58,7 @@ def paired_maps(images: list[Stack], maps: str | None) -> list[Page | None]:
 
 def read(page: Page) -> tuple[np.ndarray, np.ndarray]:
     """A standardised image or a map, and where it is padding: everywhere, in a blank section."""
-    levels = measure_levels(page.stack, page.z)
+    levels = measure_normalisation(page.stack, page.z)
     for warning in levels.warnings:
         log.warning("%s: %s", page.name, _in_training_terms(warning.removesuffix(f"; {OVERRULE}")))
     pixels = page.read()

@@ -5,7 +5,7 @@ from scipy import ndimage
 from skimage.segmentation import find_boundaries
 from skimage.transform import resize
 
-from stc.arrays.windows import Window
+from stc.volume.boxes import Window
 
 PIXEL_SIZE = 4.0
 # Profiles are placed from large to small: (least and greatest radius in px, tries per 512 x 512 px).

@@ -3,7 +3,7 @@
 import numpy as np
 
 from stc.errors import InputError
-from stc.preprocess.polarity import CLEAR, net_score
+from stc.io.polarity import CLEAR, net_score
 
 
 def distinct(samples: list[np.ndarray]) -> list[int]:

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from stc.arrays.windows import blocks, whole
 from stc.errors import InputError
 from stc.io import channels, paths, units, values
 from stc.io.axes import MAX_CHANNELS, guess_axes, typed_axes
 from stc.io.formats import open_source
 from stc.io.source import Index, Source, reading
 from stc.io.stack import Stack
+from stc.volume.boxes import blocks, whole
 
 MAX_PIXELS = 2**30  # in one section: 32,768 pixels square
 MAX_SECTIONS = 10**6

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from stc.arrays.windows import Window
 from stc.errors import InputError
 from stc.io.channels import brightness, colour_ids
 from stc.io.rulers import Ruler
 from stc.io.source import Source, reading
 from stc.io.values import to_grey, to_mask, to_probabilities
+from stc.volume.boxes import Window
 
 HASHED_BYTES = 2**26
 

@@ -13,8 +13,8 @@ from typing import IO, Any
 import numpy as np
 import tifffile
 
-from stc.arrays.windows import blocks, whole
 from stc.io.rulers import Ruler
+from stc.volume.boxes import blocks, whole
 
 CHUNK = 1024  # side of a Zarr chunk and of a TIFF tile
 TOP_SIDE = 128  # px; a pyramid ends with the level that is this small

@@ -5,18 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from stc.arrays.windows import Window
 from stc.errors import InputError
-from stc.inference import doubts
-from stc.inference.ids import id_ranges, with_ids
-from stc.inference.volumes import Slices
-from stc.io.corrections import CorrectionsFile
-from stc.jobs.inputs import Series
 from stc.jobs.store import SLICES, Store
 from stc.jobs.tasks import Item
+from stc.pipeline import doubts
+from stc.pipeline.ids import id_ranges, with_ids
+from stc.pipeline.volumes import Slices
+from stc.project.inputs import Series
 from stc.proofreading.canvas import Canvas, Segmentation
 from stc.proofreading.corrections import MERGE, SPLIT, Correction, of_kind
+from stc.proofreading.file import CorrectionsFile
 from stc.proofreading.proofreader import check_reach, replay
+from stc.volume.boxes import Window
 
 
 def checked(file: CorrectionsFile, series: list[Series], link: bool, is_whole: bool) -> list[Correction]:

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from stc.inference.plan import Section
 from stc.jobs import tasks
 from stc.jobs.engines import FEEDERS, Workers
 from stc.jobs.tasks import Item, Setup
+from stc.pipeline.plan import Section
 
 log = logging.getLogger(__name__)
 

@@ -19,10 +19,8 @@ from typing import Any
 from tqdm import tqdm
 
 from stc.errors import InputError
-from stc.inference.choice import spread
-from stc.inference.ids import Ids, id_ranges, id_type
-from stc.inference.plan import announce
-from stc.inference.results import LOW_CONFIDENCE
+from stc.fragments.links import MOST_BACK
+from stc.graph.blockwise import lay_out
 from stc.io import writers
 from stc.io.stack import Stack
 from stc.io.units import USUAL_THICKNESS
@@ -30,12 +28,14 @@ from stc.jobs import correcting, linking, outputs, tasks
 from stc.jobs.crew import Crew
 from stc.jobs.engines import Workers
 from stc.jobs.folder import OutputFolder, digest, remove
-from stc.jobs.inputs import Input
 from stc.jobs.store import EDITS, NEURONS, RESULT, Store
 from stc.jobs.tasks import Item, Part, Setup
 from stc.jobs.writing import Layer
-from stc.linking.blocks import lay_out
-from stc.linking.evidence import MOST_BACK
+from stc.pipeline.choice import spread
+from stc.pipeline.ids import Ids, id_ranges, id_type
+from stc.pipeline.plan import announce
+from stc.pipeline.results import LOW_CONFIDENCE
+from stc.project.inputs import Input
 from stc.proofreading.corrections import Correction
 
 COUNTS = "counts.json"  # neurons per section, null where one failed: what the file's outputs were made from

@@ -17,7 +17,7 @@ from filelock import FileLock, Timeout
 
 from stc.errors import InputError
 from stc.io.writers import write_json
-from stc.jobs.inputs import Input
+from stc.project.inputs import Input
 
 KINDS = ("labels", "membranes", "probabilities", "image")
 SUMMARY, SEGMENTS, REPORT = "summary.json", "segments.csv", "report.html"

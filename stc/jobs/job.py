@@ -15,18 +15,18 @@ from pathlib import Path
 from typing import Any
 
 import stc
-from stc.arrays.windows import whole
 from stc.errors import InputError
-from stc.inference.tiles import lay_out
+from stc.export.report.html import sample
 from stc.jobs import summary
 from stc.jobs.engines import Workers
 from stc.jobs.flow import Flow, is_done
 from stc.jobs.folder import SUMMARY, OutputFolder, digest, overviews
-from stc.jobs.inputs import Input, Series, signatures
 from stc.jobs.store import Store
 from stc.jobs.tasks import Item, Part, Setup
+from stc.pipeline.tiles import lay_out
+from stc.project.inputs import Input, Series, signatures
 from stc.proofreading.corrections import Correction
-from stc.report.html import sample
+from stc.volume.boxes import whole
 
 Engine = Callable[[int], AbstractContextManager[Workers]]  # takes how many workers the job can keep busy
 WORTH_A_WORKER = 256**2  # model pixels

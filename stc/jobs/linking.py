@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from stc.arrays.windows import Window, shape_of, whole
 from stc.data.volumes import neuron_ids
-from stc.inference.ids import linked_ids, with_ids
-from stc.inference.results import Outcome, conclude
-from stc.inference.volumes import Slices, evidence_of, linker_for
+from stc.fragments.downsampled import Sheet
+from stc.fragments.links import Evidence
+from stc.graph.blockwise import Block, Solved, Volume, join_blocks, solve_block
 from stc.io.writers import atomic, write_json
 from stc.jobs import pages, tasks
 from stc.jobs.store import SLICES, Folder, Store
 from stc.jobs.tasks import Item, Setup
-from stc.linking.blocks import Block, Solved, Volume, join_blocks, solve_block
-from stc.linking.evidence import Evidence
-from stc.linking.sheets import Sheet
+from stc.pipeline.ids import linked_ids, with_ids
+from stc.pipeline.results import Outcome, conclude
+from stc.pipeline.volumes import Slices, evidence_of, linker_for
+from stc.volume.boxes import Window, shape_of, whole
 
 LINKS = "links"  # the folder, in the work of a volume's first file
 IDS, VERDICT = "ids.npy", "verdict.json"
@@ -73,8 +73,8 @@ def gather(
     setup: Setup, links: Links, frame: Frame, z: int, stores: list[Store | None], depths: list[float]
 ) -> None:
     """Section `z` is the last of `stores`."""
-    pipeline = tasks.pipeline_of(setup, frame.model)
-    linker = linker_for(pipeline, frame.model, frame.thickness)
+    parts = tasks.parts_of(setup, frame.model)
+    linker = linker_for(parts, frame.model, frame.thickness)
     evidence = evidence_of(len(stores) - 1, lambda index: frame.sheet(stores[index]), depths, linker)
     links.save(f"evidence-{z}.npz", vars(evidence))
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from stc.data.pairing import Page
 from stc.data.volumes import ids_hold
+from stc.export.report.html import SideView
 from stc.io.writers import inert
-from stc.jobs.inputs import Series
 from stc.jobs.linking import Links
 from stc.jobs.tasks import Item
-from stc.report.html import SideView
+from stc.project.inputs import Series
 
 COLUMNS = (
     *("file", "id", "volume_um3", "voxels", "sections", "first_section", "last_section"),

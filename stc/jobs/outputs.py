@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from stc.export.placement import output_rulers
 from stc.io import writers
 from stc.io.rulers import Ruler
 from stc.jobs import writing
 from stc.jobs.folder import OutputFolder, remove
-from stc.jobs.inputs import Input
-from stc.jobs.placement import output_rulers
 from stc.jobs.writing import Layer
+from stc.project.inputs import Input
 
 Call = Callable[..., Awaitable[Any]]  # runs a task on a worker
 STAGED = "staged"

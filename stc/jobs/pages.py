@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stc.arrays.windows import Window, overlap, shape_of
-from stc.inference.ids import with_ids
-from stc.inference.plan import Plan, Section
 from stc.jobs.store import Store
+from stc.pipeline.ids import with_ids
+from stc.pipeline.plan import Plan, Section
+from stc.volume.boxes import Window, overlap, shape_of
 
 if TYPE_CHECKING:
-    from stc.report.html import Page
+    from stc.export.report.html import Page
 
 LARGEST_SIDE = 2048  # px
 FILE = "page.npz"
@@ -72,7 +72,7 @@ def side_line(store: Store, ids: np.ndarray) -> dict[str, Any]:
 
 
 def load(store: Store, section: Section, title: str, facts: dict[str, Any]) -> "Page":
-    from stc.report.html import Page
+    from stc.export.report.html import Page
 
     arrays = {
         name: a.astype(np.float32) if a.dtype.kind == "f" else a for name, a in store.load(FILE).items()

@@ -10,19 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from stc.arrays.windows import Window, shape_of
-from stc.inference.confidence import Doubt
-from stc.inference.ids import with_ids
-from stc.inference.joined import TILES_IN_MEMORY, Joined
-from stc.inference.plan import Plan
-from stc.inference.results import Outcome, SectionResult
-from stc.inference.seams import Masks, Neurons
-from stc.inference.solving import Tile
-from stc.inference.tiles import Grid
-from stc.inference.volumes import Slices, read_slices
 from stc.io.writers import atomic, write_json
-from stc.preprocess.levels import Levels
+from stc.pipeline.confidence import Uncertainty
+from stc.pipeline.ids import with_ids
+from stc.pipeline.joined import TILES_IN_MEMORY, Joined
+from stc.pipeline.plan import Plan
+from stc.pipeline.results import Outcome, SectionResult
+from stc.pipeline.seams import Masks, Neurons
+from stc.pipeline.solving import Tile
+from stc.pipeline.tiles import Grid
+from stc.pipeline.volumes import Slices, read_slices
+from stc.preprocess.normalisation import Normalisation
 from stc.proofreading.canvas import Overlay, Paint
+from stc.volume.boxes import Window, shape_of
 
 NEURONS, SLICES, EDITS, RESULT = "neurons.npz", "slices.npz", "edits.npz", "facts.json"
 
@@ -57,10 +57,14 @@ class Store(Folder):
 
     def plan(self) -> Plan:
         saved = json.loads((self.path / "plan.json").read_bytes())
-        raw_levels = Levels(**saved["raw_levels"]) if saved["raw_levels"] else None
+        raw_levels = Normalisation(**saved["raw_levels"]) if saved["raw_levels"] else None
         return Plan(
             **saved
-            | {"levels": Levels(**saved["levels"]), "raw_levels": raw_levels, "grid": Grid(**saved["grid"])}
+            | {
+                "levels": Normalisation(**saved["levels"]),
+                "raw_levels": raw_levels,
+                "grid": Grid(**saved["grid"]),
+            }
         )
 
     def model(self) -> str | None:
@@ -86,7 +90,7 @@ class Store(Folder):
 
     def outcomes(self) -> list[Outcome]:
         tiles = (json.loads(self._of_tile(tile, "facts").item()) for tile in range(len(self.plan().grid)))
-        return [Outcome(**saved | {"doubt": Doubt(**saved["doubt"])}) for saved in tiles]
+        return [Outcome(**saved | {"doubt": Uncertainty(**saved["doubt"])}) for saved in tiles]
 
     def stages(self, tile: int) -> dict[str, np.ndarray]:
         arrays = self.load(f"tiles/{tile}.npz")

@@ -9,18 +9,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import stc
-from stc.inference.ids import id_ranges
+from stc.export.report.html import render
 from stc.io.writers import atomic, inert, write_json
 from stc.jobs import neurons, pages
 from stc.jobs.folder import NEURON_TABLE, REPORT, SEGMENTS, SUMMARY, OutputFolder
-from stc.jobs.inputs import Input
 from stc.jobs.linking import links_in
 from stc.jobs.tasks import Item, Part
 from stc.methods.protocol import LINK_PROOF, PROOF, Options
-from stc.report.html import render
+from stc.pipeline.ids import id_ranges
+from stc.project.inputs import Input
 
 if TYPE_CHECKING:
-    from stc.report.html import Page
+    from stc.export.report.html import Page
 
 Row = dict[str, Any]
 

@@ -10,21 +10,21 @@ import numpy as np
 
 from stc.arrays.allocation import keep_freed_memory
 from stc.arrays.scale import Scale
-from stc.arrays.windows import whole
 from stc.errors import InputError
-from stc.inference import choice, seams
-from stc.inference.plan import Section, Tiling, plan_section
-from stc.inference.results import SectionResult, conclude
-from stc.inference.solving import classify_tile, solve_tile
-from stc.io.model_folder import TISSUES, fingerprint, load_pipeline
+from stc.export.truth import truth_for
 from stc.jobs import pages
-from stc.jobs.inputs import Input, Series
 from stc.jobs.store import NEURONS, Store
-from stc.jobs.truth import truth_for
 from stc.methods.protocol import Options
+from stc.models.folder import TISSUES, fingerprint, load_parts
+from stc.pipeline import choice, seams
+from stc.pipeline.plan import Section, Tiling, plan_section
+from stc.pipeline.results import SectionResult, conclude
+from stc.pipeline.solving import classify_tile, solve_tile
+from stc.project.inputs import Input, Series
+from stc.volume.boxes import whole
 
 if TYPE_CHECKING:
-    from stc.methods.pipeline import Pipeline
+    from stc.models.parts import ModelParts
 
 _loading = threading.Lock()  # a Dask worker may run tasks on several threads
 
@@ -68,25 +68,25 @@ class Part:
 
 
 def offered_device(setup: Setup) -> str:
-    from stc.classifiers.devices import offered
+    from stc.nets.devices import offered
 
     return offered(setup.device)
 
 
 def try_device(setup: Setup) -> tuple[str, str, bool]:
     """The device, a sentence on it, and whether that deserves a warning. Plain types need no torch."""
-    from stc.classifiers.devices import choose_device
+    from stc.nets.devices import choose_device
 
     choice = choose_device(setup.device)
     return choice.device, str(choice), bool(choice.obstacle)
 
 
 def load_model(setup: Setup) -> str:
-    return pipeline_of(setup, "").classifier
+    return parts_of(setup, "").classifier
 
 
 def choose(setup: Setup, sections: list[Section]) -> str:
-    return choice.choose([*setup.scales], functools.partial(pipeline_of, setup), sections)
+    return choice.choose([*setup.scales], functools.partial(parts_of, setup), sections)
 
 
 def plan(setup: Setup, item: Item, model: str) -> None:
@@ -95,13 +95,13 @@ def plan(setup: Setup, item: Item, model: str) -> None:
 
 def classify(setup: Setup, item: Item, tile: int) -> np.ndarray:
     plan = item.store.plan()
-    return classify_tile(pipeline_of(setup, plan.model), item.section, plan, tile)
+    return classify_tile(parts_of(setup, plan.model), item.section, plan, tile)
 
 
 def solve(setup: Setup, item: Item, tile: int, views: np.ndarray | None = None) -> None:
     plan = item.store.plan()
     shown = item.in_report and tile in pages.shown_tiles(plan)
-    solved = solve_tile(pipeline_of(setup, plan.model), setup.options, item.section, plan, tile, shown, views)
+    solved = solve_tile(parts_of(setup, plan.model), setup.options, item.section, plan, tile, shown, views)
     item.store.save_tile(tile, solved, with_probabilities=item.section.stack.kind == "image")
 
 
@@ -136,7 +136,7 @@ def publish(item: Item, result: SectionResult) -> np.ndarray | None:
     return truth
 
 
-def pipeline_of(setup: Setup, chosen: str) -> "Pipeline":
+def parts_of(setup: Setup, chosen: str) -> "ModelParts":
     """A folder may have another path now than in the plan of a resumed job."""
     with _loading:
         _check(setup.model, setup.fingerprint)
@@ -153,5 +153,5 @@ def _check(model: str, expected: str) -> None:
 
 
 @functools.lru_cache(len(TISSUES))
-def _load(model: str, fingerprint: str, device: str) -> "Pipeline":
-    return load_pipeline(model, device)
+def _load(model: str, fingerprint: str, device: str) -> "ModelParts":
+    return load_parts(model, device)

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from stc.arrays.windows import Window, blocks, shape_of, whole
-from stc.inference.ids import Ids, with_ids
-from stc.inference.plan import Section
 from stc.io import writers
 from stc.io.rulers import Ruler
 from stc.jobs.store import Store
+from stc.pipeline.ids import Ids, with_ids
+from stc.pipeline.plan import Section
+from stc.volume.boxes import Window, blocks, shape_of, whole
 
 
 @dataclass(frozen=True)

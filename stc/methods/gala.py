@@ -13,11 +13,11 @@ from skimage import morphology, segmentation
 from stc.arrays.bias import biased
 from stc.arrays.labels import lines_between, without_specks
 from stc.arrays.trees import Forest
+from stc.fragments.watershed import CLEAR
+from stc.graph.agglomeration import agglomerate_in_order
+from stc.graph.features import Features, Regions
+from stc.graph.regions import Cues, RegionGraph
 from stc.methods.protocol import Guess, Method, Options
-from stc.regions.agglomeration import agglomerate_in_order
-from stc.regions.features import Features, Regions
-from stc.regions.fragments import CLEAR
-from stc.regions.graph import Cues, RegionGraph
 
 
 def gala_graph(probabilities: np.ndarray, image: np.ndarray | None) -> RegionGraph:

@@ -6,17 +6,17 @@ import numpy as np
 import torch
 
 from stc.arrays.bias import biased
-from stc.arrays.growing import grow
+from stc.arrays.growing import seeded_watershed
 from stc.arrays.labels import neurons_of, without_specks
 from stc.arrays.trees import Forest
-from stc.arrays.watershed import basins
+from stc.arrays.watershed import watershed
+from stc.methods.planar.edge_features import edge_features
+from stc.methods.planar.filters import edge_response, orientation
+from stc.methods.planar.graph import Graph, planar_graph
+from stc.methods.planar.solve import Solver
+from stc.methods.planar.states import Solution
+from stc.methods.planar.terms import paper_terms
 from stc.methods.protocol import Method, Options
-from stc.planar.edge_features import edge_features
-from stc.planar.filters import edge_response, orientation
-from stc.planar.graph import Graph, planar_graph
-from stc.planar.solve import Solver
-from stc.planar.states import Solution
-from stc.planar.terms import paper_terms
 
 LEAST_AREA = 21  # px of a neuron
 REACH = 3  # px by which neurons grow into the membrane at the end
@@ -25,7 +25,7 @@ REACH = 3  # px by which neurons grow into the membrane at the end
 def build_graph(probabilities: torch.Tensor) -> tuple[Graph, np.ndarray]:
     """The planar graph of a map, and the filter response whose ridges it follows."""
     response = edge_response(probabilities)
-    return planar_graph(basins(response)), response
+    return planar_graph(watershed(response)), response
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Paper(Method[Faces, Solution]):
     def render(self, problem: Faces, solution: Solution) -> np.ndarray:
         """Faces are coarse: drops specks, and grows the neurons toward the ridges of the map."""
         membranes = without_specks(solution.membrane[problem.graph.faces], LEAST_AREA)
-        return grow(neurons_of(membranes), problem.probabilities, REACH) == 0
+        return seeded_watershed(neurons_of(membranes), problem.probabilities, REACH) == 0
 
     def pictures(self, problem: Faces, solution: Solution) -> dict[str, np.ndarray]:
         graph = problem.graph

@@ -7,18 +7,18 @@ import numpy as np
 import torch
 
 from stc.arrays.bias import biased
-from stc.classifiers.refiner import refined_views
-from stc.classifiers.unet import UNet
+from stc.fragments.drawing import membranes_of
+from stc.fragments.pieces import pieces
+from stc.graph.agglomeration import agglomerate
+from stc.graph.classifier import EdgeClassifier
+from stc.graph.constraints import Constraint
+from stc.graph.costs import LEVEL, SURE, edge_costs
+from stc.graph.features import Regions, region_graph
+from stc.graph.multicut import Partition, components, multicut
+from stc.graph.regions import RegionGraph
 from stc.methods.protocol import Method, Options
-from stc.regions.agglomeration import agglomerate
-from stc.regions.classifier import EdgeClassifier
-from stc.regions.constraints import Constraint
-from stc.regions.costs import LEVEL, SURE, edge_costs
-from stc.regions.drawing import membranes_of
-from stc.regions.features import Regions, region_graph
-from stc.regions.graph import RegionGraph
-from stc.regions.multicut import Partition, components, multicut
-from stc.regions.pieces import pieces
+from stc.nets.refiner import refined_views
+from stc.nets.unet import UNet
 
 
 @dataclass(frozen=True)

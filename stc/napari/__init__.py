@@ -1,1 +1,1 @@
-"""The napari plugin. What it does is in `stc.cli.session`; here are only the widgets and layers."""
+"""The napari plugin. What it does is in `stc.api.session`; here are only the widgets and layers."""

@@ -6,7 +6,7 @@ import numpy as np
 from napari.utils import DirectLabelColormap
 
 if TYPE_CHECKING:
-    from stc.cli.session import Session
+    from stc.api.session import Session
 
 STROKE_COLOURS = {None: "transparent", 1: "red", 2: "cyan"}
 MARK = 12  # px

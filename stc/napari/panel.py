@@ -22,11 +22,11 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from stc.cli.children import Progress
-from stc.cli.finished import Finished
+from stc.api.children import Progress
+from stc.api.finished import Finished
+from stc.api.segment_array import segment
+from stc.api.session import Session
 from stc.cli.learn import learn
-from stc.cli.segment_array import segment
-from stc.cli.session import Session
 from stc.errors import InputError
 from stc.napari.form import Form
 from stc.napari.layers import Layers

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stc.arrays.windows import Window, blocks, shape_of, within
 from stc.preprocess.padding import BLOCK
+from stc.volume.boxes import Window, blocks, shape_of, within
 
 CELL_NM = 16  # about the width of a stained membrane
 USUAL_CELL, SMALLEST_CELL = 4, 3  # px; a smaller cell would not outvote a hot pixel

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import ndimage
 
-from stc.arrays.windows import Window, shape_of
 from stc.preprocess.cells import QUARTILES
 from stc.preprocess.padding import Box, Reader
 from stc.preprocess.sides import SIDES, lines_from, middle_of, moved_in
+from stc.volume.boxes import Window, shape_of
 
 DEEPEST_BAR = 1024  # px; that of a 16k image has about this many rows
 SAME_GREY = 0.15  # deviations of the tissue; allows for JPEG

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import ndimage
 from skimage.morphology import convex_hull_image
 
-from stc.arrays.windows import Window
 from stc.preprocess.cells import Cells, Greys, in_spreads, squares
+from stc.volume.boxes import Window
 
 SPAN = 7  # cells along the square in which smoothness is judged, and so across the narrowest area
 # The deviation in that square, in spreads of the tissue. The first keeps an area from leaking into

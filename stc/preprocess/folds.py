@@ -11,9 +11,9 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import ndimage
 
-from stc.arrays.windows import Window
 from stc.preprocess.cells import Cells, Greys, in_spreads
 from stc.preprocess.empty import LINED, around, rim
+from stc.volume.boxes import Window
 
 # A band's grey is this many times as far from the tissue's median as `Greys.dark` or `Greys.pale`. A deep
 # level parts a black fold from the dark organelles that it touches.

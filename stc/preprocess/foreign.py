@@ -13,13 +13,13 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import ndimage
 
-from stc.arrays.windows import Window, overlap, shape_of, within
 from stc.preprocess.cells import Cells, Greys, cell_blocks, cell_side, empty_cells, fill_cells, tissue_greys
 from stc.preprocess.drawn import scale_bars
 from stc.preprocess.empty import empty_areas, is_only_noise
 from stc.preprocess.folds import folds
 from stc.preprocess.padding import Box, Reader
 from stc.preprocess.sides import SIDES, lines_from, moved_in, seen_from
+from stc.volume.boxes import Window, overlap, shape_of, within
 
 LeftOut = Callable[[np.ndarray, Window], np.ndarray]  # of the pixels that were read from a window
 

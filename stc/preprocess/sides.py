@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from stc.arrays.windows import Window, overlap
 from stc.preprocess.padding import Reader
+from stc.volume.boxes import Window, overlap
 
 SIDES = TOP, BOTTOM, LEFT, RIGHT = range(4)  # in the order of a Box
 LONGEST_LINE = 4096  # px; the middle of a longer one is evidence enough

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 from stc.arrays.labels import lines_between
-from stc.arrays.windows import Window, overlap, shape_of
 from stc.proofreading.canvas import Canvas
 from stc.proofreading.corrections import MERGE, SPLIT, Conflict, Correction, Point, of_kind
 from stc.proofreading.splitting import Cutout, Fragments, sides
+from stc.volume.boxes import Window, overlap, shape_of
 
 SNAP = 32  # px within which a point on membrane belongs to the nearest neuron
 WIDEST_LINE = 8  # px; a merge takes out the membrane between its segments where it is no wider

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from stc.arrays.windows import Window, blocks, overlap, shape_of, whole, within
 from stc.proofreading.corrections import Point
+from stc.volume.boxes import Window, blocks, overlap, shape_of, whole, within
 
 READ_SIDE = 2048  # px that are held at a time
 

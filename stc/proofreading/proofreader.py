@@ -5,13 +5,13 @@ from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
-from stc.arrays.windows import blocks, whole
 from stc.errors import InputError
-from stc.linking.evidence import Evidence
+from stc.fragments.links import Evidence
 from stc.proofreading.applying import SNAP, apply, window_round
 from stc.proofreading.canvas import READ_SIDE, Canvas, Segmentation
 from stc.proofreading.corrections import MERGE, SPLIT, Correction, Point, check_logic, of_kind
 from stc.proofreading.questions import Doubts, Question, best_question
+from stc.volume.boxes import blocks, whole
 
 Keeper = Callable[[list[Correction]], None]
 

@@ -9,10 +9,10 @@ from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 from scipy.special import expit, logit, xlogy
 
-from stc.linking.evidence import Evidence
+from stc.fragments.links import Evidence
+from stc.graph.multicut import components
+from stc.graph.regions import distinct_edges
 from stc.proofreading.corrections import MERGE, SPLIT, Correction, Point, of_kind
-from stc.regions.graph import distinct_edges
-from stc.regions.multicut import components
 
 SIZE_POWER = 0.5  # of the gain; under 1, as a large boundary that looks sure nearly always is
 # The log odds of an error, regressed on linked validation sections: at an even boundary, and how they fall

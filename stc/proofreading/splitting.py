@@ -18,13 +18,13 @@ from scipy.spatial import KDTree
 from skimage.segmentation import watershed
 
 from stc.arrays.depth import depth_inside
-from stc.arrays.labels import cracks_between
+from stc.arrays.labels import faces_between
 from stc.arrays.smoothing import blur
-from stc.arrays.watershed import basins
-from stc.arrays.windows import Window, overlap, shape_of, within
+from stc.arrays.watershed import watershed as basins
+from stc.fragments.watershed import CLEAR
+from stc.graph.multicut import components
 from stc.proofreading.corrections import Point
-from stc.regions.fragments import CLEAR
-from stc.regions.multicut import components
+from stc.volume.boxes import Window, overlap, shape_of, within
 
 RESISTANCE = 12.0  # a crack conducts exp(-RESISTANCE * its membrane probability)
 ACROSS = 0.05  # what a pixel of overlap conducts at most, where a crack of clear interior conducts 1
@@ -191,7 +191,7 @@ def _circuit(neuron: Fragments) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of fragments, not distinct, and what they conduct. Sections without the neuron are bridged."""
     pairs, values, earlier = [], [], None
     for z, picture in neuron.pictures.items():
-        cutout, cracks = neuron.cutouts[z], cracks_between(picture)
+        cutout, cracks = neuron.cutouts[z], faces_between(picture)
         cracks = cracks[:, (picture.flat[cracks] > 0).all(0)]
         pairs.append(picture.flat[cracks].T)
         values.append(np.exp(-RESISTANCE * cutout.probabilities.flat[cracks].max(0)))

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from skimage import draw, morphology
 
-from stc.arrays.windows import Window, shape_of
 from stc.proofreading.corrections import INTERIOR, MEMBRANE, Correction, Point, of_kind
+from stc.volume.boxes import Window, shape_of
 
 BRUSHES = {MEMBRANE: (1, 1), INTERIOR: (2, 3)}  # the class, and the radius in px
 

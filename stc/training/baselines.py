@@ -11,13 +11,13 @@ import torch
 from stc.arrays.labels import lines_between, neurons_of
 from stc.arrays.samples import Sample, crop
 from stc.arrays.trees import Forest
+from stc.graph.costs import mean_height
+from stc.graph.regions import RegionGraph
 from stc.methods.gala import Agglomerator, Gala, gala_features, gala_graph
 from stc.methods.graphcut import GraphCut
 from stc.methods.protocol import Guess, Options
 from stc.methods.threshold import Threshold
 from stc.metrics.overlap import overlap_scores
-from stc.regions.costs import mean_height
-from stc.regions.graph import RegionGraph
 from stc.training.edges import Examples, met_while_merging
 
 LEVELS = (0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)

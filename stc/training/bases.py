@@ -7,16 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from stc.arrays.windows import even_blocks
 from stc.data.dataset import Dataset
 from stc.errors import InputError
-from stc.inference.choice import PROBE, most_confident, spread
-from stc.inference.confidence import LOW, Doubt
-from stc.inference.solving import doubt_of_views
-from stc.io.model_folder import cnn_of, is_shipped, load_pipeline, members, read_info
-from stc.methods.pipeline import Pipeline
+from stc.models.folder import cnn_of, is_shipped, load_parts, members, read_info
+from stc.models.parts import ModelParts
+from stc.pipeline.choice import PROBE, most_confident, spread
+from stc.pipeline.confidence import LOW, Uncertainty
+from stc.pipeline.solving import uncertainty_of_views
 from stc.training.blocks import cut, rescaled
 from stc.training.recipe import Recipe
+from stc.volume.boxes import even_blocks
 
 # A net that is lost in a tissue has little to forget, and much to learn in few steps. Strokes get less, as
 # no held-out pixels would show that the net was only unsure, and has forgotten much.
@@ -33,9 +33,9 @@ def with_base(recipe: Recipe, dataset: Dataset) -> Recipe:
     name = recipe.init or ("cnn" if dense and recipe.classifier == "cnn" else "maps")
     if recipe.classifier == "cnn" and recipe.init and (kind := read_info(name)["classifier"]) != "cnn":
         raise InputError(f"init={name} is a {kind} model. A CNN starts from a CNN: init=cnn.")
-    doubt = functools.cache(lambda model: _doubt(load_pipeline(model, "cpu"), dataset))
+    doubt = functools.cache(lambda model: _doubt(load_parts(model, "cpu"), dataset))
     member = _at_home(members(name), dataset, doubt)
-    base = load_pipeline(member, "cpu")
+    base = load_parts(member, "cpu")
     if is_shipped(member):  # which shipped linker serves a stack goes by its sections' thickness
         base = replace(base, linker=None)
     if recipe.classifier != "cnn" and not base.stc.refiner:
@@ -51,7 +51,7 @@ def with_base(recipe: Recipe, dataset: Dataset) -> Recipe:
     return replace(recipe, cnn=schedule, base=base, base_name=title)
 
 
-def _at_home(names: list[str], dataset: Dataset, doubt: Callable[[str], Doubt]) -> str:
+def _at_home(names: list[str], dataset: Dataset, doubt: Callable[[str], Uncertainty]) -> str:
     """As in inference, the CNN of each tissue speaks for its other models wherever there are images."""
     has_maps = dataset.train[0].image is None
     if len(names) == 1 or (has_maps and read_info(names[0])["classifier"] == "cnn"):
@@ -59,17 +59,17 @@ def _at_home(names: list[str], dataset: Dataset, doubt: Callable[[str], Doubt]) 
     return most_confident(names, lambda name: doubt(name if has_maps else cnn_of(name)))
 
 
-def _doubt(pipeline: Pipeline, dataset: Dataset) -> Doubt:
-    total = Doubt()
+def _doubt(parts: ModelParts, dataset: Dataset) -> Uncertainty:
+    total = Uncertainty()
     for section in (dataset.train[index] for index in spread(len(dataset.train))):
         own = section.pixel_size or dataset.pixel_size
-        zoom = float(np.clip(own / pipeline.pixel_size, 1 / 8, 8)) if own and pipeline.pixel_size else 1
+        zoom = float(np.clip(own / parts.pixel_size, 1 / 8, 8)) if own and parts.pixel_size else 1
         windows = even_blocks(section.shape, round(PROBE.tile / zoom))
         probe = rescaled(cut(section, windows[len(windows) // 2]), zoom)
         views = (
             np.asarray(probe.probabilities)[None]
             if probe.image is None
-            else pipeline.predict(np.asarray(probe.image)).numpy()
+            else parts.predict(np.asarray(probe.image)).numpy()
         )
-        total += doubt_of_views(pipeline, views, probe.image, np.zeros(views.shape[1:], bool))
+        total += uncertainty_of_views(parts, views, probe.image, np.zeros(views.shape[1:], bool))
     return total

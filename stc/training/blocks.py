@@ -6,9 +6,9 @@ import numpy as np
 
 from stc.arrays.labels import UNLABELLED, neurons_of
 from stc.arrays.samples import cut_truth
-from stc.arrays.windows import Window, even_blocks
 from stc.data.dataset import LabelledSection
 from stc.preprocess.scale import membranes_to_grid, nearest, resample
+from stc.volume.boxes import Window, even_blocks
 
 SIDE = 1024  # px
 

@@ -9,41 +9,39 @@ from tqdm import tqdm
 from stc.arrays.labels import neurons_of
 from stc.arrays.samples import Sample
 from stc.data.dataset import Dataset
-from stc.methods.pipeline import Pipeline
+from stc.export.report import figures
+from stc.export.report.study import Run, write_study
 from stc.methods.protocol import METHODS, Options
-from stc.report import figures
-from stc.report.study import Run, write_study
+from stc.models.parts import ModelParts
 from stc.training.pixels import samples_of, with_maps
 from stc.training.recipe import Log
 
 
-def test_samples(pipeline: Pipeline, dataset: Dataset) -> list[Sample]:
+def test_samples(parts: ModelParts, dataset: Dataset) -> list[Sample]:
     """The test sections with their maps; none if the data has no maps for a model that needs them."""
-    if pipeline.pixels:
-        return samples_of(with_maps(pipeline.pixels, dataset.test))
+    if parts.pixels:
+        return samples_of(with_maps(parts.pixels, dataset.test))
     return samples_of([section for section in dataset.test if section.probabilities is not None])
 
 
 def segment(
-    pipeline: Pipeline, samples: list[Sample], options: Options
+    parts: ModelParts, samples: list[Sample], options: Options
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """(truth, labels) for each sample."""
     return [
-        (s.truth, neurons_of(pipeline.outline(s.probabilities, s.image, options).membranes))
+        (s.truth, neurons_of(parts.outline(s.probabilities, s.image, options).membranes))
         for s in tqdm(samples, options.method, unit="section", leave=False, disable=None)
     ]
 
 
-def method_runs(maps: str, pipeline: Pipeline, tests: list[Sample]) -> list[Run]:
-    return [
-        Run(maps, method, segment(pipeline, tests, Options(method)), main=True) for method in METHODS[::-1]
-    ]
+def method_runs(maps: str, parts: ModelParts, tests: list[Sample]) -> list[Run]:
+    return [Run(maps, method, segment(parts, tests, Options(method)), main=True) for method in METHODS[::-1]]
 
 
-def show_section(maps: str, pipeline: Pipeline, sample: Sample, folder: Path, log: Log) -> None:
+def show_section(maps: str, parts: ModelParts, sample: Sample, folder: Path, log: Log) -> None:
     """The six-panel overview and the priors of the published method, and both methods as overlays."""
     probabilities, image, truth = sample
-    outline = pipeline.outline(probabilities, image, Options("paper"), stages=True)
+    outline = parts.outline(probabilities, image, Options("paper"), stages=True)
     labels = neurons_of(outline.membranes)
     drawn = {
         f"overview_{maps}": figures.overview(image, probabilities, outline.stages, labels),
@@ -53,7 +51,7 @@ def show_section(maps: str, pipeline: Pipeline, sample: Sample, folder: Path, lo
     for name, figure in drawn.items():
         figure.savefig(folder / f"{name}.png", dpi=150)
         log.figure(name, figure)
-    overlays = {"truth": truth, "paper": labels, "stc": segment(pipeline, [sample], Options())[0][1]}
+    overlays = {"truth": truth, "paper": labels, "stc": segment(parts, [sample], Options())[0][1]}
     log.masks(f"section_{maps}", -probabilities if image is None else image, overlays)
 
 

@@ -12,8 +12,8 @@ from scipy import ndimage
 from skimage.segmentation import expand_labels, find_boundaries
 from torch.utils.data import DataLoader, Dataset
 
-from stc.arrays.windows import even_blocks
 from stc.training import augment
+from stc.volume.boxes import even_blocks
 
 VALIDATION_CROPS, VALIDATION_SIDE = 16, 512  # px
 MOST_CROPPERS = 8

@@ -9,11 +9,11 @@ from sklearn.linear_model import LogisticRegression
 from stc.arrays.labels import UNLABELLED, main_neurons
 from stc.arrays.samples import Sample
 from stc.arrays.trees import Forest
-from stc.regions.agglomeration import Likelihood, agglomerate
-from stc.regions.classifier import EdgeClassifier
-from stc.regions.costs import mean_height
-from stc.regions.features import Features, edge_features, region_graph
-from stc.regions.graph import RegionGraph
+from stc.graph.agglomeration import Predictor, agglomerate
+from stc.graph.classifier import EdgeClassifier
+from stc.graph.costs import mean_height
+from stc.graph.features import Features, edge_features, region_graph
+from stc.graph.regions import RegionGraph
 
 LARGE = 2000  # px; boundaries between larger regions all count alike
 TRUST = 0.3  # of the logistic model in its examples
@@ -46,7 +46,7 @@ def met_while_merging(
     graph: RegionGraph,
     truth: np.ndarray,
     features: Callable[[RegionGraph], Features],
-    order: Likelihood,
+    order: Predictor,
     levels: Sequence[float],
 ) -> Examples:
     """Every edge met while regions merge in the given order, and the truth vetoes the wrong merges.

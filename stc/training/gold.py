@@ -3,9 +3,9 @@
 import numpy as np
 
 from stc.arrays.labels import UNLABELLED, main_neurons
-from stc.planar.graph import Graph
-from stc.planar.solve import Solver
-from stc.planar.states import PAIRS, Costs
+from stc.methods.planar.graph import Graph
+from stc.methods.planar.solve import Solver
+from stc.methods.planar.states import PAIRS, Costs
 
 BRIDGE = 3.0  # see `face_losses`
 

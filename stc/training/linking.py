@@ -11,16 +11,16 @@ from stc.arrays.spill import spilled
 from stc.data.dataset import Dataset
 from stc.data.volumes import LabelledVolume, LinkedSection
 from stc.errors import InputError
-from stc.inference.memory import solve_section
-from stc.inference.plan import Section, Tiling
-from stc.inference.volumes import linker_for
-from stc.linking.alignment import match, membrane_pattern
-from stc.linking.evidence import FURTHEST, windows
-from stc.linking.linker import KINDS, Linker, link_features, net_inputs, predict_changes
-from stc.linking.overlaps import Overlaps
-from stc.linking.sheets import Patch, moved, sampled, stride_for
-from stc.methods.pipeline import Pipeline
+from stc.fragments.alignment import match, membrane_pattern
+from stc.fragments.downsampled import Crop, moved, sampled, stride_for
+from stc.fragments.linker import KINDS, Linker, link_features, net_inputs, predict_changes
+from stc.fragments.links import FURTHEST, windows
+from stc.fragments.overlaps import Overlaps
 from stc.methods.protocol import Options
+from stc.models.parts import ModelParts
+from stc.pipeline.memory import solve_section
+from stc.pipeline.plan import Section, Tiling
+from stc.pipeline.volumes import linker_for
 from stc.training.crops import Layers, Sections
 from stc.training.edges import BASE_WEIGHT, LARGE, MOST_EXAMPLES, Examples, fitted
 from stc.training.nets import fit_net
@@ -39,33 +39,33 @@ log = logging.getLogger(__name__)
 class Pair:
     """One window of two sections, aligned."""
 
-    patches: tuple[Patch, Patch]
+    patches: tuple[Crop, Crop]
     ids: tuple[np.ndarray, np.ndarray]
     distance: float  # nm
 
 
-Windows = dict[int, list[tuple[Patch, np.ndarray]]]  # by a section's number: each window, and its true ids
+Windows = dict[int, list[tuple[Crop, np.ndarray]]]  # by a section's number: each window, and its true ids
 
 
-def with_linker(pipeline: Pipeline, dataset: Dataset, recipe: Recipe) -> Pipeline:
+def with_linker(parts: ModelParts, dataset: Dataset, recipe: Recipe) -> ModelParts:
     """Without 3D ids, a model keeps the linker of its base, if that has one of its own."""
     if not dataset.volumes:
-        return replace(pipeline, linker=recipe.base.linker if recipe.base else None)
+        return replace(parts, linker=recipe.base.linker if recipe.base else None)
     log.info("Learning to link.")
-    return replace(pipeline, linker=fit_linker(pipeline, dataset.volumes, recipe))
+    return replace(parts, linker=fit_linker(parts, dataset.volumes, recipe))
 
 
-def fit_linker(pipeline: Pipeline, volumes: list[LabelledVolume], recipe: Recipe) -> Linker:
+def fit_linker(parts: ModelParts, volumes: list[LabelledVolume], recipe: Recipe) -> Linker:
     """The net learns from each volume's first sections, the classifier from its verdicts on the rest."""
     for_net, for_classifier = [], []
     for volume in volumes:
-        first, last = (_segmented(pipeline, part) for part in _parted(volume, MOST_PIXELS // len(volumes)))
+        first, last = (_segmented(parts, part) for part in _parted(volume, MOST_PIXELS // len(volumes)))
         thickness = volume.thickness
         for_net += _pairs(first, thickness)
         for_classifier += _pairs(last, thickness)
     if not for_net or not for_classifier:
         raise InputError("data.link=true finds no neighbouring sections that match. Align them first.")
-    base = None if recipe.scratch else linker_for(recipe.base or pipeline, "", thickness)
+    base = None if recipe.scratch else linker_for(recipe.base or parts, "", thickness)
     schedule = recipe.linker
     if base:
         schedule = replace(schedule, steps=min(schedule.steps, ADAPTING_STEPS), rate=ADAPTING_RATE)
@@ -73,14 +73,14 @@ def fit_linker(pipeline: Pipeline, volumes: list[LabelledVolume], recipe: Recipe
     loggers, start = recipe.log.lightning_loggers(), base.net if base else None
     net = fit_net("linker", data, recipe.checkpoints, recipe.one_device, loggers, start)[0]
 
-    parts = []
+    met = []
     for pair in for_classifier:
         overlaps = Overlaps.of(*pair.patches)
         changes = predict_changes(net, *pair.patches, pair.distance)
         features = link_features(overlaps, *pair.patches, changes, pair.distance)
         features = {name: features[name] for name in base.classifier.features} if base else features
-        parts.append(_examples(pair, overlaps, features))
-    examples = Examples.pooled(parts, MOST_EXAMPLES, recipe.seed)
+        met.append(_examples(pair, overlaps, features))
+    examples = Examples.pooled(met, MOST_EXAMPLES, recipe.seed)
     evidence = min(int(examples.apart.sum()), int((~examples.apart).sum()))
     if not evidence and not base:
         raise InputError("The 3D ids hold too few neurons to learn linking from. Leave out learning.scratch.")
@@ -101,18 +101,18 @@ def _parted(volume: LabelledVolume, pixels: int) -> tuple[list[LinkedSection], l
     return sections[: max(len(sections) - count, 2)][-most:], sections[-count:][-most:]
 
 
-def _segmented(pipeline: Pipeline, sections: list[LinkedSection]) -> Windows:
+def _segmented(parts: ModelParts, sections: list[LinkedSection]) -> Windows:
     found: Windows = {}
     for each in tqdm(sections, "Pieces", unit="section", leave=False, disable=None):
         image, its_map = (page and Section(page.stack, page.z) for page in (each.image, each.map))
         section = replace(its_map, raw=image) if its_map else image
         assert section
-        if not its_map and pipeline.classifier == "maps":
+        if not its_map and parts.classifier == "maps":
             raise InputError("A maps model learns linking from your maps. Name them with data.maps=PATH.")
-        sheet = solve_section(pipeline, "", section, Options(link=True), Tiling()).joined.sheet
+        sheet = solve_section(parts, "", section, Options(link=True), Tiling()).joined.sheet
         ids = sampled(each.ids, sheet.stride)
         found[each.number] = [
-            (Patch(*map(spilled, vars(sheet.patch(window)).values())), ids[window])
+            (Crop(*map(spilled, vars(sheet.patch(window)).values())), ids[window])
             for window, _ in windows(sheet.shape)
         ]
     return found

@@ -21,10 +21,10 @@ from torchmetrics import MetricCollection
 from torchmetrics.classification import BinaryAccuracy, BinaryF1Score
 
 from stc.arrays.labels import neurons_of
-from stc.classifiers.unet import UNet
 from stc.errors import InputError
+from stc.graph.costs import plain_multicut
 from stc.metrics.modules import VariationOfInformation
-from stc.regions.costs import plain_multicut
+from stc.nets.unet import UNet
 from stc.training.checkpoints import SafeCheckpoints
 from stc.training.crops import Schedule, Sections
 from stc.training.muon import Muon

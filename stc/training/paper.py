@@ -10,12 +10,12 @@ from tqdm import tqdm
 from stc.arrays.bias import biased
 from stc.arrays.samples import Sample
 from stc.arrays.trees import Forest
-from stc.io.model_folder import WEIGHT_NAMES
 from stc.methods.paper import Paper, build_graph
-from stc.planar.edge_features import edge_features
-from stc.planar.graph import Graph
-from stc.planar.states import edge_states
-from stc.planar.terms import Terms, paper_terms
+from stc.methods.planar.edge_features import edge_features
+from stc.methods.planar.graph import Graph
+from stc.methods.planar.states import edge_states
+from stc.methods.planar.terms import Terms, paper_terms
+from stc.models.folder import WEIGHT_NAMES
 from stc.training.gold import gold_standard, traced_faces
 from stc.training.recipe import Recipe
 from stc.training.structured import Lesson, learn_weights

@@ -11,11 +11,11 @@ from tqdm import tqdm
 from stc.arrays.samples import Sample
 from stc.arrays.spill import spilled
 from stc.arrays.trees import Forest
-from stc.classifiers.forest import fit_forest, forest_map
-from stc.classifiers.unet import UNet
 from stc.data.dataset import Dataset, LabelledSection
 from stc.data.strokes import simulate_strokes
-from stc.methods.pipeline import classify
+from stc.models.parts import classify
+from stc.nets.forest import fit_forest, forest_map
+from stc.nets.unet import UNet
 from stc.training.blocks import cut
 from stc.training.crops import Layers, Schedule, Sections, targets
 from stc.training.nets import fit_net

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
-from stc.methods.pipeline import Pipeline
+from stc.models.parts import ModelParts
 from stc.training.crops import Schedule
 
 
@@ -39,7 +39,7 @@ class Recipe:
     checkpoints: Path
     log: Log
     rate_is_given: bool = False  # that of the CNN, by the user
-    base: Pipeline | None = None  # see `with_base`
+    base: ModelParts | None = None  # see `with_base`
     base_name: str = ""
 
     @property

@@ -8,8 +8,8 @@ import torch
 
 from stc.arrays.samples import Sample
 from stc.arrays.spill import spilled
-from stc.classifiers.refiner import refined_views
-from stc.classifiers.unet import UNet
+from stc.nets.refiner import refined_views
+from stc.nets.unet import UNet
 from stc.training.crops import Layers, Sections, targets
 from stc.training.nets import fit_net, loss_of
 from stc.training.recipe import Recipe

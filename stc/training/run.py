@@ -1,4 +1,4 @@
-"""A whole training: from a prepared data set to a pipeline."""
+"""A whole training: from a prepared data set to a model."""
 
 import logging
 from dataclasses import replace
@@ -8,10 +8,10 @@ import torch
 
 from stc.arrays.samples import Sample, spread_crops
 from stc.arrays.trees import Forest
-from stc.classifiers.unet import UNet
 from stc.data.dataset import Dataset
-from stc.methods.pipeline import Pipeline
 from stc.methods.stc import Stc
+from stc.models.parts import ModelParts
+from stc.nets.unet import UNet
 from stc.training import baselines, pixels, verdicts
 from stc.training.edges import fit_edge_classifier
 from stc.training.paper import fit_paper
@@ -25,8 +25,8 @@ EDGE_CROPS = 4  # times those of the weights: boundaries are cheap to learn from
 log = logging.getLogger(__name__)
 
 
-def train(dataset: Dataset, recipe: Recipe) -> tuple[Pipeline, list[Sample]] | None:
-    """The pipeline and the samples that its methods learnt from; None in the further processes of DDP."""
+def train(dataset: Dataset, recipe: Recipe) -> tuple[ModelParts, list[Sample]] | None:
+    """The model and the samples that its methods learnt from; None in the further processes of DDP."""
     base, dense = recipe.base, [section for section in dataset.train if section.truth is not None]
     classifier: UNet | Forest | None = None
     seen: list[Sample] = []
@@ -65,10 +65,10 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[Pipeline, list[Sample]] | N
     info["methods_from"] = list(dict.fromkeys(section.name for section in dense))
     if base:
         info |= {"base": recipe.base_name, "init_credit": base.credit}
-    pipeline = Pipeline(classifier, stc, paper, *fitted, dataset.pixel_size, uses_raw, info)
+    parts = ModelParts(classifier, stc, paper, *fitted, dataset.pixel_size, uses_raw, info)
     if recipe.init and recipe.classifier == "cnn" and held_out:
-        pipeline = verdicts.against_base(pipeline, dense, seen, recipe)
-    return pipeline, samples
+        parts = verdicts.against_base(parts, dense, seen, recipe)
+    return parts, samples
 
 
 def fit_stc(refiner: UNet | None, samples: list[Sample], recipe: Recipe) -> Stc:
@@ -90,7 +90,7 @@ def _goes_on_alone() -> bool:
 
 def _with_base_methods(
     recipe: Recipe, classifier: UNet | Forest | None, pixel_size: float | None, info: dict[str, Any]
-) -> Pipeline:
+) -> ModelParts:
     assert recipe.base  # without dense labels there always is one
     log.info("With no dense labels, the edge prior and the weights come from %s.", recipe.base_name)
     stc = replace(recipe.base.stc, refiner=None) if isinstance(classifier, UNet) else recipe.base.stc

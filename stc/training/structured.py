@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stc.planar.graph import Graph
-from stc.planar.solve import Solver
-from stc.planar.terms import Terms
+from stc.methods.planar.graph import Graph
+from stc.methods.planar.solve import Solver
+from stc.methods.planar.terms import Terms
 from stc.training import bundle
 from stc.training.gold import face_losses, traced_faces
 

@@ -8,17 +8,17 @@ import numpy as np
 
 from stc.arrays.samples import Sample, spread_crops
 from stc.arrays.trees import Forest
-from stc.arrays.windows import even_blocks
-from stc.classifiers.unet import UNet
 from stc.data.dataset import LabelledSection
-from stc.methods.pipeline import Pipeline
 from stc.methods.protocol import METHODS, Options
 from stc.metrics.overlap import overlap_scores
+from stc.models.parts import ModelParts
+from stc.nets.unet import UNet
 from stc.training import pixels
 from stc.training.comparison import segment
 from stc.training.crops import targets
 from stc.training.edges import fit_edge_classifier
 from stc.training.recipe import Recipe
+from stc.volume.boxes import even_blocks
 
 LEAST_CONTRAST = 0.1  # by which a map's mean on membranes exceeds that inside neurons; good maps have 0.6
 BLOCK = 256  # px; the median over such blocks passes over myelin and cell bodies
@@ -52,8 +52,8 @@ def _has_learnt(mapped: list[LabelledSection]) -> bool:
 
 
 def against_base(
-    tuned: Pipeline, held_out: list[LabelledSection], seen: list[Sample], recipe: Recipe
-) -> Pipeline:
+    tuned: ModelParts, held_out: list[LabelledSection], seen: list[Sample], recipe: Recipe
+) -> ModelParts:
     """Puts back each part of the base model that does as well. The maps are the held-out net's."""
     base = recipe.base
     assert base and isinstance(base.pixels, UNet)
@@ -88,7 +88,7 @@ def against_base(
     )
 
 
-def _voi_unseen(tuned: Pipeline, samples: list[Sample], seen: list[Sample], recipe: Recipe) -> float:
+def _voi_unseen(tuned: ModelParts, samples: list[Sample], seen: list[Sample], recipe: Recipe) -> float:
     assert recipe.base
     total = 0.0
     for fold in (0, 1):
@@ -102,12 +102,12 @@ def _voi_unseen(tuned: Pipeline, samples: list[Sample], seen: list[Sample], reci
     return total / len(samples)
 
 
-def _voi(pipeline: Pipeline, samples: list[Sample], method: str = "stc") -> float:
+def _voi(parts: ModelParts, samples: list[Sample], method: str = "stc") -> float:
     return float(
         np.mean(
             [
                 overlap_scores(*pair)["voi"]
-                for pair in segment(pipeline, samples, Options(method, time_limit=PATIENCE))
+                for pair in segment(parts, samples, Options(method, time_limit=PATIENCE))
             ]
         )
     )

@@ -14,13 +14,13 @@ from scipy.sparse import csgraph
 from skimage import segmentation
 
 from stc.arrays.depth import depth_inside
-from stc.arrays.growing import grow
+from stc.arrays.growing import seeded_watershed
 from stc.arrays.labels import touching
 from stc.arrays.smoothing import blur
 from stc.arrays.sums import NO_BOX, minima_by_label, moments_and_boxes, sums_by_label
-from stc.linking.mending import mended
-from stc.regions.fragments import LEAST_AREA, fragments
-from stc.regions.multicut import components
+from stc.fragments.mending import mended
+from stc.fragments.watershed import LEAST_AREA, fragments
+from stc.graph.multicut import components
 
 RANDOM = st.integers(0, 10**6).map(np.random.default_rng)
 SHAPES = st.tuples(st.integers(1, 40), st.integers(1, 40))
@@ -53,7 +53,7 @@ def test_a_full_flood_is_a_watershed():
     heights = ndimage.gaussian_filter(np.random.default_rng(0).random((60, 70)), 3)
     heights = (heights - heights.min()) / np.ptp(heights)
     seeds = ndimage.label(heights == ndimage.minimum_filter(heights, 3))[0]
-    ours = grow(seeds, heights, seeds.size, apart=False)
+    ours = seeded_watershed(seeds, heights, seeds.size, apart=False)
     assert ours.all() and np.mean(ours == segmentation.watershed(heights, seeds)) > 0.97
 
 

@@ -12,9 +12,9 @@ from stc.data.alignment import find_misfit
 from stc.data.strokes import simulate_strokes
 from stc.data.synthetic import draw_section
 from stc.errors import InputError
-from stc.inference.plan import Section, Tiling, plan_section
+from stc.export.truth import truth_for
 from stc.io.opening import open_stacks
-from stc.jobs.truth import truth_for
+from stc.pipeline.plan import Section, Tiling, plan_section
 
 IMAGES, TRUTHS = map(np.stack, zip(*(draw_section(seed, (192, 192)) for seed in range(5)), strict=True))
 

@@ -7,8 +7,8 @@ from PIL import Image
 from scipy import ndimage
 from skimage.measure import label
 
+from stc.data.annotations import interpret
 from stc.errors import InputError
-from stc.io.annotations import interpret
 from tests import forms
 
 IDS, MEMBRANES = forms.cells()

@@ -5,7 +5,7 @@ import pytest
 
 import stc
 from stc.io.opening import open_stacks
-from stc.preprocess.levels import measure_levels, standardise
+from stc.preprocess.normalisation import measure_normalisation, standardise
 from tests import forms
 
 WINDOW = slice(29, 70), slice(45, 101)
@@ -20,7 +20,7 @@ def only(path, kind="image"):
 def assert_reads_as(stack, z, pixels):
     read = stack.read(z)
     expected = np.rint((pixels - pixels.mean()) / pixels.std() * 64) / 64
-    levels = measure_levels(stack, z)
+    levels = measure_normalisation(stack, z)
     assert np.array_equal(standardise(read, levels), expected)
     assert np.array_equal(stack.read(z, WINDOW), read[WINDOW])
     assert not levels.warnings

@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stc.data.ilastik import load
+from stc.data.ilastik_project import read_project
 from stc.errors import InputError
-from stc.io.ilastik import read_project
 from tests import forms
 
 RAW = np.stack([forms.section(seed, (40, 48)) for seed in range(2)])

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import stc
-from stc.io.model_folder import SHIPPED, load_pipeline, locate, members, read_info, save_pipeline
-from stc.io.model_parts import arrays_of
 from stc.methods.protocol import METHODS
+from stc.models.folder import SHIPPED, load_parts, locate, members, read_info, save_parts
+from stc.models.formats import arrays_of
 
 FORMAT_1, FORMAT_2 = Path(__file__).parent / "format-1", Path(__file__).parent / "format-2"
 INFO = json.loads((FORMAT_1 / "forest/model.json").read_text())
@@ -36,7 +36,7 @@ def four_cells():
 
 def test_format_2_always_loads_with_its_linker_and_so_do_corrections(tmp_path):
     stored = safetensors.numpy.load_file(FORMAT_2 / "cnn/arrays.safetensors")
-    np.testing.assert_equal(arrays_of(load_pipeline(FORMAT_2 / "cnn")), stored)
+    np.testing.assert_equal(arrays_of(load_parts(FORMAT_2 / "cnn")), stored)
     model, stack = stc.load_model(FORMAT_2 / "cnn"), np.stack([four_cells()] * 2)
     options = {"link": True, "section_thickness": 30, "pixel_size": 4, "axes": "zyx"}
     first, second = model.segment(stack, **options).labels[:, 18::44, 18::44]
@@ -61,15 +61,15 @@ def test_shipped_models_say_how_they_were_made(name):
     classifier, tissue = name.split("-")
     last, author = {"fly": (20, "Cardona"), "mouse": (80, "Berger"), "fib": (170, "FlyEM")}[tissue]
     assert info["classifier"] == classifier and info["command"].startswith("python train.py")
-    assert author in info["credit"] and "non-commercial" in load_pipeline(name).credit
+    assert author in info["credit"] and "non-commercial" in load_parts(name).credit
     assert [int(Path(section).stem) for section in info["trained_on"]["sections"]] == [*range(1, last + 1)]
     assert {path.suffix for path in locate(name).iterdir()} == {".json", ".safetensors"}
 
 
 def test_saving_what_was_loaded_changes_nothing(folder, tmp_path):
-    old = load_pipeline(folder)
-    save_pipeline(old, tmp_path / "copy")
-    new = load_pipeline(tmp_path / "copy")
+    old = load_parts(folder)
+    save_parts(old, tmp_path / "copy")
+    new = load_parts(tmp_path / "copy")
     assert (old.info["format"], new.info["format"]) == (1, 2)
     assert all(new.info[key] == INFO[key] for key in INFO.keys() - {"format", "stc_version", "arrays_sha256"})
     assert new.stc.edge_classifier.features == old.stc.edge_classifier.features
@@ -80,7 +80,7 @@ def test_format_1_opens_whole(folder):
     """Only the weights of the ILP over faces, which `method=stc` no longer runs, are left behind."""
     stored = safetensors.numpy.load_file(folder / "arrays.safetensors")
     kept = {key.replace("walls/", "regions/"): array for key, array in stored.items() if key != "stc/weights"}
-    np.testing.assert_equal(arrays_of(load_pipeline(folder)), kept)
+    np.testing.assert_equal(arrays_of(load_parts(folder)), kept)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -113,5 +113,5 @@ def test_a_broken_folder_gets_a_message(folder, file, content, message):
 def test_any_description_works_or_gets_a_message(folder, key, value, cut):
     (folder / "model.json").write_text(json.dumps({**INFO, key: value})[:cut])
     with contextlib.suppress(stc.InputError):
-        pipeline = load_pipeline(folder)
-        assert np.isfinite(pipeline.paper.weights).all() and (pipeline.pixel_size or 1) > 0
+        parts = load_parts(folder)
+        assert np.isfinite(parts.paper.weights).all() and (parts.pixel_size or 1) > 0

@@ -5,9 +5,9 @@ import pytest
 from scipy import ndimage
 
 from stc.arrays.labels import UNLABELLED, nearest_labels
+from stc.data.annotations import interpret
 from stc.data.synthetic import draw_section
 from stc.errors import InputError
-from stc.io.annotations import interpret
 
 IMAGE, IDS = draw_section(1, (256, 256))
 TOUCHING = nearest_labels(IDS)

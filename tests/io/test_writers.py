@@ -5,9 +5,9 @@ import zarr
 from ome_zarr_models.v04.image_label import ImageLabel
 from PIL import Image
 
-from stc.arrays.windows import blocks, whole
 from stc.io import writers
 from stc.io.rulers import Ruler
+from stc.volume.boxes import blocks, whole
 
 
 def rulers(shape, pixel_size):

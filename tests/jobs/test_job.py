@@ -17,7 +17,7 @@ import stc
 from stc.io import writers
 from stc.jobs import summary as jobs_summary
 from stc.jobs import tasks
-from stc.methods.pipeline import Outline, Pipeline
+from stc.models.parts import ModelParts, Outline
 from tests import forms
 
 MAPS = "classifier=maps method=threshold output=out"
@@ -158,7 +158,7 @@ def test_ids_do_not_wrap(infer, save, monkeypatch):
         no_edges = np.full(probabilities.shape, np.nan)
         return Outline(probabilities > 0.5, "heuristic", 0.0, 0.0, {}, {"edge_prior": no_edges})
 
-    monkeypatch.setattr(Pipeline, "outline", each_pixel_alone)
+    monkeypatch.setattr(ModelParts, "outline", each_pixel_alone)
     monkeypatch.setattr("stc.jobs.job.sample", lambda count: [])
     board = np.indices((2, 260, 260)).sum(axis=0) % 2
     save("board.tif", (0.1 + 0.8 * board).astype(np.float32))

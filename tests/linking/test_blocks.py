@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stc.inference.ids import linked_ids
-from stc.linking import blocks
-from stc.linking.blocks import Graph, Volume, join_blocks, lay_out, solve_block
-from stc.linking.evidence import Evidence
+from stc.fragments.links import Evidence
+from stc.graph import blockwise as blocks
+from stc.graph.blockwise import Graph, Volume, join_blocks, lay_out, solve_block
+from stc.pipeline.ids import linked_ids
 
 
 def volume_of(counts, likelihood, rng, side=100):

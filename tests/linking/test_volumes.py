@@ -8,8 +8,8 @@ from skimage.measure import label
 import stc
 from stc.arrays.labels import touching
 from stc.data.synthetic import draw_volume
-from stc.linking.alignment import match
-from stc.linking.sheets import moved
+from stc.fragments.alignment import match
+from stc.fragments.downsampled import moved
 from stc.metrics import overlap_scores, volume_scores
 
 OPTIONS = {"pixel_size": 4, "section_thickness": 30, "axes": "zyx", "link": True}

@@ -10,10 +10,10 @@ from scipy import ndimage
 from stc.arrays.bias import biased
 from stc.arrays.samples import Sample, spread_crops
 from stc.errors import InputError
-from stc.io.model_folder import load_pipeline
-from stc.io.model_parts import arrays_of, assemble
 from stc.methods.protocol import Options
 from stc.metrics import overlap_scores
+from stc.models.folder import load_parts
+from stc.models.formats import arrays_of, assemble
 from stc.training import baselines
 
 FITS = {
@@ -41,8 +41,8 @@ def lattice(seed):
 @cache
 def fitted(method):
     """After a round trip through a model's arrays."""
-    pipeline = replace(load_pipeline("maps-fly", "cpu"), **{method: FITS[method]([lattice(0)])})
-    return getattr(assemble(pipeline.info, arrays_of(pipeline), "cpu"), method)
+    parts = replace(load_parts("maps-fly", "cpu"), **{method: FITS[method]([lattice(0)])})
+    return getattr(assemble(parts.info, arrays_of(parts), "cpu"), method)
 
 
 def voi(truth, membranes):
@@ -90,14 +90,14 @@ def test_fits_even_a_tiny_constant_map(method):
 
 @each_method
 def test_damaged_parameters_are_refused(method):
-    pipeline = load_pipeline("maps-fly", "cpu")
-    arrays = arrays_of(pipeline)
+    parts = load_parts("maps-fly", "cpu")
+    arrays = arrays_of(parts)
     for lost in (key for key in arrays if key.startswith(method)):
         with pytest.raises(KeyError):
-            assemble(pipeline.info, {key: value for key, value in arrays.items() if key != lost}, "cpu")
+            assemble(parts.info, {key: value for key, value in arrays.items() if key != lost}, "cpu")
         if arrays[lost].size == 1:
             with pytest.raises(ValueError, match="no settings"):
-                assemble(pipeline.info, arrays | {lost: np.array([np.nan])}, "cpu")
+                assemble(parts.info, arrays | {lost: np.array([np.nan])}, "cpu")
 
 
 def test_tuning_reads_a_bounded_share_spread_over_all_sections():

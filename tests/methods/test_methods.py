@@ -7,21 +7,21 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from stc.arrays.growing import grow
+from stc.arrays.growing import seeded_watershed
 from stc.data.synthetic import draw_section
 from stc.errors import InputError
-from stc.io.model_folder import load_pipeline
+from stc.fragments.drawing import feasible
 from stc.methods.paper import build_graph
+from stc.methods.planar.graph import planar_graph
+from stc.methods.planar.solve import Solver
+from stc.methods.planar.terms import paper_terms
 from stc.methods.protocol import METHODS, Options
-from stc.planar.graph import planar_graph
-from stc.planar.solve import Solver
-from stc.planar.terms import paper_terms
-from stc.regions.drawing import feasible
+from stc.models.folder import load_parts
 
 
 @pytest.fixture(scope="module")
-def pipeline():
-    return load_pipeline("maps", "cpu")
+def parts():
+    return load_parts("maps", "cpu")
 
 
 def count(outline):
@@ -53,16 +53,16 @@ def test_eq_7_closes_a_faint_gap():
 def test_a_flawless_map_keeps_the_neurons_at_its_border(name):
     truth = draw_section(0, (128, 160))[1]
     probabilities = ndimage.gaussian_filter((truth == 0).astype(np.float32), 1).clip(0, 1)
-    membranes = load_pipeline(name, "cpu").outline(probabilities, None, Options()).membranes
+    membranes = load_parts(name, "cpu").outline(probabilities, None, Options()).membranes
     assert membranes[ndimage.binary_erosion(truth > 0, iterations=3, border_value=1)].mean() < 0.01
 
 
 @settings(max_examples=10)
 @given(st.integers(0, 2**32))
-def test_our_final_outlines_satisfy_the_constraints(pipeline, breaches, seed):
+def test_our_final_outlines_satisfy_the_constraints(parts, breaches, seed):
     truth = draw_section(seed, (96, 96))[1]
     noisy = ndimage.gaussian_filter((truth == 0) + np.random.default_rng(seed).normal(0, 0.5, truth.shape), 1)
-    outline = pipeline.outline(noisy.clip(0, 1), None, Options())
+    outline = parts.outline(noisy.clip(0, 1), None, Options())
     assert count(outline) > 1 and not breaches(*on_pixels(outline.membranes))
 
 
@@ -82,23 +82,23 @@ def test_any_mask_can_be_made_feasible_without_a_merge(breaches, seed, height, w
 def test_growing_meets_on_the_ridge_and_leaves_a_membrane():
     heights = np.array([[0, 0.1, 0.2, 0.3, 0.4, 0.9, 0.5, 0]])
     labels = np.array([[1, 0, 0, 0, 0, 0, 0, 2]])
-    assert grow(labels, heights, 9).tolist() == [[1, 1, 1, 1, 1, 0, 2, 2]]
-    assert grow(labels, heights, 2).tolist() == [[1, 1, 1, 0, 0, 2, 2, 2]]
+    assert seeded_watershed(labels, heights, 9).tolist() == [[1, 1, 1, 1, 1, 0, 2, 2]]
+    assert seeded_watershed(labels, heights, 2).tolist() == [[1, 1, 1, 0, 0, 2, 2, 2]]
 
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("shape", [(1, 1), (8, 8), (17, 90)])
 @pytest.mark.parametrize("level", [0, 0.5, 1])
-def test_every_method_takes_small_and_constant_maps(pipeline, method, shape, level):
-    outline = pipeline.outline(np.full(shape, level, np.float32), None, Options(method))
+def test_every_method_takes_small_and_constant_maps(parts, method, shape, level):
+    outline = parts.outline(np.full(shape, level, np.float32), None, Options(method))
     assert outline.membranes.shape == shape and outline.membranes.dtype == bool
 
 
 @pytest.mark.parametrize("method", ["stc", "paper"])
-def test_bias_trades_merges_for_splits(pipeline, method):
+def test_bias_trades_merges_for_splits(parts, method):
     fading = np.linspace(0.05, 0.8, 256)  # so that some walls are in doubt
     probabilities = ndimage.gaussian_filter((draw_section(2, (256, 256))[1] == 0) * fading, 1) + 0.05
-    fewer, more = (count(pipeline.outline(probabilities, None, Options(method, b))) for b in (-0.35, 0.3))
+    fewer, more = (count(parts.outline(probabilities, None, Options(method, b))) for b in (-0.35, 0.3))
     assert fewer < more
 
 

@@ -9,16 +9,16 @@ from scipy import ndimage
 
 from stc.arrays.labels import main_neurons, neurons_of
 from stc.data.synthetic import draw_section
-from stc.io.model_folder import load_pipeline
+from stc.graph.constraints import CannotLink, Contradiction, MustLink
 from stc.methods.protocol import Options
-from stc.regions.constraints import CannotLink, Contradiction, MustLink
+from stc.models.folder import load_parts
 
 TRUTH = draw_section(3, (128, 128))[1]
 
 
 @pytest.fixture(scope="module")
 def method():
-    return load_pipeline("maps-fly", "cpu").stc
+    return load_parts("maps-fly", "cpu").stc
 
 
 @pytest.fixture(scope="module")

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from stc.arrays.scip import Program, Rows, optimise, rows
-from stc.planar.graph import Graph
-from stc.planar.states import PAIRS, Costs, Solution, edge_states, node_states
+from stc.methods.planar.graph import Graph
+from stc.methods.planar.states import PAIRS, Costs, Solution, edge_states, node_states
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 from skimage import measure, segmentation
 
-from stc.arrays.watershed import basins
+from stc.arrays.watershed import watershed
 from stc.methods.paper import build_graph
-from stc.planar import filters
-from stc.planar.graph import planar_graph
-from stc.planar.terms import smoothness
+from stc.methods.planar import filters
+from stc.methods.planar.graph import planar_graph
+from stc.methods.planar.terms import smoothness
 
 seeds, sides = st.integers(0, 2**32), st.integers(1, 24)
 
@@ -75,12 +75,12 @@ def test_smoothness_at_a_cross():
 @given(seeds)
 def test_basins_are_those_of_scikit_image(seed):
     heights = ndimage.gaussian_filter(np.random.default_rng(seed).random((30, 40)), 1.5)
-    ours, theirs = basins(heights), segmentation.watershed(heights, connectivity=1)
+    ours, theirs = watershed(heights), segmentation.watershed(heights, connectivity=1)
     assert np.array_equal(measure.label(ours, connectivity=1), measure.label(theirs, connectivity=1))
 
 
 def test_level_ground_is_one_basin():
-    assert (basins(np.zeros((4, 5))) == 1).all()
+    assert (watershed(np.zeros((4, 5))) == 1).all()
 
 
 @pytest.mark.parametrize("degrees", range(0, 360, 50))

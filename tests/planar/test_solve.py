@@ -8,11 +8,11 @@ from skimage import measure
 
 from stc.arrays.scip import Program, optimise, rows
 from stc.arrays.smoothing import blur
-from stc.arrays.watershed import basins
-from stc.planar.graph import planar_graph
-from stc.planar.solve import Solver
-from stc.planar.states import PAIRS, Costs
-from stc.planar.terms import paper_terms, smoothness
+from stc.arrays.watershed import watershed
+from stc.methods.planar.graph import planar_graph
+from stc.methods.planar.solve import Solver
+from stc.methods.planar.states import PAIRS, Costs
+from stc.methods.planar.terms import paper_terms, smoothness
 from tests.planar.printed import solve_printed
 
 seeds = st.integers(0, 2**32)
@@ -77,7 +77,7 @@ def test_brute_force_printed_and_compact_agree(breaches, seed, continuity):
 @given(seeds)
 def test_each_stopping_point_brackets_the_printed_optimum(breaches, seed):
     rng = np.random.default_rng(seed)
-    graph = planar_graph(basins(blur(rng.random((10, 40), np.float32), 1)))
+    graph = planar_graph(watershed(blur(rng.random((10, 40), np.float32), 1)))
     costs = random_costs(graph, rng)
     printed = solve_printed(graph, costs)
     assert printed.status == "optimal"
@@ -92,7 +92,7 @@ def test_each_stopping_point_brackets_the_printed_optimum(breaches, seed):
 @pytest.mark.parametrize("scale", [0, 1e-4, 1e4])
 def test_the_scale_of_the_costs_does_not_matter(scale):
     rng = np.random.default_rng(3)
-    graph = planar_graph(basins(blur(rng.random((20, 30), np.float32), 1)))
+    graph = planar_graph(watershed(blur(rng.random((20, 30), np.float32), 1)))
     costs = random_costs(graph, rng)
     scaled = Solver(graph).solve(Costs(costs.edges * scale, costs.nodes * scale, costs.faces * scale))
     assert scaled.status == "optimal"
@@ -101,7 +101,7 @@ def test_the_scale_of_the_costs_does_not_matter(scale):
 
 def test_the_time_limit_gives_a_good_feasible_labelling_and_a_warning(breaches, caplog):
     rng = np.random.default_rng(0)
-    graph = planar_graph(basins(blur(rng.random((96, 96), np.float32), 1)))
+    graph = planar_graph(watershed(blur(rng.random((96, 96), np.float32), 1)))
     costs = Costs(-rng.random(len(graph.sides)), np.zeros((len(graph.spokes), 6)), np.zeros(len(graph.areas)))
     solution = Solver(graph).solve(costs, time_limit=0)
     assert solution.status == "time_limit" and "time limit" in caplog.text

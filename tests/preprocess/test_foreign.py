@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from stc.data.synthetic import draw_section
 from stc.io.opening import array_stack
-from stc.preprocess.levels import Levels, measure_levels, padding, standardise
+from stc.preprocess.normalisation import Normalisation, measure_normalisation, padding, standardise
 from tests import faults
 from tests.faults import as_bytes, narrow
 
@@ -22,8 +22,8 @@ TISSUE = draw_section(0, (250, 283))[0]
 def look(pixels, mask=None, **options):
     """The levels as a worker gets them, what is left out, and what the classifier sees."""
     kept = None if mask is None else mask.__getitem__
-    levels = measure_levels(array_stack(pixels, "image", **options), 0, kept)
-    levels = Levels(**json.loads(json.dumps(asdict(levels))))
+    levels = measure_normalisation(array_stack(pixels, "image", **options), 0, kept)
+    levels = Normalisation(**json.loads(json.dumps(asdict(levels))))
     return levels, padding(pixels, levels, mask=kept) | levels.blank, standardise(pixels, levels, mask=kept)
 
 
@@ -96,7 +96,7 @@ def test_other_pixel_sizes(zoom):
 
 def test_a_bar_that_the_file_declares_need_not_look_like_one():
     stack = array_stack(TISSUE, "image")
-    levels = measure_levels(replace(stack, source=replace(stack.source, data_bar=30)), 0)
+    levels = measure_normalisation(replace(stack, source=replace(stack.source, data_bar=30)), 0)
     assert levels.box == (0, 220, 0, 283) and levels.mean == pytest.approx(TISSUE[:220].mean())
 
 

@@ -7,7 +7,7 @@ from PIL import Image
 from scipy import ndimage
 
 from stc.io.opening import array_stack
-from stc.preprocess.levels import Levels, measure_levels, padding, standardise
+from stc.preprocess.normalisation import Normalisation, measure_normalisation, padding, standardise
 from tests import forms
 
 SHAPE = (200, 240)
@@ -16,7 +16,7 @@ PIXELS, MAP = forms.section(0, SHAPE), forms.membrane_map(0, SHAPE)
 
 def look(pixels, kind="image", **options):
     stack = array_stack(pixels, kind, **options)
-    levels = measure_levels(stack, 0)
+    levels = measure_normalisation(stack, 0)
     return levels, padding(stack.read(0), levels)
 
 
@@ -94,7 +94,7 @@ def test_blocks_and_windows_agree_with_the_whole(monkeypatch):
     whole = standardise(turned, look(turned)[0])
     for module in ("padding", "levels", "cells"):
         monkeypatch.setattr(f"stc.preprocess.{module}.BLOCK", (50, 70))
-    levels = Levels(**json.loads(json.dumps(asdict(look(turned)[0]))))
+    levels = Normalisation(**json.loads(json.dumps(asdict(look(turned)[0]))))
     assert (levels.mean, levels.std) == pytest.approx((turned[~expected].mean(), turned[~expected].std()))
     window = np.s_[5:90, 100:270]
     assert np.array_equal(standardise(turned[window], levels, window), whole[window])

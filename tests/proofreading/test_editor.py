@@ -12,18 +12,18 @@ import zarr
 from PIL import Image
 
 import stc
+from stc.api.finished import Finished
+from stc.api.session import Session
 from stc.arrays.labels import slices_of
+from stc.benchmark import proofreading, tables
+from stc.benchmark.simulated_user import User
 from stc.cli import infer, learn
-from stc.cli.finished import Finished
-from stc.cli.session import Session
 from stc.data import folder
 from stc.data.synthetic import draw_section
-from stc.experiments import proofreading, tables
-from stc.experiments.simulated_user import User
-from stc.io.corrections import CorrectionsFile, sign_of
 from stc.io.opening import array_stack
 from stc.io.stack import Stack
 from stc.metrics import volume_scores
+from stc.proofreading.file import CorrectionsFile, sign_of
 
 JOB = "input=maps.tif model=maps-fly pixel_size=4 engine.workers=1"
 LINK = {"link": True, "section_thickness": 30}

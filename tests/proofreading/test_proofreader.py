@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from stc.arrays.labels import touching
-from stc.arrays.lazy import LazyStack
-from stc.arrays.windows import whole
 from stc.errors import InputError
-from stc.linking.evidence import Evidence
+from stc.fragments.links import Evidence
 from stc.proofreading.canvas import Segmentation
 from stc.proofreading.corrections import MERGE, SPLIT, Correction
 from stc.proofreading.proofreader import Proofreader
+from stc.volume.boxes import whole
+from stc.volume.lazy import LazyStack
 
 
 def reader(labels, maps=None, linked=True, corrections=(), evidence=None, keep=None):

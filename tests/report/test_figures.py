@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from stc.report import figures
+from stc.export.report import figures
 
 
 @pytest.mark.parametrize("has_image", [True, False])

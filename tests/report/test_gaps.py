@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import ndimage
 
-from stc.report.gaps import closed_gaps
+from stc.export.report.gaps import closed_gaps
 
 
 def wall_with(*holes):

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from stc.report import pictures
-from stc.report.html import Page, render, sample
+from stc.export.report import pictures
+from stc.export.report.html import Page, render, sample
 
 MARKUP = "</script><img src=x onerror=\"document.title='run'\"> & {{ 7*7 }} é.tif"
 

@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 from scipy import stats
 
-from stc.report.study import Run, paired_bootstrap, write_study
+from stc.export.report.study import Run, paired_bootstrap, write_study
 
 
 def neurons(*widths):

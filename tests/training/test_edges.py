@@ -7,9 +7,9 @@ from scipy import ndimage
 from stc.arrays.labels import UNLABELLED
 from stc.arrays.samples import Sample
 from stc.data.synthetic import draw_section
-from stc.io.model_folder import load_pipeline
-from stc.regions.costs import mean_height
-from stc.regions.features import edge_features, region_graph
+from stc.graph.costs import mean_height
+from stc.graph.features import edge_features, region_graph
+from stc.models.folder import load_parts
 from stc.training import edges
 from stc.training.crops import targets
 from stc.training.edges import HEIGHTS, fit_edge_classifier, met_while_merging
@@ -22,7 +22,7 @@ GRAPH = region_graph(MAP, None)
 
 @pytest.fixture(scope="module")
 def base():
-    return load_pipeline("maps-fly", "cpu").stc.edge_classifier
+    return load_parts("maps-fly", "cpu").stc.edge_classifier
 
 
 def test_untraced_pixels_teach_nothing():

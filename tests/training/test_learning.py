@@ -6,9 +6,9 @@ from sklearn.svm import LinearSVC
 
 from stc.data.synthetic import draw_section
 from stc.methods.paper import build_graph
-from stc.planar.graph import planar_graph
-from stc.planar.solve import Solver
-from stc.planar.terms import paper_terms
+from stc.methods.planar.graph import planar_graph
+from stc.methods.planar.solve import Solver
+from stc.methods.planar.terms import paper_terms
 from stc.training import bundle
 from stc.training.gold import BRIDGE, face_losses, gold_standard
 from stc.training.structured import Lesson, learn_weights

@@ -6,9 +6,9 @@ from scipy import ndimage
 
 import stc
 from stc.data.synthetic import draw_volume
-from stc.io.model_folder import load_pipeline, read_info
-from stc.io.model_parts import arrays_of
 from stc.metrics import volume_scores
+from stc.models.folder import load_parts, read_info
+from stc.models.formats import arrays_of
 
 DATA = "data=folder data.images=em.tif data.labels=ids.tif data.pixel_size=4 data.link=true"
 
@@ -25,7 +25,7 @@ def test_a_model_learns_linking_from_nothing_and_keeps_the_rest(train):
         f"{DATA} data.section_thickness=30 init=cnn-fly learning.scratch=true "
         "linker.only=true linker.steps=24 output=m"
     )
-    old, new = arrays_of(load_pipeline("cnn-fly")), arrays_of(load_pipeline("m"))
+    old, new = arrays_of(load_parts("cnn-fly")), arrays_of(load_parts("m"))
     assert all(np.array_equal(new[name], array) for name, array in old.items()) and len(new) > len(old)
     assert read_info("m")["base_command"] == read_info("cnn-fly")["command"]
     labels = stc.load_model("m").segment(images[4:], link=True, section_thickness=30, axes="zyx").labels
@@ -35,7 +35,7 @@ def test_a_model_learns_linking_from_nothing_and_keeps_the_rest(train):
 def test_a_whole_training_adapts_the_shipped_linker(train):
     write(*draw_volume(0, 3, (96, 96)))
     printed = train(f"{DATA} classifier=forest linker.steps=8 test_sections=0 output=m")
-    assert "data.section_thickness=" in printed.err and load_pipeline("m").linker
+    assert "data.section_thickness=" in printed.err and load_parts("m").linker
 
 
 def test_ids_of_single_sections_are_refused(train):

@@ -7,10 +7,10 @@ from pathlib import Path
 import pytest
 import torch
 
-from stc.classifiers import devices
 from stc.cli import recipes
 from stc.cli.tracking import Tracker
 from stc.errors import InputError
+from stc.nets import devices
 from stc.training import crops, nets
 from stc.training.checkpoints import SafeCheckpoints
 from stc.training.recipe import Recipe

@@ -13,14 +13,14 @@ import tifffile
 from scipy import ndimage
 
 import stc
-from stc.classifiers.unet import UNet
 from stc.cli import infer
 from stc.data.strokes import simulate_strokes
 from stc.data.synthetic import draw_section
-from stc.io.model_folder import WEIGHT_NAMES, load_pipeline, read_info
-from stc.io.model_parts import arrays_of
 from stc.methods.protocol import METHODS
 from stc.metrics import overlap_scores
+from stc.models.folder import WEIGHT_NAMES, load_parts, read_info
+from stc.models.formats import arrays_of
+from stc.nets.unet import UNet
 from stc.training import nets, run
 from stc.training.checkpoints import SafeCheckpoints
 from stc.training.nets import MembraneModule
@@ -164,7 +164,7 @@ def test_fine_tuning_starts_from_the_shipped_cnn_at_its_pixel_size(train):
     (checkpoint,) = Path("m/checkpoints").iterdir()  # the model itself keeps the base if that is no worse
     tuned = SafeCheckpoints().load_checkpoint(checkpoint)["state_dict"]["net.head.weight"].numpy()
     assert 0 < np.linalg.norm(tuned - shipped) < 0.5 * np.linalg.norm(shipped)
-    assert load_pipeline("m").scale == (4, 8)  # an input that states no size is taken to be like the data
+    assert load_parts("m").scale == (4, 8)  # an input that states no size is taken to be like the data
 
 
 def test_a_model_of_maps_and_images_also_works_without_images(train, caplog):
@@ -180,7 +180,7 @@ def test_a_model_of_maps_and_images_also_works_without_images(train, caplog):
 def test_the_shipped_refiner_can_be_taken_as_it_is(train):
     write_sections(1)
     train(f"{FOLDER} data.maps=maps.tif classifier=maps init=maps refiner.steps=0 output=m")
-    own, shipped = (load_pipeline(name).stc.refiner.arrays() for name in ("m", "maps"))
+    own, shipped = (load_parts(name).stc.refiner.arrays() for name in ("m", "maps"))
     assert all(np.array_equal(own[name], shipped[name]) for name in shipped)
     assert "non-commercial" in read_info("m")["init_credit"]
 
@@ -188,7 +188,7 @@ def test_the_shipped_refiner_can_be_taken_as_it_is(train):
 def test_a_mix_of_maps_serves_users_with_and_without_images(train):
     train(f"{DATA} classifier=maps refiner.mix=true output=m")
     assert read_info("m")["classifier"] == "maps" and read_info("m")["uses_raw"]
-    assert load_pipeline("m").stc.refiner.channels == 2
+    assert load_parts("m").stc.refiner.channels == 2
 
 
 def test_the_study_writes_its_table_and_figures(train):
@@ -249,12 +249,12 @@ def test_a_net_that_learnt_nothing_says_so_in_training_and_in_use(train, command
 def test_a_training_adapts_the_shipped_parts_unless_it_is_from_scratch(train):
     write_sections(1)
     shipped, line = (
-        load_pipeline("maps").stc,
+        load_parts("maps").stc,
         f"{FOLDER} data.maps=maps.tif classifier=maps data.pixel_size=4",
     )
     train(f"{line} output=adapted")
     train(f"{line} learning.scratch=true output=scratch")
-    adapted, scratch = load_pipeline("adapted"), load_pipeline("scratch")
+    adapted, scratch = load_parts("adapted"), load_parts("scratch")
     moved = adapted.stc.refiner.arrays()["head.weight"] - shipped.refiner.arrays()["head.weight"]
     assert 0 < np.linalg.norm(moved) < 0.5 * np.linalg.norm(shipped.refiner.arrays()["head.weight"])
     assert len(adapted.stc.edge_classifier.forest.roots) == 4 + len(shipped.edge_classifier.forest.roots)
@@ -300,7 +300,7 @@ def test_fine_tuning_that_does_harm_leaves_the_base_model(train):
     info = read_info("m")
     assert "cnn" in info["kept"] and "VoI on held-out pixels" in printed.out and not info["warning"]
     assert info["held_out_voi"]["after"] == info["held_out_voi"]["before"]
-    np.testing.assert_equal(arrays_of(load_pipeline("m")), arrays_of(load_pipeline("cnn-fly")))
+    np.testing.assert_equal(arrays_of(load_parts("m")), arrays_of(load_parts("cnn-fly")))
 
 
 @pytest.mark.parametrize("classifier", ["cnn", "forest"])

@@ -1,6 +1,0 @@
-"""Speed, memory and accuracy beside the multicut: `python -m stc.benchmark --help`."""
-
-from stc.experiments.benchmark import main
-
-if __name__ == "__main__":
-    main()

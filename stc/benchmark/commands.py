@@ -1,0 +1,131 @@
+"""Times whole commands: beside another version, with and without linking, and beside the net alone."""
+
+import os
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import stc
+from stc.benchmark.processes import run_command
+from stc.benchmark.tissues import read_stack
+from stc.benchmark.volume_peers import Fragments, Mapped
+from stc.errors import InputError
+from stc.io.opening import array_stack
+from stc.methods.protocol import Options
+from stc.models.folder import load_parts
+from stc.nets.unet import UNet
+from stc.pipeline.doubts import as_map
+from stc.pipeline.memory import segment_apart, segment_linked
+from stc.pipeline.plan import Section, Tiling
+
+REPEATS = 2  # the quicker run counts
+
+
+@dataclass(frozen=True)
+class Workload:
+    folder: str
+    sections: range  # from 1
+    pixel_size: float
+    model: str  # the one that the default run chooses
+    thickness: float | None = None  # None: not timed with linking
+
+
+WORKLOADS = (
+    Workload("ac3", range(1, 13), 6, "cnn-mouse", 30),
+    Workload("isbi2012", range(1, 31), 4, "cnn-fly"),
+)
+
+
+def measure(
+    root: Path, other: Path | None, workloads: tuple[Workload, ...] = WORKLOADS, repeats: int = REPEATS
+) -> list[dict[str, Any]]:
+    """`root` holds a folder with images/ and labels/ for each stack. `other` is a checkout of stc."""
+    if not (present := [each for each in workloads if (root / each.folder).is_dir()]):
+        raise InputError(f"{root} holds neither ac3 nor isbi2012. Check --commands.")
+    if other and not (other / "stc" / "__init__.py").is_file():
+        raise InputError(f"{other} is no checkout of stc. Make one with `git worktree add`.")
+    return [row for workload in present for row in _rows(root, other, workload, repeats)]
+
+
+def _rows(root: Path, other: Path | None, workload: Workload, repeats: int) -> list[dict[str, Any]]:
+    images, ids = read_stack(root / workload.folder, workload.sections)
+    ours, first, last = Path(stc.__file__).parents[1], workload.sections[0], workload.sections[-1]
+    given = [f"input={(root / workload.folder / 'images').absolute()}", f"pixel_size={workload.pixel_size}"]
+
+    def command(checkout: Path, *options: str) -> Callable[[], None]:
+        _infer(checkout, *given, f"sections={first}-{first + 1}", *options)  # compiles, and fills the caches
+        return lambda: _infer(checkout, *given, f"sections={first}-{last}", *options)
+
+    # Each run, with the one that it is held against.
+    runs: dict[str, tuple[Callable[[], Any], str]] = {"one forward pass": (_forward(images, workload), "")}
+    if other:
+        runs["the other version"] = command(other), ""
+    runs["the command"] = command(ours), "the other version" if other else ""
+    if workload.thickness:
+        linking = "link=true", f"section_thickness={workload.thickness}"
+        runs["with link=true"] = command(ours, *linking), "the command"
+        peer, own = _from_maps(images, ids, workload)
+        runs["elf, maps to 3D labels"] = peer, ""
+        runs["stc, maps to 3D labels"] = own, "elf, maps to 3D labels"
+    # They take turns, so that a change in the machine's speed hits all alike.
+    rounds = [[_seconds(run) for run, _ in runs.values()] for _ in range(repeats)]
+    seconds = dict(zip(runs, np.min(rounds, axis=0).tolist(), strict=True))
+    return [
+        {
+            "stack": f"{workload.folder} {first}-{last}",
+            "run": name,
+            "seconds": seconds[name],
+            "forward_passes": seconds[name] / seconds["one forward pass"],
+            "against": against,
+            "ratio": seconds[name] / seconds[against] if against else "",
+        }
+        for name, (_, against) in runs.items()
+    ]
+
+
+def _seconds(run: Callable[[], Any]) -> float:
+    started = time.perf_counter()
+    run()
+    return time.perf_counter() - started
+
+
+def _infer(checkout: Path, *options: str) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        arguments = "output=out", "device=cpu", "engine.workers=1", *options
+        environment = os.environ | {"PYTHONPATH": str(checkout.absolute())}
+        try:
+            run_command("infer", arguments, cwd=folder, env=environment)
+        except InputError as error:  # two versions are run, and either may be the broken one
+            raise InputError(f"{checkout}: {error}") from None
+
+
+def _forward(images: np.ndarray, workload: Workload) -> Callable[[], Any]:
+    """The limit of any speed: the net, once over each section at its own pixel size."""
+    parts = load_parts(workload.model, "cpu")
+    net, zoom = parts.pixels, workload.pixel_size / (parts.pixel_size or workload.pixel_size)
+    assert isinstance(net, UNet)
+    section = torch.randn(1, 1, *(round(side * zoom) for side in images.shape[1:]))
+    return torch.inference_mode()(lambda: [net(section).shape for _ in images])
+
+
+def _from_maps(images: np.ndarray, ids: np.ndarray, workload: Workload) -> list[Callable[[], Any]]:
+    """elf's watershed with its plain 3D multicut, and ours. The peer's settings hardly change its time."""
+    parts, size = load_parts(workload.model, "cpu"), workload.pixel_size
+    raw = array_stack(images, "image", axes="zyx", pixel_size=size)
+    sections = [Section(raw, z) for z in range(len(images))]
+    apart = segment_apart(parts, workload.model, sections, Options(), Tiling())
+    maps = array_stack(apart.probabilities, "map", axes="zyx", pixel_size=size)
+    mapped = [as_map(section, maps, section.z) for section in sections]
+
+    def peer() -> np.ndarray:
+        fragments = Fragments.of(Mapped(images, ids, apart.probabilities, apart.labels), learned=False)
+        return fragments.segments(fragments.features[:, 0], 0.5, 0.5, 1.0).astype(np.uint32)[fragments.ids]
+
+    thickness, options = workload.thickness or 0, Options(link=True)
+    return [peer, lambda: segment_linked(parts, workload.model, mapped, options, Tiling(), thickness)]

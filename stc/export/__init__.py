@@ -1,0 +1,1 @@
+"""What is made of a project for others to read: images, tables, scores and the report."""

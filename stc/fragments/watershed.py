@@ -1,0 +1,60 @@
+"""Cuts a section into fragments, the nodes of its region graph."""
+
+import numpy as np
+from scipy import ndimage
+
+from stc.arrays.compiled import compiled
+from stc.arrays.depth import depth_inside
+from stc.arrays.growing import seeded_watershed
+from stc.arrays.smoothing import blur
+
+CLEAR = 0.3  # under this probability a pixel is clearly interior
+DEEPEST = 50  # px from a membrane; a neck wider than twice this gets no boundary
+DEPTH_SHARE = 0.1  # of the height that fragments grow over; so little that even a faint membrane stops them
+SEED_REACH = 2  # px
+LEAST_AREA = 25  # px
+
+
+def fragments(probabilities: np.ndarray) -> np.ndarray:
+    """Numbered from 0: one for each widest place of the interior, grown up to the ridges of the map.
+
+    So none lies wholly in a membrane, where it could tie two neurons together.
+    """
+    depth = depth_inside(probabilities < _clear_level(probabilities), DEEPEST)
+    seeds = ndimage.label(_seeds(_peaks(blur(depth, 1)), depth, SEED_REACH))[0]
+    heights = (1 - DEPTH_SHARE) * blur(probabilities, 1) + DEPTH_SHARE * (1 - depth / DEEPEST)
+    grown = seeded_watershed(seeds, heights, seeds.size, apart=False)
+    kept = np.bincount(grown.ravel()) >= LEAST_AREA
+    numbers = (kept.cumsum() * kept).astype(np.int32)
+    return (seeded_watershed(numbers[grown], heights, seeds.size, apart=False) - 1).clip(0)
+
+
+def _clear_level(probabilities: np.ndarray) -> float:
+    """A timid map may lie above `CLEAR` nearly everywhere."""
+    some = probabilities[::4, ::4]
+    return max(CLEAR, float(np.median(some[some < 0.5]))) if (some < 0.5).any() else CLEAR
+
+
+@compiled
+def _seeds(peaks: np.ndarray, depth: np.ndarray, furthest: int) -> np.ndarray:
+    """A square round each peak, within the interior. Close peaks so share a seed, and grow no strips."""
+    seeds = np.zeros_like(peaks)
+    for y in range(len(peaks)):
+        for x in range(peaks.shape[1]):
+            if peaks[y, x] and depth[y, x] > 0:
+                reach = min(int(0.7 * depth[y, x]), furthest)
+                seeds[max(y - reach, 0) : y + reach + 1, max(x - reach, 0) : x + reach + 1] = True
+    return seeds
+
+
+@compiled
+def _peaks(picture: np.ndarray) -> np.ndarray:
+    """The pixels that have no higher one among the eight around them."""
+    height, width = picture.shape
+    peaks = np.ones((height, width), np.bool_)
+    for y in range(height):
+        for v in range(max(y - 1, 0), min(y + 2, height)):
+            row, other, found = picture[y], picture[v], peaks[y]
+            for x in range(width):
+                found[x] &= row[x] >= max(other[max(x - 1, 0)], other[x], other[min(x + 1, width - 1)])
+    return peaks

@@ -1,0 +1,39 @@
+"""The edge classifier: how likely each edge of a region graph is to part two neurons."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from stc.arrays.trees import Forest
+from stc.graph.features import Features, edge_features
+from stc.graph.regions import RegionGraph
+
+
+@dataclass(frozen=True)
+class EdgeClassifier:
+    """The mean of a forest and a logistic model, which is the steadier of the two on few sections."""
+
+    features: tuple[str, ...]  # the names of those that it reads, in order
+    forest: Forest
+    weights: np.ndarray  # the last is the intercept
+
+    def __call__(self, graph: RegionGraph) -> np.ndarray:
+        return self.judge(edge_features(graph))
+
+    def judge(self, features: Features) -> np.ndarray:
+        rows = np.column_stack([features[name] for name in self.features])
+        return (self.forest.predict(rows) + expit(rows @ self.weights[:-1] + self.weights[-1])) / 2
+
+    def mixed_with(self, other: "EdgeClassifier", share: float) -> "EdgeClassifier":
+        """With that share of `other`, which must read the same features."""
+        weights = self.weights + share * (other.weights - self.weights)
+        return EdgeClassifier(self.features, self.forest.mixed_with(other.forest, share), weights)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {**self.forest.arrays(), "weights": self.weights}
+
+    @classmethod
+    def from_arrays(cls, features: Sequence[str], arrays: dict[str, np.ndarray]) -> "EdgeClassifier":
+        return cls(tuple(features), Forest.from_arrays(arrays), arrays["weights"])

@@ -1,0 +1,79 @@
+"""Opens the files that the config of `stc-infer` names."""
+
+import logging
+import re
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig
+
+from stc.errors import InputError
+from stc.io.opening import array_stack, open_stacks
+from stc.io.stack import Stack
+from stc.io.units import check_thickness
+from stc.project.inputs import Input, select
+
+SAMPLE_SEED = 2012
+
+log = logging.getLogger(__name__)
+
+
+def open_inputs(config: DictConfig, kind: str) -> tuple[list[Input], list[str]]:
+    """The chosen sections, and a message for each file that cannot be read."""
+    reading = {key: config[key] for key in ("axes", "channel", "invert", "pixel_size", "max_pixels")}
+    raw, truth = _partners(config, "raw", "image"), _partners(config, "truth", "labels")
+    mask = _partners(config, "mask", "labels")
+    errors: list[InputError] = []
+    if config.input == "sample" and not Path("sample").exists():
+        if kind == "map":
+            raise InputError(
+                "input=sample is a raw image, not a map. Use classifier=cnn or classifier=forest."
+            )
+        image, its_truth = _sample(reading)
+        stacks, truth = [image], truth or [its_truth]
+    else:
+        stacks, errors = open_stacks(for_workers(config, config.input), kind, **reading)
+    check_thickness(thickness := config.get("section_thickness"))
+    if thickness:
+        stacks, raw = (
+            [replace(each, section_thickness=thickness) for each in part] for part in (stacks, raw)
+        )
+    for error in errors:
+        log.error("%s", error)
+    if errors and config.sections is not None:
+        raise InputError("sections= cannot be counted while a file is unreadable. Mend it, or move it away.")
+    return select(stacks, config.sections, raw, truth, mask), [str(error) for error in errors]
+
+
+def _partners(config: DictConfig, key: str, kind: str) -> list[Stack]:
+    if config.get(key) is None:  # a config that an earlier version saved has no mask
+        return []
+    try:
+        stacks, errors = open_stacks(for_workers(config, config[key]), kind, max_pixels=config.max_pixels)
+        if errors:
+            raise errors[0]
+    except InputError as error:
+        if re.search(r"\b(axes|channel)=", str(error)):
+            raise InputError(
+                f"{error}\nThose options do not reach {key}=. Save it with one channel."
+            ) from None
+        raise
+    more = f", and {len(stacks) - 1} more files" * (len(stacks) > 1)
+    log.info("%s: %s%s", key, stacks[0].describe(), more)
+    return stacks
+
+
+def _sample(reading: dict[str, Any]) -> tuple[Stack, Stack]:
+    from stc.data.synthetic import PIXEL_SIZE, draw_section
+
+    image, truth = draw_section(SAMPLE_SEED)
+    named = partial(replace, path=Path("sample"), stem="sample")
+    reading = {**reading, "pixel_size": reading["pixel_size"] or PIXEL_SIZE}
+    return named(array_stack(image, "image", **reading)), named(array_stack(truth, "labels"))
+
+
+def for_workers(config: DictConfig, path: str) -> str:
+    """The workers of a cluster that we did not start have a working folder of their own."""
+    return str(Path(path).absolute()) if config.engine.get("address") else path

@@ -1,0 +1,146 @@
+"""The model folder: `model.json` and `arrays.safetensors`. Reading its description loads no torch."""
+
+import hashlib
+import json
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import safetensors.numpy
+
+import stc
+from stc.errors import InputError
+from stc.io.writers import atomic, write_json
+
+if TYPE_CHECKING:
+    from stc.models.parts import ModelParts
+
+FORMAT = 2
+SHIPPED = ("cnn", "forest", "maps")
+TISSUES = ("fly", "mouse", "fib")  # fly TEM, mouse cortex, FIB-SEM
+DESCRIPTION, ARRAYS = "model.json", "arrays.safetensors"
+WEIGHT_NAMES = ("edge_on", "edge_off", "node_on", "node_off", "region_on", "region_off")
+LARGEST_DESCRIPTION = 2**24  # bytes
+WAY_OUT = "Copy the whole model folder again, or train it anew."
+
+
+def members(model: str | Path) -> list[str]:
+    """The models that a name stands for: for a shipped one, one for each tissue."""
+    if isinstance(model, str) and model in SHIPPED:
+        return [f"{model}-{tissue}" for tissue in TISSUES]
+    path = str(model)
+    return [f"./{path}" if isinstance(model, Path) and is_shipped(path) else path]
+
+
+def cnn_of(member: str) -> str:
+    """The shipped CNN for the tissue of another shipped model."""
+    return "cnn-" + member.rpartition("-")[2]
+
+
+def is_shipped(model: str | Path) -> bool:
+    return isinstance(model, str) and any(model == name or model in members(name) for name in SHIPPED)
+
+
+def locate(model: str | Path) -> Path:
+    """A shipped model by its name, else a folder. A folder with such a name is `./cnn`."""
+    if is_shipped(model):
+        return Path(stc.__file__).parent / "models" / str(model).removesuffix(f"-{TISSUES[0]}")
+    path = Path(str(model)).expanduser()
+    return path.parent if path.name == DESCRIPTION and path.is_file() else path
+
+
+def read_info(model: str | Path) -> dict[str, Any]:
+    """The checked content of model.json."""
+    path = locate(model) / DESCRIPTION
+    if not path.is_file():
+        cause = f"holds no {DESCRIPTION}" if path.parent.is_dir() else "is not a folder"
+        raise InputError(
+            f"{model} {cause}. Give a folder that stc-train wrote, or one of {', '.join(SHIPPED)}."
+        )
+    try:
+        with path.open("rb") as file:
+            info = json.loads(file.read(LARGEST_DESCRIPTION))  # from bytes, it detects marks and UTF-16
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON ({error}). {WAY_OUT}") from None
+    version = info.get("format") if isinstance(info, dict) else None
+    if type(version) is not int or version < 1:
+        raise InputError(f"{path} has no format version, so it is not a model of stc. {WAY_OUT}")
+    if version > FORMAT:
+        raise InputError(f"{path} has format {version}, and this stc reads up to {FORMAT}. Upgrade stc.")
+    size, weights = info.get("pixel_size", ""), info.get("weights")
+    sound = {
+        "classifier": info.get("classifier") in SHIPPED,
+        "pixel_size": size is None or _is_positive(size),
+        **{
+            key: not info.get(key) or _is_positive(info[key]) for key in ("data_pixel_size", "membrane_share")
+        },
+        "uses_raw": isinstance(info.get("uses_raw"), bool),
+        "weights": isinstance(weights, dict) and all(_is_number(weights.get(name)) for name in WEIGHT_NAMES),
+        "arrays_sha256": isinstance(info.get("arrays_sha256"), str),
+    }
+    for key, good in sound.items():
+        if not good:
+            raise InputError(f"{path}: the entry '{key}' is missing or wrong. {WAY_OUT}")
+    return info
+
+
+def _is_positive(value: Any) -> bool:
+    return _is_number(value) and value > 0
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and abs(value) < 1e9 and math.isfinite(value)
+
+
+def _read(model: str | Path) -> tuple[dict[str, Any], bytes]:
+    info, path = read_info(model), locate(model) / ARRAYS
+    if not path.is_file():
+        raise InputError(f"{path} is missing. {WAY_OUT}")
+    content = path.read_bytes()
+    if hashlib.sha256(content).hexdigest() != info["arrays_sha256"]:
+        raise InputError(f"{path} is damaged, or belongs to another {DESCRIPTION}. {WAY_OUT}")
+    return info, content
+
+
+def fingerprint(model: str | Path) -> str:
+    """Changes with anything in the model. Refuses a damaged one."""
+    described = "".join(json.dumps(_read(member)[0], sort_keys=True) for member in members(model))
+    return hashlib.sha256(described.encode()).hexdigest()
+
+
+def load_parts(model: str | Path, device: str = "auto") -> "ModelParts":
+    from stc.models.formats import assemble
+    from stc.nets.devices import choose_device, within_memory
+
+    (info, content), device = _read(model), choose_device(device).device
+    try:
+        with within_memory():
+            return assemble(info, safetensors.numpy.load(content), device)
+    except InputError:
+        raise
+    except (safetensors.SafetensorError, LookupError, ValueError, TypeError, RuntimeError) as error:
+        cause = f"{type(error).__name__}: {error}".splitlines()[0]
+        raise InputError(
+            f"{locate(model) / ARRAYS} does not fit its {DESCRIPTION} ({cause}). {WAY_OUT}"
+        ) from None
+
+
+def save_parts(parts: "ModelParts", folder: Path) -> None:
+    from stc.models.formats import arrays_of
+
+    content = safetensors.numpy.save(arrays_of(parts))
+    description = {
+        "format": FORMAT,
+        "stc_version": stc.__version__,
+        "classifier": parts.classifier,
+        "pixel_size": parts.pixel_size,
+        "uses_raw": parts.uses_raw,
+        "weights": dict(zip(WEIGHT_NAMES, parts.paper.weights.tolist(), strict=True)),
+        "edge_features": list(parts.stc.edge_classifier.features),
+        "link_features": list(parts.linker.classifier.features) if parts.linker else None,
+        "arrays_sha256": hashlib.sha256(content).hexdigest(),
+    }
+    folder.mkdir(parents=True, exist_ok=True)
+    with atomic(folder / ARRAYS) as file:
+        file.write(content)
+    write_json(folder / DESCRIPTION, description | parts.info | description)

@@ -1,0 +1,95 @@
+"""A trained model in memory: a pixel classifier, and every method that turns its map into membranes."""
+
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+
+from stc.arrays.scale import Scale
+from stc.arrays.trees import Forest
+from stc.errors import InputError
+from stc.fragments.linker import Linker
+from stc.methods.gala import Gala
+from stc.methods.graphcut import GraphCut
+from stc.methods.paper import Paper
+from stc.methods.protocol import Method, Options, Outline
+from stc.methods.stc import Stc
+from stc.methods.threshold import Threshold
+from stc.nets.forest import forest_map
+from stc.nets.unet import UNet
+
+
+def classify(classifier: UNet | Forest, image: np.ndarray) -> torch.Tensor:
+    """(views, height, width): maps of a standardised image, to be averaged. They stay on a CNN's device."""
+    if isinstance(classifier, UNet):
+        return classifier.views(image[None])
+    return torch.from_numpy(forest_map(classifier, image))[None]
+
+
+@dataclass(frozen=True)
+class ModelParts:
+    pixels: UNet | Forest | None  # None if the input already is a map
+    stc: Stc
+    paper: Paper
+    graphcut: GraphCut
+    gala: Gala
+    threshold: Threshold
+    pixel_size: float | None  # nm
+    uses_raw: bool  # whether the methods have learnt from raw images besides the maps
+    info: dict[str, Any] = field(default_factory=dict)  # where the model came from
+    device: str = "cpu"
+    linker: Linker | None = None
+
+    @property
+    def classifier(self) -> str:
+        return "maps" if self.pixels is None else "cnn" if isinstance(self.pixels, UNet) else "forest"
+
+    @property
+    def credit(self) -> str:
+        """Who made the data that it and its base models have learnt from, and on what terms."""
+        credits = (self.info.get(key) for key in ("credit", "init_credit", "methods_credit", "link_credit"))
+        return " ".join(dict.fromkeys(credit for credit in credits if credit))
+
+    @property
+    def membrane_share(self) -> float | None:
+        """The mean of a CNN's map on the tissue that it has learnt."""
+        return self.info.get("membrane_share")
+
+    @property
+    def scale(self) -> Scale:
+        return Scale.of(self.pixel_size, self.info)
+
+    def predict(self, image: np.ndarray) -> torch.Tensor:
+        if self.pixels is None:
+            raise InputError("This model takes membrane maps, not images. Use a cnn or forest model.")
+        return classify(self.pixels, image)
+
+    def outline(
+        self, probabilities: Any, image: np.ndarray | None, options: Options, stages: bool = False
+    ) -> Outline:
+        """The membranes of one map, given as an array or a tensor."""
+        tensor = torch.as_tensor(probabilities, dtype=torch.float32, device=self.device)
+        method: Method = getattr(self, options.method)
+        started = time.perf_counter()
+        problem = method.prepare(tensor, image if self.uses_raw else None)
+        prepared = time.perf_counter()
+        solution = method.solve(problem, options)
+        solved = time.perf_counter()
+        membranes = method.render(problem, solution)
+        seconds = {
+            "prepare": prepared - started,
+            "solve": solved - prepared,
+            "render": time.perf_counter() - solved,
+        }
+        pictures = method.pictures(problem, solution) if stages else {}
+        return Outline(
+            membranes,
+            solution.status,
+            solution.objective,
+            solution.bound,
+            seconds,
+            pictures,
+            method.views(problem),
+        )

@@ -1,0 +1,84 @@
+"""How far to trust a section, judged without any truth from how unsure its map and its boundaries are."""
+
+import math
+from dataclasses import astuple, dataclass
+
+import numpy as np
+
+from stc.graph.costs import SURE
+
+LOW = 0.5  # under this confidence a section gets a warning
+HALVING = 0.4  # bits of expected VoI that halve the confidence
+# Of log VoI, regressed on clean and degraded validation sections under the shipped models.
+MAP_FACTOR, DISAGREEMENT_POWER, EXCESS_POWER = 24.0, 2.25, 2.0
+BOUNDARY_FACTOR, LEAST_WEAKNESS, WEAKNESS_POWER = 13.0, 0.005, 1.3
+# The edge classifier has learnt on held-out maps how far to trust its net, so its sign varies less between
+# models. The map's differ by a factor of two from one to the next, but they do not need `method=stc`.
+BOUNDARY_SAY = 0.75
+SHORT_BOUNDARY = 200  # px; so little boundary has half of that say
+DISAGREEMENT_PER_GREYNESS = 0.33  # stands in where a map has only one view
+MOST_PROFILES = 45  # per square micrometre; the fine neuropil of ISBI 2012 has about 25
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Sums over the tissue, so tiles add up."""
+
+    membrane: float = 0.0  # of the map
+    expected: float = 0.0  # the same, on the tissue that the model knows
+    disagreement: float = 0.0  # of the difference between a net's two views
+    boundary: float = 0.0  # px along the edges that the multicut has to decide
+    weakness: float = 0.0  # of the likelihood that such a pixel's edge parts no two neurons
+
+    @classmethod
+    def of(
+        cls, views: np.ndarray, usual_share: float | None = None, edge_prior: np.ndarray | None = None
+    ) -> "Uncertainty":
+        """From (views, pixels), and the edge classifier's likelihood at each pixel, NaN off the edges.
+
+        A net that is out of its depth draws a mirrored section differently, and leaves boundaries half drawn.
+        """
+        first, last = views[0], views[-1]
+        membrane = float(views.sum(dtype=float)) / len(views)
+        differences = abs(first - last) if len(views) > 1 else DISAGREEMENT_PER_GREYNESS * first * (1 - first)
+        expected = usual_share * len(first) if usual_share else membrane
+        # `bias` and `link` leave fainter edges standing too, which must not count against the section.
+        weakness = np.zeros(0) if edge_prior is None else 1 - edge_prior[edge_prior >= SURE[-1]].astype(float)
+        disagreement = float(differences.sum(dtype=float))
+        return cls(membrane, expected, disagreement, len(weakness), float(weakness.sum()))
+
+    def __add__(self, other: "Uncertainty") -> "Uncertainty":
+        return Uncertainty(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+
+    @property
+    def expected_voi(self) -> float:
+        if not self.membrane:
+            return math.inf
+        excess = max(self.membrane / self.expected, 1)  # too little membrane may just be a large cell
+        by_map = MAP_FACTOR * (self.disagreement / self.membrane) ** DISAGREEMENT_POWER * excess**EXCESS_POWER
+        if not self.boundary:
+            return by_map
+        by_boundaries = BOUNDARY_FACTOR * (self.weakness / self.boundary + LEAST_WEAKNESS) ** WEAKNESS_POWER
+        say = BOUNDARY_SAY * self.boundary / (self.boundary + SHORT_BOUNDARY)
+        return by_boundaries**say * by_map ** (1 - say)
+
+    @property
+    def confidence(self) -> float:
+        return 2 ** (-self.expected_voi / HALVING)
+
+
+def advice(confidences: dict[int, float]) -> str | None:
+    """The warning for a stack, from each section's number and confidence, if any is low."""
+    low = sorted(
+        (number for number, value in confidences.items() if value < LOW), key=confidences.__getitem__
+    )
+    if not low:
+        return None
+    # The very worst is often a damaged section, which would teach little about the others.
+    best = sorted({low[len(low) // 4], low[len(low) // 2]})
+    return (
+        f"The confidence is low in {len(low)} of {len(confidences)} sections, so expect many errors there. "
+        f"Check pixel_size= and invert=. If they are right, label section {' and '.join(map(str, best))} "
+        "with strokes or neuron ids, and fine-tune:\n"
+        "  stc-train init=cnn data=folder data.images=IMAGES data.labels=LABELS"
+    )

@@ -1,0 +1,133 @@
+"""A section, and the plan for it: how it is normalised, rescaled and cut into tiles."""
+
+import logging
+import time
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from stc.arrays.scale import Scale
+from stc.errors import InputError
+from stc.io.stack import Stack
+from stc.pipeline.tiles import Grid, lay_out
+from stc.preprocess.normalisation import LEFT_OUT, Normalisation, beside_map, measure_normalisation
+from stc.preprocess.padding import Reader
+from stc.volume.boxes import whole
+
+SAME_SIZE = 0.03  # pixel sizes this close to the model's are not worth the blur of resampling
+LARGEST_ZOOM = 10
+NO_RAW = "This model also looks at the raw images, and makes more errors without them. Give them with raw=."
+OTHER_RAW = "its raw image does not match the map and is not used; check the order and axes of both"
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """How much is solved at a time."""
+
+    tile: int = 1024  # model px
+    halo: int = 80
+    block: int = 64  # linked sections
+
+    def __post_init__(self) -> None:
+        for name, value, least in (("tile", self.tile, 64), ("halo", self.halo, 16)):
+            if not isinstance(value, int | np.integer) or value < least:
+                raise InputError(f"{name}={value} is not a usable size. Give whole pixels, {least} or more.")
+        if not isinstance(self.block, int | np.integer) or self.block < 2:
+            raise InputError(f"block={self.block} is not a usable depth. Give whole sections, 2 or more.")
+
+
+@dataclass(frozen=True)
+class Section:
+    """A section that is not yet read. A map may come with its raw image, and either with the user's mask."""
+
+    stack: Stack
+    z: int
+    raw: "Section | None" = None
+    mask: "Section | None" = None
+
+    @property
+    def kept(self) -> Reader | None:
+        """Reads where the mask keeps the section, if there is one."""
+        mask = self.mask
+        return (lambda window: mask.stack.read(mask.z, window) != 0) if mask else None
+
+    @property
+    def pixel_size(self) -> float | None:
+        return self.stack.pixel_size or (self.raw.pixel_size if self.raw else None)
+
+    def zoom(self, scale: Scale) -> float:
+        """Model pixels per input pixel."""
+        size = self.pixel_size or scale.assumed
+        if not size or not scale.working or abs(size / scale.working - 1) <= SAME_SIZE:
+            return 1.0
+        if not 1 / LARGEST_ZOOM <= size / scale.working <= LARGEST_ZOOM:
+            raise InputError(
+                f"{self.stack.path}: pixels of {size:g} nm are over {LARGEST_ZOOM} times off the model's "
+                f"{scale.working:g} nm. Correct the size with pixel_size=, or train a model for it."
+            )
+        return size / scale.working
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What all tiles of a section share."""
+
+    levels: Normalisation
+    raw_levels: Normalisation | None
+    grid: Grid
+    seconds: float
+    model: str = ""  # of the tissues of a shipped model, the chosen one
+    pixel_size: float | None = None  # nm, stated or assumed
+
+
+def announce(model: str, scale: Scale, sections: list[Section], is_choice: bool) -> None:
+    """Says what is done with some files, given a section of each that is like the others."""
+    name = f"{sections[0].stack.path}{f' and {len(sections) - 1} more' * (len(sections) > 1)}"
+    if is_choice:
+        log.info("%s: the model %s suits it best. model= overrules that.", name, model)
+    if (zoom := sections[0].zoom(scale)) != 1:
+        log.info("%s: rescaled by %.3g for the model", name, zoom)
+    if scale.assumed and not sections[0].pixel_size:
+        log.warning(
+            "%s: the pixel size is unknown, so the model's %g nm is assumed. "
+            "If it is another, give it in nm with pixel_size=.",
+            *(name, scale.assumed),
+        )
+
+
+def plan_section(section: Section, model: str, scale: Scale, tiling: Tiling) -> Plan:
+    started = time.perf_counter()
+    section.zoom(scale)  # a size that is refused should be so before the section is read
+    levels, raw_levels = measure_normalisation(section.stack, section.z, section.kept), None
+    if section.raw and not levels.blank:
+        levels, raw_levels = _with_raw(section, section.raw, levels)
+    measured = Plan(levels, raw_levels, Grid(), time.perf_counter() - started)
+    return replanned(measured, section, model, scale, tiling)
+
+
+def replanned(plan: Plan, section: Section, model: str, scale: Scale, tiling: Tiling) -> Plan:
+    """For another model, without measuring the section again."""
+    levels, raw_levels = plan.levels, plan.raw_levels
+    # An image shows its padding more surely than a map, on which a classifier may have drawn anything.
+    tissue = raw_levels if raw_levels and raw_levels.window != whole(levels.shape) else levels
+    grid = Grid() if levels.blank else lay_out(tissue.window, tiling.tile, tiling.halo, section.zoom(scale))
+    return replace(plan, grid=grid, model=model, pixel_size=section.pixel_size or scale.assumed)
+
+
+def _with_raw(
+    section: Section, raw: Section, levels: Normalisation
+) -> tuple[Normalisation, Normalisation | None]:
+    """The levels of a map, and those of its raw image if that is of use."""
+    of_raw = measure_normalisation(replace(raw.stack, pixel_size=section.pixel_size), raw.z, section.kept)
+    if of_raw.blank:
+        return replace(
+            of_raw, warnings=["its raw image is blank or shows no tissue, so it has no neurons"]
+        ), None
+    read_raw, read_map = partial(raw.stack.read, raw.z), partial(section.stack.read, section.z)
+    matched = beside_map(of_raw, read_raw, read_map, section.kept)
+    # The map has settled the raw image's polarity, so a warning about that is void.
+    more = [warning for warning in of_raw.warnings if LEFT_OUT in warning] if matched else [OTHER_RAW]
+    return replace(levels, warnings=[*levels.warnings, *more]), matched

@@ -1,0 +1,92 @@
+"""What is known about a solved tile, and how that adds up: from tiles to a section, and on to a stack."""
+
+from collections import Counter
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from stc.arrays.scip import relative_gap
+from stc.pipeline.confidence import LOW, MOST_PROFILES, Uncertainty
+from stc.pipeline.plan import Plan
+
+STATUSES = ("blank", "optimal", "within_gap", "heuristic", "time_limit")  # a whole has its parts' last
+SMALLEST_JUDGED = 200**2  # model px of tissue; less may truly lie in one cell
+ONE_NEURON, ALL_MEMBRANE = 0.9, 0.8  # shares of the tissue from which a result is useless
+LOW_CONFIDENCE = "the confidence is low, so expect many errors"
+ADVICE = "check invert=, pixel_size= and the model, and give mask= if part of the image is no tissue"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Of a tile, a section or a stack. All its numbers add up."""
+
+    status: str = "blank"
+    objective: float = 0.0
+    bound: float = 0.0
+    seconds: dict[str, float] = field(default_factory=lambda: {"total": 0.0})
+    tissue: int = 0  # px
+    doubt: Uncertainty = field(default_factory=Uncertainty)
+
+    @property
+    def gap(self) -> float | None:
+        return None if self.status == "heuristic" else relative_gap(self.objective, self.bound)
+
+    def __add__(self, other: "Outcome") -> "Outcome":
+        seconds = Counter(self.seconds)
+        seconds.update(other.seconds)
+        return Outcome(
+            max(self.status, other.status, key=STATUSES.index),
+            self.objective + other.objective,
+            self.bound + other.bound,
+            dict(seconds),
+            self.tissue + other.tissue,
+            self.doubt + other.doubt,
+        )
+
+
+@dataclass(frozen=True)
+class SectionResult:
+    outcome: Outcome
+    neurons: int
+    tiles: int
+    model: str
+    confidence: float
+    warnings: list[str]
+    scores: dict[str, Any] | None = None
+
+    def row(self) -> dict[str, Any]:
+        """As summary.json lists it."""
+        solved = {
+            key: getattr(self.outcome, key) for key in ("status", "gap", "objective", "bound", "seconds")
+        }
+        return solved | {
+            key: value for key, value in asdict(self).items() if key != "outcome" and value is not None
+        }
+
+
+def conclude(plan: Plan, tiles: list[Outcome], areas: np.ndarray, joining: float) -> SectionResult:
+    """From a section's tiles, the areas of its neurons, and the seconds that it took to join the tiles."""
+    outcome = sum(
+        tiles, Outcome(seconds={"plan": plan.seconds, "join": joining, "total": plan.seconds + joining})
+    )
+    warnings = list(plan.levels.warnings)
+    if outcome.status == "time_limit":
+        warnings.append(
+            f"the solver hit its limit of time or memory, at an optimality gap of {outcome.gap:.2%}"
+        )
+    confidence = outcome.doubt.confidence
+    if outcome.tissue * plan.grid.zoom**2 >= SMALLEST_JUDGED:
+        all_membrane = areas.sum() < (1 - ALL_MEMBRANE) * outcome.tissue
+        if all_membrane or areas.max() > ONE_NEURON * areas.sum():
+            warnings.append(
+                f"nearly all of it came out as {'membrane' if all_membrane else 'one neuron'}; {ADVICE}"
+            )
+            confidence = 0.0
+        density = len(areas) / (outcome.tissue * (plan.pixel_size / 1000) ** 2) if plan.pixel_size else 0
+        if density > MOST_PROFILES:  # a net draws these with conviction
+            warnings.append("its profiles are smaller than those of neurons; is pixel_size= too small?")
+            confidence *= LOW * MOST_PROFILES / density
+    if outcome.tissue and confidence < LOW:
+        warnings.append(LOW_CONFIDENCE)
+    return SectionResult(outcome, len(areas), len(plan.grid), plan.model, round(confidence, 4), warnings)

@@ -1,0 +1,208 @@
+"""Which sections a job takes, and the raw image, mask and truth that go with each."""
+
+import functools
+import math
+from collections import Counter, defaultdict
+from dataclasses import dataclass, replace
+from typing import Any
+
+from stc.data.pairing import Page, names, pages, pair
+from stc.errors import InputError
+from stc.export.truth import check_truth
+from stc.io.ranges import parse_sections
+from stc.io.stack import Stack
+from stc.pipeline.plan import SAME_SIZE, Section
+
+FORMATS = ("tiff", "zarr")
+
+
+@dataclass(frozen=True)
+class Input:
+    """The chosen sections of one file, or the files of single sections that become one stack."""
+
+    sections: list[Section]
+    numbers: list[int]  # from 1, along the whole input
+    truths: list[Section | None]
+    format: str | None = None  # of its outputs; None: Zarr for a store, else TIFF
+
+    @property
+    def stack(self) -> Stack:
+        return self.sections[0].stack
+
+    @property
+    def is_gathered(self) -> bool:
+        return self.sections[-1].stack is not self.stack
+
+    @property
+    def stem(self) -> str:
+        return _folder_name(self.stack) if self.is_gathered else self.stack.stem
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of its outputs."""
+        is_2d = self.stack.is_2d and not self.is_gathered
+        return self.stack.shape[1:] if is_2d else (len(self.sections), *self.stack.shape[1:])
+
+    @property
+    def is_zarr(self) -> bool:
+        """Of its outputs."""
+        return self.format == "zarr" if self.format else self.stack.is_zarr
+
+    @property
+    def images(self) -> list[Section | None]:
+        return [section if self.stack.kind == "image" else section.raw for section in self.sections]
+
+    @property
+    def outputs(self) -> dict[str, str]:
+        """The name of each kind of output, in the folder of that kind."""
+        kinds = ["labels", "membranes", *["probabilities"] * (self.stack.kind == "image")]
+        image = self.images[0]
+        if self.format == "zarr" and image and (self.is_gathered or not image.stack.is_zarr):
+            kinds.append("image")  # viewers cannot open the input itself
+        return dict.fromkeys(kinds, self.stem + (".zarr" if self.is_zarr else ".tif"))
+
+    @property
+    def sources(self) -> list[Section]:
+        """All that it reads."""
+        raws, masks = [s.raw for s in self.sections], [s.mask for s in self.sections]
+        return [s for s in (*self.sections, *raws, *self.truths, *masks) if s]
+
+
+@dataclass(frozen=True)
+class Series:
+    """The inputs that share their ids: without `link` each alone, and with it a volume."""
+
+    inputs: list[Input]
+
+    @property
+    def sections(self) -> list[Section]:
+        return [section for each in self.inputs for section in each.sections]
+
+    @property
+    def numbers(self) -> list[int]:
+        return [number for each in self.inputs for number in each.numbers]
+
+    @property
+    def name(self) -> str:
+        first, last = self.inputs[0].stack, self.inputs[-1].sections[-1].stack
+        return first.path.name if first is last else _folder_name(first)
+
+    @property
+    def thickness(self) -> float | None:
+        first = self.inputs[0].sections[0]
+        return first.stack.section_thickness or (first.raw.stack.section_thickness if first.raw else None)
+
+
+def in_series(inputs: list[Input], link: bool, output_format: str | None) -> list[Series]:
+    """Linked, each stack is a volume, and so are all the files of single sections together."""
+    if output_format not in (None, *FORMATS):
+        raise InputError(f"There is no format={output_format}. Choose from {', '.join(FORMATS)}.")
+    groups = defaultdict(list)
+    for each in inputs:
+        groups[None if link and each.stack.shape[0] == 1 else each.stack].append(
+            replace(each, format=output_format)
+        )
+    if singles := groups.get(None):
+        _check_alike([each.sections[0] for each in singles])
+        if output_format == "zarr":
+            whole = Series(singles)
+            groups[None] = [
+                Input(whole.sections, whole.numbers, [each.truths[0] for each in singles], "zarr")
+            ]
+    found = [*map(Series, groups.values())]
+    stems = Counter(each.stem for series in found for each in series.inputs)
+    if twice := [stem for stem, count in stems.items() if count > 1]:
+        raise InputError(
+            f"A stack and the folder of the single sections are both named {twice[0]}. Rename one."
+        )
+    return found
+
+
+def _check_alike(sections: list[Section]) -> None:
+    first = sections[0]
+    for other in sections:
+        if other.stack.shape != first.stack.shape:
+            sizes = ["{}x{}".format(*each.stack.shape[1:]) for each in (first, other)]
+            raise InputError(
+                f"{first.stack.path} is {sizes[0]} pixels, but {other.stack.path} is {sizes[1]}. "
+                "link=true needs aligned sections of one size."
+            )
+        if not math.isclose(other.pixel_size or 0, first.pixel_size or 0, rel_tol=SAME_SIZE):
+            raise InputError(
+                f"{first.stack.path} and {other.stack.path} differ in pixel size, and link=true needs one. "
+                "If a file is wrong about it, give pixel_size=."
+            )
+
+
+def _folder_name(stack: Stack) -> str:
+    return stack.path.absolute().parent.name or "volume"
+
+
+def select(
+    stacks: list[Stack], sections: Any, raw: list[Stack], truth: list[Stack], mask: list[Stack] | None = None
+) -> list[Input]:
+    """Groups the chosen `sections` by file, and refuses now what would spoil the job later."""
+    every = pages(stacks)
+    chosen = parse_sections(sections, len(every))
+    raws, truths = (_partners(stacks, chosen, others) for others in (raw, truth))
+    if raw and None in raws:
+        lone = every[chosen[raws.index(None)]].stack.path
+        raise InputError(f"{lone} has no raw image among {names(raw)}. Give one for each map.")
+    if truth:
+        check_truth(truths, truth)
+    masks = _masks(stacks, chosen, mask or [])
+    by_file = defaultdict(list)
+    for index, its_raw, its_mask, its_truth in zip(chosen, raws, masks, truths, strict=True):
+        page = every[index]
+        by_file[page.stack].append((Section(page.stack, page.z, its_raw, its_mask), index + 1, its_truth))
+    return [
+        Input([row[0] for row in rows], [row[1] for row in rows], [row[2] for row in rows])
+        for rows in by_file.values()
+    ]
+
+
+def signatures(inputs: list[Input]) -> dict[str, list[Any]]:
+    """For each stem, what changes when any pixel that it reads changes."""
+    signature = functools.cache(Stack.signature)
+    contents: dict[str, list[Any]] = {}
+    for each in inputs:
+        role = ["mask"] if each.sections[0].mask else []  # the same file as truth= is another job
+        contents[each.stem] = [*((signature(s.stack), s.z) for s in each.sources), *role]
+    return contents
+
+
+def _masks(stacks: list[Stack], chosen: list[int], masks: list[Stack]) -> list[Section | None]:
+    """They pair like raw images, but a single one serves all sections."""
+    every = pages(stacks)
+    if len(pages(masks)) == 1:
+        for stack in (every[index].stack for index in chosen):
+            if stack.shape[1:] != masks[0].shape[1:]:
+                sizes = ["{}x{}".format(*each.shape[1:]) for each in (stack, masks[0])]
+                raise InputError(
+                    f"{stack.path} is {sizes[0]} pixels, but the mask {masks[0].path} is {sizes[1]}. "
+                    "Export both at the same size."
+                )
+        return [Section(masks[0], 0)] * len(chosen)
+    found = _partners(stacks, chosen, masks)
+    if masks and None in found:
+        lone = every[chosen[found.index(None)]].stack.path
+        raise InputError(f"{lone} has no mask among {names(masks)}. Give one for each, or one for all.")
+    return found
+
+
+def _partners(stacks: list[Stack], chosen: list[int], others: list[Stack]) -> list[Section | None]:
+    ours, theirs = pages(stacks), pages(others)
+    found: list[Page | None]
+    if not others:
+        found = [None] * len(chosen)
+    elif len(theirs) > len(ours):
+        back = {(p.stack, p.z): other for other, p in zip(theirs, pair(others, stacks), strict=True) if p}
+        found = [back[ours[index].stack, ours[index].z] for index in chosen]
+    elif len(others) == 1 and 1 < len(theirs) == len(chosen) < len(ours):  # a stack of just the chosen ones
+        if any(ours[index].stack.shape[1:] != others[0].shape[1:] for index in chosen):
+            raise InputError(f"{others[0].path} and {names(stacks)} differ in size. Give both one size.")
+        found = [*theirs]
+    else:
+        paired = pair(stacks, others)
+        found = [paired[index] for index in chosen]
+    return [Section(page.stack, page.z) if page else None for page in found]

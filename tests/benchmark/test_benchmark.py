@@ -1,0 +1,173 @@
+import shutil
+import sys
+from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
+
+import imageio.v3 as iio
+import numpy as np
+import pytest
+from scipy import ndimage
+from stc.experiments import (
+    commands,
+    fine_tuning,
+    memory,
+    peers,
+    speed,
+    tables,
+    tissues,
+    volume_peers,
+    volumes,
+)
+
+from stc.data import folder, sources
+from stc.data.synthetic import draw_section, draw_volume
+from stc.metrics.overlap import overlap_scores
+from stc.models.folder import locate
+from stc.models.parts import Options
+
+
+@pytest.fixture(scope="module")
+def sections():
+    data = sources.synthetic(2, 1, 96)
+    return [
+        replace(section, probabilities=ndimage.gaussian_filter((section.truth == 0).astype(np.float32), 1))
+        for section in data.train + data.test
+    ]
+
+
+def write_volume(root, count):
+    for part, stack in zip(("images", "labels"), draw_volume(0, count, (96, 96)), strict=True):
+        (root / part).mkdir(parents=True)
+        for z, pixels in enumerate(stack):
+            iio.imwrite(root / part / f"{z}.png", pixels.astype(np.uint16))
+
+
+def test_both_multicuts_recover_the_neurons_of_a_clean_map(sections):
+    pytest.importorskip("elf")
+    tuned = peers.fit(sections[:2], trees=10)
+    assert tuned.keys() == {tables.LEARNED, tables.PLAIN}
+    for multicut in tuned.values():
+        assert overlap_scores(sections[2].truth, multicut(sections[2]))["voi"] < 0.3
+
+
+def test_the_tables_give_ratios_and_verdicts():
+    def method(seconds, voi=0.2, gap=0.004):
+        scores = {"rand_error": 0.1, "voi": voi, "ted": 0.3}
+        return {
+            "seconds": seconds,
+            "peak_mb": 400.0,
+            "stages": {"ilp": 0.1},
+            "largest_gap": gap,
+            "scores": scores,
+        }
+
+    results = {
+        "setup": "Made-up figures.",
+        "methods": {
+            "stc": method(1.0, 0.205),
+            "paper": method(1.5, 0.21, 0.006),
+            "paper, exact": method(3.0),
+            tables.LEARNED: method(2.0),
+            tables.PLAIN: method(0.25),
+        },
+        "weights": {"seconds": 30.0, "segment_seconds": 1.0},
+        "worst_cases": {
+            "noise": {"status": "optimal", "seconds": 9.0, "time_limit": 60.0, "peak_mb": 2100.0}
+        },
+    }
+    assert "| stc | 1 | 0.5 | 4 | 400 | 0.1 | 0.205 | 0.3 |" in tables.markdown(results)
+    assert [row["what"] for row in tables.targets(results) if not row["met"]] == [
+        "Time of paper / learned multicut",
+        "Time of stc / plain multicut",
+        "Largest gap of stc, in %",
+        "Largest gap of paper, in %",
+        "VoI of paper, fast against exact",
+        "noise: peak MB",
+    ]
+
+
+def test_a_method_is_timed_by_stage_and_scored(sections):
+    methods = {name: speed.OwnMethod("maps", Options(name)) for name in ("paper", "threshold")}
+    results = speed.compare(methods, sections[0], sections[1:], repeats=1)
+    assert results["paper"]["scores"]["neurons"] == sum(section.truth.max() for section in sections[1:])
+    assert results["paper"]["scores"]["voi"] < 0.5
+    assert len(results["paper"]["stages"]) > 1
+    assert results["paper"]["largest_gap"] <= 0.005
+    assert results["threshold"]["largest_gap"] is None
+
+
+def test_each_tissue_is_run_as_shipped_left_out_and_degraded(tmp_path, monkeypatch, caplog):
+    caplog.set_level("INFO", "stc")  # so that the level is put back
+    for part, pixels in zip(("images", "labels"), draw_section(0, (96, 96)), strict=True):
+        (tmp_path / "drawn" / part).mkdir(parents=True)
+        iio.imwrite(tmp_path / "drawn" / part / "1.png", pixels.astype(np.uint16))
+    results = tissues.measure(tmp_path, "cnn", (tissues.TestStack("drawn", range(1, 2), 4, "fly"),))
+    rows = {row["run"]: row for row in results["rows"]}
+    assert rows.keys() == {"default", "tissue left out", *tissues.FAULTS}
+    assert rows["tissue left out"]["model"] != "cnn-fly" and results["rank_correlation"] < 0
+    assert rows["default"]["scores"]["voi"] < 0.3 < rows["wrong polarity"]["scores"]["voi"]
+    assert "| drawn | wrong polarity |" in tables.of_tissues(results)
+
+
+def test_fine_tuning_is_scored_from_dense_labels_and_from_strokes(tmp_path, monkeypatch):
+    write_volume(tmp_path / "drawn", 3)
+    taught = []
+
+    def train(options):
+        """A stand-in, which gives another model than the base."""
+        taught.append(folder.load(str(options["data.images"]), str(options["data.labels"])).train)
+        shutil.copytree(locate("forest-fib"), options["output"])
+
+    monkeypatch.setattr(fine_tuning, "_train", train)
+    trial = fine_tuning.Trial(("drawn", range(1, 3)), ("drawn", range(3, 4)), 4)
+    rows = fine_tuning.measure(tmp_path, "cnn-fly", trial)
+    assert [[section.truth is None for section in each] for each in taught] == [[False] * 2, [True] * 2]
+    assert rows[0]["scores"] != rows[1]["scores"] == rows[2]["scores"]
+    assert "| strokes |" in tables.of_fine_tuning(rows)
+
+
+def test_linking_is_scored_beside_tuned_peers_and_on_a_damaged_copy(tmp_path, monkeypatch, caplog):
+    pytest.importorskip("elf")
+    caplog.set_level("INFO", "stc")
+    monkeypatch.setattr(volume_peers, "BETAS", (0.35, 0.65))
+    write_volume(tmp_path / "drawn", 4)
+    drawn = volumes.TestVolume("drawn", range(1, 5), 4, 30, ("drawn", range(1, 5)))
+    rows = volumes.measure(tmp_path, "cnn-fly", (drawn,))
+    apart, *linked = (row["voi_3d"] for row in rows)
+    assert len(linked) == 7 and max(linked) < 1.2 and apart > 1.9  # four sections apart cost two bits
+    assert "| drawn | stc, linked |" in tables.of_volumes(rows)
+
+
+def test_commands_are_held_against_another_checkout_and_the_net(tmp_path, monkeypatch):
+    pytest.importorskip("elf")
+    write_volume(tmp_path / "drawn", 3)
+    # A stand-in, which shows that it is the other checkout's code that runs.
+    (tmp_path / "other/stc/cli").mkdir(parents=True)
+    (tmp_path / "other/stc/__init__.py").touch()
+    (tmp_path / "other/stc/cli/infer.py").write_text("def main(): raise SystemExit('the other one')")
+    drawn = (commands.Workload("drawn", range(1, 4), 4, "cnn-fly", 30),)
+    with pytest.raises(ValueError, match="the other one"):
+        commands.measure(tmp_path, tmp_path / "other", drawn, repeats=1)
+
+    calls = []
+    monkeypatch.setattr(commands, "_infer", lambda checkout, *options: calls.append((checkout, options[2:])))
+    rows = {row["run"]: row for row in commands.measure(tmp_path, tmp_path / "other", drawn, repeats=1)}
+    assert calls[-3:] == [
+        (tmp_path / "other", ("sections=1-3",)),
+        (Path(__file__).parents[2], ("sections=1-3",)),
+        (Path(__file__).parents[2], ("sections=1-3", "link=true", "section_thickness=30")),
+    ]
+    ours, theirs = rows["stc, maps to 3D labels"], rows["elf, maps to 3D labels"]
+    assert ours["ratio"] == ours["seconds"] / theirs["seconds"]
+    assert "| drawn 1-3 | one forward pass |" in tables.of_commands([*rows.values()])
+
+
+def test_peak_memory_is_known_also_on_windows(monkeypatch):
+    psutil = pytest.importorskip("psutil")
+    assert psutil.Process().memory_info().rss * 0.9 < memory.peak_bytes() < 100e9
+    monkeypatch.setitem(sys.modules, "resource", None)
+    windows = SimpleNamespace(memory_info=lambda: SimpleNamespace(peak_wset=123))
+    monkeypatch.setattr(psutil, "Process", lambda: windows)
+    monkeypatch.setattr(memory, "sys", SimpleNamespace(platform="win32"))
+    assert memory.peak_bytes() == 123
