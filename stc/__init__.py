@@ -7,9 +7,10 @@ from stc.errors import InputError
 
 if TYPE_CHECKING:
     from stc.api.editor import Editor
-    from stc.api.model import Model, Result, load_model
+    from stc.api.model import Model, load_model
+    from stc.api.result import Result, open_result
 
-__all__ = ["Editor", "InputError", "Model", "Result", "__version__", "load_model"]
+__all__ = ["Editor", "InputError", "Model", "Result", "__version__", "load_model", "open_result"]
 __version__ = "0.1.0"
 
 
@@ -17,7 +18,9 @@ def __getattr__(name: str) -> Any:
     """Imports the model's code on first use, so that `--help` need not wait for it."""
     if name not in __all__:
         raise AttributeError(f"module 'stc' has no attribute {name!r}")
-    return getattr(import_module("stc.api.model"), name)
+    return getattr(
+        import_module("stc.api.model" if name in ("Model", "load_model") else "stc.api.result"), name
+    )
 
 
 def __dir__() -> list[str]:

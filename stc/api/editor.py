@@ -1,52 +1,66 @@
 """Proofreading from Python."""
 
-import functools
+import logging
+import operator
 import os
-from collections.abc import Callable
+import weakref
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from stc.api.finished import keeper
 from stc.errors import InputError
-from stc.fragments.links import Evidence
-from stc.io.opening import array_stack
-from stc.models.parts import ModelParts
-from stc.pipeline import doubts
-from stc.pipeline.memory import Segmented
-from stc.pipeline.plan import Section
-from stc.proofreading.canvas import Segmentation
 from stc.proofreading.corrections import MERGE, SPLIT, Correction, Point
-from stc.proofreading.file import CorrectionsFile, Sign
+from stc.proofreading.file import CorrectionsFile
 from stc.proofreading.proofreader import Proofreader
-from stc.volume.boxes import Window, whole
+from stc.volume.lazy import LazyArray
+
+log = logging.getLogger(__name__)
 
 
 class Editor:
-    """Labels that take corrections, from `Model.edit`. Points are (y, x), or (z, y, x) in a stack."""
+    """Labels that take corrections, from `Result.edit` or `Model.edit`.
 
-    def __init__(
-        self,
-        proofreader: Proofreader,
-        sign: Callable[[int], Sign],
-        is_2d: bool,
-        file: CorrectionsFile | None = None,
-    ) -> None:
-        self._proofreader, self._sign, self._is_2d = proofreader, sign, is_2d
+    Points are indices into `labels`: (y, x), or (z, y, x) in a stack. An editor of a stored result locks it until
+    the editor is closed or deleted, or its `with` block ends.
+    """
+
+    def __init__(self, proofreader: Proofreader, is_2d: bool, file: CorrectionsFile | None = None) -> None:
+        self._proofreader, self._is_2d, self._sections = proofreader, is_2d, [*proofreader.places]
         self._files = {file.path.resolve(): file} if file else {}
-        self._labels: np.ndarray | None = None
+        self._is_stored = bool(file and file.lock)
+        self._labels: Any = None
+        self._release = weakref.finalize(self, file.release if file else tuple)
+
+    def __enter__(self) -> "Editor":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Lets another editor change the result. Every step has been written already."""
+        for file in self._files.values():
+            file.release()
 
     @property
-    def labels(self) -> np.ndarray:
-        """With all corrections. It is read-only, and each change makes a new array."""
+    def labels(self) -> Any:
+        """With all corrections. It is read-only, and each change makes a new array; a stored one is read on demand."""
         if self._labels is None:
-            canvas = self._proofreader.canvas
-            labels = np.empty((len(canvas.base.sections), *canvas.base.shape), np.uint32)
-            for z in canvas.base.sections:
-                labels[z] = canvas.read(z, whole(labels.shape))
-            labels.flags.writeable = False
-            self._labels = labels[0] if self._is_2d else labels
+            self._labels = LazyArray.of(
+                self._proofreader.labels, self._sections, self._proofreader.shape, "u4", self._is_2d
+            )
+            if not self._is_stored:
+                self._labels = np.asarray(self._labels)
+                self._labels.flags.writeable = False
         return self._labels
+
+    @property
+    def history(self) -> list[Correction]:
+        """The standing corrections in their order, each with its `kind` and its points `a` and `b`."""
+        return [*map(self._as_given, self._proofreader.standing)]
 
     def merge(self, a: Any, b: Any) -> None:
         """Joins the two whole neurons, under the id of `a`. Each of the two is a point, or several."""
@@ -56,33 +70,53 @@ class Editor:
         """Parts them along the best boundary, and the smaller side gets a new id. Several points guide it."""
         self._add(SPLIT, a, b)
 
+    def remove(self, index: int) -> None:
+        """Takes back the correction `history[index]`, and keeps the later ones. `undo` brings it back."""
+        count = len(self._proofreader.standing)
+        if not isinstance(index, int | np.integer) or not -count <= index < count:
+            raise InputError(f"There is no correction {index!r}. The history has {count}, counted from 0.")
+        self._proofreader.remove(operator.index(index))
+        self._labels = None
+
     def question(self, section: int | None = None) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
         """The two points most worth a look, in all sections or in one. Answer with `merge` or `split`."""
-        sections = self._proofreader.canvas.base.sections
-        if section is not None and section not in sections:
-            raise InputError(f"There is no section {section}. Count from 0 to {sections[-1]}.")
-        found = self._proofreader.question(sections if section is None else [section])
-        return (found.a[self._is_2d :], found.b[self._is_2d :]) if found else None
+        if section is not None and section not in range(len(self._sections)):
+            raise InputError(f"There is no section {section}. Count from 0 to {len(self._sections) - 1}.")
+        found = self._proofreader.question(
+            self._sections if section is None else [self._sections[int(section)]]
+        )
+        return self._as_given(Correction(MERGE, (found.a,), (found.b,))).points if found else None  # type: ignore[return-value]
 
     def undo(self) -> bool:
-        """Returns whether there was a correction to take back."""
+        """Returns whether there was a step to take back."""
         self._labels = None
-        return self._proofreader.undo() is not None
+        return self._proofreader.undo()
 
     def redo(self) -> bool:
-        """Returns whether there was a correction to restore."""
+        """Returns whether there was a step to restore."""
         self._labels = None
-        return self._proofreader.redo() is not None
+        return self._proofreader.redo()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the corrections as they stand. Another's file in that place is kept as NAME.bak."""
         file = self._files.setdefault(Path(path).resolve(), CorrectionsFile(Path(path).absolute()))
-        file.take_over()
-        file.write(self._proofreader.corrections, self._sign)
+        for other in self._files.values():
+            file.fingerprints, file.notes = other.fingerprints | file.fingerprints, other.notes | file.notes
+        if not file.lock:
+            file.take_over()
+        keeper(file, self._proofreader.places)(self._proofreader.corrections)
 
     def _add(self, kind: str, a: Any, b: Any) -> None:
-        self._proofreader.add(Correction(kind, self._points(a), self._points(b)))
+        if merge := self._proofreader.add(Correction(kind, self._points(a), self._points(b))):
+            log.warning("This split reverses %s, which gave way. Undo brings it back.", self._as_given(merge))
         self._labels = None
+
+    def _as_given(self, correction: Correction) -> Correction:
+        a, b = (
+            [(self._sections.index(z), y, x)[self._is_2d :] for z, y, x in side]
+            for side in (correction.a, correction.b)
+        )
+        return replace(correction, a=tuple(a), b=tuple(b))  # type: ignore[arg-type]
 
     def _points(self, given: Any) -> tuple[Point, ...]:
         try:
@@ -91,41 +125,7 @@ class Editor:
             points = np.zeros(0)
         if points.shape[1:] != (3 - self._is_2d,) or not points.size or not np.isfinite(points).all():
             raise InputError(f"{given!r} is no point. Give {'(y, x)' if self._is_2d else '(z, y, x)'}.")
-        rows = ((0, *map(round, row))[-3:] for row in points.tolist())
-        return tuple(dict.fromkeys((z, y, x) for z, y, x in rows))
-
-
-def open_editor(
-    parts: ModelParts, sections: list[Section], found: Segmented, file: CorrectionsFile | None
-) -> Editor:
-    @functools.cache
-    def its_map(z: int) -> Section:
-        return doubts.as_map(sections[z], array_stack(found.probabilities[z], "map", axes="yx"), 0)
-
-    def probabilities(z: int, window: Window) -> np.ndarray:
-        given = sections[z].stack
-        return given.read(z, window) if given.kind == "map" else found.probabilities[z][window]
-
-    def evidence(z: int) -> Evidence:
-        return found.evidence[z] if found.evidence else doubts.evidence_within(parts, its_map(z))
-
-    def sign(z: int) -> Sign:
-        return doubts.sign(sections[z])
-
-    stack, ids = (
-        sections[0].stack,
-        {z: np.flatnonzero(np.bincount(page.ravel())) for z, page in enumerate(found.labels)},
-    )
-    base = Segmentation(
-        range(len(sections)),
-        stack.shape[1:],
-        lambda z, w: found.labels[z][w],
-        probabilities,
-        lambda: ids,
-        bool(found.evidence),
-    )
-    if not file:
-        return Editor(Proofreader(base, evidence), sign, stack.is_2d)
-    file.check({z: functools.partial(sign, z) for z in base.sections}, True, "this one")
-    keep = functools.partial(file.write, sign=sign)
-    return Editor(Proofreader(base, evidence, file.corrections, keep), sign, stack.is_2d, file)
+        rows = [(0, *map(round, row))[-3:] for row in points.tolist()]
+        if outside := [row for row in rows if not 0 <= row[0] < len(self._sections)]:
+            raise InputError(f"The point {outside[0]} lies outside the image. Count z, y and x from 0.")
+        return tuple(dict.fromkeys((self._sections[z], y, x) for z, y, x in rows))

@@ -1,54 +1,60 @@
-"""An output folder, opened again together with its input. No pixel is read before it is asked for."""
+"""An output folder, opened again. No pixel is read before it is asked for, and no input before it is needed."""
 
-import csv
 import functools
 import json
-from collections import defaultdict
+import logging
+import os
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from omegaconf import DictConfig
 
-from stc.cli.overrides import escape
 from stc.errors import InputError
-from stc.fragments.links import Evidence
-from stc.io.opening import open_stacks
-from stc.io.stack import Stack
-from stc.jobs.folder import SEGMENTS, SUMMARY
-from stc.jobs.linking import links_in
+from stc.export.summary import SUMMARY
 from stc.jobs.opening import open_inputs
-from stc.models.folder import is_shipped, load_parts, members, read_info
-from stc.pipeline import doubts
-from stc.pipeline.plan import Section
+from stc.models.folder import is_shipped, members
+from stc.pipeline.importing import Row, blank_project, imported, written_page
 from stc.project.inputs import Input, Series, in_series
-from stc.proofreading.canvas import Segmentation
+from stc.project.plan import Section
+from stc.project.project import DESCRIPTION, FOLDER, RECORD, SCRATCH, Project
+from stc.project.store import Store
+from stc.proofreading.corrections import Correction
+from stc.proofreading.file import CACHE, FILE, CorrectionsFile, Fingerprint, lock_of
+from stc.proofreading.proofreader import Places, Proofreader
 from stc.volume.boxes import Window, shape_of
 
 PATHS = ("input", "raw", "mask", "truth", "corrections", "output")
 OWN_MODEL = "model"  # the folder, in a result of stc-learn
 
+log = logging.getLogger(__name__)
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Finished:
     """One stack of a job. All its files of single sections count as one, if they have one size."""
 
     folder: Path
+    summary: dict[str, Any]
     config: dict[str, Any]  # with absolute paths
     model: str
-    series: Series
-    failed: set[int]  # the z of the sections that have no result
+    file: str | None  # which stack; None for the first
 
     @classmethod
     def open(cls, folder: Path, file: str | None = None, **moved: str | None) -> "Finished":
         """`moved` may give the `input`, `raw`, `mask` or `model` where they are now."""
-        folder = folder.absolute()
+        folder = folder.expanduser().absolute()
         try:
             summary = json.loads((folder / SUMMARY).read_bytes())
-            config, rows = dict(summary["config"]), summary["sections"]
-            start = Path(summary.get("directory", ".")).absolute()
-        except (OSError, ValueError, LookupError, TypeError):
+            config, rows = (
+                dict(summary["config"]),
+                [row for row in summary["sections"] if row["status"] != "failed"],
+            )
+            start, named = _start(folder, summary), config["model"] or config["classifier"] or "cnn"
+            model = moved.get("model") or rows[0].get("model") or members(named)[0]
+        except (OSError, ValueError, LookupError, TypeError, RecursionError):
             raise InputError(
                 f"{folder} holds no finished result. Give a folder that stc-infer has written."
             ) from None
@@ -57,134 +63,170 @@ class Finished:
                 config[key] = str(Path(path).absolute())
             elif config.get(key) is not None and (key, config[key]) != ("input", "sample"):
                 config[key] = str(start / config[key])
-        named = config["model"] or config["classifier"] or "cnn"
-        model = next((row["model"] for row in rows if row.get("model")), members(named)[0])
-        model = moved.get("model") or model
         if not is_shipped(model):
             places = Path(model) if moved.get("model") else start / model, folder / OWN_MODEL
             model = str(next(filter(Path.is_dir, places), places[0]).absolute())
-        is_image = (folder / "probabilities").is_dir() or "maps" not in (
-            config["classifier"],
-            read_info(model)["classifier"],
-        )
-        literal = {key: escape(value) if isinstance(value, str) else value for key, value in config.items()}
-        try:
-            inputs = open_inputs(
-                DictConfig(literal | {"truth": None, "engine": {}}), "image" if is_image else "map"
-            )[0]
-        except InputError as error:
-            raise InputError(f"{error}\nIf the input of {folder} has moved, give --input or --raw.") from None
-        done = {(row["file"], row["section"]) for row in rows}
-        inputs = [
-            each for each in inputs if (each.stack.path.name, each.numbers[0]) in done or len(inputs) == 1
-        ]
-        if sum(len(each.numbers) for each in inputs) != len(rows):
-            raise InputError(f"{config['input']} no longer holds the sections of {folder}. Give --input.")
-        failed = {row["section"] - 1 for row in rows if row["status"] == "failed"}
-        return cls(folder, config, model, _chosen(inputs, config, file), failed)
-
-    @property
-    def linked(self) -> bool:
-        return bool(self.config.get("link"))
+        return cls(folder, summary, config, model, file)
 
     @functools.cached_property
-    def sections(self) -> dict[int, Section]:
-        """By their z."""
+    def places(self) -> Places:
+        """By z along the input. A file whose only section failed has no project, and borrows a blank one."""
+        groups = self._groups()
+        named = [
+            rows for rows in groups if not self.file or any(self.file in (r["file"], r["stem"]) for r in rows)
+        ]
+        if not (first := next((rows for rows in named if _has_result(rows)), None)):
+            raise InputError(
+                f"There is no result for {self.file} in {self.folder}. Give the name of one of its files."
+            )
+        project = self._project(first)
+        if len(first) > 1 or project.linked:
+            return {row["section"] - 1: (project, z) for z, row in enumerate(first)}
+        singles = {
+            rows[0]["section"] - 1: self._project(rows) if _has_result(rows) else blank_project(project.shape)
+            for rows in groups
+            if len(rows) == 1
+        }
+        return {z: (each, 0) for z, each in singles.items() if [*each.shape] == [*project.shape]}
+
+    @functools.cached_property
+    def rows(self) -> dict[int, Row]:
         return {
-            number - 1: section
-            for number, section in zip(self.series.numbers, self.series.sections, strict=True)
+            row["section"] - 1: row for row in self.summary["sections"] if row["section"] - 1 in self.places
         }
 
     @property
-    def segmentation(self) -> Segmentation:
-        shape = self.series.sections[0].stack.shape[1:]
-        return Segmentation(
-            [*self.sections], shape, self._labels, self._probabilities, self._ids, self.linked
-        )
+    def is_2d(self) -> bool:
+        return len(self.places) == 1 and next(iter(self.places.values()))[0].is_2d
+
+    @property
+    def series(self) -> Series:
+        """Its input, of which each file keeps the number that it had in the job."""
+        return self._series([*self.rows.values()])
+
+    @functools.cached_property
+    def sections(self) -> dict[int, Section]:
+        return dict(zip(self.places, self.series.sections, strict=True))
 
     def image(self, z: int) -> Section | None:
-        section = self.sections[z]
-        return None if z in self.failed else section if section.stack.kind == "image" else section.raw
+        return None if self.rows[z]["status"] == "failed" else self.sections[z].image
 
-    def map(self, z: int) -> Section:
-        section = self.sections[z]
-        return (
-            section
-            if section.stack.kind == "map"
-            else doubts.as_map(section, *self._page("probabilities", z))
+    def probabilities(self, z: int, window: Window) -> np.ndarray:
+        """The classifier's map, or the one that was the input."""
+        if self.rows[z]["status"] == "failed":
+            return np.zeros(shape_of(window), np.float32)
+        if self._is_map:
+            return self.sections[z].stack.read(self.sections[z].z, window)
+        page = written_page(self.folder, "probabilities", [*self.rows.values()], [*self.rows].index(z))
+        return page.stack.read(page.z, window)
+
+    def corrections(self) -> CorrectionsFile:
+        """The result's own. One of an earlier release may name a file elsewhere, which it then takes over."""
+        file, named = CorrectionsFile.at(self.folder / FILE), self.config.get("corrections")
+        is_old = not (self.folder / FOLDER / RECORD).exists()
+        if named and is_old and file.content is None:
+            beside = self.folder / Path(named).name  # if it lay in the folder, it has moved with that
+            if (path := beside if str(Path(named).parent) == self.config["output"] else Path(named)).exists():
+                given = CorrectionsFile.read(path)
+                file = CorrectionsFile(file.path, given.corrections, given.fingerprints, None, given.notes)
+            else:
+                log.warning("%s is gone. The labels keep its corrections, but the history lacks them.", named)
+        file.check(self.places, functools.partial(fingerprint_at, self.places), False, self.config["input"])
+        return file
+
+    def proofreader(self, file: CorrectionsFile) -> Proofreader:
+        return Proofreader(
+            self.places, file.corrections, keeper(file, self.places), self.folder / SCRATCH / CACHE
         )
 
-    def evidence(self, z: int) -> Evidence:
-        """What linking has left behind, or else that within the section."""
-        if self.linked:
-            try:
-                record = json.loads((self.folder / ".stc" / "job.json").read_bytes())
-                work = self.folder / ".stc" / "work" / record["files"][self.series.inputs[0].stem]["key"]
-                return links_in(work).evidence(self.series.numbers.index(z + 1))
-            except (OSError, ValueError, LookupError):
-                raise InputError(
-                    f"{self.folder} lacks its .stc folder, which questions in 3D need. Copy that too."
-                ) from None
-        return doubts.evidence_within(_pipeline(self.model), self.map(z))
-
-    def _labels(self, z: int, window: Window) -> np.ndarray:
-        if z in self.failed:
-            return np.zeros(shape_of(window), np.uint8)
-        stack, page = self._page("labels", z)
-        return stack.read(page, window)
-
-    def _probabilities(self, z: int, window: Window) -> np.ndarray:
-        if z in self.failed:
-            return np.ones(shape_of(window), np.float32)
-        its_map = self.map(z)
-        return its_map.stack.read(its_map.z, window)
-
-    def _ids(self) -> dict[int, np.ndarray]:
-        ids = defaultdict(list)
+    def claimed(self) -> tuple[CorrectionsFile, str]:
+        """The corrections, for an editor; and why they are read-only, if they are."""
+        file = self.corrections()
+        file.lock = lock_of(self.folder)
         try:
-            with (self.folder / SEGMENTS).open(encoding="utf-8-sig", newline="") as file:
-                for row in csv.DictReader(file):
-                    ids[int(row["section"]) - 1].append(int(row["id"]))
-        except (OSError, ValueError, LookupError, TypeError):
+            file.claim()
+            if file.corrections and file.content is None:
+                keeper(file, self.places)(file.corrections)
+        except InputError as error:
+            return file, str(error)
+        return file, ""
+
+    @property
+    def _is_map(self) -> bool:
+        return not (self.folder / "probabilities").is_dir()
+
+    def _groups(self) -> list[list[Row]]:
+        """The rows of each project. Linked, all files of single sections share one."""
+        groups = [[*rows] for _, rows in groupby(self.summary["sections"], lambda row: row["stem"])]
+        own = {volume["file"] for volume in self.summary.get("linking", ())}
+        singles = [
+            rows[0]
+            for rows in groups
+            if self.config.get("link") and len(rows) == 1 and rows[0]["file"] not in own
+        ]
+        return [singles if rows[0] in singles[:1] else rows for rows in groups if rows[0] not in singles[1:]]
+
+    def _project(self, rows: list[Row]) -> Project:
+        store = Store(self.folder / FOLDER / Path(rows[0]["stem"]).name)
+        if store.has(DESCRIPTION):
+            return Project.open(store)
+        try:
+            inputs = self._series(rows).sections
+        except InputError as error:
+            log.warning("%s", error)
+            inputs = None
+        is_lasting = inputs and os.access(self.folder, os.W_OK)
+        return imported(self.folder, store if is_lasting else Store.in_memory(), rows, self.summary, inputs)
+
+    @functools.cached_property
+    def _inputs(self) -> dict[str, Input]:
+        try:
+            inputs = open_inputs(
+                self.config | {"truth": None, "engine": {}}, "map" if self._is_map else "image"
+            )[0]
+        except InputError as error:
             raise InputError(
-                f"{self.folder / SEGMENTS} is missing or changed. Run stc-infer again."
+                f"{error}\nIf the input of {self.folder} has moved, give stc-view --input or --raw."
             ) from None
-        return {z: np.array(ids[z], np.int64) for z in self.sections}
+        return {each.stem: each for each in inputs}
 
-    @functools.cached_property
-    def _places(self) -> dict[int, tuple[Input, int]]:
-        return {n - 1: (each, page) for each in self.series.inputs for page, n in enumerate(each.numbers)}
-
-    @functools.cached_property
-    def _opened(self) -> dict[Path, Stack]:
-        return {}
-
-    def _page(self, kind: str, z: int) -> tuple[Stack, int]:
-        each, page = self._places[z]
-        if (path := self.folder / kind / each.outputs[kind]) not in self._opened:
-            axes, role = "zyx" if len(each.sections) > 1 else "yx", "labels" if kind == "labels" else "map"
-            (stack,), _ = open_stacks(path, role, axes=axes, max_pixels=self.config["max_pixels"])
-            if stack.shape != (len(each.sections), *each.shape[-2:]):
+    def _series(self, rows: list[Row]) -> Series:
+        by_name, found = {each.stack.path.name: each for each in self._inputs.values()}, []
+        for (stem, name), own in groupby(rows, lambda row: (row["stem"], row["file"])):
+            each, numbers = self._inputs.get(stem) or by_name.get(name), [row["section"] for row in own]
+            each = each or (next(iter(by_name.values())) if len(by_name) == 1 else None)
+            if not each or len(each.numbers) != len(numbers):
                 raise InputError(
-                    f"{path} does not fit {each.stack.path}. Give the input that it was made of."
+                    f"{self.config['input']} no longer holds the sections of {self.folder}. Give --input."
                 )
-            self._opened[path] = stack
-        return self._opened[path], page
+            found.append(Input(each.sections, numbers, each.truths))
+        linked = in_series(found, bool(self.config.get("link")), self.config.get("format"))
+        return Series([each for series in linked for each in series.inputs])
 
 
-_pipeline = functools.lru_cache(1)(load_parts)
+def fingerprint_at(places: Places, z: int) -> Fingerprint:
+    project, index = places[z]
+    if index in project.failed:
+        return {"size": [*project.shape[1:]]}
+    return project.load("fragments", f"{index}.json")["fingerprint"]
 
 
-def _chosen(inputs: list[Input], config: dict[str, Any], file: str | None) -> Series:
-    series = in_series(inputs, bool(config.get("link")), config.get("format"))
-    if not config.get("link"):
-        singles: dict[object, list[Input]] = defaultdict(list)
-        for each in series:
-            singles[each.inputs[0].stack.shape if each.inputs[0].stack.shape[0] == 1 else id(each)] += (
-                each.inputs
-            )
-        series = [*map(Series, singles.values())]
-    for each in series:
-        if file is None or any(file in (s.stack.path.name, s.stack.stem) for s in each.sections):
-            return each
-    raise InputError(f"There is no {file} in {config['input']}. Give the name of one of its files.")
+def keeper(file: CorrectionsFile, places: Places) -> Callable[[list[Correction]], None]:
+    return functools.partial(file.write, fingerprint=functools.partial(fingerprint_at, places))
+
+
+def _has_result(rows: list[Row]) -> bool:
+    return any(row["status"] != "failed" for row in rows)
+
+
+def _start(folder: Path, summary: dict[str, Any]) -> Path:
+    """The folder from which the job's paths count: as recorded, or beside the result if all has moved together."""
+    config, recorded = summary["config"], Path(summary.get("directory", ".")).absolute()
+    beside = folder.parents[
+        min(max(len(Path(config["output"] or "outputs/NAME").parts), 1), len(folder.parents)) - 1
+    ]
+    return (
+        beside
+        if not (recorded / config["input"]).exists() and (beside / config["input"]).exists()
+        else recorded
+    )

@@ -1,68 +1,58 @@
 """The Python API: load a model, segment arrays."""
 
+import functools
 import logging
 import os
-from dataclasses import dataclass, field
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from stc.api.editor import Editor, open_editor
+from stc.api.editor import Editor
+from stc.api.finished import fingerprint_at, keeper
+from stc.api.result import Result
 from stc.errors import InputError
+from stc.export.images import Layer
 from stc.io.opening import array_stack
 from stc.io.stack import Stack
-from stc.io.units import check_thickness, spacing
+from stc.io.units import USUAL_THICKNESS, check_thickness, spacing
 from stc.methods.protocol import Options
 from stc.models.folder import load_parts, members
 from stc.models.parts import ModelParts
 from stc.nets.devices import choose_device
 from stc.pipeline.choice import choose, spread
 from stc.pipeline.confidence import advice
-from stc.pipeline.memory import Segmented, segment_apart, segment_linked
-from stc.pipeline.plan import NO_RAW, Section, Tiling, announce
-from stc.pipeline.results import LOW_CONFIDENCE, Outcome
-from stc.pipeline.volumes import LINK_LIMIT
+from stc.pipeline.method import Run, segment_in_memory
+from stc.pipeline.results import LOW_CONFIDENCE, Outcome, conclude
+from stc.pipeline.solving import multicut_of, outcome_of
+from stc.project.plan import NO_RAW, Section, Tiling, announce
+from stc.project.project import Project
 from stc.proofreading.file import CorrectionsFile
+from stc.proofreading.proofreader import Proofreader, check_reach
+from stc.volume.boxes import whole
 
 SOLVER_GAPS = {"fast": Options.gap, "exact": 0.0}
+LINK_LIMIT = "The 3D solver hit its limit of time or memory, at an optimality gap of %.2f%%."
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True, eq=False)
-class Result:
-    """NumPy arrays on the input's grid: (height, width), or (sections, height, width) for a stack."""
-
-    labels: np.ndarray  # uint32, one id per neuron slice, or if linked per neuron; 0 = membrane or no tissue
-    probabilities: np.ndarray  # float32, 1 = membrane
-    status: str  # of the worst section: "optimal", "within_gap", "time_limit", "heuristic" or "blank"
-    gap: float | None  # the largest optimality gap of a section; None for methods that prove nothing
-    seconds: dict[str, float]  # by stage, with "total"
-    confidence: np.ndarray = field(default_factory=lambda: np.zeros(0))  # from 0 to 1, for each section
-    model: str = ""  # of the tissues of a shipped model, the one that was chosen
-
-    @property
-    def membranes(self) -> np.ndarray:
-        """True where there is no neuron."""
-        return self.labels == 0
 
 
 class Model:
     """A trained model, from `load_model`."""
 
-    def __init__(self, members: dict[str, ModelParts]) -> None:
-        self._pipelines, self._pipeline = members, next(iter(members.values()))
+    def __init__(self, tissues: dict[str, ModelParts]) -> None:
+        self._tissues, self._first = tissues, next(iter(tissues.values()))
 
     @property
     def classifier(self) -> str:
         """What makes the membrane map: "cnn", "forest", or "maps" if the input already is one."""
-        return self._pipeline.classifier
+        return self._first.classifier
 
     @property
     def pixel_size(self) -> float | None:
         """The nm per pixel at which the model works; of a shipped one, that for fly tissue."""
-        return self._pipeline.pixel_size
+        return self._first.pixel_size
 
     def __repr__(self) -> str:
         return f"Model(classifier={self.classifier!r}, pixel_size={self.pixel_size})"
@@ -94,56 +84,6 @@ class Model:
         all sections. The other options are those of `stc-infer`, and give the same labels. Bad input raises
         `InputError`.
         """
-        return self._run(
-            image,
-            raw=raw,
-            mask=mask,
-            method=method,
-            bias=bias,
-            solver=solver,
-            time_limit=time_limit,
-            pixel_size=pixel_size,
-            axes=axes,
-            channel=channel,
-            invert=invert,
-            tile=tile,
-            halo=halo,
-            link=link,
-            section_thickness=section_thickness,
-            block=block,
-        )[0]
-
-    def edit(
-        self, image: Any, *, corrections: str | os.PathLike[str] | None = None, **options: Any
-    ) -> Editor:
-        """Segments as `segment` does, with its options, and returns an editor of the result.
-
-        `corrections` names a file that is applied if it exists, and is written after each change.
-        """
-        file = None if corrections is None else CorrectionsFile.at(Path(corrections).absolute())
-        result, sections, found = self._run(image, **(Model.segment.__kwdefaults__ or {}) | options)
-        return open_editor(self._pipelines[result.model], sections, found, file)
-
-    def _run(
-        self,
-        image: Any,
-        *,
-        raw: Any,
-        mask: Any,
-        method: str,
-        bias: float,
-        solver: str,
-        time_limit: float,
-        pixel_size: float | None,
-        axes: str | None,
-        channel: int | None,
-        invert: bool,
-        tile: int,
-        halo: int,
-        link: bool,
-        section_thickness: float | None,
-        block: int,
-    ) -> tuple[Result, list[Section], Segmented]:
         if solver not in SOLVER_GAPS:
             raise InputError(f"There is no solver {solver!r}. Choose from {', '.join(SOLVER_GAPS)}.")
         options = Options(method, bias, SOLVER_GAPS[solver], time_limit, link=bool(link))
@@ -158,22 +98,27 @@ class Model:
             for z, its in enumerate(masks)
         ]
         name = choose(
-            [*self._pipelines], self._pipelines.__getitem__, [sections[z] for z in spread(len(sections))]
+            [*self._tissues], self._tissues.__getitem__, [sections[z] for z in spread(len(sections))]
         )
-        announce(name, self._pipelines[name].scale, sections[:1], is_choice=len(self._pipelines) > 1)
-        if warning := self._pipelines[name].info.get("warning"):
+        announce(name, self._tissues[name].scale, sections[:1], is_choice=len(self._tissues) > 1)
+        if warning := self._tissues[name].info.get("warning"):
             log.warning("%s: %s", name, warning)
+        thickness = spacing(section_thickness, stack.path) if link else USUAL_THICKNESS
+        return _result(segment_in_memory(self._tissues[name], name, sections, options, tiling, thickness))
 
-        arguments = self._pipelines[name], name, sections, options, tiling
-        if link:
-            found = segment_linked(*arguments, spacing(section_thickness, stack.path))
-        else:
-            found = segment_apart(*arguments)
-        return _result(found, name, stack.is_2d), sections, found
+    def edit(
+        self, image: Any, *, corrections: str | os.PathLike[str] | None = None, **options: Any
+    ) -> Editor:
+        """Segments as `segment` does, with its options, and returns an editor of the result.
+
+        `corrections` names a file that is applied if it exists, and is written after each change.
+        """
+        file = None if corrections is None else CorrectionsFile.at(Path(corrections).absolute())
+        return vars(self.segment(image, **options))["_editor"](file)
 
     def _raw_stack(self, raw: Any, stack: Stack) -> Stack | None:
         if raw is None:
-            if stack.kind == "map" and self._pipeline.uses_raw:
+            if stack.kind == "map" and self._first.uses_raw:
                 log.warning(NO_RAW)
             return None
         if stack.kind != "map":
@@ -188,31 +133,46 @@ class Model:
         return raw_stack
 
 
-def _result(found: Segmented, name: str, is_2d: bool) -> Result:
-    for z, result in enumerate(found.sections):
-        for warning in result.warnings:
+def _result(run: Run) -> Result:
+    work, project, window = run.work, run.work.project, whole(run.work.project.shape)
+    labels, probabilities = np.zeros(project.shape, np.uint32), np.zeros(project.shape, np.float32)
+    sections = []
+    for z, section in enumerate(run.sections):
+        lookup, layer = (
+            project.lookup(z),
+            Layer(project, z, section, work.unfinished("fragments"), work.scratch),
+        )
+        profiles = project.profiles(z, window, lookup)
+        labels[z], probabilities[z] = lookup.ids[profiles], layer.probabilities(window)
+        outcome, warnings = outcome_of(project, z, work.setup.options.method)
+        sections.append(conclude(project.plan(z), outcome, np.bincount(profiles.ravel())[1:], warnings))
+        for warning in sections[-1].warnings:
             if warning != LOW_CONFIDENCE:
                 log.warning("Section %d: %s", z + 1, warning)
-    if hint := advice({z + 1: r.confidence for z, r in enumerate(found.sections) if r.outcome.tissue}):
+    if hint := advice({z + 1: each.confidence for z, each in enumerate(sections) if each.outcome.tissue}):
         log.warning("%s", hint)
-    outcomes = [result.outcome for result in found.sections]
-    if found.linking and any(outcome.tissue for outcome in outcomes):
-        outcomes.append(found.linking)
-        if found.linking.status == "time_limit":
-            log.warning("%s", LINK_LIMIT.format(gap=found.linking.gap))
-    overall = sum(outcomes, Outcome())
-    gap = None if overall.gap is None else max(outcome.gap or 0.0 for outcome in outcomes)
-    confidence = np.array([result.confidence for result in found.sections])
-    pages = 0 if is_2d else slice(None)
-    return Result(
-        found.labels[pages],
-        found.probabilities[pages],
-        overall.status,
-        gap,
-        overall.seconds,
-        confidence,
-        name,
+    if project.linked and (linking := multicut_of(project)[0]).status == "time_limit":
+        log.warning(LINK_LIMIT, 100 * (linking.gap or 0))
+    overall = sum((each.outcome for each in sections), Outcome())
+    gap = None if overall.gap is None else max(each.outcome.gap or 0.0 for each in sections)
+    seconds, confidence = (
+        sum(run.seconds.values(), Counter[str]()),
+        np.array([each.confidence for each in sections]),
     )
+    page, editor = 0 if project.is_2d else slice(None), functools.partial(_editor, project)
+    return Result(
+        labels[page], probabilities[page], overall.status, gap, dict(seconds), confidence, work.model, editor
+    )
+
+
+def _editor(project: Project, file: CorrectionsFile | None = None) -> Editor:
+    places = {z: (project, z) for z in range(project.shape[0])}
+    if not file:
+        return Editor(Proofreader(places), project.is_2d)
+    file.check(places, functools.partial(fingerprint_at, places), True, "this one")
+    for correction in file.corrections:
+        check_reach(correction, dict.fromkeys(places), project.linked)
+    return Editor(Proofreader(places, file.corrections, keeper(file, places)), project.is_2d, file)
 
 
 def _masks(mask: Any, stack: Stack) -> list[Section | None]:

@@ -13,7 +13,8 @@ from stc.errors import InputError
 from stc.io import writers
 from stc.io.opening import open_stacks
 from stc.io.rulers import Ruler
-from stc.volume.boxes import blocks, whole
+from stc.volume.blocking import blocks
+from stc.volume.boxes import whole
 
 COPY = "input.tif"
 

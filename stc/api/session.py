@@ -1,9 +1,8 @@
 """Proofreading an output folder: all that the napari panel does, without a window."""
 
-import functools
 import itertools
+import weakref
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -11,21 +10,17 @@ from stc.api.finished import Finished
 from stc.errors import InputError
 from stc.export.placement import output_rulers
 from stc.io import writers
-from stc.pipeline import doubts
 from stc.proofreading import corrections as kinds
 from stc.proofreading.corrections import MERGE, SPLIT, Correction, Point, done_sections
-from stc.proofreading.file import CorrectionsFile, Sign
-from stc.proofreading.proofreader import Proofreader
 from stc.proofreading.questions import Question
 from stc.proofreading.strokes import BRUSHES, painted, path_through
-from stc.volume.boxes import Window, blocks, whole
+from stc.volume.blocking import blocks
+from stc.volume.boxes import Window, box_at, whole
 from stc.volume.lazy import LazyStack, pyramid
 
-FILE, SAVED = "corrections.json", "proofread"
+SAVED = "proofread"
 NEAR = 32  # linked sections on either side of the one in view, among which a question is looked for
-STEP = (
-    8  # px of a stroke for each point that a split keeps; a merge ignores a neuron crossed for less than half
-)
+STEP = 8  # px of a stroke for each point that a split keeps; a merge ignores half as long a crossing
 
 Place = Sequence[float]  # (page, y, x) as a viewer counts: page 0 is the first section that it shows
 
@@ -33,30 +28,32 @@ Place = Sequence[float]  # (page, y, x) as a viewer counts: page 0 is the first 
 class Session:
     """Each action returns a line for the user, or raises `InputError`."""
 
-    def __init__(self, finished: Finished) -> None:
+    def __init__(self, finished: Finished, edits: bool = True) -> None:
         self.finished, self.sections = finished, [*finished.sections]
-        self.file = _file_of(finished)
-        signs = {z: functools.partial(self._sign, z) for z in self.sections}
-        self.file.check(signs, False, finished.config["input"])
-        keep = functools.partial(self.file.write, sign=self._sign)
-        self.proofreader = Proofreader(finished.segmentation, finished.evidence, self.file.corrections, keep)
+        self.file, obstacle = finished.claimed() if edits else (finished.corrections(), "")
+        self.notice = obstacle or f"Each step is written to {self.file.path} at once."
+        self.close = weakref.finalize(self, self.file.release)
+        self.proofreader = finished.proofreader(self.file)
         self.pending: tuple[Point, ...] = ()  # the first half of a merge or a split
         self.question: Question | None = None
         self._skipped: set[tuple[Point, Point]] = set()
 
     def layers(self) -> dict[str, list[LazyStack]]:
         """The "image", "labels" and "strokes", each as a pyramid that has one level unless it is huge."""
-        canvas = self.proofreader.canvas
 
         def image(z: int, window: Window) -> np.ndarray:
             raw = self.finished.image(z)
-            return raw.stack.read(raw.z, window) if raw else 1 - canvas.base.probabilities(z, window)
+            return raw.stack.read(raw.z, window) if raw else 1 - self.finished.probabilities(z, window)
 
         def strokes(z: int, window: Window) -> np.ndarray:
             return painted(self.proofreader.standing, z, window)
 
-        rows, columns = map(range, canvas.base.shape)
-        readers = {"image": (image, "f4"), "labels": (canvas.read, "u4"), "strokes": (strokes, "u1")}
+        rows, columns = map(range, self.proofreader.shape)
+        readers = {
+            "image": (image, "f4"),
+            "labels": (lambda *at: self.proofreader.labels(*at), "u4"),
+            "strokes": (strokes, "u1"),
+        }
         return {
             name: pyramid(LazyStack(read, self.sections, rows, columns, np.dtype(dtype)))
             for name, (read, dtype) in readers.items()
@@ -78,7 +75,7 @@ class Session:
         if tool in BRUSHES:
             return self._add(Correction(tool, points))
         chosen = points[:1] if len(path_through(points)) <= STEP else self._along(points, tool)
-        if tool == MERGE and len({*map(self.proofreader.canvas.id_at, chosen)}) > 1:
+        if tool == MERGE and len({*map(self._id_at, chosen)}) > 1:
             return self._add(Correction(MERGE, chosen[:1], chosen[1:]))
         if not self.pending:
             self.pending = chosen
@@ -90,7 +87,7 @@ class Session:
         """The next question near a page. One that is left open does not come again."""
         if self.question:
             self._skipped.add((self.question.a, self.question.b))
-        reach = NEAR if self.finished.linked else 0
+        reach = NEAR if self.proofreader.linked else 0
         near = self.sections[max(page - reach, 0) : page + reach + 1]
         self.pending, self.question = (), self.proofreader.question(near, self._skipped)
         if not self.question:
@@ -113,50 +110,46 @@ class Session:
 
     def undo(self) -> str:
         self.pending, self.question = (), None
-        undone = self.proofreader.undo()
-        return f"Undone: {undone.kind}." if undone else "There is nothing to undo."
+        return "The last step is undone." if self.proofreader.undo() else "There is nothing to undo."
 
     def redo(self) -> str:
         self.pending, self.question = (), None
-        redone = self.proofreader.redo()
-        return f"Redone: {redone.kind}." if redone else "There is nothing to redo."
+        return "The step is done again." if self.proofreader.redo() else "There is nothing to redo."
 
     def save(self) -> str:
         """Writes the corrected labels. The corrections themselves are written with each change."""
-        folder, canvas = self.finished.folder / SAVED, self.proofreader.canvas
+        self.file.claim()  # or another editor's work would be missing from them
+        folder, read = self.finished.folder / SAVED, self.proofreader.labels
         folder.mkdir(exist_ok=True)
         for each in self.finished.series.inputs:
             windows = [*blocks(whole(each.shape), writers.tiff_block(each.shape))]
-            squares = (
-                canvas.read(n - 1, w).astype(np.uint32) for n, w in itertools.product(each.numbers, windows)
-            )
+            squares = (read(n - 1, w).astype(np.uint32) for n, w in itertools.product(each.numbers, windows))
             with writers.atomic(folder / f"{each.stem}.tif") as file:
                 writers.write_tiff(file, squares, each.shape, np.dtype(np.uint32), output_rulers(each))
         return f"The corrected labels are in {folder}."
 
     def _add(self, correction: Correction) -> str:
-        self.proofreader.add(correction)
+        merge = self.proofreader.add(correction)
         self.pending, self.question = (), None
-        return f"Kept as correction {len(self.proofreader.standing)}: {correction.kind}."
+        said = f"Kept as correction {len(self.proofreader.standing)}: {correction.kind}."
+        return f"{said} It reverses {merge}, which gave way." if merge else said
 
-    def _sign(self, z: int) -> Sign:
-        return doubts.sign(self.finished.sections[z])
+    def _id_at(self, point: Point) -> int:
+        return self.proofreader.labels(point[0], box_at(point[1:], (1, 1))).item()
 
     def _points(self, places: Sequence[Place]) -> tuple[Point, ...]:
         """Those within the image, and on the page of the first."""
         rounded = np.rint(places).astype(int)
-        inside = ((rounded >= 0) & (rounded < (len(self.sections), *self.proofreader.canvas.base.shape))).all(
-            1
-        )
+        inside = ((rounded >= 0) & (rounded < (len(self.sections), *self.proofreader.shape))).all(1)
         kept = rounded[inside & (rounded[:, 0] == rounded[0, 0])].tolist()
         return tuple((self.sections[page], y, x) for (page, y, x), _ in itertools.groupby(kept))
 
     def _along(self, stroke: tuple[Point, ...], tool: str) -> tuple[Point, ...]:
         """The points that stand for a stroke: none on membrane, and for a merge one in each neuron."""
-        z, path, canvas = stroke[0][0], path_through(stroke), self.proofreader.canvas
-        corner = path.min(0)
-        window = canvas.around([(slice(y, y + 1), slice(x, x + 1)) for y, x in (corner, path.max(0))], 0)
-        ids = canvas.read(z, window)[*(path - corner).T]
+        z, path = stroke[0][0], path_through(stroke)
+        ids = self.proofreader.labels(z, box_at(path.min(0), np.ptp(path, axis=0) + 1))[
+            *(path - path.min(0)).T
+        ]
         runs = [run for run in np.split(np.arange(len(ids)), np.flatnonzero(np.diff(ids)) + 1) if ids[run[0]]]
         chosen = [
             index
@@ -165,15 +158,3 @@ class Session:
             for index in ([run[len(run) // 2]] if tool == MERGE else run[STEP // 4 :: STEP])
         ]
         return tuple(dict.fromkeys((z, y, x) for y, x in path[chosen].tolist())) or stroke[:1]
-
-
-def _file_of(finished: Finished) -> CorrectionsFile:
-    """The one that the job has applied, which must still be there, or else a new one in its folder."""
-    if not (named := finished.config.get("corrections")):
-        return CorrectionsFile.at(finished.folder / FILE)
-    path = Path(named)
-    if str(path.parent) == finished.config["output"]:  # it has moved with the folder
-        return CorrectionsFile.read(finished.folder / path.name)
-    return CorrectionsFile.read(
-        path if path.exists() or not (own := finished.folder / FILE).exists() else own
-    )

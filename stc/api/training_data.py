@@ -1,11 +1,12 @@
 """Writes what the user has marked as files for `data=folder`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import tifffile
 
+from stc.api.session import Session
 from stc.arrays.scale import Scale
 from stc.errors import InputError
 from stc.models.folder import read_info
@@ -13,11 +14,8 @@ from stc.proofreading.corrections import INTERIOR, MEMBRANE, done_sections, of_k
 from stc.proofreading.strokes import painted
 from stc.volume.boxes import whole
 
-if TYPE_CHECKING:
-    from stc.api.session import Session
 
-
-def write_lessons(session: "Session", folder: Path) -> dict[str, Any]:
+def write_training_data(session: Session, folder: Path) -> dict[str, Any]:
     """Returns the options of a training that reads them."""
     finished, corrections = session.finished, session.proofreader.standing
     first = finished.sections[session.sections[0]]
@@ -45,9 +43,9 @@ def write_lessons(session: "Session", folder: Path) -> dict[str, Any]:
         if image := finished.image(z):
             write("images", "images", z, image.stack.read(image.z))
         if is_map:
-            write("maps", "maps", z, finished.segmentation.probabilities(z, window))
+            write("maps", "maps", z, finished.probabilities(z, window))
         if z in done:
-            write("labels", "labels", z, session.proofreader.canvas.read(z, window))
+            write("labels", "labels", z, session.proofreader.labels(z, window).astype(np.uint32))
         else:
             write("strokes", "strokes", z, painted(strokes, z, window))
     return options

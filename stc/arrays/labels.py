@@ -13,8 +13,8 @@ def neurons_of(membranes: np.ndarray) -> np.ndarray:
 
 def touching(ids: np.ndarray) -> np.ndarray:
     """The pixels of neurons that lie right beside another neuron."""
-    cracks, found = faces_between(ids), np.zeros(ids.shape, bool)
-    found.flat[cracks[:, (ids.flat[cracks] > 0).all(axis=0)]] = True
+    faces, found = faces_between(ids), np.zeros(ids.shape, bool)
+    found.flat[faces[:, (ids.flat[faces] > 0).all(axis=0)]] = True
     return found
 
 
@@ -53,7 +53,7 @@ def main_neurons(pieces: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 
 def faces_between(ids: np.ndarray) -> np.ndarray:
-    """(2, cracks): the flat indices of all 4-neighbours whose ids differ."""
+    """(2, faces): the flat indices of all 4-neighbours whose ids differ."""
     differs = np.zeros(ids.shape, bool)
     np.not_equal(ids[:, 1:], ids[:, :-1], out=differs[:, :-1])
     across, down = np.flatnonzero(differs), np.flatnonzero(ids[1:] != ids[:-1])
@@ -64,3 +64,13 @@ def lines_between(ids: np.ndarray) -> np.ndarray:
     """Thin 4-connected lines that part unequal ids: the first pixel of each 2x2 block that holds two."""
     padded = np.pad(ids, (0, 1), mode="edge")
     return (ids != padded[1:, :-1]) | (ids != padded[:-1, 1:]) | (ids != padded[1:, 1:])
+
+
+def overlaps_of(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """(3, pairs): the pairs of labels above 0 that share pixels in two pictures, and how many."""
+    a, b = first.ravel(), second.ravel()
+    starts = np.flatnonzero(np.r_[True, (a[1:] != a[:-1]) | (b[1:] != b[:-1])])  # only runs are sorted
+    a, b, lengths = a[starts].astype(np.int64), b[starts].astype(np.int64), np.diff(starts, append=len(a))
+    kept, base = (a > 0) & (b > 0), b.max(initial=0) + 1
+    keys, pair = np.unique(a[kept] * base + b[kept], return_inverse=True)
+    return np.array([*np.divmod(keys, base), np.bincount(pair, lengths[kept])], np.int64)

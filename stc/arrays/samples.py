@@ -6,7 +6,8 @@ import numpy as np
 from skimage import measure
 
 from stc.errors import InputError
-from stc.volume.boxes import Window, even_blocks
+from stc.volume.blocking import even_blocks
+from stc.volume.boxes import Window
 
 SIDE = 512  # px
 

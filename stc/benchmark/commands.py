@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 import stc
+from stc.api.model import load_model
 from stc.benchmark.processes import run_command
 from stc.benchmark.tissues import read_stack
 from stc.benchmark.volume_peers import Fragments, Mapped
@@ -20,9 +21,9 @@ from stc.io.opening import array_stack
 from stc.methods.protocol import Options
 from stc.models.folder import load_parts
 from stc.nets.unet import UNet
-from stc.pipeline.doubts import as_map
-from stc.pipeline.memory import segment_apart, segment_linked
-from stc.pipeline.plan import Section, Tiling
+from stc.pipeline.method import segment_in_memory
+from stc.project.plan import Section, Tiling
+from stc.volume.boxes import whole
 
 REPEATS = 2  # the quicker run counts
 
@@ -116,16 +117,22 @@ def _forward(images: np.ndarray, workload: Workload) -> Callable[[], Any]:
 
 def _from_maps(images: np.ndarray, ids: np.ndarray, workload: Workload) -> list[Callable[[], Any]]:
     """elf's watershed with its plain 3D multicut, and ours. The peer's settings hardly change its time."""
-    parts, size = load_parts(workload.model, "cpu"), workload.pixel_size
-    raw = array_stack(images, "image", axes="zyx", pixel_size=size)
-    sections = [Section(raw, z) for z in range(len(images))]
-    apart = segment_apart(parts, workload.model, sections, Options(), Tiling())
-    maps = array_stack(apart.probabilities, "map", axes="zyx", pixel_size=size)
-    mapped = [as_map(section, maps, section.z) for section in sections]
+    model, size = load_model(workload.model, "cpu"), workload.pixel_size
+    apart, parts = model.segment(images, axes="zyx", pixel_size=size), load_parts(workload.model, "cpu")
+    raw, maps = (
+        array_stack(a, kind, axes="zyx", pixel_size=size)
+        for a, kind in ((images, "image"), (apart.probabilities, "map"))
+    )
+    mapped = [Section(maps, z, Section(raw, z)) for z in range(len(images))]
 
     def peer() -> np.ndarray:
         fragments = Fragments.of(Mapped(images, ids, apart.probabilities, apart.labels), learned=False)
         return fragments.segments(fragments.features[:, 0], 0.5, 0.5, 1.0).astype(np.uint32)[fragments.ids]
 
-    thickness, options = workload.thickness or 0, Options(link=True)
-    return [peer, lambda: segment_linked(parts, workload.model, mapped, options, Tiling(), thickness)]
+    def own() -> list[np.ndarray]:
+        run = segment_in_memory(
+            parts, workload.model, mapped, Options(link=True), Tiling(), workload.thickness or 0
+        )
+        return [run.work.project.labels(z, whole(images.shape)) for z in range(len(images))]
+
+    return [peer, own]

@@ -15,6 +15,7 @@ from stc.arrays.labels import slices_of
 from stc.benchmark.simulated_user import Place, User
 from stc.benchmark.tissues import read_stack
 from stc.errors import InputError
+from stc.graph.regions import inner_points
 
 MENDED = 10  # errors of each section
 
@@ -79,11 +80,9 @@ def score(trial: Trial, users: list[User]) -> dict[str, Any]:
 
 def _at_random(editor: Editor) -> Callable[[], tuple[Place, Place] | None]:
     """Asks of the same boundaries, in any order."""
-    proofreader = editor._proofreader
-    doubts = proofreader.doubts(tuple(proofreader.canvas.base.sections))
-    pairs = iter(
-        doubts.points[np.random.default_rng(0).permutation(doubts.edges), -editor.labels.ndim :].tolist()
-    )
+    graph = editor._proofreader.graph(tuple(editor._proofreader.places))
+    edges = np.random.default_rng(0).permutation(graph.edges)
+    pairs = iter(inner_points(graph)[0][edges, -editor.labels.ndim :].tolist())
     return lambda: next(((tuple(a), tuple(b)) for a, b in pairs), None)
 
 

@@ -14,7 +14,7 @@ import stc
 from stc.benchmark.processes import run_command
 from stc.data.synthetic import draw_section, draw_volume
 from stc.metrics.overlap import overlap_scores
-from stc.pipeline.tiles import lay_out
+from stc.project.plan import Tiling
 from stc.volume.boxes import whole
 
 # With one worker the job runs in this one process, which tells its peak memory as it ends.
@@ -80,8 +80,8 @@ def _seams(side: int, halo: int) -> dict[str, float]:
     """Four tiles against one. Where differences are spread evenly, their density at seams is near 1."""
     image, model = draw_section(0, (side, side))[0], stc.load_model("cnn", "cpu")
     untiled, tiled = (model.segment(image, tile=tile, halo=halo).labels for tile in (side, side // 2))
-    grid, seams = lay_out(whole(image.shape), side // 2, halo), np.zeros(image.shape, bool)
-    seams[list(grid.rows[1:-1])] = seams[:, list(grid.columns[1:-1])] = True
+    (rows, columns), seams = Tiling(side // 2, halo).of(whole(image.shape)).cuts, np.zeros(image.shape, bool)
+    seams[list(rows[1:-1])] = seams[:, list(columns[1:-1])] = True
     near, differs = ndimage.maximum_filter(seams, 2 * NEAR_SEAM), (untiled == 0) != (tiled == 0)
     return {
         f"VoI, tiled against untiled at {side} px": float(overlap_scores(untiled, tiled)["voi"]),

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from stc.io.rulers import Ruler
-from stc.pipeline.plan import Section
 from stc.project.inputs import Input
+from stc.project.plan import Section
 
 log = logging.getLogger(__name__)
 

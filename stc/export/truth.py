@@ -13,8 +13,8 @@ from stc.data.pairing import names
 from stc.errors import InputError
 from stc.io.opening import open_stacks
 from stc.io.stack import Stack
-from stc.pipeline.plan import Plan, Section
 from stc.preprocess.normalisation import padding
+from stc.project.plan import Plan, Section
 
 LARGEST_TRUTH = 8192**2  # pixels; scoring holds a whole section in memory
 

@@ -21,12 +21,12 @@ class Match:
     found: bool = True  # False: they do not show the same tissue
 
 
-def membrane_pattern(patch: Crop) -> np.ndarray:
+def membrane_pattern(crop: Crop) -> np.ndarray:
     """The map without its noise and its broad patches, and 0 off the tissue."""
-    tissue = patch.pieces > 0
+    tissue = crop.fragments > 0
     if not tissue.any():
         return np.zeros(tissue.shape, np.float32)
-    centred = (patch.probabilities - patch.probabilities[tissue].mean()) * tissue
+    centred = (crop.probabilities - crop.probabilities[tissue].mean()) * tissue
     return (blur(centred, FINE) - blur(centred, COARSE)) * tissue
 
 

@@ -1,36 +1,48 @@
-"""Draws the membranes of a partition of fragments."""
+"""Draws labels from fragments and a lookup table.
+
+In a stored picture of fragments, each is connected and touches no other. Between them run pixels marked `LINE`,
+which a drawing fills wherever the fragments on both sides have one label. 0 is membrane for good.
+"""
 
 import numpy as np
 
-from stc.arrays.labels import lines_between, without_specks
+from stc.arrays.compiled import compiled
 from stc.arrays.smoothing import blur
 
-LEAST_INTERIOR = 25  # px that the map must call interior in a neuron
+LINE = -1
+ROUNDS = 4  # px by which labels grow into lines
+MARGIN = 2 * ROUNDS  # px beyond a window on which its drawing depends
+LEAST_INTERIOR = 25  # px of the model that the map must call interior in a profile
 REACH_SIGMA, REACH_LEVEL = 4, 0.005  # a blur of the interior falls to this level about 10 px from it
 
 
-def membranes_of(segments: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-    """The lines between segments, the map's broad patches of membrane, and segments without an interior."""
-    interior = probabilities < 0.5
-    near = blur(interior, REACH_SIGMA) > REACH_LEVEL
-    lines = feasible(~near | lines_between((segments + 1) * near))
-    return feasible(without_specks(lines, LEAST_INTERIOR, interior))
+def broad_membranes(probabilities: np.ndarray) -> np.ndarray:
+    """What lies too far from any interior to belong to a neuron."""
+    return blur(probabilities < 0.5, REACH_SIGMA) <= REACH_LEVEL
 
 
-def feasible(membranes: np.ndarray) -> np.ndarray:
-    """A nearby mask that satisfies Eqs. 1-7 on the graph whose faces are the pixels. It joins no neurons."""
-    m = membranes.copy()
-    a, b, c, d = m[:-1, :-1], m[:-1, 1:], m[1:, :-1], m[1:, 1:]
-    while (chequered := (a == d) & (b == c) & (a != b)).any():  # Eq. 4
-        a |= chequered
-        b |= chequered
-    # Eq. 7. The frame is membrane, and a pixel in a corner shares one edge with it, not two.
-    need = np.full(m.shape, 2, np.int8)
-    if min(m.shape) > 1:
-        need[[0, 0, -1, -1], [0, -1, 0, -1]] = 3
-    while True:
-        framed = np.pad(m, 1, constant_values=True).view(np.int8)
-        loose = m & (framed[:-2, 1:-1] + framed[2:, 1:-1] + framed[1:-1, :-2] + framed[1:-1, 2:] < need)
-        if not loose.any():
-            return m
-        m &= ~loose
+def draw(fragments: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """`labels` has an entry for each fragment's number, and 0 for 0. Two labels never come to touch."""
+    framed = np.pad(fragments, 1)
+    picture = np.append(labels, 0).astype(np.int32)[framed]
+    _fill(picture.ravel(), np.flatnonzero(framed == LINE), framed.shape[1])
+    return picture[1:-1, 1:-1]
+
+
+@compiled
+def _fill(labels: np.ndarray, lines: np.ndarray, width: int) -> None:
+    # All pixels of a round decide at once, so that a window is drawn as the whole section is.
+    sides = (-width, -1, 1, width)
+    ring = (-width - 1, -width, -width + 1, -1, 1, width - 1, width, width + 1)
+    for _ in range(ROUNDS):
+        offers = np.zeros(len(lines), np.int32)
+        for index, pixel in enumerate(lines):
+            for side in sides:
+                offers[index] = max(offers[index], labels[pixel + side])
+        for _ in range(2):  # an offer must agree with the labels round it, and then with the other offers
+            for index, pixel in enumerate(lines):
+                for side in ring:
+                    if labels[pixel + side] != 0 and labels[pixel + side] != offers[index]:
+                        offers[index] = 0
+            labels[lines] = offers
+        lines = lines[offers == 0]

@@ -1,4 +1,4 @@
-"""The linker: how likely two overlapping pieces of different sections are to belong to different neurons."""
+"""The linker: how likely two overlapping fragments of different sections are to belong to different neurons."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from stc.nets.unet import UNet
 
 KINDS = ("map", "map", "image", "image", "distance")  # the net's channels
 USUAL_DISTANCE = 30.0  # nm between sections, for which the net's last channel is 0
-LARGE = 20_000  # px; larger pieces count as this large, so that a window judges as the whole section does
+LARGE = 20_000  # px; larger fragments count as this large, so that a window judges as the whole section does
 
 
 @dataclass(frozen=True)
@@ -25,38 +25,41 @@ class Linker:
     net: UNet  # for each pixel, whether the other section has another neuron there
     classifier: EdgeClassifier
 
-    def __call__(self, overlaps: Overlaps, patch: Crop, earlier: Crop, distance: float) -> np.ndarray:
-        changes = predict_changes(self.net, patch, earlier, distance)
-        return self.classifier.judge(link_features(overlaps, patch, earlier, changes, distance))
+    def __call__(
+        self, overlaps: Overlaps, crop: Crop, earlier: Crop, distance: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The probability of each overlap, and the net's picture of changes."""
+        changes = predict_changes(self.net, crop, earlier, distance)
+        return self.classifier.predict(link_features(overlaps, crop, earlier, changes, distance)), changes
 
     @classmethod
     def from_arrays(
         cls, features: Sequence[str], net: dict[str, np.ndarray], classifier: dict[str, np.ndarray]
     ) -> "Linker":
-        """Tries it on a small patch, so that an unknown feature or a wrong count shows now."""
+        """Tries it on a small crop, so that an unknown feature or a wrong count shows now."""
         linker = cls(UNet.from_arrays(net), EdgeClassifier.from_arrays(features, classifier))
-        patch = Crop(np.ones((4, 4), int), *np.zeros((3, 4, 4), np.float32))
-        linker(Overlaps.of(patch, patch), patch, patch, USUAL_DISTANCE)
+        crop = Crop(np.ones((4, 4), int), *np.zeros((2, 4, 4), np.float32))
+        linker(Overlaps.of(crop, crop), crop, crop, USUAL_DISTANCE)
         return linker
 
 
-def net_inputs(patch: Crop, earlier: Crop, distance: float) -> np.ndarray:
-    apart = np.full(patch.image.shape, np.log2(distance / USUAL_DISTANCE), np.float32)
-    return np.stack([patch.probabilities, earlier.probabilities, patch.image, earlier.image, apart])
+def net_inputs(crop: Crop, earlier: Crop, distance: float) -> np.ndarray:
+    apart = np.full(crop.image.shape, np.log2(distance / USUAL_DISTANCE), np.float32)
+    return np.stack([crop.probabilities, earlier.probabilities, crop.image, earlier.image, apart])
 
 
 @predicting()
-def predict_changes(net: UNet, patch: Crop, earlier: Crop, distance: float) -> np.ndarray:
-    inputs = torch.as_tensor(net_inputs(patch, earlier, distance), device=net.device)
+def predict_changes(net: UNet, crop: Crop, earlier: Crop, distance: float) -> np.ndarray:
+    inputs = torch.as_tensor(net_inputs(crop, earlier, distance), device=net.device)
     return net(inputs[None])[0].sigmoid().cpu().numpy()
 
 
 def link_features(
-    overlaps: Overlaps, patch: Crop, earlier: Crop, changes: np.ndarray, distance: float
+    overlaps: Overlaps, crop: Crop, earlier: Crop, changes: np.ndarray, distance: float
 ) -> Features:
     """None depends on which of the two sections comes first."""
     area = overlaps.sums()
-    interior = (1 - patch.probabilities) * (1 - earlier.probabilities)
+    interior = (1 - crop.probabilities) * (1 - earlier.probabilities)
     goes_on, inner = overlaps.sums(1 - changes), overlaps.sums(interior)
     features = {
         "log_distance": np.full(len(area), np.log(distance)),
@@ -68,8 +71,8 @@ def link_features(
         "share_changed": overlaps.sums(changes > 0.5) / area,
     }
     ours, theirs = (
-        _of_pieces(each, pieces, goes_on)
-        for each, pieces in zip((patch, earlier), overlaps.pairs.T, strict=True)
+        _of_fragments(each, fragments, goes_on)
+        for each, fragments in zip((crop, earlier), overlaps.pairs.T, strict=True)
     )
     sides = {
         "log_area": [np.log(side["area"].clip(max=LARGE)) for side in (ours, theirs)],
@@ -88,18 +91,19 @@ def link_features(
     }
 
 
-def _of_pieces(patch: Crop, pieces: np.ndarray, goes_on: np.ndarray) -> Features:
-    """For each pair, facts of its piece here; "best" is the most that goes on in any pair of that piece."""
-    count, interior = int(patch.pieces.max()) + 1, 1 - patch.probabilities
-    area, rows, columns = moments_and_boxes(patch.pieces, count)[0][pieces].T
+def _of_fragments(crop: Crop, fragments: np.ndarray, goes_on: np.ndarray) -> Features:
+    """For each pair, facts of its fragment here; "best" is the most that goes on in any pair of that fragment."""
+    count, interior = int(crop.fragments.max()) + 1, 1 - crop.probabilities
+    area, rows, columns = moments_and_boxes(crop.fragments, count)[0][fragments].T
     inner, grey = (
-        sums_by_label(patch.pieces, picture, count)[pieces] for picture in (interior, patch.image * interior)
+        sums_by_label(crop.fragments, picture, count)[fragments]
+        for picture in (interior, crop.image * interior)
     )
     best = np.zeros(count)
-    np.maximum.at(best, pieces, goes_on)
+    np.maximum.at(best, fragments, goes_on)
     return {
         "area": area,
-        "best": best[pieces],
+        "best": best[fragments],
         "murk": 1 - inner / area,
         "grey": grey / inner.clip(1e-6),
         "y": rows / area,

@@ -1,4 +1,4 @@
-"""Which pieces of two sections lie over each other."""
+"""Which fragments of two sections lie over each other."""
 
 from dataclasses import dataclass
 
@@ -12,15 +12,15 @@ LEAST_OVERLAP = 2  # px
 
 @dataclass(frozen=True)
 class Overlaps:
-    """The pairs of pieces that overlap in two patches."""
+    """The pairs of fragments that overlap in two crops."""
 
-    pairs: np.ndarray  # (pairs, 2): a piece of the section, and one of the earlier section
+    pairs: np.ndarray  # (pairs, 2): a fragment of the section, and one of the earlier section
     pair_at: np.ndarray  # each pixel's pair; len(pairs) where it has none
 
     @classmethod
-    def of(cls, patch: Crop, earlier: Crop) -> "Overlaps":
-        base = int(earlier.pieces.max()) + 1
-        keys = (patch.pieces.astype(np.int64) * base + earlier.pieces).ravel()
+    def of(cls, crop: Crop, earlier: Crop) -> "Overlaps":
+        base = int(earlier.fragments.max()) + 1
+        keys = (crop.fragments.astype(np.int64) * base + earlier.fragments).ravel()
         starts = np.flatnonzero(
             np.diff(keys, prepend=-1)
         )  # keys come in runs, so only their starts are sorted
@@ -29,7 +29,7 @@ class Overlaps:
         pairs = np.column_stack(np.divmod(distinct, base))
         kept = (pairs > 0).all(1) & (np.bincount(pair, lengths) >= LEAST_OVERLAP)
         number = np.where(kept, kept.cumsum() - 1, kept.sum()).astype(np.int32)
-        return cls(pairs[kept], number[pair].repeat(lengths).reshape(patch.pieces.shape))
+        return cls(pairs[kept], number[pair].repeat(lengths).reshape(crop.fragments.shape))
 
     def sums(self, picture: np.ndarray | None = None) -> np.ndarray:
         """Of a picture over each pair's pixels, or without one their count."""

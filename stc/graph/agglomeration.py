@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from stc.arrays.compiled import compiled
 from stc.graph.multicut import components
 from stc.graph.regions import RegionGraph
 
@@ -14,47 +15,45 @@ Predictor = Callable[[RegionGraph], np.ndarray]  # for each edge, that it parts 
 
 
 def agglomerate(
-    graph: RegionGraph, judge: Predictor, levels: Sequence[float], pinned: Sequence[int] = ()
-) -> tuple[RegionGraph, np.ndarray]:
-    """The graph in which no edge is less likely than the last of the rising `levels`, and its likelihoods.
+    graph: RegionGraph, predict: Predictor, levels: Sequence[float]
+) -> tuple[RegionGraph, np.ndarray, np.ndarray]:
+    """The graph with no edge under the last of the rising `levels`, each node's place in it, and its edges'
+    probabilities.
 
     Doubtful boundaries wait for a later level: a membrane gap that fell early would make its whole boundary
-    look weak. Two regions that both hold a fragment of `pinned` are not merged.
+    look weak.
     """
-    likelihood = judge(graph)
+    nodes, probability = np.arange(len(graph)), predict(graph)
     for level in levels:
-        while True:
-            held = np.isin(graph.edges, graph.nodes[list(pinned)]).all(1)
-            weak = np.flatnonzero((likelihood < level) & ~held)
-            if not len(weak):
-                break
-            graph = graph.merged(
-                _matched(len(graph), graph.edges[weak[likelihood[weak].argsort(stable=True)]])
+        while len(weak := np.flatnonzero(probability < level)):
+            groups = components(
+                len(graph), _matched(len(graph), graph.edges[weak[probability[weak].argsort(stable=True)]])
             )
-            likelihood = judge(graph)
-    return graph, likelihood
+            graph, nodes = graph.contract(groups), groups[nodes]
+            probability = predict(graph)
+    return graph, nodes, probability
 
 
+@compiled
 def _matched(size: int, edges: np.ndarray) -> np.ndarray:
-    """Pairs nodes along the edges, in their order. A node takes one merge a round."""
-    groups, taken = np.arange(size), set()
-    for a, b in edges.tolist():
-        if a not in taken and b not in taken:
-            groups[b] = a
-            taken |= {a, b}
-    return groups
+    """Those of the edges, in their order, whose nodes are still free. A node takes one merge a round."""
+    taken, kept = np.zeros(size, np.bool_), np.zeros(len(edges), np.bool_)
+    for edge, (a, b) in enumerate(edges):
+        if not (taken[a] or taken[b]):
+            taken[a] = taken[b] = kept[edge] = True
+    return edges[kept]
 
 
-def agglomerate_in_order(graph: RegionGraph, judge: Predictor, level: float) -> RegionGraph:
-    """Merges strictly one edge at a time, as GALA does. `judge` sees only the edges that a merge changed."""
+def agglomerate_in_order(graph: RegionGraph, predict: Predictor, level: float) -> np.ndarray:
+    """Each node's region, merging one edge at a time as GALA does. `predict` sees only the changed edges."""
     along, within = (
-        {name: sums.copy() for name, sums in cues.items()} for cues in (graph.along, graph.within)
+        {name: sums.copy() for name, sums in stats.items()} for stats in (graph.edge_stats, graph.node_stats)
     )
     around: list[dict[int, int]] = [{} for _ in range(len(graph))]  # a node's neighbours, and their edges
     for edge, (a, b) in enumerate(graph.edges.tolist()):
         around[a][b] = around[b][a] = edge
     queue = sorted(
-        zip(judge(graph).tolist(), itertools.count(), *graph.edges.T.tolist(), itertools.repeat(0))
+        zip(predict(graph).tolist(), itertools.count(), *graph.edges.T.tolist(), itertools.repeat(0))
     )
     joins: list[tuple[int, int]] = []
     changed_at = np.zeros(len(graph), int)
@@ -64,8 +63,8 @@ def agglomerate_in_order(graph: RegionGraph, judge: Predictor, level: float) -> 
             continue
         joins.append((a, b))
         changed_at[[a, b]] = len(joins)
-        for sums in within.values():
-            sums[a] += sums[b]
+        for name, sums in within.items():
+            sums[a] = min(sums[a], sums[b]) if name.startswith("min_") else sums[a] + sums[b]
         del around[a][b], around[b][a]
         for other, edge in around[b].items():
             del around[other][b]
@@ -77,7 +76,7 @@ def agglomerate_in_order(graph: RegionGraph, judge: Predictor, level: float) -> 
             np.c_[np.full(len(others), a), others],
             {name: along[name][edges] for name in along},
         )
-        likelihood = judge(replace(graph, edges=ends, along=sums_along, within=within))
-        for entry in zip(likelihood.tolist(), edges.tolist(), *ends.T.tolist(), strict=True):
+        probability = predict(replace(graph, edges=ends, edge_stats=sums_along, node_stats=within))
+        for entry in zip(probability.tolist(), edges.tolist(), *ends.T.tolist(), strict=True):
             heapq.heappush(queue, (*entry, len(joins)))
-    return graph.merged(components(len(graph), np.array(joins, int).reshape(-1, 2)))
+    return components(len(graph), np.array(joins, int).reshape(-1, 2))

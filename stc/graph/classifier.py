@@ -20,9 +20,9 @@ class EdgeClassifier:
     weights: np.ndarray  # the last is the intercept
 
     def __call__(self, graph: RegionGraph) -> np.ndarray:
-        return self.judge(edge_features(graph))
+        return self.predict(edge_features(graph))
 
-    def judge(self, features: Features) -> np.ndarray:
+    def predict(self, features: Features) -> np.ndarray:
         rows = np.column_stack([features[name] for name in self.features])
         return (self.forest.predict(rows) + expit(rows @ self.weights[:-1] + self.weights[-1])) / 2
 

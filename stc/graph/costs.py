@@ -1,31 +1,65 @@
-"""What it costs to cut each edge of a region graph."""
+"""From the statistics of a graph to what it costs to cut each edge.
+
+A judged graph has these edge statistics: "contact", the length of a boundary or the area of an overlap;
+"apart" and "height", its probability and the map, each times the contact; and the counts "sure" of contracted
+boundaries, "seam" of cuts through one fragment, and "across" of overlaps between sections.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import logit
 
-from stc.graph.agglomeration import agglomerate
-from stc.graph.features import region_graph
-from stc.graph.multicut import multicut
-from stc.graph.regions import RegionGraph
+from stc.arrays.bias import biased
+from stc.graph.agglomeration import Predictor, agglomerate
+from stc.graph.multicut import components
+from stc.graph.regions import RegionGraph, distinct_edges
 
-# Edges under these likelihoods are contracted, one level after the other, before the multicut sees the rest.
+# Edges under these probabilities are contracted, one level after the other, before the multicut sees the rest.
 SURE = (0.12, 0.36)
-LEVEL = 0.6  # the likelihood from which an edge favours a cut
-SUREST = 0.99  # no edge counts as surer than this, so that enough others can overrule it
-
-
-def edge_costs(graph: RegionGraph, likelihood: np.ndarray, level: float) -> np.ndarray:
-    """Negative where a boundary is likelier than `level`. A longer boundary is more evidence either way."""
-    return (logit(level) - logit(likelihood.clip(1 - SUREST, SUREST))) * np.sqrt(graph.along["length"])
+LEVEL = 0.6  # the probability from which an edge favours a cut
+ACROSS_LEVEL, ACROSS_WEIGHT = 0.45, 0.5  # the same across sections; under a half, as a merge spreads far
+SUREST = 0.999  # no edge counts as surer than this, so that enough others can overrule it
+SEAM_CONTACT = 10.0  # a seam is no boundary to measure, but counts as a clear one of this length
 
 
 def mean_height(graph: RegionGraph) -> np.ndarray:
-    """The likelihood of each edge by the map alone."""
-    return graph.along["height"] / graph.along["length"]
+    """The probability of each edge by the map alone."""
+    return graph.edge_stats["height"] / graph.edge_stats["length"]
 
 
-def plain_multicut(probabilities: np.ndarray) -> np.ndarray:
-    """Segments from 1, with no edge classifier: what a map is worth before anything is fitted to it."""
-    graph, likelihood = agglomerate(region_graph(probabilities, None), mean_height, [0.1, 0.3])
-    partition = multicut(len(graph), graph.edges, edge_costs(graph, likelihood, 0.5), time_limit=0)
-    return partition.segments[graph.picture()] + 1
+def probabilities_of(graph: RegionGraph) -> np.ndarray:
+    """For each edge of a judged graph, that it parts two neurons."""
+    return (graph.edge_stat("apart") / graph.edge_stat("contact")).clip(1 - SUREST, SUREST)
+
+
+def judged(graph: RegionGraph, predict: Predictor, bias: float = 0.0, unit: float = 1.0) -> RegionGraph:
+    """Gives each edge the probability of the whole boundary that it is part of, once sure edges are contracted.
+
+    `unit` is the contact that a pixel of boundary counts for.
+    """
+    length, seam = graph.edge_stat("length"), graph.edge_stat("seam")
+    whole = components(len(graph), graph.edges[seam > 0])
+    fine, probabilities = graph.contract(whole), np.zeros(len(seam))
+    coarse, regions, of_regions = agglomerate(fine, predict, [biased(level, -max(bias, 0)) for level in SURE])
+    probabilities[seam == 0] = predict(fine).clip(max=SURE[0])
+    ends = regions[whole][graph.edges]
+    between = ends[:, 0] != ends[:, 1]
+    probabilities[between] = of_regions[distinct_edges(ends[between], len(coarse))[1]]
+    contact = length * unit + seam * SEAM_CONTACT
+    stats = {"contact": contact, "apart": contact * probabilities, "height": graph.edge_stat("height") * unit}
+    return replace(graph, edge_stats=stats | {"sure": 1.0 * ~between, "seam": seam})
+
+
+def with_costs(graph: RegionGraph, bias: float, linked: bool) -> tuple[RegionGraph, np.ndarray]:
+    """The graph that the multicut sees, with a "cost" and a "weight" for each edge, and each node's place in it.
+
+    Linked, only seams are contracted: a region that spans a gap would tie two neurons through the stack.
+    """
+    nodes = components(len(graph), graph.edges[graph.edge_stat("seam" if linked else "sure") > 0])
+    graph = graph.contract(nodes)
+    across = graph.edge_stat("across") > 0
+    levels = np.where(across, biased(ACROSS_LEVEL, -bias), biased(LEVEL, -bias))
+    weight = np.sqrt(graph.edge_stat("contact")) * np.where(across, ACROSS_WEIGHT, 1)  # evidence either way
+    cost = (logit(levels) - logit(probabilities_of(graph))) * weight
+    return replace(graph, edge_stats={"cost": cost, "weight": weight}), nodes

@@ -1,59 +1,34 @@
-"""A section as fragments, and the named features by which the edge classifier knows their boundaries."""
-
-from dataclasses import dataclass
+"""The named features by which the edge classifier knows a boundary."""
 
 import numpy as np
 from scipy.special import logit
 
-from stc.arrays.smoothing import blur
-from stc.fragments.watershed import fragments
+from stc.arrays.compiled import compiled
 from stc.graph.regions import RegionGraph
 
 Features = dict[str, np.ndarray]  # a value for each edge, by name
 
 LARGE = 4000  # px; larger regions count as this large, so that a tile judges as the whole section does
 QUANTILES = {"lowest_height": 0, "low_height": 0.25, "median_height": 0.5, "high_height": 0.9}
-CUES = ("ridge", "line", "membrane")
-
-
-@dataclass(frozen=True)
-class Regions:
-    """A map, and the graph of its fragments."""
-
-    probabilities: np.ndarray
-    graph: RegionGraph
-    views: np.ndarray | None = None  # the refiner's, whose mean the map is
-
-
-def region_graph(probabilities: np.ndarray, image: np.ndarray | None) -> RegionGraph:
-    """The graph of a map's fragments, with all that `edge_features` reads. A missing image counts as 0."""
-    sure = probabilities.clip(0.005, 0.995)
-    odds = np.log(sure / (1 - sure))  # several times faster than SciPy's logit
-    cues = {
-        "ridge": blur(odds, 1) - blur(odds, 3),
-        "line": np.zeros_like(odds) if image is None else blur(image, 1.2) - blur(image, 4),
-        "membrane": probabilities >= 0.5,
-    }
-    # Half of each membrane lies in the region beside it, and must not count toward its looks.
-    interior = 1 - probabilities
-    within = {"interior": interior} | {name: cue * interior for name, cue in cues.items()}
-    return RegionGraph.of(fragments(probabilities), probabilities, cues, within)
+LARGEST_ODDS = float(logit(0.99))  # a map says no more by being surer than this
+BINS = 32  # of the map's log odds along a boundary, in the statistic "heights"
+CHANNELS = ("ridge", "line", "membrane")
 
 
 def edge_features(graph: RegionGraph) -> Features:
     """None depends on which of an edge's two nodes comes first."""
     features = _of_the_map(graph) | _of_shape(graph)
-    for cue in CUES:
-        features |= _of_a_cue(graph, cue)
+    for channel in CHANNELS:
+        features |= _of_a_channel(graph, channel)
     return features
 
 
 def _of_the_map(graph: RegionGraph) -> Features:
     """In log odds: how high the boundary is, how clear its two regions are, and how far it rises."""
-    mean = _log_odds(graph.along["height"] / graph.along["length"])
-    quantiles = {name: graph.height_quantile(share) for name, share in QUANTILES.items()}
-    murkier, clearer = _both(graph, _log_odds(graph.within["interior"] / graph.within["area"]))
-    lower_floor, higher_floor = _both(graph, _log_odds(graph.floors))
+    mean = _log_odds(graph.edge_stats["height"] / graph.edge_stats["length"])
+    quantiles = {name: _height_quantile(graph, share) for name, share in QUANTILES.items()}
+    murkier, clearer = _both(graph, _log_odds(graph.node_stats["interior"] / graph.node_stats["area"]))
+    lower_floor, higher_floor = _both(graph, _log_odds(graph.node_stats["min_height"]))
     return {
         "mean_height": mean,
         **quantiles,
@@ -67,9 +42,9 @@ def _of_the_map(graph: RegionGraph) -> Features:
 
 
 def _of_shape(graph: RegionGraph) -> Features:
-    length = graph.along["length"]
-    smaller, larger = _both(graph, np.log1p(graph.within["interior"].clip(max=LARGE)))
-    width = _both(graph, np.sqrt(graph.within["area"].clip(max=LARGE)))[0]
+    length = graph.edge_stats["length"]
+    smaller, larger = _both(graph, np.log1p(graph.node_stats["interior"].clip(max=LARGE)))
+    width = _both(graph, np.sqrt(graph.node_stats["area"].clip(max=LARGE)))[0]
     rim = _both(graph, np.bincount(graph.edges.ravel(), length.repeat(2), len(graph)))[0]
     return {
         "log_length": np.log(length),
@@ -80,11 +55,15 @@ def _of_shape(graph: RegionGraph) -> Features:
     }
 
 
-def _of_a_cue(graph: RegionGraph, cue: str) -> Features:
+def _of_a_channel(graph: RegionGraph, channel: str) -> Features:
     """Its mean on the boundary, how that stands out from the regions, and how these differ."""
-    on_boundary = graph.along[cue] / graph.along["length"]
-    low, high = _both(graph, graph.within[cue] / graph.within["interior"].clip(1e-3))
-    return {cue: on_boundary, f"{cue}_contrast": on_boundary - low, f"{cue}_difference": high - low}
+    on_boundary = graph.edge_stats[channel] / graph.edge_stats["length"]
+    low, high = _both(graph, graph.node_stats[channel] / graph.node_stats["interior"].clip(1e-3))
+    return {
+        channel: on_boundary,
+        f"{channel}_contrast": on_boundary - low,
+        f"{channel}_difference": high - low,
+    }
 
 
 def _both(graph: RegionGraph, of_nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -95,3 +74,23 @@ def _both(graph: RegionGraph, of_nodes: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def _log_odds(probabilities: np.ndarray) -> np.ndarray:
     return logit(probabilities.clip(0.01, 0.99))
+
+
+def _height_quantile(graph: RegionGraph, share: float) -> np.ndarray:
+    """For each boundary, the log odds of the map that this share of its length lies under."""
+    position = _bins_up_to(graph.edge_stats["heights"], np.floor(graph.edge_stats["length"] * share) + 0.5)
+    return (2 * position / BINS - 1) * LARGEST_ODDS
+
+
+@compiled
+def _bins_up_to(histograms: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    """For each histogram, how many bins it takes to count to its rank, the last one in part."""
+    positions = np.zeros(len(ranks))
+    for row, left in enumerate(ranks):
+        for count in histograms[row]:
+            if count >= left:
+                positions[row] += left / count
+                break
+            positions[row] += 1
+            left -= count
+    return positions

@@ -84,17 +84,16 @@ def multicut(
     *,
     start: np.ndarray | None = None,
     time_limit: float = 60.0,
-    nodes: np.ndarray | None = None,
 ) -> Partition:
     """Partitions `size` nodes. `costs` are those of cutting each edge, so a positive one attracts.
 
     At the time limit the result is the best partition so far that meets the constraints, and no worse than
-    `start` if that does. Where constraints name parts of nodes, `nodes` gives each part's node.
+    `start` if that does.
     """
     if not np.isfinite(costs).all():
         raise ValueError("costs must be finite; a MustLink or CannotLink pins an edge")
     deadline = time.monotonic() + time_limit
-    problem = _stated(size, edges, costs, constraints, np.arange(size) if nodes is None else nodes)
+    problem = _stated(size, edges, costs, constraints)
     guesses = [_greedy(problem), *([] if start is None else [start])]
     # A cut between the components of the attractive edges never hurts, so each is a problem of its own.
     binding = problem.costs > 0
@@ -128,17 +127,15 @@ def multicut(
 
 def greedy_multicut(size: int, edges: np.ndarray, costs: np.ndarray) -> np.ndarray:
     """Each node's segment in a good partition that is quickly found."""
-    return _greedy(_stated(size, edges, costs, (), np.arange(size)))
+    return _greedy(_stated(size, edges, costs, ()))
 
 
-def _stated(
-    size: int, edges: np.ndarray, costs: np.ndarray, constraints: Sequence[Constraint], nodes: np.ndarray
-) -> _Problem:
+def _stated(size: int, edges: np.ndarray, costs: np.ndarray, constraints: Sequence[Constraint]) -> _Problem:
     """Each pair of nodes that a constraint names becomes an edge, at no cost."""
     inequalities = [constraint.inequality() for constraint in constraints]
     terms = [(row, *term) for row, inequality in enumerate(inequalities) for term in inequality.terms]
     row, factor, *ends = np.array(terms, int).reshape(-1, 4).T
-    pairs = nodes[np.column_stack(ends)]
+    pairs = np.column_stack(ends)
     real = pairs[:, 0] != pairs[:, 1]  # a node is never apart from itself
     joint, edge = distinct_edges(np.vstack([edges, pairs[real]]), size)
     rows = sparse.csr_array((factor[real], (row[real], edge[len(edges) :])), (len(inequalities), len(joint)))

@@ -1,89 +1,157 @@
-"""The region graph: a node for each region of a section, and an edge for each boundary between two."""
+"""The region graph: a node for each fragment or region, an edge for each contact, and statistics of both."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from scipy.special import logit
 
 from stc.arrays.compiled import compiled
-from stc.arrays.labels import faces_between
-from stc.arrays.sums import minima_by_label, moments_and_boxes, sums_by_label
 
-Cues = dict[str, np.ndarray]  # pictures of a section, or their sums, by name
+# By name, a value or a row for each node or edge. The name says how two values merge: "min_..." and
+# "max_..." as they read, and all others by adding up. So contracting needs no second look at the pixels.
+Stats = dict[str, np.ndarray]
 
-LARGEST_ODDS = float(logit(0.99))  # a map says no more by being surer than this
-BINS = 32  # of the map's log odds along a boundary
+SECTION_BITS = 32  # the id of a stored fragment is its section's index, and then its number in that section
+COORDINATE_BITS = 22  # of y and of x in "max_inner"; with 8 for the depth they fit a float
 
 
 @dataclass(frozen=True)
 class RegionGraph:
-    """Nearly all that it knows is a sum over pixels, so merging regions needs no second look at them."""
-
-    fragments: np.ndarray  # (height, width): each pixel's fragment, from 0
-    nodes: np.ndarray  # (fragments,): the node that holds each
-    edges: np.ndarray  # (edges, 2): two nodes, the lower first
-    along: Cues  # (edges,): sums along each boundary, among them its "length" and the map's "height"
-    within: Cues  # (nodes,): sums over each region, among them its "area"
-    heights: np.ndarray  # (edges, BINS): a histogram of the map along each boundary
-    floors: np.ndarray  # (nodes,): the lowest value of the map in each region
+    ids: np.ndarray  # (nodes,), rising; a contracted node has the lowest of its members'
+    edges: np.ndarray  # (edges, 2): the indices of two nodes, the lower first
+    node_stats: Stats
+    edge_stats: Stats
 
     def __len__(self) -> int:
-        return len(self.floors)
+        return len(self.ids)
 
     @classmethod
-    def of(cls, fragments: np.ndarray, probabilities: np.ndarray, along: Cues, within: Cues) -> "RegionGraph":
-        """A node for each fragment. The pictures `along` and `within` are summed on edges and in nodes."""
-        flat, cracks = fragments.ravel(), faces_between(fragments)
-        count = int(flat.max()) + 1
-        edges, edge = distinct_edges(flat[cracks].T, count)
-        height = probabilities.ravel()[cracks].max(0)
-        on_cracks = {name: picture.ravel()[cracks].mean(0) for name, picture in along.items()}
-        on_cracks = {"length": np.ones(len(edge)), "height": height} | on_cracks
-        in_regions = {name: sums_by_label(fragments, picture, count) for name, picture in within.items()}
-        bins = ((logit(height) / LARGEST_ODDS + 1) * BINS / 2).clip(0, BINS - 1).astype(int)
+    def of_pairs(cls, pairs: np.ndarray, edge_stats: Stats) -> "RegionGraph":
+        """From pairs of ids, which may repeat."""
+        ids, ends = np.unique(pairs.astype(np.int64), return_inverse=True)
+        return cls(ids, ends.reshape(-1, 2), {}, edge_stats).contract(np.arange(len(ids)))
+
+    @classmethod
+    def union(cls, graphs: Sequence["RegionGraph"]) -> "RegionGraph":
+        """Nodes of one id are one node. A statistic that a graph lacks adds nothing."""
+        firsts = np.cumsum([0, *map(len, graphs)])
+        ids = np.concatenate([each.ids for each in graphs])
         return cls(
-            fragments,
-            np.arange(count),
-            edges,
-            {name: np.bincount(edge, values, len(edges)).astype(float) for name, values in on_cracks.items()},
-            {"area": moments_and_boxes(fragments, count)[0][:, 0].copy()} | in_regions,
-            np.bincount(edge * BINS + bins, minlength=len(edges) * BINS).reshape(-1, BINS).astype(np.float32),
-            minima_by_label(fragments, probabilities, count).clip(max=1),
-        )
+            ids,
+            np.concatenate([each.edges + first for each, first in zip(graphs, firsts, strict=False)]),
+            _stacked([(each.node_stats, len(each)) for each in graphs]),
+            _stacked([(each.edge_stats, len(each.edges)) for each in graphs]),
+        ).contract(np.unique(ids, return_inverse=True)[1])
 
-    def merged(self, groups: np.ndarray) -> "RegionGraph":
-        """The graph in which the nodes that have one number in `groups` are one node."""
-        numbers, node = np.unique(groups, return_inverse=True)
-        ends = node[self.edges]
-        kept = np.flatnonzero(ends[:, 0] != ends[:, 1])
-        edges, edge = distinct_edges(ends[kept], len(numbers))
-        floors = np.ones(len(numbers), np.float32)
-        np.minimum.at(floors, node, self.floors)
+    def contract(self, groups: np.ndarray) -> "RegionGraph":
+        """The graph of the nodes' groups, which count from 0 in the order of their lowest ids; -1 drops one."""
+        count, ends, members = (
+            int(groups.max(initial=-1)) + 1,
+            groups[self.edges],
+            np.flatnonzero(groups >= 0),
+        )
+        kept = np.flatnonzero((ends[:, 0] != ends[:, 1]) & (ends.min(1, initial=0) >= 0))
+        edges, edge = distinct_edges(ends[kept], max(count, 1))
+        ids = np.full(count, np.iinfo(np.int64).max)
+        np.minimum.at(ids, groups[members], self.ids[members])
         return RegionGraph(
-            self.fragments,
-            node[self.nodes],
+            ids,
             edges,
-            {name: np.bincount(edge, sums[kept], len(edges)) for name, sums in self.along.items()},
-            {name: np.bincount(node, sums) for name, sums in self.within.items()},
-            _added_rows(self.heights[kept], edge, len(edges)),
-            floors,
+            {name: _merged(name, v[members], groups[members], count) for name, v in self.node_stats.items()},
+            {name: _merged(name, v[kept], edge, len(edges)) for name, v in self.edge_stats.items()},
         )
 
-    def picture(self) -> np.ndarray:
-        """Each pixel's node."""
-        return self.nodes[self.fragments]
+    def subgraph(self, kept: np.ndarray) -> "RegionGraph":
+        """Of the nodes at which `kept` is true."""
+        edges = kept[self.edges].all(1)
+        return RegionGraph(
+            self.ids[kept],
+            (kept.cumsum() - 1)[self.edges[edges]],
+            {name: values[kept] for name, values in self.node_stats.items()},
+            {name: values[edges] for name, values in self.edge_stats.items()},
+        )
 
-    def paint_edges(self, values: np.ndarray) -> np.ndarray:
-        """A picture with each edge's value on both sides of its boundary, and NaN elsewhere."""
-        nodes = self.picture()
-        cracks, painted = faces_between(nodes), np.full(nodes.shape, np.nan, np.float32)
-        painted.flat[cracks] = values[distinct_edges(nodes.ravel()[cracks].T, len(self))[1]]
-        return painted
+    def with_edge_stats(self, **more: np.ndarray) -> "RegionGraph":
+        return replace(self, edge_stats=self.edge_stats | more)
 
-    def height_quantile(self, share: float) -> np.ndarray:
-        """For each boundary, the log odds of the map that this share of its length lies under."""
-        position = _bins_up_to(self.heights, np.floor(self.along["length"] * share) + 0.5)
-        return (2 * position / BINS - 1) * LARGEST_ODDS
+    def edge_stat(self, name: str) -> np.ndarray:
+        return self.edge_stats.get(name, np.zeros(len(self.edges)))
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        arrays = {"graph/ids": self.ids, "graph/edges": self.edges.astype(np.int32)}
+        arrays |= {f"graph/node/{name}": values for name, values in self.node_stats.items()}
+        return arrays | {f"graph/edge/{name}": v.astype(np.float32) for name, v in self.edge_stats.items()}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "RegionGraph":
+        nodes, edges = (
+            {name.removeprefix(prefix): values for name, values in arrays.items() if name.startswith(prefix)}
+            for prefix in ("graph/node/", "graph/edge/")
+        )
+        return cls(arrays["graph/ids"], arrays["graph/edges"].astype(np.int64), nodes, edges)
+
+
+def node_ids(z: int, numbers: Any) -> Any:
+    return (z << SECTION_BITS) + numbers.astype(np.int64)
+
+
+def places_of(ids: Any) -> tuple[Any, Any]:
+    """The section of each id, and its number there."""
+    return ids >> SECTION_BITS, ids & (2**SECTION_BITS - 1)
+
+
+def packed_point(depth: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The statistic "max_inner": of several points, the deepest has the highest value."""
+    return ((np.floor(depth) * 2**COORDINATE_BITS + y) * 2**COORDINATE_BITS + x).astype(float)
+
+
+def inner_points(graph: RegionGraph) -> tuple[np.ndarray, np.ndarray]:
+    """For each node, the (z, y, x) that lies furthest inside it, and how many px that is."""
+    rest, x = np.divmod(graph.node_stats["max_inner"].clip(0).astype(np.int64), 2**COORDINATE_BITS)
+    depth, y = np.divmod(rest, 2**COORDINATE_BITS)
+    return np.column_stack([places_of(graph.ids)[0], y, x]), depth
+
+
+def boxes_of(graph: RegionGraph) -> np.ndarray:
+    """For each node, its first row and column, and its last."""
+    return np.column_stack([graph.node_stats[name] for name in ("min_y", "min_x", "max_y", "max_x")])
+
+
+def distinct_edges(pairs: np.ndarray, nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair of nodes once, the lower first, and which of these each of `pairs` is."""
+    first, second = pairs.astype(np.int64).T
+    keys, edge = np.unique(np.minimum(first, second) * nodes + np.maximum(first, second), return_inverse=True)
+    return np.column_stack(np.divmod(keys, nodes)), edge
+
+
+def _neutral(name: str) -> float:
+    return {"min_": np.inf, "max_": -np.inf}.get(name[:4], 0.0)
+
+
+def _merged(name: str, values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
+    if values.ndim == 2:
+        return _added_rows(values, groups, count)
+    if not _neutral(name):
+        return np.bincount(groups, values, count).astype(float, copy=False)
+    merged = np.full(count, _neutral(name), values.dtype)
+    (np.minimum if name.startswith("min_") else np.maximum).at(merged, groups, values)
+    return merged
+
+
+def _stacked(parts: list[tuple[Stats, int]]) -> Stats:
+    known = {name: values for stats, _ in parts for name, values in stats.items()}
+    return {
+        name: np.concatenate(
+            [
+                stats[name]
+                if name in stats
+                else np.full((count, *like.shape[1:]), _neutral(name), np.float32)
+                for stats, count in parts
+            ]
+        )
+        for name, like in known.items()
+    }
 
 
 @compiled
@@ -93,24 +161,3 @@ def _added_rows(rows: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
         for column in range(rows.shape[1]):
             sums[groups[row], column] += rows[row, column]
     return sums
-
-
-@compiled
-def _bins_up_to(histograms: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-    """For each histogram, how many bins it takes to count to its rank, the last one in part."""
-    positions = np.zeros(len(ranks))
-    for row, left in enumerate(ranks):
-        for count in histograms[row]:
-            if count >= left:
-                positions[row] += left / count
-                break
-            positions[row] += 1
-            left -= count
-    return positions
-
-
-def distinct_edges(pairs: np.ndarray, nodes: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each pair of nodes once, the lower first, and which of these each of `pairs` is."""
-    first, second = pairs.astype(np.int64).T
-    keys, edge = np.unique(np.minimum(first, second) * nodes + np.maximum(first, second), return_inverse=True)
-    return np.column_stack(np.divmod(keys, nodes)), edge

@@ -15,7 +15,8 @@ from stc.io.axes import MAX_CHANNELS, guess_axes, typed_axes
 from stc.io.formats import open_source
 from stc.io.source import Index, Source, reading
 from stc.io.stack import Stack
-from stc.volume.boxes import blocks, whole
+from stc.volume.blocking import blocks
+from stc.volume.boxes import whole
 
 MAX_PIXELS = 2**30  # in one section: 32,768 pixels square
 MAX_SECTIONS = 10**6
@@ -45,15 +46,20 @@ class ReadOptions:
         units.check_pixel_size(self.pixel_size)
 
 
-def open_stacks(path: str | Path, kind: str, **given: Any) -> tuple[list[Stack], list[InputError]]:
+def open_stacks(
+    path: str | Path, kind: str, keep_places: bool = False, **given: Any
+) -> tuple[list[Stack], list[InputError]]:
     """The stacks in a file, folder or pattern, in natural order, and an error for each unusable file.
 
-    `kind` is "image", "map" or "labels". The keywords are the fields of `ReadOptions`.
+    `kind` is "image", "map" or "labels". The keywords are the fields of `ReadOptions`. With `keep_places`,
+    an unusable file among single sections is one too, which fails when it is read. So later ones keep their z.
     """
     options = ReadOptions(**given)
     with reading(path):
         found = paths.find(path)
-    stacks, errors = [], []
+    stacks: list[Stack] = []
+    errors: list[InputError] = []
+    gaps = []
     for (file, inner), stem in zip(found, paths.unique_stems([file for file, _ in found]), strict=True):
         try:
             with reading(file):
@@ -61,10 +67,16 @@ def open_stacks(path: str | Path, kind: str, **given: Any) -> tuple[list[Stack],
                 stack = build_stack(source, file, kind, options)
             stacks.append(replace(stack, stem=stem))
         except InputError as error:
+            gaps.append((len(stacks) + len(errors), file, stem, str(error)))
             errors.append(error)
     if not stacks:
         others = f"\nNone of the {len(errors)} files in {path} can be used." * (len(errors) > 1)
         raise InputError(f"{errors[0]}{others}") from errors[0].__cause__
+    if keep_places and all(stack.shape[0] == 1 for stack in stacks):
+        like = stacks[0]
+        for place, file, stem, message in gaps:
+            source = replace(like.source, read=partial(_refuse, message))
+            stacks.insert(place, replace(like, path=file, stem=stem, source=source, is_missing=True))
     return stacks, errors
 
 
@@ -221,6 +233,10 @@ def _is_mask(stack: Stack) -> bool:
                     return False
                 has_ones |= bool(pixels.any())
     return has_ones
+
+
+def _refuse(message: str, _: Index) -> np.ndarray:
+    raise InputError(message)
 
 
 def _copy(pixels: np.ndarray, index: Index) -> np.ndarray:

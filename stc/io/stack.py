@@ -34,6 +34,7 @@ class Stack:
     in_memory: bool = False
     section_thickness: float | None = None  # nm from one section to the next
     is_mask: bool = False  # a map of integers whose 1 is certain membrane
+    is_missing: bool = False  # it stands for a file that cannot be opened
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -120,6 +121,8 @@ class Stack:
 
     def signature(self) -> str:
         """Changes when the pixels change, or the way they are read."""
+        if self.is_missing:
+            return ""
         settings = (self.kind, self.source.inner, self.source.shape, self.axes, self.channel, self.invert)
         state = hashlib.sha256(ascii((*settings, self.source.dtype.str, self.pixel_size)).encode())
         if self.is_mask or self.source.data_bar:  # only then, so that other inputs keep their signatures

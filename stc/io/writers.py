@@ -14,7 +14,8 @@ import numpy as np
 import tifffile
 
 from stc.io.rulers import Ruler
-from stc.volume.boxes import blocks, whole
+from stc.volume.blocking import blocks
+from stc.volume.boxes import whole
 
 CHUNK = 1024  # side of a Zarr chunk and of a TIFF tile
 TOP_SIDE = 128  # px; a pyramid ends with the level that is this small
@@ -36,6 +37,11 @@ def atomic(path: Path, scratch: Path | None = None) -> Iterator[IO[bytes]]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def partial_files(path: Path) -> Iterator[Path]:
+    """What a writer of that file may have left beside it when it was killed."""
+    return path.parent.glob(f"{'[0-9a-f]' * 32}.partial")
 
 
 def write_json(path: Path, value: Any, scratch: Path | None = None) -> None:

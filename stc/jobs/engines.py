@@ -1,6 +1,5 @@
 """Where tasks run. Each engine is a context manager that yields `Workers`."""
 
-import asyncio
 import atexit
 import logging
 import multiprocessing
@@ -12,49 +11,24 @@ import signal
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from collections.abc import Iterator
+from concurrent.futures import CancelledError, ProcessPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
 from multiprocessing.connection import Connection
 from typing import Any
 
 import stc
 from stc.errors import InputError
 from stc.extras import require
+from stc.pipeline.runner import FEEDERS, ThisThread, Workers
 
 LOOPBACK = "127.0.0.1"
 # Dask serves status pages even without a dashboard, by default on port 8787.
 NO_DASHBOARD = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
 CONNECT_SECONDS = 10
-FEEDERS = 2  # one reads a tile while the other predicts; each costs about 550 MB of the GPU
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Workers:
-    executor: Executor
-    count: int
-    slots: int  # how many tasks to keep submitted
-    feeders: Executor | None = None  # processes that alone use this machine's GPU, if it has one
-
-
-class _ThisThread(Executor):
-    """Runs a task at once. On another thread it would not hear Ctrl-C, and a solve may take a minute."""
-
-    def submit(self, task: Callable[..., Any], /, *arguments: Any, **options: Any) -> Future:
-        future: Future = Future()
-        try:
-            with _raising_on_ctrl_c():
-                future.set_result(task(*arguments, **options))
-        except Exception as error:
-            future.set_exception(error)
-        except KeyboardInterrupt:
-            signal.raise_signal(signal.SIGINT)  # now for asyncio, which winds the job up
-            raise asyncio.CancelledError from None
-        return future
 
 
 @contextmanager
@@ -65,7 +39,7 @@ def local(useful: int, workers: int | None = None) -> Iterator[Workers]:
     """
     count = _count(workers, useful)
     if count == 1:
-        yield Workers(_ThisThread(), 1, 1)
+        yield Workers(ThisThread())
         return
     context = multiprocessing.get_context("spawn")  # CUDA and OpenMP do not survive a fork
     lifeline, held = context.Pipe(duplex=False)
@@ -184,7 +158,7 @@ def _connect(cluster: Any, expected: int | None) -> Iterator[Workers]:
             yield Workers(client.get_executor(pure=False), count, max(2 * count, 64))
         except distributed.KilledWorker:
             raise ConnectionError("Each Dask worker that took a task died. See the workers' logs") from None
-        except asyncio.CancelledError:
+        except CancelledError:
             raise ConnectionError("The Dask cluster dropped the job's tasks. Check its scheduler") from None
 
 
@@ -216,20 +190,6 @@ def _positive(name: str, value: Any) -> int:
     if type(value) is not int or value < 1:
         raise InputError(f"engine.{name} is a whole number from 1 up, not {value}.")
     return value
-
-
-@contextmanager
-def _raising_on_ctrl_c() -> Iterator[None]:
-    """Sets aside the handler of asyncio, which only takes note of Ctrl-C until the running task ends."""
-    handler = signal.getsignal(signal.SIGINT)
-    if not callable(handler):  # a job in the background ignores Ctrl-C, and must go on doing so
-        yield
-        return
-    signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
 
 
 def _start_worker(lifeline: Connection) -> None:

@@ -1,13 +1,10 @@
 """The output folder: who may write to it, which results are ours, and whether a job may resume in it.
 
-`.stc/job.json` records the settings and, for each input file, a key and the outputs that it makes. The key
-is a hash of the settings and the file's content, and names the folder of its unfinished work, so that work
-of different jobs cannot meet.
+`project/job.json` records the settings and, for each input file, its outputs and a hash of the settings and
+its content. Earlier releases kept that record in `.stc/`.
 """
 
-import hashlib
 import json
-import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,53 +13,81 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from stc.errors import InputError
+from stc.export.summary import NEURONS, REPORT, SEGMENTS, SUMMARY
 from stc.io.writers import write_json
-from stc.project.inputs import Input
+from stc.project.inputs import Input, Series
+from stc.project.project import FOLDER, RECORD, SCRATCH
+from stc.project.store import Store, digest, remove
+from stc.proofreading.file import lock_of
 
 KINDS = ("labels", "membranes", "probabilities", "image")
-SUMMARY, SEGMENTS, REPORT = "summary.json", "segments.csv", "report.html"
-NEURON_TABLE = "neurons.csv"
-
-
-def digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:20]
+OF_THE_INPUT = ("probabilities", "image")  # the kinds that no solution changes
 
 
 def overviews(settings: dict[str, Any]) -> list[str]:
     """The files that describe a whole job."""
-    return [SEGMENTS, REPORT, SUMMARY, *[NEURON_TABLE] * bool(settings.get("link"))]
-
-
-def remove(path: Path, scratch: Path) -> None:
-    """Removes a file or a folder so that no half of it is ever left under its name."""
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(scratch / "removed", ignore_errors=True)
-        shutil.rmtree(path.rename(scratch / "removed"))
-    else:
-        path.unlink(missing_ok=True)
+    return [SEGMENTS, REPORT, SUMMARY, *([NEURONS] if settings.get("link") else [])]
 
 
 class OutputFolder:
-    """`settings` are all that the labels depend on besides the input, whose `signatures` are by stem."""
+    """`settings` are all that the labels depend on besides the input, whose `signatures` are by stem.
+
+    `of_fragments` are those of them that the fragments depend on.
+    """
 
     def __init__(
-        self, path: Path, inputs: list[Input], settings: dict[str, Any], signatures: dict[str, Any]
+        self,
+        path: Path,
+        series: list[Series],
+        settings: dict[str, Any],
+        signatures: dict[str, Any],
+        of_fragments: Any,
     ) -> None:
         self.shown, self.path = path, path.absolute()
-        self.own = self.path / ".stc"
+        self.own = self.path / SCRATCH
         self.scratch = self.own / "work"
-        self._inputs, self._settings = inputs, json.loads(json.dumps(settings))
+        self._series, self._settings = series, json.loads(json.dumps(settings))
+        self._inputs = [each for one in series for each in one.inputs]
         self._files: dict[str, Any] = {}
-        for each in inputs:
-            stem = each.stem
-            self._files[stem] = {"key": digest([settings, stem, signatures[stem]]), "outputs": each.outputs}
+        for one in series:
+            key = digest([of_fragments, signatures[one.stem]])
+            # Mending a file that cannot be read changes the signature, and must not make this another job.
+            is_open = any(section.stack.is_missing for section in one.sections)
+            for each in one.inputs:
+                file = {"key": digest([settings, each.stem, signatures[each.stem]]), "outputs": each.outputs}
+                self._files[each.stem] = file | {"project": one.stem, "fragments": key, "open": is_open}
         self._doomed: list[Path] = []
+        self._before: dict[str, Any] = {}  # the files of the last job
 
-    def work(self, each: Input) -> Path:
-        return self.scratch / self._files[each.stem]["key"]
+    def project(self, series: Series) -> Store:
+        return Store(self.path / FOLDER / series.stem, self.scratch)
+
+    def fragments_key(self, series: Series) -> str:
+        return self._files[series.stem]["fragments"]
 
     def targets(self, each: Input) -> dict[str, Path]:
         return {kind: self.path / kind / name for kind, name in each.outputs.items()}
+
+    def is_written(self, series: Series) -> bool:
+        """Whether the last job was this one, and has left all the images of a series."""
+        recorded = all(self._is_same(each.stem) for each in series.inputs) and not self._doomed
+        return recorded and all(
+            path.exists() for each in series.inputs for path in self.targets(each).values()
+        )
+
+    def is_doomed(self, series: Series) -> bool:
+        return self.project(series).path in self._doomed
+
+    @contextmanager
+    def not_edited(self) -> Iterator[None]:
+        try:
+            held = lock_of(self.path).acquire()
+        except Timeout:
+            raise InputError(
+                f"{self.shown} is open in an editor. Close that, or choose another output=."
+            ) from None
+        with held:
+            yield
 
     @contextmanager
     def claim(self, overwrite: bool) -> Iterator[bool]:
@@ -87,32 +112,62 @@ class OutputFolder:
 
     def begin(self) -> None:
         """Removes what `claim` found in the way, and records this job."""
-        for path in [self.path / SUMMARY, *self._doomed]:
+        stems = {one.stem for one in self._series}
+        for path in [
+            self.path / SUMMARY,
+            *self._doomed,
+            *(p for p in self.scratch.iterdir() if p.name not in stems),
+        ]:
             remove(path, self.own)
-        for each in self._inputs:
-            for folder in (self.work(each), *(target.parent for target in self.targets(each).values())):
-                folder.mkdir(parents=True, exist_ok=True)
-        keys = {file["key"] for file in self._files.values()}
-        for path in list(self.scratch.iterdir()):
-            if path.name not in keys:
-                remove(path, self.own)
-        write_json(self.own / "job.json", {"settings": self._settings, "files": self._files}, self.scratch)
+        for folder in {
+            self.path / FOLDER,
+            *(path.parent for each in self._inputs for path in self.targets(each).values()),
+        }:
+            folder.mkdir(exist_ok=True)
+        write_json(
+            self.path / FOLDER / RECORD, {"settings": self._settings, "files": self._files}, self.scratch
+        )
+        (self.own / RECORD).unlink(missing_ok=True)
+
+    def _is_same(self, stem: str) -> bool:
+        before, now = self._before.get(stem, {}), self._files.get(stem, {})
+        return all(before.get(key) == now.get(key) for key in ("key", "outputs"))
 
     def _in_the_way(self, overwrite: bool) -> list[Path]:
         settings, files = self._recorded()
+        self._before = files
         ours = self._existing(files) + [self.path / name for name in overviews(settings) if files]
         wanted = self._existing(self._files) + [self.path / name for name in overviews(self._settings)]
         known = set(ours)
         foreign = [path for path in wanted if path.exists() and path not in known]
         changed = [
-            stem for stem, file in files.items() if self._files.get(stem) != file and self._has_results(file)
+            stem for stem, file in files.items() if not self._is_same(stem) and self._has_results(stem, file)
         ]
+        if settings == self._settings:
+            changed = [stem for stem in changed if not (files[stem].get("open") and stem in self._files)]
         if not changed and not foreign and not (overwrite and (self.path / SUMMARY).exists()):
             return []
-        doomed = [*ours, *foreign]
-        self._protect_sources(doomed)
+        self._protect_sources([*ours, *foreign])
+        # If only the solver's options or the corrections differ, the fragments and the maps stay.
+        kept = {
+            stem: file
+            for stem, file in self._files.items()
+            if stem in changed and file["fragments"] == files[stem].get("fragments")
+        }
         if overwrite:
-            return [*doomed, self.scratch]
+            stay = {path for path in self._existing(kept) if path.parent.name in OF_THE_INPUT}
+            gone = {
+                file.get("project", stem)
+                for stem, file in (*files.items(), *self._files.items())
+                if stem not in kept
+            }
+            projects = [
+                path
+                for top in (self.path / FOLDER, self.scratch)
+                for path in top.glob("*/")
+                if path.name in gone
+            ]
+            return [path for path in (*ours, *foreign, *projects) if path not in stay]
         if not changed:
             cause = f"holds {foreign[0].relative_to(self.path)}, which this job did not write"
         elif settings != self._settings:
@@ -121,20 +176,22 @@ class OutputFolder:
             cause = f"holds the results of another job, which differs in: {differing}"
         else:
             cause = f"holds results for {changed[0]}, which has changed or is not in this input"
+        cost = "; that repeats only the solve and the export" if kept else ""
         raise InputError(
-            f"{self.shown} {cause}.\nChoose another output=, or add overwrite=true to replace them."
+            f"{self.shown} {cause}.\nChoose another output=, or add overwrite=true to replace them{cost}."
         )
 
     def _recorded(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """The last job's settings and files. Without a sound record, nothing counts as ours."""
         try:
-            record = json.loads((self.own / "job.json").read_bytes())
+            path = next(filter(Path.exists, (self.own / RECORD, self.path / FOLDER / RECORD)))
+            record = json.loads(path.read_bytes())
             files = {
-                stem: {"key": str(file["key"]), "outputs": dict(file["outputs"])}
+                stem: {**file, "key": str(file["key"]), "outputs": dict(file["outputs"])}
                 for stem, file in record["files"].items()
             }
             return dict(record["settings"]), files
-        except (FileNotFoundError, ValueError, LookupError, TypeError, AttributeError):
+        except (StopIteration, ValueError, LookupError, TypeError, AttributeError):
             return {}, {}
 
     def _existing(self, files: dict[str, Any]) -> list[Path]:
@@ -143,9 +200,9 @@ class OutputFolder:
         held = (path for kind in KINDS for path in sorted((self.path / kind).glob("*")))
         return [path for path in held if (path.parent.name, path.name) in named]
 
-    def _has_results(self, file: dict[str, Any]) -> bool:
+    def _has_results(self, stem: str, file: dict[str, Any]) -> bool:
         written = any((self.path / str(kind) / str(name)).exists() for kind, name in file["outputs"].items())
-        return written or any((self.scratch / file["key"]).rglob("*.npz"))
+        return written or any((self.path / FOLDER / str(file.get("project", stem))).rglob("*.npz"))
 
     def _protect_sources(self, doomed: list[Path]) -> None:
         sources = {source.stack for each in self._inputs for source in each.sources}

@@ -7,9 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from omegaconf import DictConfig
-
 from stc.errors import InputError
+from stc.export.truth import check_truth
 from stc.io.opening import array_stack, open_stacks
 from stc.io.stack import Stack
 from stc.io.units import check_thickness
@@ -20,13 +19,13 @@ SAMPLE_SEED = 2012
 log = logging.getLogger(__name__)
 
 
-def open_inputs(config: DictConfig, kind: str) -> tuple[list[Input], list[str]]:
+def open_inputs(config: dict[str, Any], kind: str) -> tuple[list[Input], list[str]]:
     """The chosen sections, and a message for each file that cannot be read."""
     reading = {key: config[key] for key in ("axes", "channel", "invert", "pixel_size", "max_pixels")}
     raw, truth = _partners(config, "raw", "image"), _partners(config, "truth", "labels")
     mask = _partners(config, "mask", "labels")
     errors: list[InputError] = []
-    if config.input == "sample" and not Path("sample").exists():
+    if config["input"] == "sample" and not Path("sample").exists():
         if kind == "map":
             raise InputError(
                 "input=sample is a raw image, not a map. Use classifier=cnn or classifier=forest."
@@ -34,7 +33,7 @@ def open_inputs(config: DictConfig, kind: str) -> tuple[list[Input], list[str]]:
         image, its_truth = _sample(reading)
         stacks, truth = [image], truth or [its_truth]
     else:
-        stacks, errors = open_stacks(for_workers(config, config.input), kind, **reading)
+        stacks, errors = open_stacks(for_workers(config, config["input"]), kind, keep_places=True, **reading)
     check_thickness(thickness := config.get("section_thickness"))
     if thickness:
         stacks, raw = (
@@ -42,16 +41,19 @@ def open_inputs(config: DictConfig, kind: str) -> tuple[list[Input], list[str]]:
         )
     for error in errors:
         log.error("%s", error)
-    if errors and config.sections is not None:
+    if len(errors) > sum(stack.is_missing for stack in stacks) and config["sections"] is not None:
         raise InputError("sections= cannot be counted while a file is unreadable. Mend it, or move it away.")
-    return select(stacks, config.sections, raw, truth, mask), [str(error) for error in errors]
+    inputs = select(stacks, config["sections"], raw, truth, mask)
+    if truth:
+        check_truth([each for one in inputs for each in one.truths], truth)
+    return inputs, [str(error) for error in errors]
 
 
-def _partners(config: DictConfig, key: str, kind: str) -> list[Stack]:
+def _partners(config: dict[str, Any], key: str, kind: str) -> list[Stack]:
     if config.get(key) is None:  # a config that an earlier version saved has no mask
         return []
     try:
-        stacks, errors = open_stacks(for_workers(config, config[key]), kind, max_pixels=config.max_pixels)
+        stacks, errors = open_stacks(for_workers(config, config[key]), kind, max_pixels=config["max_pixels"])
         if errors:
             raise errors[0]
     except InputError as error:
@@ -74,6 +76,6 @@ def _sample(reading: dict[str, Any]) -> tuple[Stack, Stack]:
     return named(array_stack(image, "image", **reading)), named(array_stack(truth, "labels"))
 
 
-def for_workers(config: DictConfig, path: str) -> str:
+def for_workers(config: dict[str, Any], path: str) -> str:
     """The workers of a cluster that we did not start have a working folder of their own."""
-    return str(Path(path).absolute()) if config.engine.get("address") else path
+    return str(Path(path).absolute()) if config["engine"].get("address") else path

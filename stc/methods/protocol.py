@@ -32,7 +32,7 @@ class Options:
     gap: float = 0.005  # the optimality gap at which the paper's solver may stop
     time_limit: float = 60.0
     continuity: bool = True  # no membrane ends loosely: Eq. 7, or the cycle inequalities of the multicut
-    link: bool = False  # leave the doubtful boundaries standing, for the multicut of the volume
+    link: bool = False  # the graph has edges between sections
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -78,10 +78,6 @@ class Method(Protocol[Problem, Solution]):
         """Of its steps, for the report."""
         return {}
 
-    def views(self, problem: Problem) -> np.ndarray | None:
-        """Those of the map, if the method has redrawn it."""
-        return None
-
 
 @dataclass(frozen=True)
 class Guess:
@@ -103,7 +99,6 @@ class Outline:
     bound: float
     seconds: dict[str, float]
     stages: dict[str, np.ndarray] = field(default_factory=dict)  # pictures of the steps, if asked for
-    views: np.ndarray | None = None  # see `Method.views`
 
     @property
     def gap(self) -> float | None:

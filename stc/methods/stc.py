@@ -1,84 +1,50 @@
-"""`method=stc`: a refined map, its region graph, and the optimal multicut of that under learned costs."""
+"""`method=stc` on one map: a refined map, its region graph, and the optimal multicut under learned costs."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
-from stc.arrays.bias import biased
-from stc.fragments.drawing import membranes_of
-from stc.fragments.pieces import pieces
-from stc.graph.agglomeration import agglomerate
+from stc.arrays.labels import lines_between, without_specks
+from stc.fragments.drawing import LEAST_INTERIOR, broad_membranes
+from stc.fragments.measuring import Regions, regions_of
+from stc.graph.blockwise import solve
 from stc.graph.classifier import EdgeClassifier
-from stc.graph.constraints import Constraint
-from stc.graph.costs import LEVEL, SURE, edge_costs
-from stc.graph.features import Regions, region_graph
-from stc.graph.multicut import Partition, components, multicut
-from stc.graph.regions import RegionGraph
+from stc.graph.costs import judged, mean_height, with_costs
+from stc.graph.multicut import Partition
 from stc.methods.protocol import Method, Options
 from stc.nets.refiner import refined_views
 from stc.nets.unet import UNet
 
-
-@dataclass(frozen=True)
-class Cut(Partition):
-    graph: RegionGraph  # the contracted one, whose nodes the `segments` are of
-    likelihood: np.ndarray  # of its edges
+PLAIN_BIAS = 0.1  # takes the level of a cut to a half
 
 
 @dataclass(frozen=True)
-class Stc(Method[Regions, Cut]):
+class Stc(Method[Regions, Partition]):
+    """A run calls only `prepare`, and solves the stored graph. The other two score a model in training."""
+
     refiner: UNet | None
     edge_classifier: EdgeClassifier
 
     def prepare(self, probabilities: torch.Tensor, image: np.ndarray | None) -> Regions:
         views = refined_views(self.refiner, probabilities, image).cpu().numpy()
-        refined = views.mean(0)
-        return Regions(refined, region_graph(refined, image), views if self.refiner else None)
+        regions = replace(regions_of(views.mean(0), image), views=views if self.refiner else None)
+        return regions.without_slivers(self.edge_classifier(regions.graph))
 
-    def views(self, problem: Regions) -> np.ndarray | None:
-        return problem.views
-
-    def solve(
-        self,
-        problem: Regions,
-        options: Options,
-        constraints: Sequence[Constraint] = (),
-        start: np.ndarray | None = None,
-    ) -> Cut:
-        """The constraints name fragments, and `start` gives each fragment a segment."""
-        pinned = [end for each in constraints for _, *ends in each.inequality().terms for end in ends]
-        sure = [biased(level, -max(options.bias, 0)) for level in SURE]
-        graph, likelihood = agglomerate(problem.graph, self.edge_classifier, sure, pinned)
-        if options.link:
-            graph, likelihood = pieces(problem.graph, graph, likelihood, self.edge_classifier)
-            return Cut(np.arange(len(graph)), "optimal", 0.0, 0.0, graph, likelihood)
-        costs = edge_costs(graph, likelihood, biased(LEVEL, -options.bias))
-        if not (options.continuity or constraints):  # each edge decides alone, and loose ends fall away
-            least = float(costs.clip(max=0).sum())
-            return Cut(
-                components(len(graph), graph.edges[costs >= 0]), "optimal", least, least, graph, likelihood
-            )
-        if start is not None:
-            start = start[np.unique(graph.nodes, return_index=True)[1]]
-        partition = multicut(
-            len(graph),
-            graph.edges,
-            costs,
-            constraints,
-            start=start,
-            time_limit=options.time_limit,
-            nodes=graph.nodes,
+    def solve(self, problem: Regions, options: Options) -> Partition:
+        graph, nodes = with_costs(
+            judged(problem.graph, self.edge_classifier, options.bias), options.bias, False
         )
-        return Cut(**vars(partition), graph=graph, likelihood=likelihood)
+        partition = solve(graph, options.time_limit, options.continuity)
+        return replace(partition, segments=partition.segments[nodes])
 
-    def render(self, problem: Regions, solution: Cut) -> np.ndarray:
-        return membranes_of(solution.segments[solution.graph.picture()], problem.probabilities)
+    def render(self, problem: Regions, solution: Partition) -> np.ndarray:
+        lines = lines_between(solution.segments[problem.fragments]) | broad_membranes(problem.probabilities)
+        return without_specks(lines, LEAST_INTERIOR, problem.probabilities < 0.5)
 
-    def pictures(self, problem: Regions, solution: Cut) -> dict[str, np.ndarray]:
-        graph = solution.graph
-        return {
-            "faces": graph.picture().astype(np.int32),
-            "edge_prior": graph.paint_edges(solution.likelihood),
-        }
+
+def plain_multicut(probabilities: np.ndarray) -> np.ndarray:
+    """Segments from 1, with no edge classifier: what a map is worth before anything is fitted to it."""
+    regions = regions_of(probabilities, None)
+    graph, nodes = with_costs(judged(regions.graph, mean_height, PLAIN_BIAS), PLAIN_BIAS, False)
+    return solve(graph, time_limit=0).segments[nodes][regions.fragments] + 1

@@ -7,8 +7,8 @@ import numpy as np
 
 from stc.arrays.trees import Forest
 from stc.fragments.linker import Linker
+from stc.fragments.measuring import regions_of
 from stc.graph.classifier import EdgeClassifier
-from stc.graph.features import region_graph
 from stc.methods.gala import Agglomerator, Gala
 from stc.methods.graphcut import GraphCut
 from stc.methods.paper import Paper
@@ -63,7 +63,7 @@ def assemble(info: dict[str, Any], arrays: Arrays, device: str) -> ModelParts:
         edge_classifier = EdgeClassifier.from_arrays(FORMAT_1_FEATURES.split(), part("walls/"))
     else:
         edge_classifier = EdgeClassifier.from_arrays(info["edge_features"], part("regions/"))
-    edge_classifier(region_graph(np.eye(8, dtype=np.float32), None))  # an unknown feature must show now
+    edge_classifier(regions_of(np.eye(8, dtype=np.float32), None).graph)  # an unknown feature must show now
     linker = None
     if part("links/"):
         linker = Linker.from_arrays(info["link_features"], part("link_net/"), part("links/"))

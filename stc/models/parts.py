@@ -66,14 +66,16 @@ class ModelParts:
             raise InputError("This model takes membrane maps, not images. Use a cnn or forest model.")
         return classify(self.pixels, image)
 
+    def tensor(self, probabilities: Any) -> torch.Tensor:
+        return torch.as_tensor(probabilities, dtype=torch.float32, device=self.device)
+
     def outline(
         self, probabilities: Any, image: np.ndarray | None, options: Options, stages: bool = False
     ) -> Outline:
         """The membranes of one map, given as an array or a tensor."""
-        tensor = torch.as_tensor(probabilities, dtype=torch.float32, device=self.device)
         method: Method = getattr(self, options.method)
         started = time.perf_counter()
-        problem = method.prepare(tensor, image if self.uses_raw else None)
+        problem = method.prepare(self.tensor(probabilities), image if self.uses_raw else None)
         prepared = time.perf_counter()
         solution = method.solve(problem, options)
         solved = time.perf_counter()
@@ -84,12 +86,4 @@ class ModelParts:
             "render": time.perf_counter() - solved,
         }
         pictures = method.pictures(problem, solution) if stages else {}
-        return Outline(
-            membranes,
-            solution.status,
-            solution.objective,
-            solution.bound,
-            seconds,
-            pictures,
-            method.views(problem),
-        )
+        return Outline(membranes, solution.status, solution.objective, solution.bound, seconds, pictures)

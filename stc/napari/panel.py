@@ -24,9 +24,9 @@ from qtpy.QtWidgets import (
 
 from stc.api.children import Progress
 from stc.api.finished import Finished
+from stc.api.learning import learn
 from stc.api.segment_array import segment
 from stc.api.session import Session
-from stc.cli.learn import learn
 from stc.errors import InputError
 from stc.napari.form import Form
 from stc.napari.layers import Layers
@@ -88,14 +88,14 @@ class Panel(QWidget):
             old.remove()
         for layer in self.viewer.layers:
             layer.visible = False
+        if self.session:
+            self.session.close()
         self.session, self.layers = session, Layers(self.viewer, session)
         for key, button in self._keys.items():
             for holder in (self.viewer, *self.layers.all):  # a layer's own keys would come first
                 holder.bind_key(key, _pressing(button), overwrite=True)
         self.viewer.reset_view()
-        self.status.setText(
-            "\n".join([*self._notices, f"Each step is written to {session.file.path} at once."])
-        )
+        self.status.setText("\n".join([*self._notices, session.notice]))
         self._notices.clear()
         self._update()
 
@@ -205,6 +205,8 @@ class Panel(QWidget):
         thread_worker(work, connect=connect, start_thread=True)()
 
     def _segment(self) -> None:
+        if self.session:
+            self.session.file.release()
         self._in_background(segment(*self.form.read(), self._cancel), self._show_folder)
 
     def _open(self) -> None:
@@ -212,6 +214,8 @@ class Panel(QWidget):
             self._show_folder(Path(folder))
 
     def _show_folder(self, folder: Path) -> None:
+        if self.session:
+            self.session.file.release()  # it may be the same result
         self._in_background(_step("Opening", lambda: Session(Finished.open(folder))), self.show_session)
 
     def _choose(self, tool: str) -> None:

@@ -10,8 +10,8 @@ import numpy as np
 from stc.errors import InputError
 from stc.models.folder import cnn_of, load_parts
 from stc.pipeline.confidence import HALVING, Uncertainty
-from stc.pipeline.plan import Plan, Section, Tiling, plan_section, replanned
-from stc.pipeline.solving import uncertainty_of_tile
+from stc.pipeline.tiles import uncertainty_of_tile
+from stc.project.plan import Plan, Section, Tiling, plan_section, replanned
 
 if TYPE_CHECKING:
     from stc.models.parts import ModelParts
@@ -30,10 +30,10 @@ def spread(count: int) -> list[int]:
     return np.unique((np.arange(PROBES) * 2 + 1) * count // (2 * PROBES)).tolist()
 
 
-def most_confident(names: Sequence[str], doubt: Callable[[str], Uncertainty]) -> str:
+def most_confident(names: Sequence[str], uncertainty: Callable[[str], Uncertainty]) -> str:
     best, least = names[0], math.inf
     for name in names if len(names) > 1 else ():
-        if (voi := doubt(name).expected_voi) < least:
+        if (voi := uncertainty(name).expected_voi) < least:
             best, least = name, voi
         if least < AT_HOME:
             break
@@ -60,9 +60,9 @@ def choose(names: Sequence[str], load: Callable[[str], "ModelParts"], sections: 
             if index not in plans:
                 plans[index] = plan_section(section, name, parts.scale, PROBE)
             plan = replanned(plans[index], section, name, parts.scale, PROBE)
-            if turn >= (tiles := len(plan.grid)):
+            if turn >= (tiles := len(plan.tiles)):
                 return Uncertainty()
-            tile = (plan.grid.middle + turn * max(tiles // PROBES, 1)) % tiles
+            tile = (plan.tiles.middle + turn * max(tiles // PROBES, 1)) % tiles
             return uncertainty_of_tile(parts, section, plan, tile)
         except InputError:  # a damaged section is named when its own turn comes
             return Uncertainty()

@@ -16,6 +16,7 @@ BOUNDARY_FACTOR, LEAST_WEAKNESS, WEAKNESS_POWER = 13.0, 0.005, 1.3
 # models. The map's differ by a factor of two from one to the next, but they do not need `method=stc`.
 BOUNDARY_SAY = 0.75
 SHORT_BOUNDARY = 200  # px; so little boundary has half of that say
+PIXELS_PER_FACE = 1.5  # beside a boundary of any slant
 DISAGREEMENT_PER_GREYNESS = 0.33  # stands in where a map has only one view
 MOST_PROFILES = 45  # per square micrometre; the fine neuropil of ISBI 2012 has about 25
 
@@ -28,24 +29,22 @@ class Uncertainty:
     expected: float = 0.0  # the same, on the tissue that the model knows
     disagreement: float = 0.0  # of the difference between a net's two views
     boundary: float = 0.0  # px along the edges that the multicut has to decide
-    weakness: float = 0.0  # of the likelihood that such a pixel's edge parts no two neurons
+    weakness: float = 0.0  # of the probability that such a pixel's edge parts no two neurons
 
     @classmethod
-    def of(
-        cls, views: np.ndarray, usual_share: float | None = None, edge_prior: np.ndarray | None = None
-    ) -> "Uncertainty":
-        """From (views, pixels), and the edge classifier's likelihood at each pixel, NaN off the edges.
-
-        A net that is out of its depth draws a mirrored section differently, and leaves boundaries half drawn.
-        """
+    def of_map(cls, views: np.ndarray, usual_share: float | None = None) -> "Uncertainty":
+        """From (views, pixels). A net that is out of its depth draws a mirrored section differently."""
         first, last = views[0], views[-1]
         membrane = float(views.sum(dtype=float)) / len(views)
         differences = abs(first - last) if len(views) > 1 else DISAGREEMENT_PER_GREYNESS * first * (1 - first)
         expected = usual_share * len(first) if usual_share else membrane
-        # `bias` and `link` leave fainter edges standing too, which must not count against the section.
-        weakness = np.zeros(0) if edge_prior is None else 1 - edge_prior[edge_prior >= SURE[-1]].astype(float)
-        disagreement = float(differences.sum(dtype=float))
-        return cls(membrane, expected, disagreement, len(weakness), float(weakness.sum()))
+        return cls(membrane, expected, float(differences.sum(dtype=float)))
+
+    @classmethod
+    def of_edges(cls, probabilities: np.ndarray, lengths: np.ndarray) -> "Uncertainty":
+        """It also leaves boundaries half drawn. Those that contraction may take do not count."""
+        pixels = PIXELS_PER_FACE * lengths * (probabilities >= SURE[-1])
+        return cls(boundary=float(pixels.sum()), weakness=float(pixels @ (1 - probabilities)))
 
     def __add__(self, other: "Uncertainty") -> "Uncertainty":
         return Uncertainty(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))

@@ -1,14 +1,14 @@
 """What is known about a solved tile, and how that adds up: from tiles to a section, and on to a stack."""
 
 from collections import Counter
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from stc.arrays.scip import relative_gap
 from stc.pipeline.confidence import LOW, MOST_PROFILES, Uncertainty
-from stc.pipeline.plan import Plan
+from stc.project.plan import Plan
 
 STATUSES = ("blank", "optimal", "within_gap", "heuristic", "time_limit")  # a whole has its parts' last
 SMALLEST_JUDGED = 200**2  # model px of tissue; less may truly lie in one cell
@@ -26,11 +26,15 @@ class Outcome:
     bound: float = 0.0
     seconds: dict[str, float] = field(default_factory=lambda: {"total": 0.0})
     tissue: int = 0  # px
-    doubt: Uncertainty = field(default_factory=Uncertainty)
+    uncertainty: Uncertainty = field(default_factory=Uncertainty)
 
     @property
     def gap(self) -> float | None:
         return None if self.status == "heuristic" else relative_gap(self.objective, self.bound)
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "Outcome":
+        return replace(cls(**saved), uncertainty=Uncertainty(**saved["uncertainty"]))
 
     def __add__(self, other: "Outcome") -> "Outcome":
         seconds = Counter(self.seconds)
@@ -41,7 +45,7 @@ class Outcome:
             self.bound + other.bound,
             dict(seconds),
             self.tissue + other.tissue,
-            self.doubt + other.doubt,
+            self.uncertainty + other.uncertainty,
         )
 
 
@@ -65,18 +69,15 @@ class SectionResult:
         }
 
 
-def conclude(plan: Plan, tiles: list[Outcome], areas: np.ndarray, joining: float) -> SectionResult:
-    """From a section's tiles, the areas of its neurons, and the seconds that it took to join the tiles."""
-    outcome = sum(
-        tiles, Outcome(seconds={"plan": plan.seconds, "join": joining, "total": plan.seconds + joining})
-    )
-    warnings = list(plan.levels.warnings)
+def conclude(plan: Plan, outcome: Outcome, areas: np.ndarray, warnings: list[str]) -> SectionResult:
+    """From the areas of a section's profiles, and the warnings of its stages."""
+    warnings = [*plan.levels.warnings, *warnings]
     if outcome.status == "time_limit":
         warnings.append(
             f"the solver hit its limit of time or memory, at an optimality gap of {outcome.gap:.2%}"
         )
-    confidence = outcome.doubt.confidence
-    if outcome.tissue * plan.grid.zoom**2 >= SMALLEST_JUDGED:
+    confidence = outcome.uncertainty.confidence
+    if outcome.tissue * plan.zoom**2 >= SMALLEST_JUDGED:
         all_membrane = areas.sum() < (1 - ALL_MEMBRANE) * outcome.tissue
         if all_membrane or areas.max() > ONE_NEURON * areas.sum():
             warnings.append(
@@ -89,4 +90,4 @@ def conclude(plan: Plan, tiles: list[Outcome], areas: np.ndarray, joining: float
             confidence *= LOW * MOST_PROFILES / density
     if outcome.tissue and confidence < LOW:
         warnings.append(LOW_CONFIDENCE)
-    return SectionResult(outcome, len(areas), len(plan.grid), plan.model, round(confidence, 4), warnings)
+    return SectionResult(outcome, len(areas), len(plan.tiles), plan.model, round(confidence, 4), warnings)

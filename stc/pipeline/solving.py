@@ -1,183 +1,179 @@
-"""One tile, from stored pixels to membranes. The API and the command both run this."""
+"""The stages that take the stored graph to the lookup table: judge, solve, join, outline and number."""
 
-import functools
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
-from stc.fragments.downsampled import as_cues
-from stc.methods.protocol import Options, Outline
+from stc.arrays.labels import overlaps_of
+from stc.fragments.downsampled import stride_for
+from stc.fragments.drawing import LEAST_INTERIOR, MARGIN
+from stc.graph import blockwise
+from stc.graph.agglomeration import Predictor
+from stc.graph.costs import SEAM_CONTACT, judged, mean_height, probabilities_of, with_costs
+from stc.graph.multicut import components
+from stc.graph.regions import RegionGraph, node_ids, places_of
 from stc.pipeline.confidence import Uncertainty
-from stc.pipeline.plan import Plan, Section
+from stc.pipeline.measuring import block_graph, block_outcome
 from stc.pipeline.results import Outcome
-from stc.preprocess.normalisation import padding, standardise
-from stc.preprocess.scale import membranes_to_grid, nearest, resample
-from stc.volume.boxes import shape_of, within
+from stc.pipeline.work import Work, stage
+from stc.project.project import SOLVED, Lookup, Project
+from stc.project.store import digest
+from stc.volume.blocking import Blocking
+from stc.volume.boxes import Box, grown
 
-if TYPE_CHECKING:
-    from stc.models.parts import ModelParts
-
-
-@dataclass(frozen=True)
-class Tile:
-    """A solved tile, on the input's grid."""
-
-    membranes: np.ndarray  # of its window; what is not tissue counts as membrane
-    probabilities: np.ndarray  # of its core; 0 where there is no tissue
-    outcome: Outcome
-    stages: dict[str, np.ndarray] = field(default_factory=dict)  # of its core, with "image" if there is one
-    cues: dict[str, np.ndarray] = field(default_factory=dict)  # of its core, for linking
+SIDE, HALO = 1024, (4, 96)  # of a block, in downsampled px; the sections and px that it sees beyond itself
+UNJUDGED = 0.8  # the least probability of a boundary that another method has drawn
+CLEAR = 0.9  # a boundary this likely is drawn, also between two branches of one neuron
+SHAPES = ("pixels", "interior_pixels", "max_inner", "min_y", "min_x", "max_y", "max_x")
 
 
-def solve_tile(
-    parts: "ModelParts",
-    options: Options,
-    section: Section,
-    plan: Plan,
-    tile: int,
-    stages: bool = False,
-    views: np.ndarray | None = None,
-) -> Tile:
-    """`views` are those of `classify_tile`, if another process has run that."""
-    started = time.perf_counter()
-    window = plan.grid.window(tile)
-    shape, core = shape_of(window), within(plan.grid.core(tile), window)
-    image, given, padded = _read(section, plan, tile)
-    if padded[core].all():
-        nothing = np.zeros(padded[core].shape, np.float32)
-        cues = as_cues(nothing, None, nothing, None) if options.link else {}
-        return Tile(np.ones(shape, bool), nothing, Outcome(), cues=cues)
-    scaled, outside = _for_model(image, padded, plan)
-    seconds = {"read": time.perf_counter() - started}
+def blocks_of(work: Work, sections: range) -> list[tuple[Box, Box]]:
+    """The inner and outer boxes in which these sections are solved."""
+    stride = stride_for(work.project.pixel_size)
+    largest, halo = (work.setup.tiling.block, *[SIDE * stride] * 2), (HALO[0], *[HALO[1] * stride] * 2)
+    blocks = Blocking.even((len(sections), *work.project.shape[1:]), largest, halo)
+    blocks = replace(blocks, cuts=[[sections.start + cut for cut in blocks.cuts[0]], *blocks.cuts[1:]])
+    return [(blocks.inner(number), blocks.outer(number)) for number in range(len(blocks))]
 
-    with one_thread():
-        views = _views(parts, scaled, given, outside.shape) if views is None else views
-        found = views.mean(0)
-        if given is None:
-            given = resample(found, shape)
-            seconds["classifier"] = time.perf_counter() - started - seconds["read"]
-        outline = _outline(parts, options, found, scaled, outside, stages)
 
-    membranes = membranes_to_grid(outline.membranes, shape) | padded
-    wanted = [name for name in outline.stages if stages or (options.link and name == "edge_prior")]
-    shown = {name: nearest(outline.stages[name], shape)[core] for name in wanted}
-    if image is not None:
-        shown["image"] = image[core]
-    cues = {}
-    if options.link:
-        best_map = given if outline.views is None else resample(outline.views.mean(0), shape)
-        prior = shown["edge_prior"] if options.method == "stc" else None  # the paper's has another meaning
-        cues = as_cues(~padded[core], shown.get("image"), best_map[core], prior)
-    decided = np.zeros(shape, bool)
-    decided[core] = ~padded[core]
-    doubt = _doubt(parts, options, outline, views, nearest(decided, outside.shape))
-    seconds |= {**outline.seconds, "total": time.perf_counter() - started}
-    outcome = Outcome(
-        outline.status, float(outline.objective), float(outline.bound), seconds, int(decided.sum()), doubt
+@stage("solve")
+def judge(work: Work, z: int) -> None:
+    options = work.setup.options
+    predict = work.parts.stc.edge_classifier if options.method == "stc" else _drawn
+    save_graph(work.project, z, predict, options.bias)
+
+
+def save_graph(project: Project, z: int, predict: Predictor, bias: float) -> None:
+    """Each tile is judged with its halo, as the edge classifier looks at whole regions."""
+    plan, outcome, warnings = project.plan(z), Outcome(), []
+    pairs = np.zeros((0, 2)) if z in project.failed else project.load("fragments", f"{z}.seams.npz")["pairs"]
+    ones = np.ones(len(pairs))
+    seams = RegionGraph.of_pairs(
+        node_ids(z, pairs), {"contact": SEAM_CONTACT * ones, "seam": ones, "sure": ones}
     )
-    return Tile(membranes, np.where(padded, 0, given)[core], outcome, shown if stages else {}, cues)
+    graphs = [seams, RegionGraph(seams.ids[:0], seams.edges[:0], dict.fromkeys(SHAPES, ones[:0]), {})]
+    for tile in range(len(plan.tiles)):
+        block = block_graph(project, z, tile)
+        unit = 1 / (stride_for(plan.pixel_size) * (plan.zoom if "tissue_length" in block.edge_stats else 1))
+        graph = judged(block, predict, bias, unit) if block.node_stats["pixels"].any() else block
+        outcome += block_outcome(project, z, tile)
+        if graph is not block:
+            outcome += Outcome(
+                uncertainty=Uncertainty.of_edges(probabilities_of(graph), block.edge_stat("tissue_length"))
+            )
+            graph = replace(graph, node_stats={name: graph.node_stats[name] for name in SHAPES})
+            graphs.append(graph.subgraph(np.isfinite(graph.node_stats["min_y"])))
+    if project.stages["links"].has(f"{z}.npz"):
+        links = project.stages["links"].load(f"{z}.npz")
+        graphs, warnings = [*graphs, RegionGraph.from_arrays(links)], links["warnings"].tolist()
+    project.stages["solution"].save(f"{z}.json", {"outcome": asdict(outcome), "warnings": warnings})
+    project.stages["solution"].save(f"{z}.graph.npz", RegionGraph.union(graphs).arrays(), compress=True)
 
 
-def classify_tile(parts: "ModelParts", section: Section, plan: Plan, tile: int) -> np.ndarray:
-    """The pixel classifier's views, on the model's grid."""
-    image, given, padded = _read(section, plan, tile)
-    scaled, outside = _for_model(image, padded, plan)
-    with one_thread():
-        return _views(parts, scaled, given, outside.shape)
+@stage("solve")
+def solve(work: Work, first: int, number: int, inner: Box, outer: Box) -> None:
+    """One block of the volume that starts with the section `first`."""
+    solved = blockwise.solve_block(lambda z: _with_costs(work, z)[0], inner, outer, *_limits(work))
+    work.unfinished("solution").save(f"{first}-block-{number}.npz", vars(solved))
 
 
-def uncertainty_of_tile(parts: "ModelParts", section: Section, plan: Plan, tile: int) -> Uncertainty:
-    """A CNN looks at the image, even if there is a map."""
-    image, given, padded = _read(section, plan, tile)
-    given = None if parts.classifier == "cnn" and image is not None else given
-    scaled, outside = _for_model(image, padded, plan)
-    with one_thread():
-        return uncertainty_of_views(parts, _views(parts, scaled, given, outside.shape), scaled, outside)
+@stage("solve")
+def join(work: Work, first: int, sections: range, count: int) -> None:
+    """Joins the `count` blocks of a volume, and gives each section its part."""
+    scratch = work.unfinished("solution")
+    saved = (scratch.load(f"{first}-block-{number}.npz") for number in range(count))
+    blocks = [
+        blockwise.Solved(**{k: a if np.ndim(a) else np.asarray(a).item() for k, a in each.items()})
+        for each in saved
+    ]
+    solved = blockwise.join_blocks((_with_costs(work, z)[0] for z in sections), blocks, *_limits(work))
+    ends = np.searchsorted(places_of(solved.ids)[0], [*sections, sections.stop])
+    for z, start, stop in zip(sections, ends, ends[1:], strict=False):
+        scratch.save(
+            f"{z}.segments.npz", {"ids": solved.ids[start:stop], "segments": solved.segments[start:stop]}
+        )
+    facts = {"status": solved.status, "objective": solved.objective, "bound": solved.bound}
+    scratch.save(f"{first}-joined.json", facts | {"pieces": len(solved.ids), "blocks": count})
 
 
-def uncertainty_of_views(
-    parts: "ModelParts", views: np.ndarray, image: np.ndarray | None, outside: np.ndarray
-) -> Uncertainty:
-    """That of `method=stc`, from the classifier's views on the model's grid. It needs no solver."""
-    options = Options(continuity=False)
-    outline = _outline(parts, options, views.mean(0), image, outside)
-    return _doubt(parts, options, outline, views, ~outside)
+@stage("render")
+def outline(work: Work, z: int) -> None:
+    """Finds a section's profiles: what is drawn as one connected shape, and has enough interior."""
+    project, plan, graph = work.project, work.project.plan(z), work.project.graph(z)
+    solved, (contracted, nodes) = work.unfinished("solution").load(f"{z}.segments.npz"), _with_costs(work, z)
+    (sections, numbers), count = places_of(graph.ids), int(project.firsts(z)[-1]) + 1
+    own, segments, interior = sections == z, np.full(count, -1), np.zeros(count)
+    segments[numbers[own]] = solved["segments"][np.searchsorted(solved["ids"], contracted.ids[nodes[own]])]
+    interior[numbers[own]] = graph.node_stats["interior_pixels"][own]
+    is_open = own[graph.edges].all(1) & ((probabilities_of(graph) < CLEAR) | (not project.linked))
+    ends = numbers[graph.edges[is_open]]
+    lookup = Lookup(components(count, ends[segments[ends[:, 0]] == segments[ends[:, 1]]]), segments)
+
+    touching = [np.zeros((0, 2), int)]  # drawing parts a segment where it is only a pixel or two wide
+    for box in plan.tiles:
+        shapes = ndimage.label(project.profiles(z, window := grown(box, MARGIN), lookup))[0]
+        shape, fragment, _ = overlaps_of(shapes, project.fragments(z, window))
+        touching.append(np.column_stack([fragment[:-1], fragment[1:]])[shape[:-1] == shape[1:]])
+    profiles = components(count, np.vstack(touching))
+    if work.setup.options.method == "stc" or len(plan.tiles) > 1:  # the others drop specks, but not at seams
+        least = min(LEAST_INTERIOR / plan.zoom**2, np.prod(project.shape[1:]) / 4)
+        kept = np.bincount(profiles, interior) >= least
+    else:
+        kept = np.isin(
+            np.arange(profiles.max() + 1), profiles[numbers[own & (graph.node_stats["pixels"] > 0)]]
+        )
+    of_profiles = segments[np.unique(profiles, return_index=True)[1][kept]]
+    arrays = {"profiles": (kept.cumsum() * kept)[profiles].astype(np.int32), "segments": of_profiles}
+    work.unfinished("solution").save(f"{z}.profiles.npz", arrays)
 
 
-def _outline(
-    parts: "ModelParts",
-    options: Options,
-    probabilities: np.ndarray,
-    image: np.ndarray | None,
-    outside: np.ndarray,
-    stages: bool = False,
-) -> Outline:
-    """What is not tissue counts as membrane, or neurons would meet in it."""
-    stages = stages or options.link or options.method == "stc"  # for the edge prior
-    return parts.outline(np.where(outside, np.float32(1), probabilities), image, options, stages)
+@stage("join")
+def number(work: Work) -> None:
+    """Gives out the ids, from 1 in the order in which neurons first appear. Unlinked, each profile is one."""
+    project, scratch = work.project, work.unfinished("solution")
+    ids: dict[int, int] = {}
+    count, stamp, volumes = 0, project.folder_of("solution"), []
+    for z in range(project.shape[0]):
+        found = scratch.load(f"{z}.profiles.npz")
+        if project.linked:
+            own = [ids.setdefault(segment, len(ids) + 1) for segment in found["segments"].tolist()]
+        else:
+            own = [*range(count + 1, count + 1 + len(found["segments"]))]
+        count, stamp = max([count, *own]), digest([stamp, own, found["profiles"].tolist()])
+        lookup = Lookup(found["profiles"], np.array([0, *own], np.int64))
+        project.stages["solution"].save(f"{z}.lookup.npz", lookup.arrays(), compress=True)
+        if not (project.linked and z):
+            volumes.append(scratch.load(f"{z}-joined.json"))
+    project.stages["solution"].save(SOLVED, {"largest_id": count, "stamp": stamp, "volumes": volumes})
 
 
-def _doubt(
-    parts: "ModelParts", options: Options, outline: Outline, views: np.ndarray, tissue: np.ndarray
-) -> Uncertainty:
-    last_views = views if outline.views is None else outline.views
-    pixels = np.stack([view[tissue] for view in last_views])  # ten times faster than one index for all
-    edge_prior = outline.stages["edge_prior"][tissue] if options.method == "stc" else None
-    return Uncertainty.of(pixels, parts.membrane_share, edge_prior)
+def outcome_of(project: Project, z: int, method: str) -> tuple[Outcome, list[str]]:
+    """Of a solved section, with the warnings of its linking. The multicut counts where it decides the labels."""
+    saved = project.stages["solution"].load(f"{z}.json")
+    outcome = Outcome.from_json(saved["outcome"])
+    if outcome.tissue and (project.linked or method == "stc"):
+        outcome += multicut_of(project, z)[0]
+    return outcome, saved["warnings"]
 
 
-def _for_model(
-    image: np.ndarray | None, padded: np.ndarray, plan: Plan
-) -> tuple[np.ndarray | None, np.ndarray]:
-    """The image, and where it is not tissue, on the model's grid."""
-    height, width = (max(round(side * plan.grid.zoom), 1) for side in padded.shape)
-    outside = resample(padded, (height, width)) > 0.5 if padded.any() else np.zeros((height, width), bool)
-    return None if image is None else resample(image, (height, width)), outside
+def multicut_of(project: Project, z: int = 0) -> tuple[Outcome, dict[str, Any]]:
+    """That of the volume which holds a section, and its counts."""
+    volume = dict(project.load("solution", SOLVED)["volumes"][0 if project.linked else z])
+    return Outcome(volume.pop("status"), volume.pop("objective"), volume.pop("bound")), volume
 
 
-def _views(
-    parts: "ModelParts", scaled: np.ndarray | None, given: np.ndarray | None, shape: Any
-) -> np.ndarray:
-    if given is not None:
-        return resample(given, shape)[None]
-    assert scaled is not None
-    return parts.predict(scaled).cpu().numpy()
+def _drawn(graph: RegionGraph) -> np.ndarray:
+    return mean_height(graph).clip(UNJUDGED)
 
 
-def _read(section: Section, plan: Plan, tile: int) -> tuple[np.ndarray | None, np.ndarray | None, np.ndarray]:
-    """A window's image and map, where there is one, and where it is not tissue."""
-    window = plan.grid.window(tile)
-    pixels = section.stack.read(section.z, window)
-    padded = padding(pixels, plan.levels, window, section.kept)
-    if section.stack.kind == "image":
-        return standardise(pixels, plan.levels, window, section.kept), None, padded
-    if section.raw is None or plan.raw_levels is None:
-        return None, pixels, padded
-    raw = section.raw.stack.read(section.raw.z, window)
-    image = standardise(raw, plan.raw_levels, window, section.kept)
-    return image, pixels, padded | padding(raw, plan.raw_levels, window)
+def _with_costs(work: Work, z: int) -> tuple[RegionGraph, np.ndarray]:
+    options = work.setup.options  # unlinked, the other methods have heeded the bias already
+    bias = options.bias if options.link or options.method == "stc" else 0
+    return with_costs(work.project.graph(z), bias, options.link)
 
 
-@functools.cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """On one thread each, workers share the cores, and sums run in one order everywhere."""
-    import torch  # here, so that the process that only hands out tasks does without it
-
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with _thread_pools().limit(limits=1):
-            yield
-    finally:
-        torch.set_num_threads(before)
+def _limits(work: Work) -> tuple[float, bool]:
+    options = work.setup.options
+    return options.time_limit, options.continuity or options.link

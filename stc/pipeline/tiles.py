@@ -1,84 +1,185 @@
-"""How a section is cut into overlapping tiles, and how their cores are put together again."""
+"""One tile, from stored pixels to its fragments and their graph."""
 
-import itertools
-import math
-from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import DTypeLike
 
-from stc.volume.boxes import Window, overlap, shape_of, within
+from stc.arrays.labels import lines_between, nearest_labels, neurons_of
+from stc.fragments.downsampled import as_bytes
+from stc.fragments.drawing import LINE, broad_membranes
+from stc.fragments.measuring import Regions
+from stc.graph.costs import judged, probabilities_of
+from stc.methods.protocol import Options
+from stc.pipeline.confidence import Uncertainty
+from stc.pipeline.results import Outcome
+from stc.pipeline.work import one_thread
+from stc.preprocess.normalisation import padding, standardise
+from stc.preprocess.scale import membranes_to_grid, nearest, resample
+from stc.project.plan import Plan, Section
+from stc.volume.boxes import within
 
-STRIDE = 16  # of the nets: windows that start on its multiples give the same probabilities
-LARGEST_CORE = 4096  # input pixels; bounds a tile's memory where the input is much finer than the model
+if TYPE_CHECKING:
+    from stc.models.parts import ModelParts
 
 
 @dataclass(frozen=True)
-class Grid:
-    """Tiles in row-major order, in the input's pixels. The default has no tile."""
+class Tile:
+    """Its pictures are of its outer box, on the input's grid."""
 
-    rows: tuple[int, ...] = (0,)  # where the cores start, and where the last one ends
-    columns: tuple[int, ...] = (0,)
-    halo: int = 0
-    zoom: float = 1.0  # model pixels per input pixel
+    regions: Regions
+    gaps: np.ndarray  # `LINE` between fragments, 0 on membrane for good and where there is no tissue, else 1
+    outcome: Outcome
+    pictures: dict[str, np.ndarray]  # "tissue", "image", the classifier's "probabilities", and for the report
 
-    def __len__(self) -> int:
-        return (len(self.rows) - 1) * self.across
 
-    @property
-    def across(self) -> int:
-        return len(self.columns) - 1
-
-    @property
-    def middle(self) -> int:
-        return (len(self.rows) - 1) // 2 * self.across + self.across // 2
-
-    def core(self, tile: int) -> Window:
-        """The pixels that this tile decides."""
-        row, column = divmod(tile, self.across)
-        return slice(*self.rows[row : row + 2]), slice(*self.columns[column : column + 2])
-
-    def window(self, tile: int) -> Window:
-        """The pixels that this tile sees."""
-        y, x = (slice(side.start - self.halo, side.stop + self.halo) for side in self.core(tile))
-        box = slice(self.rows[0], self.rows[-1]), slice(self.columns[0], self.columns[-1])
-        return overlap((y, x), box)
-
-    def following(self, tile: int) -> Iterator[tuple[int, int]]:
-        """The axis and number of the tile below and of the tile to the right, where they exist."""
-        if tile + self.across < len(self):
-            yield 0, tile + self.across
-        if (tile + 1) % self.across:
-            yield 1, tile + 1
-
-    def assemble(self, window: Window, core: Callable[[int], np.ndarray], dtype: DTypeLike) -> np.ndarray:
-        """Any window of the section from the tiles' cores, with 0 where there is no tile."""
-        pixels = np.zeros(shape_of(window), dtype)
-        spans = (
-            range(
-                max(bisect_right(edges, side.start) - 1, 0),
-                min(bisect_left(edges, side.stop), len(edges) - 1),
-            )
-            for edges, side in zip((self.rows, self.columns), window, strict=True)
+def fragment_tile(
+    parts: "ModelParts",
+    options: Options,
+    section: Section,
+    plan: Plan,
+    tile: int,
+    for_report: bool = False,
+    views: np.ndarray | None = None,
+) -> Tile:
+    """`views` are those of `classify_tile`, if another process has run that."""
+    started = time.perf_counter()
+    image, given, padded = _read(section, plan, tile)
+    shape, inner = padded.shape, within(plan.tiles.inner(tile), plan.tiles.outer(tile))
+    pictures = {"tissue": ~padded, "image": as_bytes(np.zeros(shape) if image is None else image)}
+    decided = np.zeros(shape, bool)
+    decided[inner] = ~padded[inner]
+    if not decided.any():
+        nothing = np.zeros(shape, np.float32)
+        return Tile(
+            of_segments(padded | True, nothing), nothing, Outcome(), pictures | {"probabilities": nothing}
         )
-        for row, column in itertools.product(*spans):
-            tile = row * self.across + column
-            shared = overlap(window, self.core(tile))
-            pixels[within(shared, window)] = core(tile)[within(shared, self.core(tile))]
-        return pixels
+    scaled, outside = _for_model(image, padded, plan)
+    read, tissue = time.perf_counter(), nearest(decided, outside.shape)
+    seconds = {"read": read - started}
+    with one_thread():
+        views = _views(parts, scaled, given, outside.shape) if views is None else views
+        if given is None:
+            given, seconds["classifier"] = resample(views.mean(0), shape), time.perf_counter() - read
+        predicted, outcome = time.perf_counter(), Outcome("optimal", tissue=int(decided.sum()))
+        if options.method == "stc":
+            regions, uncertainty = _prepare(parts, views, scaled, outside, tissue)
+            shown = (
+                {"faces": regions.fragments, "edge_prior": _edge_picture(parts, regions)}
+                if for_report
+                else {}
+            )
+            nodes, broad = (
+                nearest(a, shape) for a in (regions.fragments, broad_membranes(regions.probabilities))
+            )
+            gaps = np.where(broad | padded, 0, np.where(lines_between(nodes), np.int8(LINE), np.int8(1)))
+            best_map = given if regions.views is None else resample(regions.probabilities, shape)
+            regions, seconds["prepare"] = (
+                Regions(best_map, nodes, regions.graph),
+                time.perf_counter() - predicted,
+            )
+        else:  # its finished segments are the fragments
+            outline = parts.outline(_closed(views, outside), scaled, options, for_report)
+            membranes, shown = membranes_to_grid(outline.membranes, shape) | padded, outline.stages
+            regions, gaps, seconds = of_segments(membranes, given), ~membranes, seconds | outline.seconds
+            uncertainty = _of_map(parts, views, tissue)
+            outcome = Outcome(
+                outline.status, float(outline.objective), float(outline.bound), tissue=outcome.tissue
+            )
+    pictures |= {name: nearest(picture, shape) for name, picture in shown.items()}
+    pictures["probabilities"] = np.where(padded, 0, given)
+    return Tile(regions, gaps, replace(outcome, seconds=seconds, uncertainty=uncertainty), pictures)
 
 
-def lay_out(box: Window, tile: int, halo: int, zoom: float = 1.0) -> Grid:
-    """Covers `box` with cores of equal size, near `tile` at most. `tile` and `halo` are in model pixels."""
-    tile = min(tile, round(LARGEST_CORE * zoom))
-    halo = math.ceil(halo / STRIDE) * STRIDE
+def of_segments(membranes: np.ndarray, probabilities: np.ndarray) -> Regions:
+    """The graph of the segments between membranes, each grown until it meets the next."""
+    return Regions.of((nearest_labels(neurons_of(membranes)) - 1).clip(0), probabilities, {}, {})
 
-    def edges(side: slice) -> tuple[int, ...]:
-        length = (side.stop - side.start) * zoom
-        count = 1 if length <= tile + 2 * halo else math.ceil(length / tile)
-        starts = (round(n * length / count / STRIDE) * STRIDE for n in range(count))
-        return (*(side.start + round(start / zoom) for start in starts), side.stop)
 
-    return Grid(edges(box[0]), edges(box[1]), math.ceil(halo / zoom), zoom)
+def classify_tile(parts: "ModelParts", section: Section, plan: Plan, tile: int) -> np.ndarray:
+    """The pixel classifier's views, on the model's grid."""
+    image, given, padded = _read(section, plan, tile)
+    scaled, outside = _for_model(image, padded, plan)
+    with one_thread():
+        return _views(parts, scaled, given, outside.shape)
+
+
+def uncertainty_of_tile(parts: "ModelParts", section: Section, plan: Plan, tile: int) -> Uncertainty:
+    """A CNN looks at the image, even if there is a map."""
+    image, given, padded = _read(section, plan, tile)
+    given = None if parts.classifier == "cnn" and image is not None else given
+    scaled, outside = _for_model(image, padded, plan)
+    with one_thread():
+        return uncertainty_of_views(parts, _views(parts, scaled, given, outside.shape), scaled, outside)
+
+
+def uncertainty_of_views(
+    parts: "ModelParts", views: np.ndarray, image: np.ndarray | None, outside: np.ndarray
+) -> Uncertainty:
+    """That of `method=stc`, from the classifier's views on the model's grid. It needs no solver."""
+    regions, of_map = _prepare(parts, views, image, outside, ~outside)
+    probabilities = probabilities_of(judged(regions.graph, parts.stc.edge_classifier))
+    return of_map + Uncertainty.of_edges(probabilities, regions.graph.edge_stats["tissue_length"])
+
+
+def _prepare(
+    parts: "ModelParts", views: np.ndarray, image: np.ndarray | None, outside: np.ndarray, tissue: np.ndarray
+) -> tuple[Regions, Uncertainty]:
+    """The uncertainty of the map, and the statistic "tissue_length", count only the pixels in `tissue`."""
+    regions = parts.stc.prepare(parts.tensor(_closed(views, outside)), image if parts.uses_raw else None)
+    lengths = regions.graph.edge_stats["length"]
+    if not tissue.all():
+        faces, edge = regions.faces()
+        lengths = np.bincount(edge, tissue.flat[faces[0]], len(lengths))
+    regions = replace(regions, graph=regions.graph.with_edge_stats(tissue_length=lengths))
+    return regions, _of_map(parts, views if regions.views is None else regions.views, tissue)
+
+
+def _closed(views: np.ndarray, outside: np.ndarray) -> np.ndarray:
+    """What is not tissue counts as membrane, or neurons would meet in it."""
+    return np.where(outside, np.float32(1), views.mean(0))
+
+
+def _of_map(parts: "ModelParts", views: np.ndarray, tissue: np.ndarray) -> Uncertainty:
+    pixels = np.stack([view[tissue] for view in views])  # ten times faster than one index for all
+    return Uncertainty.of_map(pixels, parts.membrane_share)
+
+
+def _edge_picture(parts: "ModelParts", regions: Regions) -> np.ndarray:
+    """Each edge's probability on both sides of its boundary, and NaN elsewhere."""
+    (faces, edge), picture = regions.faces(), np.full(regions.fragments.shape, np.nan, np.float32)
+    picture.flat[faces] = parts.stc.edge_classifier(regions.graph)[edge]
+    return picture
+
+
+def _for_model(
+    image: np.ndarray | None, padded: np.ndarray, plan: Plan
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """The image, and where it is not tissue, on the model's grid."""
+    height, width = (max(round(side * plan.zoom), 1) for side in padded.shape)
+    outside = resample(padded, (height, width)) > 0.5 if padded.any() else np.zeros((height, width), bool)
+    return None if image is None else resample(image, (height, width)), outside
+
+
+def _views(
+    parts: "ModelParts", scaled: np.ndarray | None, given: np.ndarray | None, shape: tuple
+) -> np.ndarray:
+    if given is not None:
+        return resample(given, shape)[None]
+    assert scaled is not None
+    return parts.predict(scaled).cpu().numpy()
+
+
+def _read(section: Section, plan: Plan, tile: int) -> tuple[np.ndarray | None, np.ndarray | None, np.ndarray]:
+    """A window's image and map, where there is one, and where it is not tissue."""
+    window = plan.tiles.outer(tile)
+    pixels = section.stack.read(section.z, window)
+    padded = padding(pixels, plan.levels, window, section.kept)
+    if section.stack.kind == "image":
+        return standardise(pixels, plan.levels, window, section.kept), None, padded
+    if section.raw is None or plan.raw_levels is None:
+        return None, pixels, padded
+    raw = section.raw.stack.read(section.raw.z, window)
+    image = standardise(raw, plan.raw_levels, window, section.kept)
+    return image, pixels, padded | padding(raw, plan.raw_levels, window)

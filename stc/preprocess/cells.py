@@ -1,13 +1,13 @@
 """A coarse view of a section, and the greys of its tissue, judged so that no foreign part can shift them."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from stc.preprocess.padding import BLOCK
-from stc.volume.boxes import Window, blocks, shape_of, within
+from stc.volume.blocking import blocks
+from stc.volume.boxes import Window, shape_of, within
 
 CELL_NM = 16  # about the width of a stained membrane
 USUAL_CELL, SMALLEST_CELL = 4, 3  # px; a smaller cell would not outvote a hot pixel
@@ -61,7 +61,7 @@ def empty_cells(window: Window, side: int) -> Cells:
     return Cells(side, np.full(shape, np.nan), np.full(shape, np.nan))
 
 
-def cell_blocks(window: Window, side: int) -> Iterator[Window]:
+def cell_blocks(window: Window, side: int) -> list[Window]:
     """Blocks that cut no cell."""
     return blocks(window, (max(BLOCK[0] // side, 1) * side, max(BLOCK[1] // side, 1) * side))
 

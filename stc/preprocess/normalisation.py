@@ -3,20 +3,18 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import ndimage
 
 from stc.io.polarity import SIDE, has_bright_membranes
+from stc.io.stack import Stack
 from stc.preprocess.drawn import without_data_bars
 from stc.preprocess.foreign import find_foreign, marked, tissue_limits, with_fringe
 from stc.preprocess.padding import BLOCK, Box, Reader, box_of, find_tissue_within, flat_areas, outside
 from stc.preprocess.sides import BOTTOM, middle_of, moved_in
-from stc.volume.boxes import Window, blocks, overlap, whole
-
-if TYPE_CHECKING:
-    from stc.io.stack import Stack
+from stc.volume.blocking import blocks
+from stc.volume.boxes import Window, overlap, whole
 
 STEPS = 64  # per standard deviation: far below the noise, far above the rounding of any stored type
 AGREEMENT = 0.3  # on ISBI a map correlates by 0.6-0.8 with its image, and by up to 0.25 with the next section
@@ -52,7 +50,7 @@ class Normalisation:
         return slice(*self.box[:2]), slice(*self.box[2:])
 
 
-def measure_normalisation(stack: "Stack", z: int, mask: Reader | None = None) -> Normalisation:
+def measure_normalisation(stack: Stack, z: int, mask: Reader | None = None) -> Normalisation:
     """Go through a section block by block. Bad pixels anywhere in it raise here, before any other work.
 
     `mask` reads where the user says that the tissue is. It replaces the search for bars, resin and folds.
@@ -124,7 +122,7 @@ def _strays(pixels: np.ndarray, levels: Normalisation) -> np.ndarray:
     return (pixels < low) | (pixels > high)
 
 
-def _find_tissue(stack: "Stack", read: Reader, mask: Reader | None) -> tuple[Normalisation, list[str]]:
+def _find_tissue(stack: Stack, read: Reader, mask: Reader | None) -> tuple[Normalisation, list[str]]:
     """Where the tissue is, and in words what else was found, other than padding."""
     shape, is_map = stack.shape[1:], stack.kind == "map"
     frame = moved_in(whole(shape), BOTTOM, min(stack.source.data_bar, shape[0] - 1))

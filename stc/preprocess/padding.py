@@ -11,7 +11,8 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import ConvexHull, QhullError
 
-from stc.volume.boxes import Window, blocks, shape_of, whole, within
+from stc.volume.blocking import blocks
+from stc.volume.boxes import Window, shape_of, whole, within
 
 Box = tuple[int, int, int, int]  # top, bottom, left, right; half-open
 Reader = Callable[[Window], np.ndarray]

@@ -8,10 +8,9 @@ from typing import Any
 
 from stc.data.pairing import Page, names, pages, pair
 from stc.errors import InputError
-from stc.export.truth import check_truth
 from stc.io.ranges import parse_sections
 from stc.io.stack import Stack
-from stc.pipeline.plan import SAME_SIZE, Section
+from stc.project.plan import SAME_SIZE, Section
 
 FORMATS = ("tiff", "zarr")
 
@@ -49,14 +48,10 @@ class Input:
         return self.format == "zarr" if self.format else self.stack.is_zarr
 
     @property
-    def images(self) -> list[Section | None]:
-        return [section if self.stack.kind == "image" else section.raw for section in self.sections]
-
-    @property
     def outputs(self) -> dict[str, str]:
         """The name of each kind of output, in the folder of that kind."""
         kinds = ["labels", "membranes", *["probabilities"] * (self.stack.kind == "image")]
-        image = self.images[0]
+        image = self.sections[0].image
         if self.format == "zarr" and image and (self.is_gathered or not image.stack.is_zarr):
             kinds.append("image")  # viewers cannot open the input itself
         return dict.fromkeys(kinds, self.stem + (".zarr" if self.is_zarr else ".tif"))
@@ -81,6 +76,15 @@ class Series:
     @property
     def numbers(self) -> list[int]:
         return [number for each in self.inputs for number in each.numbers]
+
+    @property
+    def truths(self) -> list[Section | None]:
+        return [truth for each in self.inputs for truth in each.truths]
+
+    @property
+    def stem(self) -> str:
+        """The name of its project."""
+        return self.inputs[0].stem
 
     @property
     def name(self) -> str:
@@ -148,8 +152,6 @@ def select(
     if raw and None in raws:
         lone = every[chosen[raws.index(None)]].stack.path
         raise InputError(f"{lone} has no raw image among {names(raw)}. Give one for each map.")
-    if truth:
-        check_truth(truths, truth)
     masks = _masks(stacks, chosen, mask or [])
     by_file = defaultdict(list)
     for index, its_raw, its_mask, its_truth in zip(chosen, raws, masks, truths, strict=True):

@@ -1,7 +1,8 @@
 """What a user says about an image. It names points, not ids, so it holds for any segmentation of it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 from scipy.cluster.hierarchy import DisjointSet
 
@@ -26,6 +27,9 @@ class Correction:
     kind: str
     a: tuple[Point, ...]
     b: tuple[Point, ...] = ()
+    # The merge that gave way to a split, with its place in the list; and what the user has added in the file.
+    overrules: "tuple[int, Correction] | None" = field(default=None, compare=False, repr=False)
+    notes: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def points(self) -> tuple[Point, ...]:
@@ -43,7 +47,7 @@ class Conflict(InputError):
     def __init__(self, new: Correction, earlier: Correction, corrections: Sequence[Correction]) -> None:
         super().__init__(
             f"This {new.kind} contradicts correction {corrections.index(earlier) + 1}, {earlier}. "
-            "Undo that one first."
+            "Take that one back first."
         )
 
 
@@ -51,20 +55,23 @@ def of_kind(corrections: Sequence[Correction], *kinds: str) -> list[Correction]:
     return [each for each in corrections if each.kind in kinds]
 
 
+def tied_points(corrections: Sequence[Correction]) -> DisjointSet:
+    """All their points, in the sets that merges make of them."""
+    tied = DisjointSet(point for each in corrections for point in each.points)
+    for each in of_kind(corrections, MERGE):
+        for point in each.points:
+            tied.merge(each.a[0], point)
+    return tied
+
+
 def check_logic(corrections: Sequence[Correction]) -> None:
     """Raises if no labelling at all can meet them: a chain of merges leads across a split."""
-    tied, splits = DisjointSet(point for each in corrections for point in each.points), []
+    tied = tied_points(of_kind(corrections, MERGE, SPLIT))
 
     def is_crossed(split: Correction) -> bool:
         return not {tied[point] for point in split.a}.isdisjoint(tied[point] for point in split.b)
 
-    for each in of_kind(corrections, MERGE, SPLIT):
-        if each.kind == SPLIT:
-            splits.append(each)
-        else:
-            for point in each.points:
-                tied.merge(each.a[0], point)
-    if not (split := next(filter(is_crossed, splits), None)):
+    if not (split := next(filter(is_crossed, of_kind(corrections, SPLIT)), None)):
         return
     if shared := set(split.a) & set(split.b):
         raise InputError(f"A split needs two places, but has {min(shared)} on both sides.")

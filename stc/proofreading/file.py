@@ -1,30 +1,34 @@
 """The file of corrections: a small JSON text, which also tells what image they are for."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+import operator
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from filelock import BaseFileLock, FileLock, Timeout
 
 from stc.errors import InputError
-from stc.io.stack import Stack
-from stc.io.writers import atomic
+from stc.io.writers import atomic, partial_files
+from stc.project.plan import Section
+from stc.project.project import SCRATCH
 from stc.proofreading.corrections import KINDS, MERGE, SPLIT, Correction, check_logic
 
 FORMAT = 1
+FILE, CACHE = "corrections.json", "edits"  # in a result, and in its scratch folder
 LARGEST_FILE = 2**26  # bytes; a million corrections
 PROBES, PROBE_SIDE, PROBED_SIDE = 16, 4, 512  # along each axis; px of each; px of the middle that holds them
 MOST_DIFFERENT = 0.2  # of the set bits, for a copy of one image; unrelated ones differ in two thirds
 
-Sign = dict[str, Any]  # of a section: its "size", and the bits of its "image", its "map" or both
+Fingerprint = dict[str, Any]  # of a section: its "size", and the bits of its "image", its "map" or both
 
 
-def sign_of(pictures: Sequence[tuple[Stack, int]]) -> Sign:
+def fingerprint_of(section: Section) -> Fingerprint:
     """Whether each of some spots is brighter than the next, or darker. Depth and JPEG hardly change it."""
-    sign: Sign = {"size": list(pictures[0][0].shape[1:])}
-    for stack, z in pictures:
+    sign: Fingerprint = {"size": list(section.stack.shape[1:])}
+    for stack, z in ((each.stack, each.z) for each in (section, section.raw) if each):
         y, x = (slice(max(n - PROBED_SIDE, 0) // 2, min((n + PROBED_SIDE) // 2, n)) for n in stack.shape[1:])
         pixels = stack.read(z, (y, x)).astype(float)
         rows, columns = (
@@ -42,13 +46,15 @@ def sign_of(pictures: Sequence[tuple[Stack, int]]) -> Sign:
 class CorrectionsFile:
     path: Path
     corrections: list[Correction] = field(default_factory=list)
-    signs: dict[int, Sign] = field(default_factory=dict)  # by z
+    fingerprints: dict[int, Fingerprint] = field(default_factory=dict)  # by z
     content: bytes | None = None  # as last read or written
+    notes: dict[str, Any] = field(default_factory=dict)  # what the user has added at the top
+    lock: BaseFileLock | None = None  # of the result that it belongs to
 
     @classmethod
     def at(cls, path: Path) -> "CorrectionsFile":
         """The file that is there, or a new one."""
-        return cls.read(path) if path.exists() else cls(path)
+        return cls.read(path) if path.exists() or path.is_symlink() else cls(path)
 
     @classmethod
     def read(cls, path: Path) -> "CorrectionsFile":
@@ -58,10 +64,10 @@ class CorrectionsFile:
             raise InputError(f"{path}: {error.strerror}. Check the name of the corrections file.") from None
         try:
             saved = json.loads(content)
-            if saved["format"] > FORMAT:
+            if saved.pop("format") > FORMAT:
                 raise InputError("It is of a newer format. Upgrade stc.")
-            signs = {int(z): _checked_sign(sign) for z, sign in saved["sections"].items()}
-            corrections = [_correction(entry, signs) for entry in saved["corrections"]]
+            fingerprints = {int(z): _checked(each) for z, each in saved.pop("sections").items()}
+            corrections = [_correction(entry, fingerprints) for entry in saved.pop("corrections")]
             check_logic(corrections)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
@@ -70,17 +76,43 @@ class CorrectionsFile:
             raise InputError(
                 f"{path} is damaged{place}, or is no file of corrections. Mend it, or give another."
             ) from None
-        return cls(path, corrections, signs, content)
+        return cls(path, corrections, fingerprints, content, saved)
 
-    def check(self, signs: Mapping[int, Callable[[], Sign]], is_whole: bool, name: object) -> None:
-        """Refuses corrections for another image. `signs` are of its sections, all of them if `is_whole`."""
-        for z, saved in self.signs.items():
-            cause = _difference(saved, signs[z]()) if z in signs else "is not there" if is_whole else None
-            if cause:
+    def check(
+        self, sections: Collection[int], of: Callable[[int], Fingerprint], is_whole: bool, name: object
+    ) -> None:
+        """Refuses corrections for another image. `sections` are its z, all of them if `is_whole`."""
+        for z, saved in self.fingerprints.items():
+            if cause := _difference(saved, of(z)) if z in sections else "is not there" if is_whole else None:
                 raise InputError(
                     f"{self.path} is for another image than {name}: section {z + 1} {cause}. "
-                    "Give the input that was corrected."
+                    "Give the input that was corrected, or move that file away."
                 )
+
+    def claim(self) -> None:
+        """Raises unless this program alone may write it, and it is as it was read."""
+        try:
+            if self.lock and not self.lock.is_locked:
+                Path(self.lock.lock_file).parent.mkdir(exist_ok=True)
+                self.lock.acquire()
+                for litter in partial_files(self.path.resolve()):  # of a save that was killed
+                    litter.unlink(missing_ok=True)
+            is_changed = self.path.exists() and self.path.read_bytes() != self.content
+        except Timeout:
+            raise InputError(
+                f"{self.path.parent} is open in another editor or job, so it is read-only here. Close that one."
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"Cannot write {self.path}: {error.strerror}, so it is read-only. Work on a copy."
+            ) from None
+        if is_changed:
+            self.release()
+            raise InputError(f"{self.path} was changed by another program. Open it again to go on.")
+
+    def release(self) -> None:
+        if self.lock:
+            self.lock.release(force=True)
 
     def take_over(self) -> None:
         """Lets the next `write` replace what someone else has put there, of which it keeps a copy."""
@@ -90,54 +122,75 @@ class CorrectionsFile:
                 file.write(found)
         self.content = found
 
-    def write(self, corrections: list[Correction], sign: Callable[[int], Sign]) -> None:
+    def write(self, corrections: list[Correction], fingerprint: Callable[[int], Fingerprint]) -> None:
         """Whole or not at all, and never over what someone else has written there meanwhile."""
-        sections = sorted({z for each in corrections for z in each.sections})
-        signs = {z: self.signs.get(z) or sign(z) for z in sections}
-        entries = [
-            {"kind": each.kind, "a": each.a} | ({"b": each.b} if each.b else {}) for each in corrections
-        ]
-        lines = (
-            ",\n".join(f'  "{z}": {json.dumps(each)}' for z, each in signs.items()),
-            ",\n".join(f"  {json.dumps(entry)}" for entry in entries),
+        self.claim()
+        named = [*corrections, *(each.overrules[1] for each in corrections if each.overrules)]
+        sections = sorted({z for each in named for z in each.sections})
+        known = {z: self.fingerprints.get(z) or fingerprint(z) for z in sections}
+        parts = (
+            "".join(f" {json.dumps(key)}: {json.dumps(note)},\n" for key, note in self.notes.items()),
+            ",\n".join(f'  "{z}": {json.dumps(each)}' for z, each in known.items()),
+            ",\n".join(f"  {json.dumps(_entry(each))}" for each in corrections),
         )
-        content = '{{"format": {},\n "sections": {{\n{}\n }},\n "corrections": [\n{}\n ]}}\n'.format(
-            FORMAT, *lines
+        content = '{{"format": {},\n{} "sections": {{\n{}\n }},\n "corrections": [\n{}\n ]}}\n'.format(
+            FORMAT, *parts
         ).encode()
         try:
-            if self.path.exists() and self.path.read_bytes() != self.content:
-                raise InputError(f"{self.path} was changed by another program. Open it again to go on.")
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            with atomic(self.path) as file:
+            with atomic(self.path.resolve()) as file:
                 file.write(content)
         except OSError as error:
             raise InputError(f"Cannot write {self.path}: {error.strerror}. Nothing has changed.") from None
-        self.corrections, self.signs, self.content = corrections, signs, content
+        self.corrections, self.fingerprints, self.content = corrections, self.fingerprints | known, content
 
 
-def _checked_sign(sign: Any) -> Sign:
+def lock_of(result: Path) -> BaseFileLock:
+    """Whoever holds it may change a result's labels: one editor, or one job."""
+    return FileLock(result / SCRATCH / "edit.lock", blocking=False, thread_local=False)
+
+
+def _entry(correction: Correction) -> dict[str, Any]:
+    entry: dict[str, Any] = {"kind": correction.kind, "a": correction.a}
+    if correction.b:
+        entry["b"] = correction.b
+    if correction.overrules:
+        entry["overrules"] = [correction.overrules[0], _entry(correction.overrules[1])]
+    return {**entry, **correction.notes}
+
+
+def _checked(sign: Any) -> Fingerprint:
     bits = [bytes.fromhex(sign[kind]) for kind in ("image", "map") if kind in sign]
-    if len(sign["size"]) != 2 or not bits or any(8 * len(each) != 2 * PROBES**2 for each in bits):
+    if len(sign["size"]) != 2 or any(8 * len(each) != 2 * PROBES**2 for each in bits):
         raise ValueError
     return sign
 
 
-def _correction(entry: Any, signs: Mapping[int, Sign]) -> Correction:
-    a, b = (tuple((z, y, x) for z, y, x in entry.get(side, ())) for side in "ab")
+def _correction(entry: Any, fingerprints: Mapping[int, Fingerprint]) -> Correction:
+    kind, overrules = entry.pop("kind"), entry.pop("overrules", None)
+    a, b = (tuple((z, y, x) for z, y, x in entry.pop(side, ())) for side in "ab")
     for z, y, x in a + b:
-        height, width = signs[z]["size"]
+        height, width = fingerprints[z]["size"]
         if {type(z), type(y), type(x)} != {int} or not (0 <= y < height and 0 <= x < width):
             raise ValueError
-    if entry["kind"] not in KINDS or not a or bool(b) != (entry["kind"] in (MERGE, SPLIT)):
+    if kind not in KINDS or not a or bool(b) != (kind in (MERGE, SPLIT)):
         raise ValueError
-    return Correction(entry["kind"], a, b)
+    return Correction(
+        kind,
+        a,
+        b,
+        overrules and (operator.index(overrules[0]), _correction(overrules[1], fingerprints)),
+        entry,
+    )
 
 
-def _difference(saved: Sign, found: Sign) -> str | None:
+def _difference(saved: Fingerprint, found: Fingerprint) -> str | None:
     """The raw image decides where both have one, as a map changes with its classifier."""
     if saved["size"] != found["size"]:
         return "is {}x{} pixels, not {}x{}".format(*found["size"], *saved["size"])
     kind = next((kind for kind in ("image", "map") if kind in saved and kind in found), None)
+    if not all(each.keys() & {"image", "map"} for each in (saved, found)):  # its input could not be read
+        return None
     if kind is None:
         return "was corrected as a map alone" if "map" in saved else "has no raw= image to know it by"
     ours, theirs = (

@@ -1,133 +1,234 @@
-"""A segmentation, the corrections that stand on it, and the way back."""
+"""A stack, the corrections that stand on it, and the way back."""
 
+import copy
 import functools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from stc.errors import InputError
-from stc.fragments.links import Evidence
-from stc.proofreading.applying import SNAP, apply, window_round
-from stc.proofreading.canvas import READ_SIDE, Canvas, Segmentation
+from stc.graph.regions import RegionGraph, inner_points, places_of
+from stc.project.project import Lookup, Project
 from stc.proofreading.corrections import MERGE, SPLIT, Correction, Point, check_logic, of_kind
-from stc.proofreading.questions import Doubts, Question, best_question
-from stc.volume.boxes import blocks, whole
+from stc.proofreading.edits import SNAP, Edits, Stored
+from stc.proofreading.questions import Question, best_question
+from stc.proofreading.resolving import reversed_merge
+from stc.volume.boxes import Window, box_at, grown
 
-Keeper = Callable[[list[Correction]], None]
-
-
-def replay(canvas: Canvas, corrections: Sequence[Correction]) -> list[int]:
-    """Makes them all hold. Returns the number of the canvas's changes before each."""
-    marks = []
-    for index, each in enumerate(corrections):
-        marks.append(len(canvas.changes))
-        apply(canvas, each, corrections[:index], strict=False)
-    return marks
+Places = Mapping[int, tuple[Project, int]]  # for each z along the input, its project and its index in that
+Reader = Callable[[int, Window], np.ndarray]  # of the section z
 
 
-def check_reach(correction: Correction, linked: bool) -> None:
-    if correction.kind == MERGE and len(correction.sections) > 1 and not linked:
-        raise InputError(
-            f"Without link=true no neuron spans sections, so {correction} cannot hold. Add that option."
-        )
+def check_reach(correction: Correction, volumes: Mapping[int, object], linked: bool) -> None:
+    """`volumes` tells for each z which stack it is in."""
+    if correction.kind == MERGE and len(correction.sections) > 1:
+        if not linked:
+            raise InputError(
+                f"Without link=true no neuron spans sections, so {correction} cannot hold. Add that option."
+            )
+        if len({volumes[z] for z in correction.sections}) > 1:
+            raise InputError(f"No neuron spans two stacks, so {correction} cannot hold. Join them into one.")
 
 
 class Proofreader:
-    """`keep` gets all corrections after each change. If it raises, the change has not happened."""
+    """The labels follow from the list of corrections alone. Those for other sections are kept, and not applied.
+
+    `keep` gets the list after each change. If it raises, the change has not happened. `cache` is a folder.
+    """
 
     def __init__(
         self,
-        base: Segmentation,
-        evidence: Callable[[int], Evidence],
+        places: Places,
         corrections: Sequence[Correction] = (),
-        keep: Keeper | None = None,
+        keep: Callable[[list[Correction]], None] | None = None,
+        cache: Path | None = None,
     ) -> None:
-        self.canvas, self._keep = Canvas(base), keep or (lambda _: None)
-        self._evidence, self._pieces = functools.cache(evidence), functools.cache(self._ids_of_pieces)
-        self.doubts = functools.lru_cache(len(base.sections) if not base.linked else 1)(self._doubts_of)
-        shown = set(base.sections)
-        self._elsewhere = [each for each in corrections if not each.sections <= shown]
-        self.standing = [each for each in corrections if each.sections <= shown]
-        for each in self.standing:
-            check_reach(each, base.linked)
-        self._marks = replay(self.canvas, self.standing)
-        self._undone: list[Correction] = []
+        self.places, self._keep = places, keep
+        self._projects = {z: project for z, (project, _) in places.items()}
+        self._unedited = {project: Edits(Stored(project, cache)) for project in {*self._projects.values()}}
+        self.shape, self.linked = next((tuple(p.shape[1:]), p.linked) for p in self._unedited)
+        self.graph = functools.lru_cache(1 if self.linked else len(places))(functools.partial(_graph, places))
+        self.corrections: list[Correction] = []
+        self._edits = self._unedited
+        self._edits, self.corrections = self._replayed([*corrections]), [*corrections]
+        self._undone: list[list[Correction]] = []
+        self._before: list[list[Correction]] = []
+
+    def taken_up(
+        self, corrections: list[Correction], keep: Callable[[list[Correction]], None]
+    ) -> "Proofreader":
+        """Another one of the same stack, which need not repeat the work of this one."""
+        other = copy.copy(self)
+        other._edits, other.corrections = self._replayed(corrections), corrections
+        other._keep, other._before, other._undone = keep, [], []
+        return other
 
     @property
-    def corrections(self) -> list[Correction]:
-        """With those for sections that this segmentation lacks, which must not be lost."""
-        return self._elsewhere + self.standing
+    def standing(self) -> list[Correction]:
+        return [*filter(self.applies, self.corrections)]
 
-    def add(self, correction: Correction) -> None:
+    def applies(self, correction: Correction) -> bool:
+        sections = correction.sections
+        if not sections <= self.places.keys():
+            return False
+        return (
+            correction.kind != MERGE
+            or len(sections) == 1
+            or (self.linked and len({*map(self._projects.get, sections)}) == 1)
+        )
+
+    def lookup(self, z: int) -> Lookup:
+        project, index = self.places[z]
+        return self._edits[project].lookup(index)
+
+    @property
+    def labels(self) -> Reader:
+        """Reads them as they are now, whatever is corrected later."""
+        places, edits = self.places, self._edits
+        lookup = functools.lru_cache(1)(lambda project, index: edits[project].lookup(index))
+        return lambda z, window: places[z][0].labels(places[z][1], window, lookup(*places[z]))
+
+    def add(self, correction: Correction) -> Correction | None:
+        """Returns the merge that gave way to it, if there is one."""
         self._check(correction)
-        self._apply(correction, strict=True)
-        self._undone.clear()
+        corrections, merge = [*self.corrections, correction], self._reversed_by(correction)
+        if merge:
+            index = self.corrections.index(merge)
+            rest = self.corrections[:index] + self.corrections[index + 1 :]
+            corrections = [*rest, replace(correction, overrules=(index, self.corrections[index]))]
+        self._step(corrections)
+        return merge
 
-    def undo(self) -> Correction | None:
-        if not self.standing:
-            return None
-        self._keep(self.corrections[:-1])
-        del self.canvas.changes[self._marks.pop() :]
-        self._undone.append(self.standing.pop())
-        return self._undone[-1]
+    def remove(self, index: int) -> None:
+        """`index` counts among the standing ones."""
+        self._step(self._without(index))
 
-    def redo(self) -> Correction | None:
+    def undo(self) -> bool:
+        """Beyond the steps of this proofreader, it takes back the last correction."""
+        if not self._before and not self.standing:
+            return False
+        now = self.corrections
+        self._move_to(self._before[-1] if self._before else self._without(-1))
+        del self._before[-1:]
+        self._undone.append(now)
+        return True
+
+    def redo(self) -> bool:
         if not self._undone:
-            return None
-        self._apply(self._undone[-1], strict=False)
-        return self._undone.pop()
+            return False
+        now = self.corrections
+        self._move_to(self._undone[-1])
+        self._undone.pop()
+        self._before.append(now)
+        return True
 
     def question(
         self, sections: Sequence[int], skipped: Collection[tuple[Point, Point]] = ()
     ) -> Question | None:
         """The best one in these consecutive sections."""
-        parts = [tuple(sections)] if self.canvas.base.linked else [(z,) for z in sections]
+        parts = [tuple(sections)] if self.linked else [(z,) for z in sections]
         return max(filter(None, (self._question(part, skipped) for part in parts)), default=None)
 
     def _check(self, correction: Correction) -> None:
-        base = self.canvas.base
         for point in correction.points:
             z, y, x = point
-            if z not in base.sections or not (0 <= y < base.shape[0] and 0 <= x < base.shape[1]):
+            if z not in self.places or not (0 <= y < self.shape[0] and 0 <= x < self.shape[1]):
                 raise InputError(f"The point {point} lies outside the image. Count z, y and x from 0.")
-            if correction.b and not self.canvas.read(z, window_round(self.canvas, point, SNAP)).any():
+            is_off = correction.b and not self._neuron_at(point, self._edits)[1]
+            if is_off and not self.labels(z, grown(box_at((y, x), (1, 1)), SNAP)).any():
                 raise InputError(f"The point {point} lies in no neuron, and near none. Choose one inside.")
-        check_reach(correction, base.linked)
+        check_reach(correction, self._projects, self.linked)
         check_logic([*self.corrections, correction])
 
-    def _apply(self, correction: Correction, strict: bool) -> None:
-        mark = len(self.canvas.changes)
-        try:
-            apply(self.canvas, correction, self.standing, strict)
-            self._keep([*self.corrections, correction])
-        except BaseException:
-            del self.canvas.changes[mark:]
-            raise
-        self.standing.append(correction)
-        self._marks.append(mark)
+    def _reversed_by(self, split: Correction) -> Correction | None:
+        """A split of just the two neurons that a merge has joined at a distance means that the merge was wrong."""
+        projects = {self._projects[z] for z in split.sections}
+        if split.kind != SPLIT or len(projects) > 1:
+            return None
+        found = reversed_merge(self._edits[project := projects.pop()], self._own(split, project))
+        merge = (
+            next((e for e in of_kind(self.standing, MERGE) if self._own(e, project) == found), None)
+            if found
+            else None
+        )
+        if not merge:
+            return None
+        without = self._replayed([each for each in self.corrections if each != merge])
+        a, b = ({self._neuron_at(point, without) for point in side} for side in (split.a, split.b))
+        return None if a & b else merge
+
+    def _without(self, index: int) -> list[Correction]:
+        """A merge that gave way to the correction comes back, unless a later one rules it out."""
+        corrections = [*self.corrections]
+        removed = corrections.pop([n for n, each in enumerate(corrections) if self.applies(each)][index])
+        if removed.overrules:
+            place, merge = removed.overrules
+            try:
+                check_logic(restored := [*corrections[:place], merge, *corrections[place:]])
+            except InputError:
+                return corrections
+            return restored
+        return corrections
+
+    def _step(self, corrections: list[Correction]) -> None:
+        now = self.corrections
+        self._move_to(corrections)
+        self._before.append(now)
+        self._undone.clear()
+
+    def _move_to(self, corrections: list[Correction]) -> None:
+        edits = self._replayed(corrections)
+        if self._keep:
+            self._keep(corrections)
+        self._edits, self.corrections = edits, corrections
+
+    def _replayed(self, corrections: list[Correction]) -> dict[Project, Edits]:
+        """From the start, unless they only add to the present ones. A change that is known is not worked out again."""
+        count = len(self.corrections)
+        edits, new = (
+            (self._edits, corrections[count:])
+            if corrections[:count] == self.corrections
+            else (self._unedited, corrections)
+        )
+        steps: dict[Project, list[Correction]] = {}
+        for each in filter(self.applies, of_kind(new, MERGE, SPLIT)):
+            for project in {self._projects[z] for z in each.sections}:
+                steps.setdefault(project, []).append(self._own(each, project))
+        return edits | {project: edits[project].after(own) for project, own in steps.items()}
+
+    def _own(self, correction: Correction, project: Project) -> Correction:
+        """Its points in that project, as the project counts its sections."""
+        a, b = (
+            tuple((self.places[z][1], y, x) for z, y, x in side if self._projects[z] is project)
+            for side in (correction.a, correction.b)
+        )
+        return Correction(correction.kind, a, b)
+
+    def _neuron_at(self, point: Point, edits: Mapping[Project, Edits]) -> tuple[Project, int]:
+        project, index = self.places[point[0]]
+        return project, edits[project].neuron_at((index, *point[1:]))
 
     def _question(
         self, sections: tuple[int, ...], skipped: Collection[tuple[Point, Point]]
     ) -> Question | None:
-        doubts, canvas = self.doubts(sections), self.canvas
-        ids = [canvas.overlay(z).on_points(self._pieces(z), self._evidence(z).anchors) for z in sections]
+        graph, edits = self.graph(sections), self._edits[self._projects[sections[0]]]
+        (points, _), numbers = inner_points(graph), places_of(graph.ids)[1]
+        ids = np.zeros(len(graph), np.int64)
+        for z, own in [(z, np.flatnonzero(points[:, 0] == self.places[z][1])) for z in sections]:
+            ids[own], points[own, 0] = edits.ids(self.places[z][1])[numbers[own]], z
+        for node in np.flatnonzero(np.isin(graph.ids, edits.cut_fragments)):
+            ids[node] = self._neuron_at(tuple(points[node].tolist()), self._edits)[1]
         answers = [
-            each
-            for each in of_kind(self.standing, MERGE, SPLIT)
-            if canvas.base.linked or each.sections == set(sections)
+            e for e in of_kind(self.standing, MERGE, SPLIT) if self.linked or e.sections == {*sections}
         ]
-        id_at: Callable[[Point], int] = functools.cache(canvas.id_at)
-        return best_question(doubts, np.concatenate(ids), answers, id_at, skipped)
+        return best_question(
+            graph, points, ids, answers, lambda p: self._neuron_at(p, self._edits)[1], skipped
+        )
 
-    def _doubts_of(self, sections: tuple[int, ...]) -> Doubts:
-        return Doubts.of({z: self._evidence(z) for z in sections})
 
-    def _ids_of_pieces(self, z: int) -> np.ndarray:
-        """Before any correction."""
-        anchors, base = self._evidence(z).anchors, self.canvas.base
-        ids = np.zeros(len(anchors), np.int64)
-        for window in blocks(whole(base.shape), READ_SIDE):
-            labels, places = base.labels(z, window), anchors - [side.start for side in window]
-            inside = ((places >= 0) & (places < labels.shape)).all(1)
-            ids[inside] = labels[*places[inside].T]
-        return ids
+def _graph(places: Places, sections: tuple[int, ...]) -> RegionGraph:
+    """Among the fragments of these sections that have pixels."""
+    graph = RegionGraph.union([places[z][0].graph(places[z][1]) for z in sections])
+    return graph.subgraph(graph.node_stats["pixels"] > 0)

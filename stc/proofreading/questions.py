@@ -1,6 +1,6 @@
 """Finds the pair of points where an answer should help most: a likely error, between large parts."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,9 +9,9 @@ from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 from scipy.special import expit, logit, xlogy
 
-from stc.fragments.links import Evidence
+from stc.graph.costs import probabilities_of
 from stc.graph.multicut import components
-from stc.graph.regions import distinct_edges
+from stc.graph.regions import RegionGraph, distinct_edges
 from stc.proofreading.corrections import MERGE, SPLIT, Correction, Point, of_kind
 
 SIZE_POWER = 0.5  # of the gain; under 1, as a large boundary that looks sure nearly always is
@@ -21,56 +21,30 @@ ERROR_ODDS, OF_MEAN, OF_LEAST = -1.2, 1.25, 0.4
 LEAST_DOUBT = 0.0002  # the chance of an error under which nothing is asked
 HOPS = 2  # edges by which a point may lie off the boundary in doubt
 TORN = 3.0  # how much a pull from another side counts against one from its own
-SUREST = 0.999
-FAR = 1e4  # px that a section counts for, where the nearest piece is looked for
+FAR = 1e4  # px that a section counts for, where the nearest fragment is looked for
 FAR_ID = 1e9  # and a step in the rank of the id
 
 
 @dataclass(frozen=True, order=True)
 class Question:
-    worth: float
+    priority: float
     a: Point
     b: Point
 
 
-@dataclass(frozen=True)
-class Doubts:
-    """The graph of some sections' pieces, which are finer than the neurons."""
-
-    points: np.ndarray  # (pieces, 3), one deep inside each
-    areas: np.ndarray
-    edges: np.ndarray
-    odds: np.ndarray  # the log odds that an edge parts two neurons
-    weights: np.ndarray
-
-    @classmethod
-    def of(cls, evidence: Mapping[int, Evidence]) -> "Doubts":
-        """From consecutive sections, by their z. Edges that lead out of them are dropped."""
-        firsts = np.cumsum([0, *(len(each.areas) for each in evidence.values())])
-        parts = []
-        for index, (z, each) in enumerate(evidence.items()):
-            piece, back, other = each.edges[kept := each.edges[:, 1] <= index].T
-            parts.append(
-                (
-                    np.insert(each.anchors, 0, z, axis=1),
-                    each.areas,
-                    np.column_stack([firsts[index] + piece, firsts[index - back] + other]),
-                    logit(each.likelihood[kept].clip(1 - SUREST, SUREST)),
-                    np.sqrt(each.contact[kept]),
-                )
-            )
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
-
-
 def best_question(
-    doubts: Doubts,
+    graph: RegionGraph,
+    points: np.ndarray,
     ids: np.ndarray,
     corrections: Sequence[Correction],
     id_at: Callable[[Point], int],
     skipped: Collection[tuple[Point, Point]],
 ) -> Question | None:
-    """`ids` are the present ones of the pieces. What the `corrections` settle is not asked."""
-    if not len(doubts.edges):
+    """From a judged graph, with each fragment's inner point and present id. What `corrections` settle is not asked."""
+    graph = graph.with_edge_stats(
+        odds=logit(probabilities_of(graph)), weight=np.sqrt(graph.edge_stat("contact"))
+    )
+    if not len(graph.edges):
         return None
     known, neurons = np.unique(np.r_[0, ids], return_inverse=True)
     neurons, rank = neurons[1:], dict(zip(known.tolist(), range(len(known)), strict=True))
@@ -81,29 +55,32 @@ def best_question(
     apart = [
         (neuron_at(a), neuron_at(b)) for each in of_kind(corrections, SPLIT) for a in each.a for b in each.b
     ]
-    ties = _ties(doubts, neurons, of_kind(corrections, MERGE), neuron_at)
-    found = _missed_merges(doubts, neurons, apart), _missed_splits(doubts, neurons, ties)
+    ties = _ties(points, neurons, of_kind(corrections, MERGE), neuron_at)
+    found = _missed_merges(graph, neurons, apart), _missed_splits(graph, neurons, ties)
     tree = found[1][0]
     edges, chance, first, second = map(np.concatenate, zip(*found, strict=True))
     gain = xlogy(first + second, first + second) - xlogy(first, first) - xlogy(second, second)  # in VoI
-    worth = np.where(chance >= LEAST_DOUBT, chance * gain.clip(0) ** SIZE_POWER, 0)
-    for best in np.argsort(-worth, stable=True)[: np.count_nonzero(worth)]:
-        ends, sides = doubts.edges[edges[best]], neurons
+    priority = np.where(chance >= LEAST_DOUBT, chance * gain.clip(0) ** SIZE_POWER, 0)
+    for best in np.argsort(-priority, stable=True)[: np.count_nonzero(priority)]:
+        ends, sides = graph.edges[edges[best]], neurons
         if neurons[ends[0]] == neurons[ends[1]]:
-            sides = components(len(neurons), np.vstack([ties, doubts.edges[tree[tree != edges[best]]]]))
-        a, b = map(tuple, doubts.points[_firmest(doubts, sides, ends)].tolist())
+            sides = components(len(neurons), np.vstack([ties, graph.edges[tree[tree != edges[best]]]]))
+        a, b = map(tuple, points[_firmest(graph, sides, ends)].tolist())
         if (a, b) not in skipped:
-            return Question(float(worth[best]), a, b)
+            return Question(float(priority[best]), a, b)
     return None
 
 
-def _firmest(doubts: Doubts, sides: np.ndarray, ends: np.ndarray) -> list[int]:
-    """For each end of an edge, the piece near it that most surely belongs to its side.
+def _firmest(graph: RegionGraph, sides: np.ndarray, ends: np.ndarray) -> list[int]:
+    """For each end of an edge, the fragment near it that most surely belongs to its side.
 
-    A doubtful edge often ends in a stray piece. The truth about that would not hold for the whole side.
+    A doubtful edge often ends in a stray fragment. The truth about that would not hold for the whole side.
     """
-    attractive = doubts.odds < 0
-    edges, pull = doubts.edges[attractive], (-doubts.odds * doubts.weights)[attractive]
+    attractive = graph.edge_stats["odds"] < 0
+    edges, pull = (
+        graph.edges[attractive],
+        (-graph.edge_stats["odds"] * graph.edge_stats["weight"])[attractive],
+    )
     within = sides[edges[:, 0]] == sides[edges[:, 1]]
     firmness = np.bincount(edges.ravel(), np.where(within, pull, -TORN * pull).repeat(2), len(sides))
     edges, found = edges[within], []
@@ -118,32 +95,32 @@ def _firmest(doubts: Doubts, sides: np.ndarray, ends: np.ndarray) -> list[int]:
 Candidates = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # edge, chance of an error, the two sizes
 
 
-def _missed_merges(doubts: Doubts, neurons: np.ndarray, apart: Sequence[tuple[int, int]]) -> Candidates:
+def _missed_merges(graph: RegionGraph, neurons: np.ndarray, apart: Sequence[tuple[int, int]]) -> Candidates:
     """For each two neurons that meet, their least likely boundary."""
-    count, ends = int(neurons.max()) + 1, neurons[doubts.edges]
+    count, ends = int(neurons.max()) + 1, neurons[graph.edges]
     between = np.flatnonzero((ends[:, 0] != ends[:, 1]) & (ends > 0).all(1))
-    between = between[doubts.odds[between].argsort(stable=True)]
+    between = between[graph.edge_stats["odds"][between].argsort(stable=True)]
     pairs, pair = distinct_edges(ends[between], count)
-    edges, weights = between[np.unique(pair, return_index=True)[1]], doubts.weights[between]
-    mean = np.bincount(pair, doubts.odds[between] * weights) / np.bincount(pair, weights)
+    edges, weights = between[np.unique(pair, return_index=True)[1]], graph.edge_stats["weight"][between]
+    mean = np.bincount(pair, graph.edge_stats["odds"][between] * weights) / np.bincount(pair, weights)
     settled = np.isin(pairs @ [count, 1], np.sort(np.reshape(apart, (-1, 2))) @ [count, 1])
-    chance = expit(ERROR_ODDS - OF_MEAN * mean - OF_LEAST * doubts.odds[edges]) * ~settled
-    first, second = np.bincount(neurons, doubts.areas)[pairs.T]
+    chance = expit(ERROR_ODDS - OF_MEAN * mean - OF_LEAST * graph.edge_stats["odds"][edges]) * ~settled
+    first, second = np.bincount(neurons, graph.node_stats["pixels"])[pairs.T]
     return edges, chance, first, second
 
 
-def _missed_splits(doubts: Doubts, neurons: np.ndarray, ties: np.ndarray) -> Candidates:
+def _missed_splits(graph: RegionGraph, neurons: np.ndarray, ties: np.ndarray) -> Candidates:
     """Each neuron hangs together by the tree of its least likely boundaries. Any of these may be wrong."""
-    groups, ends = components(len(neurons), ties), neurons[doubts.edges]
-    count, nodes = int(groups.max()) + 1, groups[doubts.edges]
+    groups, ends = components(len(neurons), ties), neurons[graph.edges]
+    count, nodes = int(groups.max()) + 1, groups[graph.edges]
     inside = np.flatnonzero((ends[:, 0] == ends[:, 1]) & (ends[:, 0] > 0) & (nodes[:, 0] != nodes[:, 1]))
-    inside = inside[doubts.odds[inside].argsort(stable=True)]
+    inside = inside[graph.edge_stats["odds"][inside].argsort(stable=True)]
     inside = inside[np.sort(np.unique(distinct_edges(nodes[inside], count)[1], return_index=True)[1])]
     # With its place in that order as its weight, an edge of the tree tells which it is.
-    graph = sparse.csr_array((np.arange(1.0, len(inside) + 1), nodes[inside].T), (count, count))
-    edges = inside[csgraph.minimum_spanning_tree(graph).data.astype(int) - 1]
-    below, total = _sizes_below(nodes[edges], np.bincount(groups, doubts.areas))
-    return edges, expit(ERROR_ODDS + doubts.odds[edges]), below, total - below
+    ranked = sparse.csr_array((np.arange(1.0, len(inside) + 1), nodes[inside].T), (count, count))
+    edges = inside[csgraph.minimum_spanning_tree(ranked).data.astype(int) - 1]
+    below, total = _sizes_below(nodes[edges], np.bincount(groups, graph.node_stats["pixels"]))
+    return edges, expit(ERROR_ODDS + graph.edge_stats["odds"][edges]), below, total - below
 
 
 def _sizes_below(forest: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -160,12 +137,12 @@ def _sizes_below(forest: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.
 
 
 def _ties(
-    doubts: Doubts, neurons: np.ndarray, merges: Sequence[Correction], neuron_at: Callable[[Point], int]
+    points: np.ndarray, neurons: np.ndarray, merges: Sequence[Correction], neuron_at: Callable[[Point], int]
 ) -> np.ndarray:
-    """Pairs of pieces that the user has joined. A point stands for the nearest piece of its neuron."""
+    """Pairs of fragments that the user has joined. A point stands for the nearest fragment of its neuron."""
     pairs = [(each.a[0], point) for each in merges if neuron_at(each.a[0]) for point in each.points]
     if not pairs:
         return np.zeros((0, 2), int)
     scale = [FAR_ID, FAR, 1, 1]
     places = np.array([[(neuron_at(point), *point) for point in pair] for pair in pairs])
-    return KDTree(np.column_stack([neurons, doubts.points]) * scale).query(places * scale)[1]
+    return KDTree(np.column_stack([neurons, points]) * scale).query(places * scale)[1]

@@ -1,241 +1,266 @@
-"""The best boundary between two sets of points in one neuron, in a section or through many.
+"""The best boundary between two sets of points in one neuron, by a random walker (Grady 2006) on its graph.
 
-The neuron is cut into fragments, whose graph is a circuit: a boundary conducts the less, the more membrane
-the map shows on it. With a voltage between the two sets, the potential drops where the neuron holds together
-least. Of all levels of the potential, the cut takes the one that severs least for the size that it parts. A
-plain minimum cut would often just free one point's fragment. But a point in a thin spur means that spur, and
-not half of the neuron, so a side should not be far wider than it is at its point.
+An edge conducts the less, the more membrane lies on it. With a voltage between the two sets, the potential
+drops where the neuron holds together least, and each of its levels is a possible cut. A plain minimum cut would
+mostly just free one point's fragment. The fragments under the points are subdivided first, as the user has just
+found their boundaries wanting.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import spsolve
 from scipy.spatial import KDTree
-from skimage.segmentation import watershed
 
 from stc.arrays.depth import depth_inside
+from stc.arrays.growing import seeded_watershed
 from stc.arrays.labels import faces_between
 from stc.arrays.smoothing import blur
-from stc.arrays.watershed import watershed as basins
-from stc.fragments.watershed import CLEAR
+from stc.arrays.sums import minima_by_label, moments_and_boxes
+from stc.arrays.watershed import watershed
+from stc.fragments.blocks import DEEPEST
+from stc.fragments.drawing import LINE, ROUNDS
 from stc.graph.multicut import components
+from stc.graph.regions import RegionGraph, boxes_of, inner_points, node_ids, places_of
 from stc.proofreading.corrections import Point
-from stc.volume.boxes import Window, overlap, shape_of, within
+from stc.volume.boxes import Window, corner_of
 
-RESISTANCE = 12.0  # a crack conducts exp(-RESISTANCE * its membrane probability)
-ACROSS = 0.05  # what a pixel of overlap conducts at most, where a crack of clear interior conducts 1
-BALANCE = 0.3  # the power of the smaller side's size, by which a cut's conductance is divided
-SLOPE, DEEPEST = 0.02, 30  # probability per px by which the interior falls away from membranes, and how far
-WIDER = 3.0  # times as wide as at its point, a side may be
-OFF_CENTRE = 4  # the power of any further width, by which a cut's conductance is multiplied
-PATCH = 8  # px, the radius of the tiny profile that a point may mean
-NOTCH = 2.0  # at the rim, that radius in distances of the point from the outline
-WIDEST = 60  # px from the outline, up to which widths are told apart
+RESISTANCE = 12.0  # an edge conducts its contact times exp(-RESISTANCE * its mean height)
+ACROSS = 0.05  # what a pixel of overlap conducts, beside a pixel of boundary
+SLOPE = 0.02  # probability per px by which the interior falls away from membranes
+PATCH = 1.5  # the radius of the profile that a point may mean, in its distances from a membrane
+CONTEXT = 32  # px round a fragment in which membranes are looked for
 FAR = 1e4  # px that a section counts for, where the nearest fragment is looked for
+# What speaks against a cut. `python -m stc.benchmark --proofreading` shows what they gain.
+WEIGHTS = {"conductance": 1.0, "size": -0.3, "off_centre": 4.0}
+
+Reader = Callable[[int, Window], tuple[np.ndarray, np.ndarray]]  # a section's fragments, and its map
 
 
 @dataclass(frozen=True)
-class Cutout:
-    """A neuron in one section."""
-
+class Subdivided:
+    node: int  # its index in the neuron's graph
     z: int
     window: Window
-    mask: np.ndarray
+    fragments: np.ndarray
     probabilities: np.ndarray
-    section_shape: tuple[int, int]
-
-    def place(self, point: Point) -> tuple[int, int]:
-        return point[1] - self.window[0].start, point[2] - self.window[1].start
-
-    @cached_property
-    def widths(self) -> np.ndarray:
-        """How far each pixel lies from the outline. The image's edge is none: the neuron goes on there."""
-        at_edge = [
-            (side.start == 0, side.stop == size)
-            for side, size in zip(self.window, self.section_shape, strict=True)
-        ]
-        padded = np.pad(self.mask, 1, constant_values=at_edge)
-        return depth_inside(padded, WIDEST)[1:-1, 1:-1].astype(float)
+    parts: np.ndarray  # from 1, also over the lines round the fragment; and 0 beyond
 
 
 @dataclass(frozen=True)
-class Fragments:
-    """Of a whole neuron, counted from 1."""
+class Cut:
+    """True is the side of the second set of points."""
 
-    cutouts: dict[int, Cutout]  # by z
-    pictures: dict[int, np.ndarray]
-    count: int
-
-    @classmethod
-    def of(cls, cutouts: Sequence[Cutout]) -> "Fragments":
-        pictures, count = {}, 0
-        for cutout in cutouts:
-            slices = ndimage.label(cutout.mask)[0]
-            picture = pictures[cutout.z] = np.zeros(slices.shape, np.int32)
-            for number, box in enumerate(ndimage.find_objects(slices), 1):
-                inside = slices[box] == number
-                found = _basins(np.where(inside, cutout.probabilities[box], np.float32(1)))[inside]
-                ranks = np.cumsum(np.bincount(found) > 0)
-                picture[box][inside] = count + ranks[found]
-                count += int(ranks[-1])
-        return cls({cutout.z: cutout for cutout in cutouts}, pictures, count)
-
-    def at(self, points: Sequence[Point]) -> list[int]:
-        return [int(self.pictures[point[0]][self.cutouts[point[0]].place(point)]) for point in points]
-
-    def parted(self, points: Sequence[Point]) -> "Fragments":
-        """With a fragment of its own for each point."""
-        held: dict[int, list[Point]] = {}
-        for point, fragment in zip(points, self.at(points), strict=True):
-            held.setdefault(fragment, []).append(point)
-        pictures, count = {z: picture.copy() for z, picture in self.pictures.items()}, self.count
-        for fragment, (first, *others) in held.items():
-            if not others:
-                continue
-            cutout, picture = self.cutouts[first[0]], pictures[first[0]]
-            seeds = np.zeros_like(picture)
-            seeds[cutout.place(first)] = fragment
-            for count, point in enumerate(others, count + 1):  # noqa: B020
-                seeds[cutout.place(point)] = count
-            (box,) = ndimage.find_objects((picture == fragment).view(np.uint8))
-            inside = picture[box] == fragment
-            # The map has no ridge inside a fragment, so distance must count too.
-            grown = watershed(cutout.probabilities[box], seeds[box], mask=inside, compactness=0.01)
-            picture[box][grown > 0] = grown[grown > 0]
-        return Fragments(self.cutouts, pictures, count)
-
-    def notched(self, points: Sequence[Point]) -> "Fragments":
-        """With a small fragment round each point in a wide one, so that a tiny profile can be parted.
-
-        The points must be `parted` already.
-        """
-        changed = {z: self.pictures[z].copy() for z in {point[0] for point in points}}
-        boxes = {z: ndimage.find_objects(picture) for z, picture in changed.items()}
-        count = self.count
-        for point, fragment in dict(zip(points, self.at(points), strict=True)).items():
-            cutout, picture, box = self.cutouts[point[0]], changed[point[0]], boxes[point[0]][fragment - 1]
-            place = cutout.place(point)
-            width = min(cutout.widths[place], PATCH / NOTCH)
-            pixels = np.argwhere(picture[box] == fragment) + [side.start for side in box]
-            near = np.hypot(*(pixels - place).T) <= NOTCH * width
-            if not near.all() and cutout.widths[*pixels.T].max() > WIDER * width:
-                count += 1
-                picture[*pixels[near].T] = count
-        return Fragments(self.cutouts, self.pictures | changed, count)
-
-    def groups(self, ties: Sequence[Sequence[Point]]) -> np.ndarray:
-        """For each fragment its group, where the points of a tie must stay together."""
-        pairs = [(ends[0], end) for ends in map(self.at, ties) for end in ends]
-        return components(self.count + 1, np.array(pairs, int).reshape(-1, 2))
+    sides: np.ndarray  # of each node; of a subdivided one, that of most of it
+    parted: list[tuple[Subdivided, np.ndarray]]  # the fragments that it runs through, with each pixel's side
+    conductance: float
+    pixels: np.ndarray  # of both sides
 
 
-def _basins(probabilities: np.ndarray) -> np.ndarray:
-    """Finer than the fragments of the segmentation, whose boundaries the user has just found wanting."""
-    return basins(blur(probabilities - SLOPE * depth_inside(probabilities < CLEAR, DEEPEST), 1))
+def best_cut(
+    neuron: RegionGraph,
+    read: Reader,
+    nodes: Mapping[Point, int],
+    sets: Sequence[Sequence[Point]],
+    stride: int,
+) -> Cut:
+    """Parts the first two sets, and keeps each set whole. `nodes` has the index of each point's fragment.
+
+    `stride` px of the input are one of contact.
+    """
+    held: dict[int, list[Point]] = {}
+    for point in dict.fromkeys(point for each in sets for point in each):
+        held.setdefault(nodes[point], []).append(point)
+    clicked = {nodes[point] for point in (*sets[0], *sets[1])}
+    if _is_shorted(sets, {p: p if node in clicked else node for node in held for p in held[node]}):
+        clicked |= {node for node in held if len(held[node]) > 1}
+    graph, place, subdivided, depths = _subdivided(
+        neuron, read, {n: held[n] for n in sorted(clicked)}, stride
+    )
+    index = {p: int(np.searchsorted(graph.ids, place.get(p, node))) for node in held for p in held[node]}
+    ties = np.array([(index[each[0]], index[point]) for each in sets for point in each])
+    groups = components(len(graph), ties)
+    low, high = (groups[index[each[0]]] for each in sets[:2])
+    own = np.isin(graph.node_stats["min_z"], [point[0] for point in (*sets[0], *sets[1])])
+    graph.node_stats["max_depth"] = graph.node_stats["max_depth"] * own  # profiles are narrow or wide in 2D
+    tied = graph.contract(groups)
+    rank = np.unique(_potential(tied, low, high), return_inverse=True)[1]
+    features = _features(tied, rank, [max(depths[point] for point in each) for each in sets[:2]])
+    level = _best(features, rank[groups], graph, subdivided, neuron)
+    upper = (rank > level)[groups]
+
+    sides, parted = np.zeros(len(neuron), bool), []
+    sides[graph.ids[graph.ids < len(neuron)]] = upper[graph.ids < len(neuron)]
+    for each, first in subdivided:
+        picture = upper[np.searchsorted(graph.ids, first + 1 + np.arange(each.parts.max()))][each.parts - 1]
+        on_fragment = picture[each.fragments == places_of(neuron.ids)[1][each.node]]
+        sides[each.node] = on_fragment.mean() > 0.5
+        if on_fragment.any() and not on_fragment.all():
+            parted.append((each, picture))
+    return Cut(
+        sides,
+        parted,
+        float(np.exp(features["conductance"][level])),
+        np.bincount(upper, graph.node_stats["pixels"]),
+    )
 
 
-def sides(
-    neuron: Fragments, a: Sequence[Point], b: Sequence[Point], ties: Sequence[Sequence[Point]]
-) -> dict[int, np.ndarray]:
-    """For each section, the pixels of the smaller side. No chain of `ties` may lead from `a` to `b`."""
-    neuron = neuron.parted([*dict.fromkeys([*a, *b, *(point for tie in ties for point in tie)])])
-    neuron = neuron.notched([*a, *b])
-    groups = neuron.groups([a, b, *ties])
-    (low,), (high,) = groups[neuron.at(a[:1])], groups[neuron.at(b[:1])]
-    size = int(groups.max()) + 1
-    areas, centres = _moments(neuron, groups, size)
-    ends, conductance = _circuit(neuron)
-    ends = groups[ends]
-    kept = ends[:, 0] != ends[:, 1]
-    circuit = sparse.coo_array((conductance[kept], ends[kept].T), (size, size)).tocsr().tocoo()
-    potential = _potential(circuit, low, high, centres)
-    widths = [_relative_widths(neuron, points, groups, size) for points in (a, b)]
-    upper = _best_level(potential, circuit, areas, widths)
-    smaller = (upper if areas[upper].sum() <= areas[~upper].sum() else ~upper)[groups]
-    return {z: smaller[picture] & (picture > 0) for z, picture in neuron.pictures.items()}
+def _best(features, *_):  # type: ignore[no-untyped-def]
+    return int(np.argmin(sum(weight * features[name] for name, weight in WEIGHTS.items())))
 
 
-def _moments(neuron: Fragments, groups: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each group's area and centre."""
-    sums = np.zeros((4, size))
-    for z, picture in neuron.pictures.items():
-        (y, x), (top, left) = np.nonzero(picture), (side.start for side in neuron.cutouts[z].window)
-        group = groups[picture[y, x]]
-        areas = np.bincount(group, minlength=size)
-        sums += np.array(
-            [
-                areas,
-                FAR * z * areas,
-                np.bincount(group, y + top, size),
-                np.bincount(group, x + left, size),
-            ]
+def _is_shorted(sets: Sequence[Sequence[Point]], places: Mapping[Point, object]) -> bool:
+    """Whether a chain of sets and shared places leads from the first set to the second."""
+    numbers = {place: number for number, place in enumerate(dict.fromkeys(places.values()))}
+    pairs = np.array([(numbers[places[each[0]]], numbers[places[point]]) for each in sets for point in each])
+    groups = components(len(numbers), pairs)
+    return groups[numbers[places[sets[0][0]]]] == groups[numbers[places[sets[1][0]]]]
+
+
+def _subdivided(
+    neuron: RegionGraph, read: Reader, held: Mapping[int, list[Point]], stride: int
+) -> tuple[RegionGraph, dict[Point, int], list[tuple[Subdivided, int]], dict[Point, float]]:
+    """The graph with parts in place of these fragments; each point's part and depth; and the pictures.
+
+    Its ids are the indices of the neuron's nodes. Those of a fragment's parts follow the number beside it.
+    """
+    (points, widths), boxes = inner_points(neuron), boxes_of(neuron)
+    is_across, kept = neuron.edge_stat("across") > 0, ~np.isin(np.arange(len(neuron)), [*held])
+    stats = {name: neuron.edge_stat(name) for name in ("contact", "height", "apart", "across")}
+    shapes = _shapes(points[:, 0], points[:, 1:], neuron.node_stats["pixels"], widths)
+    graphs = [RegionGraph(np.arange(len(neuron)), neuron.edges, shapes, stats).subgraph(kept)]
+    place: dict[Point, int] = {}
+    depths: dict[Point, float] = {}
+    subdivided, first = [], len(neuron)
+    pictures: dict[int, np.ndarray] = {}
+    for node, own in held.items():
+        z, corners = (
+            own[0][0],
+            np.vstack([boxes[node].reshape(2, 2), [point[1:] for point in own]]).astype(int),
         )
-    return sums[0], (sums[1:] / sums[0].clip(1)).T
+        y, x = map(slice, corners.min(0) - CONTEXT, corners.max(0) + CONTEXT + 1)
+        fragments, probabilities = read(z, (y, x))
+        blocked = np.where(fragments == LINE, 0, np.where(fragments == 0, -1, fragments))
+        filled = node_ids(z, seeded_watershed(blocked, probabilities, ROUNDS, apart=False).clip(0))
+        index = np.searchsorted(neuron.ids, filled).clip(max=len(neuron) - 1)
+        picture = pictures[node] = np.where(neuron.ids[index] == filled, index, -1)
+        depth = depth_inside((picture >= 0) & (probabilities < 0.5), DEEPEST)
+        places = [(point[1] - y.start, point[2] - x.start) for point in own]
+        parts = _parts(picture == node, probabilities, depth, places)
+        count = int(parts.max()) + 1
+        moments = moments_and_boxes(parts, count)[0][1:]
+        middles, deepest = (
+            moments[:, 1:] / moments[:, :1] + corner_of((y, x)),
+            -minima_by_label(parts, -depth, count),
+        )
+        shapes = _shapes(np.full(count - 1, z), middles, moments[:, 0], deepest[1:])
+        graphs.append(RegionGraph(first + np.arange(1, count), neuron.edges[:0], shapes, {}))
+        place |= {point: first + int(parts[at]) for point, at in zip(own, places, strict=True)}
+        depths |= {point: float(depth[at]) for point, at in zip(own, places, strict=True)}
+        subdivided.append((Subdivided(node, z, (y, x), fragments, probabilities, parts), first))
+        first += count
+    for each, first in subdivided:
+        picture = pictures[each.node]
+        for other, start in subdivided:
+            if other.z == each.z and (found := np.argwhere(picture == other.node)).size:
+                at = found + corner_of(each.window) - corner_of(other.window)
+                part = other.parts[*at.clip(0, np.subtract(other.parts.shape, 1)).T]
+                picture[*found.T] = np.where(part > 0, start + part, -1)
+        faces = faces_between(picture)
+        faces = faces[:, (picture.flat[faces] >= 0).all(0) & (each.parts.flat[faces] > 0).any(0)]
+        height = each.probabilities.flat[faces].max(0) / stride
+        edges = {"contact": np.full(len(height), 1 / stride), "height": height, "apart": height}
+        graphs.append(RegionGraph.of_pairs(picture.flat[faces].T, edges))
+        # An overlap is shared among the parts by how much of each lies in the other fragment's box.
+        for edge in np.flatnonzero(is_across & (neuron.edges == each.node).any(1)):
+            if kept[other_node := neuron.edges[edge].sum() - each.node]:
+                top, left, bottom, right = (
+                    (boxes[other_node] - corner_of(each.window) * 2).astype(int).clip(0)
+                )
+                areas = np.bincount(each.parts[top : bottom + 1, left : right + 1].ravel())[1:]
+                part = np.flatnonzero(areas)
+                shares = {
+                    name: values[edge] * areas[part] / max(areas.sum(), 1) for name, values in stats.items()
+                }
+                graphs.append(
+                    RegionGraph.of_pairs(np.c_[first + 1 + part, np.full(len(part), other_node)], shares)
+                )
+    return RegionGraph.union(graphs), place, subdivided, depths
 
 
-def _relative_widths(neuron: Fragments, points: Sequence[Point], groups: np.ndarray, size: int) -> np.ndarray:
-    """How wide each group is in the points' sections, where the neuron at the points is 1."""
-    widths, here = np.zeros(size), 1.0
-    for z in {point[0] for point in points}:
-        cutout = neuron.cutouts[z]
-        np.maximum.at(widths, groups[neuron.pictures[z].ravel()], cutout.widths.ravel())
-        here = max(here, *(cutout.widths[cutout.place(point)] for point in points if point[0] == z))
-    return widths / here
+def _shapes(
+    z: np.ndarray, places: np.ndarray, pixels: np.ndarray, depths: np.ndarray
+) -> dict[str, np.ndarray]:
+    y, x = places.T * pixels
+    return {"pixels": pixels, "y": y, "x": x, "min_z": z.astype(float), "max_depth": depths.astype(float)}
 
 
-def _circuit(neuron: Fragments) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of fragments, not distinct, and what they conduct. Sections without the neuron are bridged."""
-    pairs, values, earlier = [], [], None
-    for z, picture in neuron.pictures.items():
-        cutout, cracks = neuron.cutouts[z], faces_between(picture)
-        cracks = cracks[:, (picture.flat[cracks] > 0).all(0)]
-        pairs.append(picture.flat[cracks].T)
-        values.append(np.exp(-RESISTANCE * cutout.probabilities.flat[cracks].max(0)))
-        if earlier and min(shape_of(shared := overlap(cutout.window, earlier.window))) > 0:
-            ours, theirs = within(shared, cutout.window), within(shared, earlier.window)
-            first, second = picture[ours], neuron.pictures[earlier.z][theirs]
-            both = (first > 0) & (second > 0)
-            keys, pair = np.unique(
-                first[both] * np.int64(neuron.count + 1) + second[both], return_inverse=True
-            )
-            height = np.maximum(cutout.probabilities[ours][both], earlier.probabilities[theirs][both])
-            pairs.append(np.column_stack(np.divmod(keys, neuron.count + 1)))
-            values.append(ACROSS * np.bincount(pair, np.exp(-RESISTANCE * height), len(keys)))
-        earlier = cutout
-    return np.concatenate(pairs), np.concatenate(values).astype(float)
+def _parts(
+    mask: np.ndarray, probabilities: np.ndarray, depth: np.ndarray, places: list[tuple[int, int]]
+) -> np.ndarray:
+    """The basins of a fragment, from 1, with a patch round each place, which no other place shares."""
+    parts = watershed(blur(np.where(mask, probabilities, 1) - SLOPE * depth, 1))
+    pixels = np.argwhere(mask)
+    distances, nearest = KDTree(places).query(pixels)
+    near = distances <= PATCH * np.maximum(depth[*np.transpose(places)], 2)[nearest]
+    own = parts[*np.transpose(places)]
+    near &= parts[*pixels.T] == own[nearest]
+    parts[*pixels[near].T] = parts.max() + 1 + nearest[near]
+    found = np.bincount(parts[mask], minlength=parts.max() + 1) > 0
+    return (found.cumsum()[parts] * mask).astype(np.int32)
 
 
-def _potential(circuit: sparse.coo_array, low: int, high: int, centres: np.ndarray) -> np.ndarray:
+def _conductance(graph: RegionGraph) -> np.ndarray:
+    contact = graph.edge_stat("contact")
+    is_across = graph.edge_stat("across") > 0
+    height = np.where(is_across, graph.edge_stat("apart"), graph.edge_stat("height")) / contact
+    return contact * np.exp(-RESISTANCE * height) * np.where(is_across, ACROSS, 1)
+
+
+def _potential(graph: RegionGraph, low: int, high: int) -> np.ndarray:
     """0 at `low` and 1 at `high`. What is joined to neither follows the nearest node that is."""
-    weights = sparse.csr_array(circuit + circuit.T)
-    parts = components(len(centres), np.column_stack(circuit.coords))
+    weights = sparse.csr_array((_conductance(graph), graph.edges.T), (len(graph), len(graph)))
+    weights, parts, stats = weights + weights.T, components(len(graph), graph.edges), graph.node_stats
     live = np.isin(parts, parts[[low, high]])
     free = np.setdiff1d(np.flatnonzero(live), [low, high])
-    potential = np.zeros(len(centres))
+    potential = np.zeros(len(graph))
     potential[high] = 1
     if len(free):
         laplacian = sparse.diags_array(weights.sum(1)[free]) - weights[free][:, free]
-        potential[free] = spsolve(laplacian.tocsc(), (weights @ potential)[free])
-    potential[~live] = potential[live][KDTree(centres[live]).query(centres[~live])[1]]
+        potential[free] = spsolve(laplacian.tocsc(), (weights @ potential)[free], permc_spec="MMD_AT_PLUS_A")
+    if not live.all():
+        middles = np.column_stack(
+            [FAR * stats["min_z"], *(stats[axis] / stats["pixels"].clip(1) for axis in "yx")]
+        )
+        potential[~live] = potential[live][KDTree(middles[live]).query(middles[~live])[1]]
     return potential.clip(0, 1).round(6)  # dead ends lie level with their stem, but for rounding
 
 
-def _best_level(
-    potential: np.ndarray, circuit: sparse.coo_array, areas: np.ndarray, widths: Sequence[np.ndarray]
-) -> np.ndarray:
-    """The nodes above it. `widths` are those of the nodes, relative to the low and to the high points."""
-    levels, rank = np.unique(potential, return_inverse=True)
-    lower, upper = np.sort(rank[np.array(circuit.coords)], axis=0)
-    severed = np.cumsum(
-        np.bincount(lower, circuit.data, len(levels)) - np.bincount(upper, circuit.data, len(levels))
-    )
-    below = np.cumsum(np.bincount(rank, areas))
-    smaller = np.minimum(below, below[-1] - below).clip(1)
-    of_a, of_b = (ndimage.maximum(each, rank, np.arange(len(levels))) for each in widths)
-    widest = np.array([np.maximum.accumulate(of_a)[:-1], np.maximum.accumulate(of_b[::-1])[::-1][1:]])
-    off_centre = (widest / WIDER).clip(1).prod(0)
-    return rank > np.argmin((severed / smaller**BALANCE)[:-1] * off_centre**OFF_CENTRE)
+def _features(graph: RegionGraph, rank: np.ndarray, depths: Sequence[float]) -> dict[str, np.ndarray]:
+    """Of the cut above each rank of the potential but the last. `depths` are those of the two sets' points."""
+    (lower, upper), count = np.sort(rank[graph.edges], axis=1).T, int(rank.max()) + 1
+
+    def severed(values: np.ndarray) -> np.ndarray:
+        return np.cumsum(np.bincount(lower, values, count) - np.bincount(upper, values, count))[:-1].clip(
+            1e-9
+        )
+
+    below = np.cumsum(np.bincount(rank, graph.node_stats["pixels"]))
+    sizes = np.array([below[:-1], below[-1] - below[:-1]]).clip(1)
+    deepest = np.atleast_1d(ndimage.maximum(graph.node_stats["max_depth"], rank, np.arange(count)))
+    widths = np.array([np.maximum.accumulate(deepest)[:-1], np.maximum.accumulate(deepest[::-1])[::-1][1:]])
+    # People click near the middle of what they mean, so a side is seldom far wider than it is at its point.
+    wider = np.log((widths + 2) / (np.reshape(depths, (2, 1)) + 2)).clip(0)
+    contact = severed(graph.edge_stat("contact"))
+    return {
+        "conductance": np.log(severed(_conductance(graph)) + 1e-4),
+        "size": np.log(sizes.min(0)),
+        "off_centre": wider.sum(0),
+        "off_centre2": (wider**2).sum(0),
+        "contact": np.log1p(contact),
+        "height": severed(graph.edge_stat("height")) / contact,
+        "apart": severed(graph.edge_stat("apart")) / contact,
+        "spread": np.log(sizes / (np.reshape(depths, (2, 1)) + 2) ** 2).min(0) ** 2,
+    }

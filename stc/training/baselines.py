@@ -11,9 +11,10 @@ import torch
 from stc.arrays.labels import lines_between, neurons_of
 from stc.arrays.samples import Sample, crop
 from stc.arrays.trees import Forest
+from stc.fragments.measuring import Regions
 from stc.graph.costs import mean_height
 from stc.graph.regions import RegionGraph
-from stc.methods.gala import Agglomerator, Gala, gala_features, gala_graph
+from stc.methods.gala import Agglomerator, Gala, gala_features, gala_regions
 from stc.methods.graphcut import GraphCut
 from stc.methods.protocol import Guess, Options
 from stc.methods.threshold import Threshold
@@ -57,30 +58,30 @@ def fit_gala(samples: list[Sample], seed: int) -> Gala:
         middle = len(samples[0].truth) // 2
         samples = [crop(samples[0], half) for half in (np.s_[:middle, :], np.s_[middle:, :])]
     has_images = all(sample.image is not None for sample in samples)
-    graphs = [gala_graph(p, image if has_images else None) for p, image, _ in samples]
+    graphs = [gala_regions(p, image if has_images else None) for p, image, _ in samples]
     order: Callable[[RegionGraph], np.ndarray] = mean_height
     met: list[list[Examples]] = [[] for _ in samples]
     for epoch in range(EPOCHS):
         for known, graph, sample in zip(met, graphs, samples, strict=True):
             known.append(met_while_merging(graph, sample.truth, gala_features, order, (*GALA_LEVELS, 1)))
-        order = _agglomerator(met, None, trees=12, seed=seed + epoch).likelihood
+        order = _agglomerator(met, None, trees=12, seed=seed + epoch).predict
 
     def tuned(columns: int | None) -> Agglomerator:
         held_out = [_agglomerator(met[1 - fold :: 2], columns, trees=24, seed=seed) for fold in (0, 1)]
 
         @cache
-        def merged(i: int, level: float) -> RegionGraph:
+        def merged(i: int, level: float) -> Regions:
             lower = GALA_LEVELS[: GALA_LEVELS.index(level)]
             return held_out[i % 2].merge(merged(i, lower[-1]) if lower else graphs[i], level)
 
         def segment(i: int, level: float, carve: float, min_size: float) -> np.ndarray:
-            lines = lines_between(merged(i, level).picture())
+            lines = lines_between(merged(i, level).fragments)
             return replace(held_out[0], carve=carve, min_size=min_size).draw(samples[i].probabilities, lines)
 
         forest = _agglomerator(met, columns, trees=40, seed=seed).forest
         return Agglomerator(forest, *tune((GALA_LEVELS, CARVES, MIN_SIZES), segment, samples))
 
-    of_the_map = sum("grey" not in name for name in gala_features(graphs[0]))  # these come first
+    of_the_map = sum("grey" not in name for name in gala_features(graphs[0].graph))  # these come first
     return Gala(tuned(of_the_map), tuned(None) if has_images else None)
 
 

@@ -13,10 +13,10 @@ from stc.models.folder import cnn_of, is_shipped, load_parts, members, read_info
 from stc.models.parts import ModelParts
 from stc.pipeline.choice import PROBE, most_confident, spread
 from stc.pipeline.confidence import LOW, Uncertainty
-from stc.pipeline.solving import uncertainty_of_views
+from stc.pipeline.tiles import uncertainty_of_views
 from stc.training.blocks import cut, rescaled
 from stc.training.recipe import Recipe
-from stc.volume.boxes import even_blocks
+from stc.volume.blocking import even_blocks
 
 # A net that is lost in a tissue has little to forget, and much to learn in few steps. Strokes get less, as
 # no held-out pixels would show that the net was only unsure, and has forgotten much.

@@ -8,7 +8,8 @@ from stc.arrays.labels import UNLABELLED, neurons_of
 from stc.arrays.samples import cut_truth
 from stc.data.dataset import LabelledSection
 from stc.preprocess.scale import membranes_to_grid, nearest, resample
-from stc.volume.boxes import Window, even_blocks
+from stc.volume.blocking import even_blocks
+from stc.volume.boxes import Window
 
 SIDE = 1024  # px
 

@@ -13,7 +13,7 @@ from skimage.segmentation import expand_labels, find_boundaries
 from torch.utils.data import DataLoader, Dataset
 
 from stc.training import augment
-from stc.volume.boxes import even_blocks
+from stc.volume.blocking import even_blocks
 
 VALIDATION_CROPS, VALIDATION_SIDE = 16, 512  # px
 MOST_CROPPERS = 8

@@ -1,7 +1,7 @@
 """Teaches the edge classifier which boundaries part two neurons."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from sklearn.linear_model import LogisticRegression
@@ -9,10 +9,11 @@ from sklearn.linear_model import LogisticRegression
 from stc.arrays.labels import UNLABELLED, main_neurons
 from stc.arrays.samples import Sample
 from stc.arrays.trees import Forest
+from stc.fragments.measuring import Regions, regions_of
 from stc.graph.agglomeration import Predictor, agglomerate
 from stc.graph.classifier import EdgeClassifier
 from stc.graph.costs import mean_height
-from stc.graph.features import Features, edge_features, region_graph
+from stc.graph.features import Features, edge_features
 from stc.graph.regions import RegionGraph
 
 LARGE = 2000  # px; boundaries between larger regions all count alike
@@ -23,7 +24,7 @@ HEIGHTS = (0.06, 0.2, 0.4, 0.6, 0.8, 1)  # the faintest false boundaries fall fi
 BLIND = 8  # one sample in this many is also shown without its image, so that the classifier can do without
 BASE_WEIGHT = 3000  # true boundaries, about those of two 512 px sections: what a base classifier counts as
 # A base that has learnt from bolder or fainter maps misjudges all edges alike, and even a share of it harms.
-MOST_OFFSET, ENOUGH = 0.1, 300  # of its mean likelihood; true boundaries that can do without it
+MOST_OFFSET, ENOUGH = 0.1, 300  # of its mean probability; true boundaries that can do without it
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Examples:
 
 
 def met_while_merging(
-    graph: RegionGraph,
+    regions: Regions,
     truth: np.ndarray,
     features: Callable[[RegionGraph], Features],
     order: Predictor,
@@ -54,17 +55,20 @@ def met_while_merging(
     So a classifier sees boundaries at all the sizes at which it will judge them. An edge's weight is the root
     of the neuron pixels on its smaller side: most run round slivers of membrane, whose fate changes no score.
     """
-    neurons, met = main_neurons(graph.fragments, truth), []
-    own = np.bincount(graph.fragments.ravel(), (truth == neurons[graph.fragments]).ravel())
+    graph = regions.graph
+    neurons, met = main_neurons(regions.fragments, truth), []
+    own = np.bincount(regions.fragments.ravel(), (truth == neurons[regions.fragments]).ravel())
     own[neurons == UNLABELLED] = 0
 
     def oracle(merged: RegionGraph) -> np.ndarray:
-        first, second = neurons[np.unique(merged.nodes, return_index=True)[1]][merged.edges.T]
-        weights = np.sqrt(np.bincount(merged.nodes, own)[merged.edges].min(1).clip(max=LARGE))
-        met.append(np.column_stack([*features(merged).values(), weights, first != second])[weights > 0])
+        first, second = neurons[merged.ids][merged.edges.T]
+        weights = np.sqrt(merged.node_stats["own"][merged.edges].min(1).clip(max=LARGE))
+        stats = {name: merged.node_stats[name] for name in graph.node_stats}
+        rows = features(replace(merged, node_stats=stats)).values()
+        met.append(np.column_stack([*rows, weights, first != second])[weights > 0])
         return np.where((first != second) | (first == UNLABELLED), 1, 0.999 * order(merged))
 
-    agglomerate(graph, oracle, levels)
+    agglomerate(replace(graph, node_stats=graph.node_stats | {"own": own}), oracle, levels)
     table = np.vstack(met).astype(np.float32)
     # An edge counts again only if a region beside it has grown.
     table = table[np.unique(table.view(f"V{4 * table.shape[1]}"), return_index=True)[1]]
@@ -84,7 +88,7 @@ def fit_edge_classifier(
     for number, (probabilities, image, truth) in enumerate(samples):
         for shown in [image, None] if image is not None and number % BLIND == 0 else [image]:
             met.append(
-                met_while_merging(region_graph(probabilities, shown), truth, features, mean_height, HEIGHTS)
+                met_while_merging(regions_of(probabilities, shown), truth, features, mean_height, HEIGHTS)
             )
     evidence = min(sum(int(each.apart.sum()) for each in met), sum(int((~each.apart).sum()) for each in met))
     examples = Examples.pooled(met, MOST_EXAMPLES, seed)
@@ -97,9 +101,9 @@ def fit_edge_classifier(
 
 
 def _offset(classifier: EdgeClassifier, examples: Examples) -> float:
-    """How far its mean likelihood lies from the share of true boundaries."""
-    likelihood = classifier.judge(dict(zip(examples.names, examples.rows.T, strict=True)))
-    return abs(float(np.average(likelihood - examples.apart, weights=examples.weights)))
+    """How far its mean probability lies from the share of true boundaries."""
+    probability = classifier.predict(dict(zip(examples.names, examples.rows.T, strict=True)))
+    return abs(float(np.average(probability - examples.apart, weights=examples.weights)))
 
 
 def _by_height(names: tuple[str, ...]) -> Examples:

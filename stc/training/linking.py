@@ -14,19 +14,20 @@ from stc.errors import InputError
 from stc.fragments.alignment import match, membrane_pattern
 from stc.fragments.downsampled import Crop, moved, sampled, stride_for
 from stc.fragments.linker import KINDS, Linker, link_features, net_inputs, predict_changes
-from stc.fragments.links import FURTHEST, windows
+from stc.fragments.links import FURTHEST, windows_of
 from stc.fragments.overlaps import Overlaps
 from stc.methods.protocol import Options
 from stc.models.parts import ModelParts
-from stc.pipeline.memory import solve_section
-from stc.pipeline.plan import Section, Tiling
-from stc.pipeline.volumes import linker_for
+from stc.pipeline.measuring import downsampled
+from stc.pipeline.method import segment_in_memory
+from stc.pipeline.work import linker_for
+from stc.project.plan import Section, Tiling
 from stc.training.crops import Layers, Sections
 from stc.training.edges import BASE_WEIGHT, LARGE, MOST_EXAMPLES, Examples, fitted
 from stc.training.nets import fit_net
 from stc.training.recipe import Recipe
 
-MOST_PIXELS = 20 * 10**6  # of the sheets that are learnt from; more would only take longer
+MOST_PIXELS = 20 * 10**6  # of the downsampled sections that are learnt from; more would only take longer
 DISTANCES = (1, 1, 2, 3)  # the net's pairs lie so many sections apart, in turn, so that it learns to bridge
 BLIND = 7  # one pair in this many is shown without its images, so that the linker can do without
 ADAPTING_STEPS, ADAPTING_RATE = 600, 1e-3
@@ -39,7 +40,7 @@ log = logging.getLogger(__name__)
 class Pair:
     """One window of two sections, aligned."""
 
-    patches: tuple[Crop, Crop]
+    crops: tuple[Crop, Crop]
     ids: tuple[np.ndarray, np.ndarray]
     distance: float  # nm
 
@@ -75,9 +76,9 @@ def fit_linker(parts: ModelParts, volumes: list[LabelledVolume], recipe: Recipe)
 
     met = []
     for pair in for_classifier:
-        overlaps = Overlaps.of(*pair.patches)
-        changes = predict_changes(net, *pair.patches, pair.distance)
-        features = link_features(overlaps, *pair.patches, changes, pair.distance)
+        overlaps = Overlaps.of(*pair.crops)
+        changes = predict_changes(net, *pair.crops, pair.distance)
+        features = link_features(overlaps, *pair.crops, changes, pair.distance)
         features = {name: features[name] for name in base.classifier.features} if base else features
         met.append(_examples(pair, overlaps, features))
     examples = Examples.pooled(met, MOST_EXAMPLES, recipe.seed)
@@ -103,17 +104,17 @@ def _parted(volume: LabelledVolume, pixels: int) -> tuple[list[LinkedSection], l
 
 def _segmented(parts: ModelParts, sections: list[LinkedSection]) -> Windows:
     found: Windows = {}
-    for each in tqdm(sections, "Pieces", unit="section", leave=False, disable=None):
+    for each in tqdm(sections, "Fragments", unit="section", leave=False, disable=None):
         image, its_map = (page and Section(page.stack, page.z) for page in (each.image, each.map))
         section = replace(its_map, raw=image) if its_map else image
         assert section
         if not its_map and parts.classifier == "maps":
             raise InputError("A maps model learns linking from your maps. Name them with data.maps=PATH.")
-        sheet = solve_section(parts, "", section, Options(link=True), Tiling()).joined.sheet
-        ids = sampled(each.ids, sheet.stride)
+        coarse = downsampled(segment_in_memory(parts, "", [section], Options(link=True), Tiling()).work, 0)
+        ids, windows = sampled(each.ids, coarse.stride), windows_of(coarse.shape)
         found[each.number] = [
-            (Crop(*map(spilled, vars(sheet.patch(window)).values())), ids[window])
-            for window, _ in windows(sheet.shape)
+            (Crop(*map(spilled, vars(coarse.crop(window)).values())), ids[window])
+            for window in map(windows.outer, range(len(windows)))
         ]
     return found
 
@@ -124,34 +125,34 @@ def _pairs(sections: Windows, thickness: float) -> list[Pair]:
     for index, (number, ours) in enumerate(sections.items()):
         for back in sorted({1, DISTANCES[index % len(DISTANCES)]}):
             theirs = sections.get(number - back, []) if back == 1 or back * thickness <= FURTHEST else []
-            for (patch, ids), (other, other_ids) in zip(ours, theirs, strict=False):
-                fit = match(membrane_pattern(patch), membrane_pattern(other))
+            for (crop, ids), (other, other_ids) in zip(ours, theirs, strict=False):
+                fit = match(membrane_pattern(crop), membrane_pattern(other))
                 other, other_ids = other.shifted(fit.shift), moved(other_ids, fit.shift)
-                if fit.found and np.all([ids, patch.pieces, other_ids, other.pieces], axis=0).any():
+                if fit.found and np.all([ids, crop.fragments, other_ids, other.fragments], axis=0).any():
                     if len(pairs) % BLIND == BLIND - 1:
-                        patch, other = (replace(each, image=0 * each.image) for each in (patch, other))
+                        crop, other = (replace(each, image=0 * each.image) for each in (crop, other))
                     if index % 2:  # a stack may be cut from either end
-                        patch, other, ids, other_ids = other, patch, other_ids, ids
-                    pairs.append(Pair((patch, other), (ids, other_ids), back * thickness))
+                        crop, other, ids, other_ids = other, crop, other_ids, ids
+                    pairs.append(Pair((crop, other), (ids, other_ids), back * thickness))
     return pairs
 
 
 def _layers(pair: Pair) -> Layers:
-    first, second = (ids * (patch.pieces > 0) for patch, ids in zip(pair.patches, pair.ids, strict=True))
+    first, second = (ids * (crop.fragments > 0) for crop, ids in zip(pair.crops, pair.ids, strict=True))
     labelled = (first > 0) & (second > 0)
     targets = [labelled & (first != second), labelled & (first == second)]
     return Layers(
-        spilled(np.concatenate([net_inputs(*pair.patches, pair.distance), targets], dtype=np.float32))
+        spilled(np.concatenate([net_inputs(*pair.crops, pair.distance), targets], dtype=np.float32))
     )
 
 
 def _examples(pair: Pair, overlaps: Overlaps, features: dict[str, np.ndarray]) -> Examples:
     """An overlap weighs the root of its labelled pixels, as its cost will."""
     neurons = []
-    for patch, ids, pieces in zip(pair.patches, pair.ids, overlaps.pairs.T, strict=True):
+    for crop, ids, fragments in zip(pair.crops, pair.ids, overlaps.pairs.T, strict=True):
         distinct, dense = np.unique(np.r_[0, ids.ravel()], return_inverse=True)
-        main = main_neurons(patch.pieces, dense[1:].reshape(ids.shape))
-        neurons.append(distinct[main][pieces])
+        main = main_neurons(crop.fragments, dense[1:].reshape(ids.shape))
+        neurons.append(distinct[main][fragments])
     weights = np.sqrt(overlaps.sums((pair.ids[0] > 0) & (pair.ids[1] > 0)).clip(max=LARGE))
     kept, rows = weights > 0, np.column_stack([*features.values()]).astype(np.float32)
     return Examples(tuple(features), rows[kept], weights[kept], (neurons[0] != neurons[1])[kept])

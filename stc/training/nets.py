@@ -22,7 +22,7 @@ from torchmetrics.classification import BinaryAccuracy, BinaryF1Score
 
 from stc.arrays.labels import neurons_of
 from stc.errors import InputError
-from stc.graph.costs import plain_multicut
+from stc.methods.stc import plain_multicut
 from stc.metrics.modules import VariationOfInformation
 from stc.nets.unet import UNet
 from stc.training.checkpoints import SafeCheckpoints

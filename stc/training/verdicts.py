@@ -18,7 +18,7 @@ from stc.training.comparison import segment
 from stc.training.crops import targets
 from stc.training.edges import fit_edge_classifier
 from stc.training.recipe import Recipe
-from stc.volume.boxes import even_blocks
+from stc.volume.blocking import even_blocks
 
 LEAST_CONTRAST = 0.1  # by which a map's mean on membranes exceeds that inside neurons; good maps have 0.6
 BLOCK = 256  # px; the median over such blocks passes over myelin and cell bodies

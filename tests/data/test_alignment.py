@@ -14,7 +14,7 @@ from stc.data.synthetic import draw_section
 from stc.errors import InputError
 from stc.export.truth import truth_for
 from stc.io.opening import open_stacks
-from stc.pipeline.plan import Section, Tiling, plan_section
+from stc.project.plan import Section, Tiling, plan_section
 
 IMAGES, TRUTHS = map(np.stack, zip(*(draw_section(seed, (192, 192)) for seed in range(5)), strict=True))
 

@@ -7,7 +7,8 @@ from PIL import Image
 
 from stc.io import writers
 from stc.io.rulers import Ruler
-from stc.volume.boxes import blocks, whole
+from stc.volume.blocking import blocks
+from stc.volume.boxes import whole
 
 
 def rulers(shape, pixel_size):

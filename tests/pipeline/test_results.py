@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
+from stc.pipeline.ids import id_ranges, id_type
 
 import stc
 from stc.data.synthetic import draw_section
@@ -15,8 +16,7 @@ from stc.models.folder import load_parts, members
 from stc.pipeline import choice
 from stc.pipeline.choice import most_confident
 from stc.pipeline.confidence import LOW, Uncertainty, advice
-from stc.pipeline.ids import id_ranges, id_type
-from stc.pipeline.plan import Section
+from stc.project.plan import Section
 
 IMAGE, TRUTH = draw_section(5, (256, 256))
 

@@ -3,7 +3,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stc.pipeline.tiles import Grid, lay_out
-from stc.volume.boxes import blocks, shape_of, whole
+from stc.volume.blocking import blocks
+from stc.volume.boxes import shape_of, whole
 
 sides = st.tuples(st.integers(0, 40), st.integers(1, 500)).map(lambda s: slice(s[0], s[0] + s[1]))
 

@@ -1,8 +1,8 @@
 """A section, and the plan for it: how it is normalised, rescaled and cut into tiles."""
 
 import logging
-import time
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -10,13 +10,15 @@ import numpy as np
 from stc.arrays.scale import Scale
 from stc.errors import InputError
 from stc.io.stack import Stack
-from stc.pipeline.tiles import Grid, lay_out
 from stc.preprocess.normalisation import LEFT_OUT, Normalisation, beside_map, measure_normalisation
 from stc.preprocess.padding import Reader
-from stc.volume.boxes import whole
+from stc.volume.blocking import Blocking
+from stc.volume.boxes import Window, whole
 
 SAME_SIZE = 0.03  # pixel sizes this close to the model's are not worth the blur of resampling
 LARGEST_ZOOM = 10
+STRIDE = 16  # of the nets: windows that start on its multiples give the same probabilities
+LARGEST_CORE = 4096  # input pixels; bounds a tile's memory where the input is much finer than the model
 NO_RAW = "This model also looks at the raw images, and makes more errors without them. Give them with raw=."
 OTHER_RAW = "its raw image does not match the map and is not used; check the order and axes of both"
 
@@ -38,6 +40,18 @@ class Tiling:
         if not isinstance(self.block, int | np.integer) or self.block < 2:
             raise InputError(f"block={self.block} is not a usable depth. Give whole sections, 2 or more.")
 
+    def of(self, window: Window, zoom: float = 1.0) -> Blocking:
+        """Covers a window of the input with tiles of about one size."""
+        tile, halo = min(self.tile, round(LARGEST_CORE * zoom)), math.ceil(self.halo / STRIDE) * STRIDE
+
+        def cuts(side: slice) -> list[int]:
+            length = (side.stop - side.start) * zoom
+            count = 1 if length <= tile + 2 * halo else math.ceil(length / tile)
+            starts = (round(n * length / count / STRIDE) * STRIDE for n in range(count))
+            return [*(side.start + round(start / zoom) for start in starts), side.stop]
+
+        return Blocking([*map(cuts, window)], [math.ceil(halo / zoom)] * 2)
+
 
 @dataclass(frozen=True)
 class Section:
@@ -58,6 +72,11 @@ class Section:
     def pixel_size(self) -> float | None:
         return self.stack.pixel_size or (self.raw.pixel_size if self.raw else None)
 
+    @property
+    def image(self) -> "Section | None":
+        """The raw image: the section itself, or the one that goes with its map."""
+        return self if self.stack.kind == "image" else self.raw
+
     def zoom(self, scale: Scale) -> float:
         """Model pixels per input pixel."""
         size = self.pixel_size or scale.assumed
@@ -77,8 +96,8 @@ class Plan:
 
     levels: Normalisation
     raw_levels: Normalisation | None
-    grid: Grid
-    seconds: float
+    tiles: Blocking = field(default_factory=Blocking)  # in the input's pixels
+    zoom: float = 1.0  # model pixels per input pixel
     model: str = ""  # of the tissues of a shipped model, the chosen one
     pixel_size: float | None = None  # nm, stated or assumed
 
@@ -99,12 +118,11 @@ def announce(model: str, scale: Scale, sections: list[Section], is_choice: bool)
 
 
 def plan_section(section: Section, model: str, scale: Scale, tiling: Tiling) -> Plan:
-    started = time.perf_counter()
     section.zoom(scale)  # a size that is refused should be so before the section is read
     levels, raw_levels = measure_normalisation(section.stack, section.z, section.kept), None
     if section.raw and not levels.blank:
         levels, raw_levels = _with_raw(section, section.raw, levels)
-    measured = Plan(levels, raw_levels, Grid(), time.perf_counter() - started)
+    measured = Plan(levels, raw_levels)
     return replanned(measured, section, model, scale, tiling)
 
 
@@ -113,8 +131,9 @@ def replanned(plan: Plan, section: Section, model: str, scale: Scale, tiling: Ti
     levels, raw_levels = plan.levels, plan.raw_levels
     # An image shows its padding more surely than a map, on which a classifier may have drawn anything.
     tissue = raw_levels if raw_levels and raw_levels.window != whole(levels.shape) else levels
-    grid = Grid() if levels.blank else lay_out(tissue.window, tiling.tile, tiling.halo, section.zoom(scale))
-    return replace(plan, grid=grid, model=model, pixel_size=section.pixel_size or scale.assumed)
+    zoom = section.zoom(scale)
+    tiles = Blocking() if levels.blank else tiling.of(tissue.window, zoom)
+    return Plan(levels, raw_levels, tiles, zoom, model, section.pixel_size or scale.assumed)
 
 
 def _with_raw(

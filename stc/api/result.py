@@ -1,0 +1,85 @@
+"""A result, in memory or opened from its folder."""
+
+import logging
+import os
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import InitVar, dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from stc.api.editor import Editor
+from stc.api.finished import Finished, keeper
+from stc.errors import InputError
+from stc.pipeline.results import STATUSES
+from stc.volume.lazy import LazyArray
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """Arrays on the input's grid: (height, width), or (sections, height, width) for a stack.
+
+    Those from `open_result` read only what is indexed, and `np.asarray` reads them whole.
+    """
+
+    labels: np.ndarray  # uint32, one id per neuron slice, or if linked per neuron; 0 = membrane or no tissue
+    probabilities: np.ndarray  # float32, 1 = membrane
+    status: str  # of the worst section: "optimal", "within_gap", "time_limit", "heuristic" or "blank"
+    gap: float | None  # the largest optimality gap of a section; None for methods that prove nothing
+    seconds: dict[str, float]  # by stage, with "total"
+    confidence: np.ndarray = field(default_factory=lambda: np.zeros(0))  # from 0 to 1, for each section
+    model: str = ""  # of the tissues of a shipped model, the one that was chosen
+    editor: InitVar[Callable[[], Editor] | None] = None
+
+    def __post_init__(self, editor: Callable[[], Editor] | None) -> None:
+        object.__setattr__(self, "_editor", editor)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_editor": None}
+
+    @property
+    def membranes(self) -> np.ndarray:
+        """True where there is no neuron."""
+        return self.labels.where_zero() if isinstance(self.labels, LazyArray) else self.labels == 0
+
+    def edit(self) -> Editor:
+        """An editor of it. That of a stored result writes each step to the folder's corrections.json."""
+        if not (editor := vars(self).get("_editor")):
+            raise InputError("This result has only its arrays. Use Model.edit, or open_result on a folder.")
+        return editor()
+
+
+def open_result(folder: str | os.PathLike[str], file: str | None = None) -> Result:
+    """Opens a folder that `stc-infer` wrote, with the corrections that it holds now.
+
+    `file` names the input file, or its stem, where the job had several stacks. The default is the first.
+    """
+    finished = Finished.open(Path(folder), file)
+    rows, proofreader = [*finished.rows.values()], finished.proofreader(finished.corrections())
+    labels, probabilities = (
+        LazyArray.of(read, [*finished.places], proofreader.shape, dtype, finished.is_2d)
+        for read, dtype in ((proofreader.labels, "u4"), (finished.probabilities, "f4"))
+    )
+
+    def editor() -> Editor:
+        corrections, obstacle = finished.claimed()
+        if obstacle:
+            log.warning("%s", obstacle)
+        return Editor(
+            proofreader.taken_up(corrections.corrections, keeper(corrections, finished.places)),
+            finished.is_2d,
+            corrections,
+        )
+
+    seconds: Counter[str] = Counter()
+    for row in rows:
+        seconds.update(row["seconds"])
+    status = max((row["status"] for row in rows), key=(*STATUSES, "failed").index)
+    gap = max(
+        (row["gap"] for row in rows if row["gap"] is not None and row["status"] != "blank"), default=None
+    )
+    confidence = np.array([row.get("confidence", np.nan) for row in rows])
+    return Result(labels, probabilities, status, gap, dict(seconds), confidence, finished.model, editor)

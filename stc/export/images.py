@@ -1,0 +1,100 @@
+"""The tasks that write a file's images from its sections."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from stc.io import writers
+from stc.io.rulers import Ruler
+from stc.project.plan import Section
+from stc.project.project import Lookup, Project
+from stc.project.store import Store
+from stc.volume.blocking import blocks
+from stc.volume.boxes import Window, shape_of, whole
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One section of a solved project, as it is exported."""
+
+    project: Project
+    z: int
+    section: Section
+    unfinished: Store  # what its tiles have left
+    facts: Store  # what follows from the solution and the corrections
+
+    @property
+    def failed(self) -> bool:
+        return self.z in self.project.failed
+
+    @property
+    def lookup(self) -> Lookup:
+        name = f"{self.z}.lookup.npz"
+        return (
+            Lookup.from_arrays(self.facts.load(name)) if self.facts.has(name) else self.project.lookup(self.z)
+        )
+
+    def probabilities(self, window: Window) -> np.ndarray:
+        def of_tile(tile: int) -> np.ndarray:
+            return self.unfinished.load(f"tiles/{self.z}-{tile}.npz", "probabilities")["probabilities"]
+
+        return self.project.plan(self.z).tiles.assemble(window, of_tile, np.float32)
+
+
+def write_tiff(
+    kind: str,
+    dtype: np.dtype,
+    layers: list[Layer],
+    shape: tuple[int, ...],
+    rulers: list[Ruler],
+    target: Path,
+    scratch: Path,
+) -> None:
+    windows = blocks(whole(shape), writers.tiff_block(shape))
+    pixels = (block for layer in layers for _, block in _read(kind, dtype, layer, windows))
+    with writers.atomic(target, scratch) as file:
+        writers.write_tiff(file, pixels, shape, dtype, rulers)
+
+
+def write_band(
+    kind: str, dtype: np.dtype, layer: Layer, page: int, band: Window, image: Path, mark: Path
+) -> None:
+    """Writes one row of Zarr chunks, and leaves `mark` to say so."""
+    writers.write_chunks(image, page, _read(kind, dtype, layer, blocks(band, writers.CHUNK)))
+    mark.touch()
+
+
+def write_levels(image: Path, page: int, levels: int, mark: Path) -> None:
+    writers.fill_pyramid(image, page, levels)
+    mark.touch()
+
+
+def image_type(layers: list[Layer]) -> np.dtype:
+    """That of the raw images, but for the wide ones that Neuroglancer lacks."""
+    corner = slice(0, 1), slice(0, 1)
+    of_files = {
+        image.stack: image.z for layer in layers if not layer.failed and (image := layer.section.image)
+    }
+    dtype = np.result_type(*{stack.read(z, corner).dtype for stack, z in of_files.items()})
+    return dtype if dtype.kind in "iu" and dtype.itemsize <= 4 else np.dtype(np.float32)
+
+
+def _read(
+    kind: str, dtype: np.dtype, layer: Layer, windows: list[Window]
+) -> Iterator[tuple[Window, np.ndarray]]:
+    lookup, image = layer.lookup, layer.section.image
+    for window in windows:
+        if kind in ("labels", "membranes"):
+            labels = layer.project.labels(layer.z, window, lookup)
+            yield window, labels.astype(dtype) if kind == "labels" else (labels == 0) * np.uint8(255)
+        elif kind == "probabilities":
+            yield window, layer.probabilities(window)
+        else:
+            yield (
+                window,
+                image.stack.read(image.z, window)
+                if image and not layer.failed
+                else np.zeros(shape_of(window), dtype),
+            )

@@ -1,0 +1,87 @@
+"""What the report shows of a section."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from stc.export.images import Layer
+from stc.export.report.html import Page
+from stc.fragments.downsampled import IMAGE_STEPS, as_bytes
+from stc.preprocess.normalisation import standardise
+from stc.project.plan import Plan
+from stc.project.project import Lookup
+from stc.project.store import Store
+from stc.volume.boxes import Window, overlap, shape_of
+
+LARGEST_SIDE = 2048  # px
+
+
+def window_of(plan: Plan) -> Window:
+    """All of a section, or of a larger one the middle of its tissue."""
+    sides = []
+    for length, tissue in zip(plan.levels.shape, plan.levels.window, strict=True):
+        start = max(0, min((tissue.start + tissue.stop - LARGEST_SIDE) // 2, length - LARGEST_SIDE))
+        sides.append(slice(start, min(start + LARGEST_SIDE, length)))
+    return sides[0], sides[1]
+
+
+def is_shown(plan: Plan, tile: int) -> bool:
+    return min(shape_of(overlap(plan.tiles.inner(tile), window_of(plan)))) > 0
+
+
+def keep_pictures(unfinished: Store, z: int, tile: int, pictures: dict[str, np.ndarray]) -> None:
+    small = {
+        name: a.astype(np.float16) if a.dtype.kind == "f" else a
+        for name, a in pictures.items()
+        if name != "tissue"
+    }
+    unfinished.save(f"pictures/{z}-{tile}.npz", small, compress=True)
+
+
+def side_line(layer: Layer, lookup: Lookup) -> dict[str, Any]:
+    """The middle row of a linked section: its image, or else its map, and its ids."""
+    project, z, image = layer.project, layer.z, layer.section.image
+    plan, (height, width) = project.plan(z), project.shape[1:]
+    left = max((width - LARGEST_SIDE) // 2, 0)
+    line = slice(height // 2, height // 2 + 1), slice(left, min(left + LARGEST_SIDE, width))
+    levels = plan.levels if image is layer.section else plan.raw_levels
+    if image and levels and not levels.blank:
+        grey = as_bytes(standardise(image.stack.read(image.z, line), levels, line, layer.section.kept))
+    else:
+        grey = 127 - project.boundaries(z, line).astype(np.int16)
+    return {"y": height // 2, "grey": grey[0], "line": project.labels(z, line, lookup)[0]}
+
+
+def page_of(layer: Layer, title: str, facts: dict[str, Any]) -> Page:
+    """If the pictures of its tiles were deleted, it shows only what the project has."""
+    project, z, plan, lookup = layer.project, layer.z, layer.project.plan(layer.z), layer.lookup
+    crop, names = window_of(plan), (f"pictures/{z}-{tile}.npz" for tile in range(len(plan.tiles)))
+    tiles = {
+        tile: layer.unfinished.load(name) for tile, name in enumerate(names) if layer.unfinished.has(name)
+    }
+
+    def picture(name: str, tile: int) -> np.ndarray:
+        return tiles.get(tile, {}).get(name, np.zeros(shape_of(plan.tiles.inner(tile))))
+
+    types = {
+        name: "f4" if a.dtype.kind == "f" else a.dtype for each in tiles.values() for name, a in each.items()
+    }
+    stages = {
+        name: plan.tiles.assemble(crop, functools.partial(picture, name), types[name]) for name in types
+    }
+    image = stages.pop("image") / np.float32(IMAGE_STEPS) if tiles else np.zeros(0)
+    probabilities = stages.pop("probabilities") if tiles else project.boundaries(z, crop) / np.float32(255)
+    if shape_of(crop) != tuple(project.shape[1:]):
+        facts = {
+            **facts,
+            "shown": "only rows {}-{} and columns {}-{}".format(
+                *(n for s in crop for n in (s.start, s.stop - 1))
+            ),
+        }
+    truth, ids = (
+        layer.facts.load(f"{z}.npz", "truth").get("truth"),
+        lookup.ids[1:] if project.linked else None,
+    )
+    labels = project.profiles(z, crop, lookup)
+    return Page(title, image if image.any() else None, probabilities, labels, truth, stages, facts, ids)

@@ -1,0 +1,109 @@
+"""What a job says of profiles and whole neurons: the two tables, the 3D scores and the report's side view."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from stc.data.pairing import Page
+from stc.data.volumes import ids_hold
+from stc.export.images import Layer
+from stc.export.report.html import SideView
+from stc.io.writers import inert
+from stc.project.inputs import Series
+from stc.project.project import Profiles
+
+SEGMENT_COLUMNS = ("file", "section", "id", "area", "centroid_y", "centroid_x")
+NEURON_COLUMNS = (
+    *("file", "id", "volume_um3", "voxels", "sections", "first_section", "last_section"),
+    *("min_y", "max_y", "min_x", "max_x", "extent_z_um", "extent_y_um", "extent_x_um"),
+)
+MOST_LINES = 512  # sections in the side view
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Exported:
+    """A series whose sections are described, or have failed."""
+
+    series: Series
+    layers: Sequence[Layer]
+    rows: Sequence[dict[str, Any]]  # as summary.json lists them
+    linking: dict[str, Any] | None = None  # the same for the volume
+
+    def facts(self, z: int, prefix: str = "") -> dict[str, np.ndarray]:
+        layer = self.layers[z]
+        return {} if layer.failed else layer.facts.load(f"{z}.npz", prefix)
+
+    def profiles(self) -> Iterator[tuple[dict[str, Any], Profiles]]:
+        for z, row in enumerate(self.rows):
+            if saved := self.facts(z, "profile_"):
+                yield row, Profiles(*(saved[f"profile_{field.name}"] for field in fields(Profiles)))
+
+
+def segment_rows(exported: Exported) -> Iterator[tuple[Any, ...]]:
+    for row, found in exported.profiles():
+        for each, area, centroid in zip(found.ids, found.areas, found.centroids.round(2), strict=True):
+            yield inert(row["file"]), row["section"], each, area, *centroid.tolist()
+
+
+def neuron_rows(volume: Exported) -> Iterator[tuple[Any, ...]]:
+    """A size that was only assumed gives no figure in micrometres."""
+    series, count = volume.series, 1 + max(int(found.ids.max(initial=0)) for _, found in volume.profiles())
+    voxels, sections = np.zeros((2, count), np.int64)
+    lowest, highest = np.full((count, 3), np.iinfo(np.int64).max), np.zeros((count, 3), np.int64)
+    for row, found in volume.profiles():
+        np.add.at(voxels, found.ids, found.areas)
+        sections[found.ids] += 1  # once for each neuron, however many profiles it has here
+        np.minimum.at(lowest, found.ids, np.insert(found.boxes[:, :2], 0, row["section"], axis=1))
+        np.maximum.at(highest, found.ids, np.insert(found.boxes[:, 2:], 0, row["section"], axis=1))
+    size, stride = series.sections[0].pixel_size, min(np.diff(series.numbers).tolist(), default=1)
+    steps = np.array([series.thickness, size, size], float) / 1000  # None becomes NaN
+    for neuron in np.flatnonzero(voxels).tolist():
+        spans = np.column_stack([lowest[neuron], highest[neuron]])
+        extents = (np.diff(spans)[:, 0] + (stride, 1, 1)) * steps
+        sizes = [
+            "" if np.isnan(a) else f"{a:.6g}" for a in (voxels[neuron] * stride * steps.prod(), *extents)
+        ]
+        counts = voxels[neuron], sections[neuron]
+        yield inert(series.name), neuron, sizes[0], *counts, *spans.ravel(), *sizes[1:]
+
+
+def scores_in_3d(volumes: list[Exported]) -> dict[str, float]:
+    """The mean over the volumes whose truth has 3D ids."""
+    from stc.metrics.overlap import scores_of_tables
+
+    found = []
+    for volume in volumes:
+        tables = {
+            z: saved["overlaps"] for z in range(len(volume.rows)) if (saved := volume.facts(z, "overlaps"))
+        }
+        truths = [
+            Page(truth.stack, truth.z)
+            for z, truth in enumerate(volume.series.truths)
+            if truth and z in tables
+        ]
+        if len(truths) > 1 and ids_hold(truths):
+            found.append(scores_of_tables(tables.values()))
+        elif truths:
+            log.warning(
+                "%s: its ids do not hold across sections, so there are no 3D scores.", truths[0].stack.path
+            )
+    return {key: round(float(np.mean([each[key] for each in found])), 4) for key in found[0]} if found else {}
+
+
+def side_view(volume: Exported) -> SideView | None:
+    numbers = volume.series.numbers[:MOST_LINES]
+    lines = [volume.facts(z, "side_") for z in range(len(numbers))]
+    first = next(filter(None, lines), None)
+    if first is None or len(lines) < 2 or not volume.linking:
+        return None
+    grey, ids = (
+        np.stack([line.get(key, 0 * first[key]) for line in lines]) for key in ("side_grey", "side_line")
+    )
+    depth = volume.linking["section_thickness"] * min(np.diff(numbers))
+    title = f"{volume.series.name}, side view at y = {first['side_y']}, sections {numbers[0]}-{numbers[-1]}"
+    return SideView(title, grey, ids, float(depth / (volume.layers[0].project.pixel_size or depth)))

@@ -1,0 +1,88 @@
+"""A block's fragments as they are stored, and the seams that join them to those of the next block."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from stc.arrays.depth import depth_inside
+from stc.arrays.labels import overlaps_of
+from stc.arrays.sums import moments_and_boxes, sums_by_label
+from stc.fragments.drawing import LINE
+from stc.graph.regions import RegionGraph, packed_point
+from stc.volume.blocking import Blocking
+from stc.volume.boxes import Window, corner_of, grown, overlap, within
+
+DEEPEST = 60  # px from a membrane, up to which inner points are told apart
+
+
+def cut_out(
+    graph: RegionGraph,
+    nodes: np.ndarray,
+    gaps: np.ndarray,
+    probabilities: np.ndarray,
+    tiles: Blocking,
+    tile: int,
+) -> tuple[np.ndarray, RegionGraph]:
+    """The fragments of a tile's inner box, from 1, and the graph under their numbers, with their shapes.
+
+    The pictures are of its outer box: each pixel's node, `LINE` or 0 in the gaps between them and 1 elsewhere,
+    and the map. Of a node that falls into parts, all but the largest become further nodes, on a seam.
+    """
+    outer, box = tiles.outer(tile), tiles.inner(tile)
+    inner, count = within(box, outer), len(graph)
+    picture = gaps[inner].astype(np.int32)
+    for axis, _ in tiles.following(tile) if any(tiles.halo) else ():  # without a halo, tiles agree on a seam
+        last = np.moveaxis(picture, axis, 0)[-1]
+        last[last > 0] = LINE
+    parts, found = ndimage.label(picture > 0)
+    part, node, areas = overlaps_of(parts, nodes[inner] + 1)
+    order = np.argsort(-areas, stable=True)
+    further = np.sort(np.delete(order, np.unique(node[order], return_index=True)[1]))
+    numbers = np.zeros(found + 1, np.int32)
+    numbers[part], numbers[part[further]] = node, count + 1 + np.arange(len(further))
+    fragments = np.where(parts > 0, numbers[parts], picture)
+
+    # A node also needs a place where lines have left it no pixel, or where it only touches the inner box.
+    near = overlap(grown(box, 1), outer)
+    moments, boxes = moments_and_boxes(nodes[within(near, outer)], count)
+    boxes = (boxes + corner_of(near) * 2).clip(corner_of(box) * 2, [side.stop - 1 for side in box] * 2)
+    boxes = np.where(moments[:, :1] > 0, boxes, [np.inf, np.inf, -np.inf, -np.inf])
+    boxes = np.vstack([boxes, boxes[node[further] - 1]])
+    stats = shapes_of(fragments, len(boxes), probabilities[inner], box)
+    stats |= dict(zip(("min_y", "min_x", "max_y", "max_x"), boxes.T, strict=True))
+    seams = np.column_stack([node[further] - 1, count + np.arange(len(further))])
+    shapes = RegionGraph(np.arange(len(boxes)) + 1, seams, stats, {"seam": np.ones(len(seams))})
+    stored = fragments.astype(np.int16 if len(boxes) < 2**15 else np.int32)
+    return stored, RegionGraph.union([replace(graph, ids=np.arange(count) + 1), shapes])
+
+
+def shapes_of(fragments: np.ndarray, count: int, probabilities: np.ndarray, window: Window) -> dict:
+    """The node statistics "pixels", "interior_pixels" and "max_inner" of the fragments 1 to `count`."""
+    interior, fragments = (probabilities < 0.5) & (fragments != 0), fragments.clip(0)
+    depth = depth_inside(np.pad(interior, 1), DEEPEST)[1:-1, 1:-1].ravel()
+    deepest, inner = np.zeros(count + 1, np.float32), np.full(count + 1, -np.inf)
+    np.maximum.at(deepest, fragments.ravel(), depth)
+    best = np.flatnonzero((depth == deepest[fragments.ravel()]) & (fragments.ravel() > 0))
+    y, x = np.add(np.unravel_index(best, fragments.shape), np.reshape(corner_of(window), (2, 1)))
+    np.maximum.at(inner, fragments.ravel()[best], packed_point(depth[best], y, x))
+    return {
+        "pixels": moments_and_boxes(fragments, count + 1)[0][1:, 0],
+        "interior_pixels": sums_by_label(fragments, interior, count + 1)[1:],
+        "max_inner": inner[1:],
+    }
+
+
+def band_between(tiles: Blocking, tile: int, later: int, axis: int) -> Window:
+    """Round the seam of two tiles, the pixels that both see well."""
+    seam, reach = tiles.inner(tile)[axis].stop, max(tiles.halo[axis] // 2, 1)
+    band = [*overlap(tiles.outer(tile), tiles.outer(later))]
+    band[axis] = overlap((band[axis],), (slice(seam - reach, seam + reach),))[0]
+    return band[0], band[1]
+
+
+def same_fragments(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+    """From two tiles' pictures of one band, with 0 for neither's: the pairs that are mostly the same pixels."""
+    first, second, shared = overlaps_of(ours, theirs)
+    same = 2 * shared > np.minimum(np.bincount(first, shared)[first], np.bincount(second, shared)[second])
+    return np.column_stack([first[same], second[same]])

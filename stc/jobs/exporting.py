@@ -1,0 +1,118 @@
+"""The steps that follow the method in a job: correct, describe, and write the images."""
+
+import shutil
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from stc.data.volumes import neuron_ids
+from stc.errors import InputError
+from stc.export import images, pages
+from stc.export.images import Layer
+from stc.export.placement import output_rulers
+from stc.export.truth import truth_for
+from stc.io import writers
+from stc.pipeline.results import conclude
+from stc.pipeline.runner import Steps, Task
+from stc.pipeline.solving import outcome_of
+from stc.pipeline.work import Work, stage
+from stc.project.inputs import Input
+from stc.project.plan import Section
+from stc.project.project import Project
+from stc.project.store import Store, remove
+from stc.proofreading.corrections import Correction
+from stc.proofreading.proofreader import Proofreader
+from stc.volume.boxes import whole
+
+CORRECTED = "corrected.json"
+
+
+def correct(
+    project: Project, numbers: Sequence[int], corrections: list[Correction], cache: Path, facts: Store
+) -> None:
+    """Keeps the lookup tables that the corrections change. The editor takes the same steps."""
+    places = {number - 1: (project, z) for z, number in enumerate(numbers) if z not in project.failed}
+    proofreader = Proofreader(places, corrections, cache=cache)
+    for place, (_, z) in places.items():
+        facts.save(f"{z}.lookup.npz", proofreader.lookup(place).arrays(), compress=True)
+    facts.save(CORRECTED, {})
+
+
+@stage("join")
+def describe(work: Work, z: int, layer: Layer, labels: Section | None, is_shown: bool) -> None:
+    """Measures and scores a section, for the tables and the summary."""
+    project, lookup, plan = work.project, layer.lookup, work.project.plan(z)
+    (outcome, warnings), profiles = (
+        outcome_of(project, z, work.setup.options.method),
+        project.measure(z, lookup),
+    )
+    arrays = {f"profile_{name}": column for name, column in vars(profiles).items()}
+    if project.linked:
+        arrays |= {f"side_{name}": line for name, line in pages.side_line(layer, lookup).items()}
+    try:
+        truth, more = truth_for(layer.section, labels, plan) if labels else (None, [])
+    except InputError as error:  # no reason to lose the labels
+        truth, more = None, [f"not scored: {str(error).rstrip('.')}"]
+    result = conclude(plan, outcome, profiles.areas, warnings + more)
+    if labels and truth is not None:
+        from stc.metrics.overlap import overlap_table
+        from stc.metrics.scoring import score_section
+
+        found = project.profiles(z, whole(truth.shape), lookup)
+        result = replace(result, scores=score_section(truth, found))
+        if project.linked:
+            arrays["overlaps"] = overlap_table(
+                neuron_ids(labels.stack.read(labels.z), truth), lookup.ids[found]
+            )
+        if is_shown:
+            arrays["truth"] = truth[pages.window_of(plan)]
+    layer.facts.save(f"{z}.npz", arrays, compress=True)
+    layer.facts.save(f"{z}.json", result.row())
+
+
+def write_images(
+    files: list[tuple[Input, list[Layer], dict[str, Path]]], largest_id: int, scratch: Path
+) -> Steps:
+    """Those of each file's targets that are missing. All workers share a Zarr image, and one writes a TIFF."""
+    types = {
+        "labels": np.promote_types(np.uint16, np.min_scalar_type(largest_id)),
+        "membranes": np.dtype(np.uint8),
+    }
+    tasks, levels, stores = [], [], []
+    for each, layers, targets in files:
+        missing = {kind: target for kind, target in targets.items() if not target.exists()}
+        rulers, (height, width) = output_rulers(each) if missing else [], each.shape[-2:]
+        for kind, target in missing.items():
+            dtype = images.image_type(layers) if kind == "image" else types.get(kind, np.dtype(np.float32))
+            if not each.is_zarr:
+                tasks.append(
+                    Task(images.write_tiff, (kind, dtype, layers, each.shape, rulers, target, scratch))
+                )
+                continue
+            staged, count = (
+                scratch / each.stem / kind,
+                writers.pyramid_levels(each.shape) if each.format == "zarr" else 1,
+            )
+            if not (image := staged / "image").exists():
+                remove(staged, scratch)
+                writers.create_ome_zarr(
+                    staged / "new", each.shape, dtype, rulers, each.stem, kind == "labels", count
+                )
+                (staged / "new").rename(image)
+            for page, layer in enumerate(layers):
+                for top in range(0, height, writers.CHUNK):
+                    band = slice(top, min(top + writers.CHUNK, height)), slice(0, width)
+                    if not (mark := staged / f"{page}-{top}").exists():
+                        tasks.append(Task(images.write_band, (kind, dtype, layer, page, band, image, mark)))
+                if count > 1 and not (mark := staged / f"{page}-levels").exists():
+                    levels.append(Task(images.write_levels, (image, page, count, mark)))
+            stores.append((image, target))
+    yield tasks
+    yield levels
+    for image, target in stores:
+        for litter in image.rglob("*.partial"):  # Zarr's own, from a writer that was killed
+            litter.unlink()
+        image.rename(target)
+        shutil.rmtree(image.parent)

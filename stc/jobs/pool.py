@@ -1,0 +1,57 @@
+"""Gets the workers ready. With a GPU, a few feeders run the CNN on it, and all others keep off it."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from stc.pipeline import choice
+from stc.pipeline.runner import Workers
+from stc.pipeline.work import Setup
+from stc.project.plan import Section
+
+log = logging.getLogger(__name__)
+
+
+class Pool:
+    """It settles the device, and has all workers load the model."""
+
+    def __init__(self, workers: Workers, setup: Setup) -> None:
+        self.workers, self.setup = workers, setup  # the second is that of the workers
+        feeders = workers.feeders if self._all(offered_device)[0] != "cpu" else None
+        device, words, is_warning = (feeders or workers.executor).submit(try_device, setup).result()
+        log.log(logging.WARNING if is_warning else logging.INFO, "%s", words)
+        self._on_gpu = replace(setup, device=device) if feeders and device != "cpu" else None
+        if feeders:
+            self.setup = replace(setup, device="cpu")
+        self.feeding = self._on_gpu if self._all(load_model)[0] == "cnn" else None  # the feeders' for tiles
+
+    def choose(self, probes: list[Section]) -> str:
+        executor = self.workers.feeders if self._on_gpu and self.workers.feeders else self.workers.executor
+        return executor.submit(choose, self._on_gpu or self.setup, probes).result()
+
+    def _all(self, task: Callable[[Setup], Any]) -> list[Any]:
+        futures = [self.workers.executor.submit(task, self.setup) for _ in range(self.workers.count)]
+        return [future.result() for future in futures]
+
+
+def offered_device(setup: Setup) -> str:
+    from stc.nets.devices import offered
+
+    return offered(setup.device)
+
+
+def try_device(setup: Setup) -> tuple[str, str, bool]:
+    """The device, a sentence on it, and whether that deserves a warning. Plain types need no torch."""
+    from stc.nets.devices import choose_device
+
+    found = choose_device(setup.device)
+    return found.device, str(found), bool(found.obstacle)
+
+
+def load_model(setup: Setup) -> str:
+    return setup.parts("").classifier
+
+
+def choose(setup: Setup, sections: list[Section]) -> str:
+    return choice.choose([*setup.scales], setup.parts, sections)

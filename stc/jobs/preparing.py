@@ -1,0 +1,93 @@
+"""From the options of `stc-infer` to a job. All that can be refused is refused here, before any work."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from stc.arrays.scale import Scale
+from stc.errors import InputError
+from stc.io.units import spacing
+from stc.jobs import corrections
+from stc.jobs.job import Job
+from stc.jobs.opening import for_workers, open_inputs
+from stc.methods.protocol import Options
+from stc.models.folder import fingerprint, is_shipped, members, read_info
+from stc.pipeline.work import Setup
+from stc.project.inputs import Input, in_series
+from stc.project.plan import NO_RAW, Tiling
+from stc.proofreading.file import CorrectionsFile
+
+log = logging.getLogger(__name__)
+
+
+def prepare(config: dict[str, Any]) -> Job:
+    """Keys that later versions added may be missing, as users keep their configs."""
+    if config["input"] is None:
+        raise InputError("There is nothing to segment. Give input=PATH, or try input=sample. See --help.")
+    setup, kind = _setup(config)
+    inputs, errors = open_inputs(config, kind)
+    series, file = in_series(_usable(inputs, setup, errors), setup.options.link, config.get("format")), None
+    for each in series if setup.options.link else ():
+        if len(each.sections) > 1:
+            spacing(each.thickness, each.name)  # warns if there is none
+    if config.get("corrections") is not None:
+        file = CorrectionsFile.read(Path(config["corrections"]))
+        corrections.check(file, series, setup.options.link, is_whole=config["sections"] is None)
+        log.info(
+            "%s: %d merges and splits lie in these sections.",
+            file.path,
+            len(corrections.within(file, series)),
+        )
+    return Job(series, setup, errors, config, file)
+
+
+def _setup(config: dict[str, Any]) -> tuple[Setup, str]:
+    """Also returns the kind of input that the job takes."""
+    numbers = {
+        "bias": config["bias"],
+        **{f"solver.{key}": config["solver"][key] for key in ("gap", "time_limit")},
+    }
+    for key, value in numbers.items():
+        if not isinstance(value, int | float):
+            raise InputError(f"{key} is a number, not {value}.")
+    (bias, gap, time_limit), method, classifier = (
+        map(float, numbers.values()),
+        config["method"],
+        config["classifier"],
+    )
+    options = Options(
+        method["name"], bias, gap, time_limit, method.get("continuity", True), config.get("link", False)
+    )
+    info = read_info(model := config["model"] or classifier or "cnn")
+    if classifier not in (None, "maps", info["classifier"]):
+        raise InputError(f"{model} is a {info['classifier']} model. Leave out classifier={classifier}.")
+    kind = "map" if "maps" in (classifier, info["classifier"]) else "image"
+    if config["raw"] is not None and kind != "map":
+        raise InputError("raw= goes with a probability map as input. Add classifier=maps, or leave it out.")
+    if kind == "map" and config["raw"] is None and info["uses_raw"]:
+        log.warning(NO_RAW)
+    if info.get("warning"):
+        log.warning("%s: %s", model, info["warning"])
+    place = for_workers(config, model) if Path(model).is_dir() and not is_shipped(model) else model
+    tiling = Tiling(config["tile"], config["halo"], config.get("block", Tiling.block))
+    infos = {member: read_info(member) for member in members(place)}
+    scales = {member: Scale.of(each["pixel_size"], each) for member, each in infos.items()}
+    return Setup(place, fingerprint(place), scales, config["device"], options, tiling), kind
+
+
+def _usable(inputs: list[Input], setup: Setup, errors: list[str]) -> list[Input]:
+    """Says how each input is read. Those that the model cannot take move to `errors`."""
+    usable: list[Input] = []
+    for each in inputs:
+        try:
+            each.sections[0].zoom(next(iter(setup.scales.values())))
+        except InputError as error:
+            if not usable and each is inputs[-1]:
+                raise
+            log.error("%s", error)
+            errors.append(str(error))
+        else:
+            if not each.stack.is_missing:
+                log.info("%s", each.stack.describe())
+            usable.append(each)
+    return usable

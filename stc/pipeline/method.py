@@ -1,0 +1,142 @@
+"""The whole method, in its order. The API and the jobs both run `segment`."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+from stc.export.pages import is_shown
+from stc.fragments.links import MOST_BACK
+from stc.io.units import USUAL_THICKNESS
+from stc.methods.protocol import Options
+from stc.pipeline import measuring, solving
+from stc.pipeline.runner import Steps, Task, ThisThread, Workers
+from stc.pipeline.work import Setup, Work
+from stc.project.plan import Section, Tiling
+from stc.project.project import SOLVED, STAGES, Project
+from stc.project.store import Store
+
+if TYPE_CHECKING:
+    from stc.models.parts import ModelParts
+
+
+@dataclass
+class Run:
+    """One project on its way through the stages. It stays in the process that hands out the tasks."""
+
+    work: Work
+    sections: Sequence[Section]
+    numbers: Sequence[int]  # the place of each along the input
+    shown: Collection[int] = ()  # the sections that the report shows
+    keeps_maps: bool = True  # whether the classifier's maps are still to be read from the unfinished work
+    on_gpu: Setup | None = None  # that of the feeders, if they run the CNN
+    failures: dict[int, str] = field(default_factory=dict)
+    seconds: dict[int | None, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
+
+    def task(self, stage: Callable[..., Any], z: int | None, *arguments: Any) -> Task:
+        """A stage for a section, or with None for the whole project."""
+        own = arguments if z is None else (z, *arguments)
+        return Task(stage, (self.work, *own), lambda future: self.ended(stage, z, future))
+
+    def ended(self, stage: Callable[..., Any], z: int | None, future: Future) -> None:
+        self.seconds[z].update(future.result())
+
+    @property
+    def sound(self) -> list[int]:
+        return [z for z in range(len(self.sections)) if z not in self.failures]
+
+    def surveys(self) -> list[Task]:
+        done = self.work.project.stages["fragments"]
+        return [
+            self.task(measuring.survey, z, self.sections[z]) for z in self.sound if not done.has(f"{z}.json")
+        ]
+
+    def tiles(self) -> list[Task]:
+        """Those that are not stored, or whose unfinished work a later stage needs and lacks."""
+        project, scratch, tasks = self.work.project, self.work.unfinished("fragments"), []
+        done, links = project.stages["fragments"], project.stages["links"]
+        to_link = project.linked and not all(links.has(f"{z}.npz") for z in range(len(self.sections)))
+        for z in self.sound:
+            section, needed = self.sections[z], self.keeps_maps or to_link or not done.has(f"{z}.seams.npz")
+            for tile in range(len(project.plan(z).tiles)):
+                if not done.has(f"{z}-{tile}.npz") or (needed and not scratch.has(f"tiles/{z}-{tile}.npz")):
+                    task = self.task(
+                        measuring.fragment,
+                        z,
+                        section,
+                        tile,
+                        z in self.shown and is_shown(project.plan(z), tile),
+                    )
+                    if self.on_gpu and section.stack.kind == "image":
+                        work = replace(self.work, setup=self.on_gpu)
+                        task = replace(task, on_gpu=Task(measuring.classify, (work, z, section, tile)))
+                    tasks.append(task)
+        return tasks
+
+    def distances(self, z: int) -> list[float]:
+        before = self.numbers[max(z - MOST_BACK, 0) : z][::-1]
+        return [(self.numbers[z] - number) * self.work.thickness for number in before]
+
+
+def segment(run: Run) -> Steps:
+    """From pixels to the lookup table. A task whose file exists is left out, which is all there is to resuming."""
+    every, fragments = range(len(run.sections)), run.work.project.stages["fragments"]
+
+    def missing(store: Store, name: str, sections: Sequence[int] = every) -> list[int]:
+        return [z for z in sections if not store.has(name.format(z))]
+
+    # Find each section's tissue and its grey levels, and lay tiles over it.
+    yield run.surveys()
+    # Predict each tile's membranes, cut it into fragments by a watershed, and measure their region graph.
+    yield run.tiles()
+    # Where two tiles saw one fragment, tie its parts by a seam.
+    yield [run.task(measuring.stitch, z) for z in missing(fragments, "{}.seams.npz", run.sound)]
+
+    project = replace(run.work.project, failed=sorted(run.failures))
+    run.work = replace(run.work, project=project)
+    solution, scratch = project.stages["solution"], run.work.unfinished("solution")
+    if not run.sound or solution.has(SOLVED):
+        return
+    # Add the edges between sections. Without them, each section is a volume of its own.
+    if project.linked:
+        yield [
+            run.task(measuring.link, z, run.distances(z)) for z in missing(project.stages["links"], "{}.npz")
+        ]
+    volumes = {0: every} if project.linked else {z: range(z, z + 1) for z in every}
+    # Predict for each edge whether it parts two neurons, contracting the sure ones and predicting again.
+    yield [run.task(solving.judge, z) for z in missing(solution, "{}.graph.npz")]
+    # Solve the multicut of each block with SCIP, and then that of the graph which the blocks leave.
+    blocks = {
+        z: solving.blocks_of(run.work, volumes[z]) for z in missing(scratch, "{}-joined.json", [*volumes])
+    }
+    yield [
+        run.task(solving.solve, z, number, *boxes)
+        for z in blocks
+        for number, boxes in enumerate(blocks[z])
+        if not scratch.has(f"{z}-block-{number}.npz")
+    ]
+    yield [run.task(solving.join, z, volumes[z], len(blocks[z])) for z in blocks]
+    # Group the fragments into the profiles that are drawn, and give each the id of its neuron.
+    yield [run.task(solving.outline, z) for z in missing(scratch, "{}.profiles.npz")]
+    yield [run.task(solving.number, None)]
+
+
+def segment_in_memory(
+    parts: "ModelParts",
+    name: str,
+    sections: Sequence[Section],
+    options: Options,
+    tiling: Tiling,
+    thickness: float = USUAL_THICKNESS,
+) -> Run:
+    """The same in this process, without any file."""
+    setup, stack = (
+        Setup(name, "", {name: parts.scale}, parts.device, options, tiling, {name: parts}),
+        sections[0].stack,
+    )
+    shape, hashes = (len(sections), *stack.shape[1:]), dict.fromkeys(STAGES, "")
+    project = Project(Store.in_memory(), shape, options.link, stack.is_2d, hashes)
+    run = Run(Work(setup, name, project, Store.in_memory(), thickness), sections, range(len(sections)))
+    Workers(ThisThread()).run([segment(run)])
+    return run

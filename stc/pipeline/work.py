@@ -1,0 +1,127 @@
+"""What a worker needs for any stage: the model, the options, the project and a place for unfinished work."""
+
+import functools
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from stc.arrays.allocation import keep_freed_memory
+from stc.arrays.scale import Scale
+from stc.errors import InputError
+from stc.methods.protocol import Options
+from stc.models.folder import TISSUES, fingerprint, is_shipped, load_parts
+from stc.project.plan import Tiling
+from stc.project.project import Project
+from stc.project.store import Store
+
+if TYPE_CHECKING:
+    from stc.fragments.linker import Linker
+    from stc.models.parts import ModelParts
+
+THIN = 20.0  # nm; sections closer than this are those of an ion beam
+Seconds = dict[str, float]
+
+_loading = threading.Lock()  # a Dask worker may run tasks on several threads
+
+
+@dataclass(frozen=True)
+class Setup:
+    """How to segment."""
+
+    model: str  # a shipped model's name, or a folder
+    fingerprint: str
+    scales: dict[str, Scale]  # of each model that the name stands for
+    device: str
+    options: Options
+    tiling: Tiling
+    loaded: "dict[str, ModelParts] | None" = None  # in a run that stays in this process
+
+    def parts(self, chosen: str) -> "ModelParts":
+        """A folder may have another path now than in the plan of a resumed job."""
+        name = chosen if chosen in self.scales else next(iter(self.scales))
+        if self.loaded:
+            return self.loaded[name]
+        with _loading:
+            _check(self.model, self.fingerprint)
+            return _load(name, self.fingerprint, self.device)
+
+
+@dataclass(frozen=True)
+class Work:
+    setup: Setup
+    model: str  # of the tissues of a shipped model, the chosen one
+    project: Project
+    scratch: Store
+    thickness: float  # nm
+
+    @property
+    def parts(self) -> "ModelParts":
+        return self.setup.parts(self.model)
+
+    def unfinished(self, stage: str) -> Store:
+        return self.scratch / self.project.folder_of(stage)
+
+
+def stage(name: str) -> Callable[[Callable[..., Seconds | None]], Callable[..., Seconds]]:
+    """Makes a stage return its seconds: under `name`, unless it names its own parts."""
+
+    def decorate(function: Callable[..., Seconds | None]) -> Callable[..., Seconds]:
+        @functools.wraps(function)
+        def timed(*arguments: Any) -> Seconds:
+            started = time.perf_counter()
+            parts, total = function(*arguments), time.perf_counter() - started
+            return (parts or {name: total}) | {"total": total}
+
+        return timed
+
+    return decorate
+
+
+def linker_for(parts: "ModelParts", name: str, thickness: float) -> "Linker":
+    """A model's own, or else the shipped one that has learnt from sections of about that thickness."""
+    if parts.linker and not is_shipped(name):
+        return parts.linker
+    return _shipped_linker("cnn-fib" if thickness < THIN else "cnn-mouse", parts.device)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """On one thread each, workers share the cores, and sums run in one order everywhere."""
+    import torch  # here, so that the process that only hands out tasks does without it
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with _thread_pools().limit(limits=1):
+            yield
+    finally:
+        torch.set_num_threads(before)
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@functools.cache
+def _shipped_linker(model: str, device: str) -> "Linker":
+    linker = load_parts(model, device).linker
+    assert linker
+    return linker
+
+
+@functools.lru_cache(1)
+def _check(model: str, expected: str) -> None:
+    if fingerprint(model) != expected:
+        raise InputError(f"{model} is not the same model on a worker. Give all machines the same files.")
+    keep_freed_memory()
+
+
+@functools.lru_cache(len(TISSUES))
+def _load(model: str, fingerprint: str, device: str) -> "ModelParts":
+    return load_parts(model, device)

@@ -1,0 +1,173 @@
+"""A segmentation of one stack: its fragments, the graph over them, and the lookup table to its neurons."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from stc.arrays.sums import NO_BOX, moments_and_boxes
+from stc.errors import InputError
+from stc.fragments.drawing import MARGIN, draw
+from stc.graph.regions import RegionGraph
+from stc.preprocess.normalisation import Normalisation
+from stc.project.plan import Plan
+from stc.project.store import Arrays, Cache, Store, digest
+from stc.volume.blocking import Blocking, blocks
+from stc.volume.boxes import Window, box_at, corner_of, grown, overlap, shape_of, whole, within
+
+FORMAT = 1
+FOLDER, RECORD, DESCRIPTION, SOLVED = "project", "job.json", "project.json", "solved.json"
+SCRATCH = ".stc"  # beside FOLDER: locks, caches and unfinished work, none of which a result needs
+STAGES = ("fragments", "links", "solution")
+CACHED_FILES = 48  # a window of the output meets up to nine tiles
+
+
+@dataclass(frozen=True)
+class Paint:
+    """Pixels of the fragments that a correction has changed. Where the picture is 0, they stay."""
+
+    corner: Sequence[int]
+    picture: np.ndarray
+
+
+@dataclass(frozen=True)
+class Lookup:
+    """A section's lookup table. A profile is drawn as one shape; in 3D, a neuron may have several."""
+
+    profiles: np.ndarray  # for each fragment's number its profile, from 1; 0 stays 0, and hides a fragment
+    ids: np.ndarray  # for each profile its neuron, after a 0
+    paints: Sequence[Paint] = ()
+
+    def arrays(self) -> Arrays:
+        corners = np.reshape([paint.corner for paint in self.paints], (-1, 2)).astype(np.int64)
+        pictures = {f"paint_{index}": paint.picture for index, paint in enumerate(self.paints)}
+        return {"profiles": self.profiles, "ids": self.ids, "corners": corners} | pictures
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> "Lookup":
+        paints = [Paint(corner, arrays[f"paint_{index}"]) for index, corner in enumerate(arrays["corners"])]
+        return cls(arrays["profiles"], arrays["ids"], paints)
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """A row for each profile of a section."""
+
+    ids: np.ndarray
+    areas: np.ndarray
+    centroids: np.ndarray  # (y, x)
+    boxes: np.ndarray  # the first row and column, and the last
+
+
+@dataclass(frozen=True, eq=False)
+class Project:
+    """Sections count from 0. A stage's files lie in a folder that is named by a hash of all they depend on."""
+
+    store: Store
+    shape: Sequence[int]  # sections, height, width
+    linked: bool
+    is_2d: bool  # whether the input is one section, and no stack of one
+    hashes: dict[str, str]  # for each stage, of its input and options
+    failed: Sequence[int] = ()  # the sections that have no result
+    cache: Cache = field(default_factory=lambda: Cache(CACHED_FILES))
+
+    @classmethod
+    def open(cls, store: Store) -> "Project":
+        saved = store.load(DESCRIPTION)
+        try:
+            if saved["format"] > FORMAT:
+                raise InputError(f"{store.path} is of a newer format. Upgrade stc.")
+            (count, height, width), hashes = saved["shape"], {each: saved["hashes"][each] for each in STAGES}
+            shape, failed = [int(count), int(height), int(width)], [*map(int, saved["failed"])]
+            return cls(store, shape, saved["linked"], saved["is_2d"], hashes, failed)
+        except InputError:
+            raise
+        except (LookupError, TypeError, ValueError):
+            raise InputError(f"{store.path / DESCRIPTION} is damaged. Copy the result again.") from None
+
+    @property
+    def description(self) -> dict[str, Any]:
+        fields = {"shape": [*self.shape], "linked": self.linked, "is_2d": self.is_2d, "hashes": self.hashes}
+        return {"format": FORMAT, **fields, "failed": [*self.failed]}
+
+    def folder_of(self, stage: str) -> str:
+        return f"{stage}-{digest([self.hashes[stage], [] if stage == STAGES[0] else [*self.failed]])}"
+
+    @functools.cached_property
+    def stages(self) -> dict[str, Store]:
+        return {stage: self.store / self.folder_of(stage) for stage in STAGES}
+
+    def load(self, stage: str, name: str, prefix: str = "") -> Any:
+        return self.cache.load(self.stages[stage], name, prefix)
+
+    def plan(self, z: int) -> Plan:
+        """A section that failed is blank."""
+        if z in self.failed:
+            return Plan(Normalisation((self.shape[1], self.shape[2]), (0, 0, 0, 0), blank=True), None)
+        saved = self.load("fragments", f"{z}.json")["plan"]
+        levels, raw = (saved[key] and Normalisation(**saved[key]) for key in ("levels", "raw_levels"))
+        return Plan(**saved | {"levels": levels, "raw_levels": raw, "tiles": Blocking(**saved["tiles"])})
+
+    @functools.cached_property
+    def pixel_size(self) -> float | None:
+        """In nm, stated or assumed."""
+        return self.plan(next((z for z in range(self.shape[0]) if z not in self.failed), 0)).pixel_size
+
+    def firsts(self, z: int) -> np.ndarray:
+        """For each tile of a section, how many fragments lie before it; and then their count."""
+        return np.zeros(1, int) if z in self.failed else self.load("fragments", f"{z}.seams.npz")["firsts"]
+
+    def fragments(self, z: int, window: Window, paints: Sequence[Paint] = ()) -> np.ndarray:
+        """Numbered from 1 in each section, with lines between them, and 0 beyond the section."""
+
+        def of_tile(tile: int) -> np.ndarray:
+            own = self.load("fragments", f"{z}-{tile}.npz", "fragments")["fragments"]
+            return own + self.firsts(z)[tile].astype(np.int32) * (own > 0) if tile else own
+
+        picture = self.plan(z).tiles.assemble(window, of_tile, np.int32)
+        for paint in paints:
+            shared = overlap(box := box_at(paint.corner, paint.picture.shape), window)
+            if min(shape_of(shared)) > 0:
+                new = paint.picture[within(shared, box)]
+                np.copyto(picture[within(shared, window)], new, where=new != 0)
+        return picture
+
+    def boundaries(self, z: int, window: Window) -> np.ndarray:
+        """The map on which the fragments were cut, from 0 to 255."""
+
+        def of_tile(tile: int) -> np.ndarray:
+            return self.load("fragments", f"{z}-{tile}.npz", "boundaries")["boundaries"]
+
+        return self.plan(z).tiles.assemble(window, of_tile, np.uint8)
+
+    def graph(self, z: int) -> RegionGraph:
+        """A section's judged graph, with its edges to earlier sections."""
+        return RegionGraph.from_arrays(self.load("solution", f"{z}.graph.npz"))
+
+    def lookup(self, z: int) -> Lookup:
+        """Before any correction."""
+        return Lookup.from_arrays(self.load("solution", f"{z}.lookup.npz"))
+
+    def profiles(self, z: int, window: Window, lookup: Lookup) -> np.ndarray:
+        outer = grown(window, MARGIN)
+        return draw(self.fragments(z, outer, lookup.paints), lookup.profiles)[within(window, outer)]
+
+    def labels(self, z: int, window: Window, lookup: Lookup | None = None) -> np.ndarray:
+        lookup = lookup or self.lookup(z)
+        return lookup.ids[self.profiles(z, window, lookup)]
+
+    def measure(self, z: int, lookup: Lookup) -> Profiles:
+        count = len(lookup.ids)
+        sums, boxes = np.zeros((count, 3)), np.tile(NO_BOX, (count, 1))
+        for window in blocks(whole(self.shape)):
+            moments, own = moments_and_boxes(self.profiles(z, window, lookup), count)
+            corner, here = corner_of(window), moments[:, 0] > 0
+            sums += moments + np.outer(moments[:, 0], [0, *corner])
+            boxes[here, :2] = np.minimum(boxes[here, :2], own[here, :2] + corner)
+            boxes[here, 2:] = np.maximum(boxes[here, 2:], own[here, 2:] + corner)
+        kept = np.flatnonzero((sums[:, 0] > 0) & (lookup.ids > 0))
+        return Profiles(
+            lookup.ids[kept], sums[kept, 0].astype(int), sums[kept, 1:] / sums[kept, :1], boxes[kept]
+        )

@@ -1,0 +1,177 @@
+"""What a correction changes in the neurons that it touches, so that all earlier ones still hold.
+
+A merge is a must-link and a split a cannot-link. The random walker proposes a cut through each neuron that holds
+points which may have to part, and the multicut of those halves, under all constraints, decides which cuts stay.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import ndimage
+
+from stc.arrays.labels import lines_between
+from stc.fragments.blocks import shapes_of
+from stc.fragments.drawing import LINE, ROUNDS
+from stc.graph.constraints import CannotLink, Constraint, MustLink
+from stc.graph.multicut import components, multicut
+from stc.graph.regions import boxes_of, places_of
+from stc.project.project import Paint
+from stc.project.store import Arrays
+from stc.proofreading.corrections import MERGE, SPLIT, Correction, Point, of_kind, tied_points
+from stc.proofreading.splitting import Cut, Subdivided, best_cut
+from stc.volume.boxes import corner_of
+
+if TYPE_CHECKING:
+    from stc.proofreading.edits import Edits
+
+WIDEST_LINE = 2 * ROUNDS  # px; a merge takes out the membrane between its neurons where it is no wider
+
+
+def resolve(edits: "Edits", new: Correction, neurons: Sequence[int]) -> Arrays:
+    """The change, in terms that no correction elsewhere alters. Fragments count through `neurons`, in turn.
+
+    "segments" has one for each fragment, and then for each new one; "keeps" for each segment the index of the
+    neuron whose id it takes, or -1. "shapes" has rows of a fragment, the one it was cut from, and its statistics.
+    "corners" has (z, y, x) for each "paint_N", in which new fragments count from 1.
+    """
+    index = {neuron: number for number, neuron in enumerate(neurons)}
+    owner = {point: index[n] for point in edits.pins if (n := edits.neuron_at(point)) in index}
+    statements = [each for each in (*edits.statements, new) if not owner.keys().isdisjoint(each.points)]
+    merges = [each.points for each in of_kind(statements, MERGE)]
+    splits = [
+        [[p for p in side if p in owner] for side in (each.a, each.b)] for each in of_kind(statements, SPLIT)
+    ]
+    splits = [sides for sides in splits if all(sides)]
+    if new.kind == SPLIT:
+        first, second = splits[-1]
+    else:
+        tied = tied_points(statements).subset(new.a[0])
+        first = [point for point in owner if point in tied]
+        second = [point for a, b in splits for point in a + b if point not in tied]
+
+    atom: dict[Point, int] = {}  # the halves of neuron n are 2 n and 2 n + 1
+    halves, cuts = [], {}
+    for number, neuron in enumerate(neurons):
+        nodes, points = edits.members_of(neuron), [point for point in owner if owner[point] == number]
+        own = dict(zip(points, np.searchsorted(nodes, [edits.pins[p] for p in points]).tolist(), strict=True))
+        sets = [[point for point in each if point in own] for each in (first, second, *merges)]
+        if sets[1]:
+            cuts[number] = best_cut(edits.graph(nodes), edits.read, own, [*filter(None, sets)], edits.stride)
+        halves.append(2 * number + (cuts[number].sides if sets[1] else np.zeros(len(nodes), int)))
+        atom |= {
+            point: 2 * number + (bool(sets[1]) and _side(cuts[number], own[point], point)) for point in own
+        }
+    constraints: list[Constraint] = [
+        MustLink(atom[each[0]], atom[point]) for each in merges for point in each
+    ]
+    constraints += [CannotLink(atom[p], atom[q]) for a, b in splits for p in a for q in b]
+    edges = np.arange(2 * len(neurons)).reshape(-1, 2)
+    costs = np.array([cuts[n].conductance if n in cuts else 1.0 for n in range(len(neurons))])
+    if cuts:
+        segments = multicut(edges.size, edges, costs, [*dict.fromkeys(constraints)]).segments
+    else:
+        segments = np.zeros(edges.size, int)
+
+    firsts, sizes = np.cumsum([0, *map(len, halves)]), np.zeros(edges.size)
+    shapes: list[list[float]] = []
+    paints = _bridges(edits, neurons, new.sections) if new.kind == MERGE else []
+    for number, cut in cuts.items():
+        sizes[edges[number]] = cut.pixels
+        for fragment, picture in cut.parted if len({*segments[edges[number]]}) > 1 else ():
+            node, moved = firsts[number] + fragment.node, not cut.sides[fragment.node]
+            number_of = places_of(edits.members_of(neurons[number]))[1][fragment.node]
+            paint, rows = _parted(fragment, number_of, picture == moved, [*owner], len(shapes) // 2 + 1)
+            shapes += [[node, node, *rows[0]], [firsts[-1] + len(shapes) // 2, node, *rows[1]]]
+            halves.append(np.array([2 * number + moved]))
+            paints.append((fragment.z, paint))
+    # The merged neuron takes the first point's id. Of two halves, the larger keeps theirs if it is still free.
+    keeps = np.full(segments.max() + 1, -1)
+    if new.kind == MERGE:
+        keeps[segments[atom[new.a[0]]]] = 0
+    for each in np.argsort(-sizes, stable=True):
+        if keeps[segments[each]] < 0 and each // 2 not in keeps:
+            keeps[segments[each]] = each // 2
+    return {
+        "segments": segments[np.concatenate(halves)].astype(np.int32),
+        "keeps": keeps,
+        "shapes": np.reshape(shapes, (-1, 8)).astype(float),
+        "corners": np.reshape([(z, *paint.corner) for z, paint in paints], (-1, 3)).astype(np.int64),
+    } | {f"paint_{number}": paint.picture for number, (_, paint) in enumerate(paints)}
+
+
+def cropped(corner: Sequence[int], picture: np.ndarray) -> Paint:
+    (box,) = ndimage.find_objects((picture != 0).view(np.uint8))
+    return Paint(np.add(corner, corner_of(box)).tolist(), np.ascontiguousarray(picture[box], np.int32))
+
+
+def spared(mask: np.ndarray, z: int, corner: Sequence[int], pins: Sequence[Point]) -> np.ndarray:
+    """Without the pixels that corrections name, which must keep a label."""
+    places = np.reshape([point[1:] for point in pins if point[0] == z], (-1, 2)).astype(int) - corner
+    mask[*places[((places >= 0) & (places < mask.shape)).all(1)].T] = False
+    return mask
+
+
+def reversed_merge(edits: "Edits", split: Correction) -> Correction | None:
+    """The one merge by which the two sides hang together, if they meet nowhere but at clear membranes."""
+    neurons = {edits.neuron_at(point) for point in split.points}
+    merges = [each for each in of_kind(edits.statements, MERGE) if edits.neuron_at(each.a[0]) in neurons]
+    if len(neurons) > 1 or not merges:
+        return None
+    graph = edits.graph(edits.members_of(*neurons))
+    bodies = components(len(graph), graph.edges)
+
+    def bodies_of(points: Sequence[Point]) -> set[int]:
+        return {*bodies[np.searchsorted(graph.ids, [edits.fragment_at(point) for point in points])]}
+
+    a, b = bodies_of(split.a), bodies_of(split.b)
+    between = [each for each in merges if bodies_of(each.points) & a and bodies_of(each.points) & b]
+    return between[0] if len(between) == 1 and not a & b else None
+
+
+def _side(cut: Cut, node: int, point: Point) -> bool:
+    for fragment, picture in cut.parted:
+        if fragment.node == node:
+            return bool(picture[*np.subtract(point[1:], corner_of(fragment.window))])
+    return bool(cut.sides[node])
+
+
+def _parted(
+    fragment: Subdivided, number: int, moved: np.ndarray, pins: Sequence[Point], new: int
+) -> tuple[Paint, list[list[float]]]:
+    """Paints a line and the fragment `new` into a fragment. With the statistics of what stays, and of the new."""
+    own, corner = fragment.fragments == number, corner_of(fragment.window)
+    beside = ndimage.maximum_filter(own & moved, 3) & ndimage.maximum_filter(own & ~moved, 3)
+    line = spared(lines_between(moved) & beside & own, fragment.z, corner, pins)
+    halves = np.where(line, LINE, own * (1 + moved))
+    stats = shapes_of(
+        np.where(own, halves, LINE * (fragment.fragments != 0)), 2, fragment.probabilities, fragment.window
+    )
+    boxes = [np.argwhere(own & (moved == side)) + corner for side in (False, True)]
+    rows = [[stats["pixels"][n], stats["max_inner"][n], *boxes[n].min(0), *boxes[n].max(0)] for n in (0, 1)]
+    return cropped(corner, np.where(line, LINE, new * (halves == 2))), rows
+
+
+def _bridges(edits: "Edits", neurons: Sequence[int], sections: set[int]) -> list[tuple[int, Paint]]:
+    """Turns a thick membrane between neurons that merge into lines, which a drawing fills."""
+    paints = []
+    for z in sorted(sections):
+        members = [nodes[places_of(nodes)[0] == z] for nodes in map(edits.members_of, neurons)]
+        graph = edits.graph(np.sort(np.concatenate(members)))
+        owner = sum(number * np.isin(graph.ids, nodes) for number, nodes in enumerate(members))
+        boxes, numbers = boxes_of(graph).astype(int), places_of(graph.ids)[1]
+        for ends in graph.edges[np.not_equal(*np.asarray(owner)[graph.edges.T])]:
+            y, x = map(
+                slice, boxes[ends, :2].max(0) - 2 * WIDEST_LINE, boxes[ends, 2:].min(0) + 2 * WIDEST_LINE
+            )
+            if y.start >= y.stop or x.start >= x.stop:
+                continue
+            picture = edits.project.fragments(z, (y, x), edits.paints.get(z, ()))
+            first, second = (picture == number for number in numbers[ends])
+            near = [ndimage.maximum_filter(each, 2 * WIDEST_LINE + 1) for each in (first, second)]
+            stored = edits.project.fragments(z, (y, x))
+            third = ndimage.maximum_filter((stored > 0) & ~np.isin(picture, numbers), 3)
+            inside = ndimage.binary_closing(first | second, np.ones((WIDEST_LINE + 1,) * 2), border_value=1)
+            if (gap := inside & near[0] & near[1] & ~third & (stored == 0) & (picture <= 0)).any():
+                paints.append((z, cropped((y.start, x.start), LINE * gap)))
+    return paints
