@@ -33,6 +33,7 @@ linker: # joins sections into 3D neurons; it learns with data.link=true
 
 learning:
   scratch: false # true: take no refiner and no edge classifier from a shipped model
+  baselines: false # true: with init, also fit the paper's method and the baselines, instead of keeping its own
   sections: 4 # how many 512x512 crops fit the edge classifier, the weights and the baselines
   iterations: 50 # of the bundle method, at most
 

@@ -1,4 +1,4 @@
-"""Checks the numbers in a training config, and turns it into a `Recipe`."""
+"""Checks the numbers in a training config, and turns it into a `Recipe` or the arms of the study."""
 
 import logging
 from dataclasses import replace
@@ -9,11 +9,17 @@ import torch
 from lightning.pytorch.accelerators import AcceleratorRegistry
 from omegaconf import DictConfig, OmegaConf
 
+from stc.cli.configs import build
+from stc.data.dataset import Dataset
 from stc.errors import InputError
 from stc.io.units import check_pixel_size
+from stc.models.folder import DESCRIPTION, load_parts, locate
 from stc.nets.devices import Choice, choose_device, offered
+from stc.training.bases import with_base
 from stc.training.crops import Schedule
+from stc.training.preparation import prepare
 from stc.training.recipe import Log, Recipe
+from stc.training.study import MAPS, Arm
 
 WHOLE_NUMBERS = {  # each with its least value
     "seed": 0,
@@ -105,6 +111,7 @@ def make_recipe(config: DictConfig, folder: Path, tracker: Log) -> Recipe:
         linker=Schedule((16, 32, 48), _linker_steps(config), finish=0, crop=96, rate=5e-3, recalibrate=0.3),
         trees=config.forest.trees,
         mix=mix,
+        baselines=config.learning.get("baselines", False) or config.study.run or not config.init,
         sections=config.learning.sections,
         iterations=config.learning.iterations,
         trainer=trainer | {"accelerator": choice.device},
@@ -113,3 +120,28 @@ def make_recipe(config: DictConfig, folder: Path, tracker: Log) -> Recipe:
         log=tracker,
         rate_is_given=cnn.get("rate") is not None,
     )
+
+
+def plan_study(config: DictConfig, images: Dataset, recipe: Recipe) -> list[Arm]:
+    """Refuses all that can be refused, before hours of training."""
+    if config.trainer.devices != 1:
+        raise InputError("The study needs one device. Use trainer=single.")
+    arms = []
+    for maps in MAPS:
+        given, dataset, classifier, reused = config.study[maps], images, maps, None
+        if given and (locate(given) / DESCRIPTION).exists():
+            reused = load_parts(given)
+            if reused.classifier != maps:
+                raise InputError(
+                    f"study.{maps} names a {reused.classifier} model. Give a {maps} model, or its maps."
+                )
+        elif given:
+            dataset, classifier = build(config.data, maps=given), "maps"
+        own = replace(recipe, classifier=classifier)
+        own = own if reused else with_base(own, dataset)
+        dataset = prepare(dataset, own)
+        dataset = replace(dataset, test=dataset.test[: config.test_sections])
+        if not dataset.test:
+            raise InputError(f"The study has no test sections for {maps} maps. Use data with some: isbi2012.")
+        arms.append(Arm(maps, dataset, own, reused))
+    return arms

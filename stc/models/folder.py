@@ -15,11 +15,13 @@ from stc.io.writers import atomic, write_json
 if TYPE_CHECKING:
     from stc.models.parts import ModelParts
 
-FORMAT = 2
+FORMAT = 3
 SHIPPED = ("cnn", "forest", "maps")
 TISSUES = ("fly", "mouse", "fib")  # fly TEM, mouse cortex, FIB-SEM
 DESCRIPTION, ARRAYS = "model.json", "arrays.safetensors"
 WEIGHT_NAMES = ("edge_on", "edge_off", "node_on", "node_off", "region_on", "region_off")
+# The methods that a model may borrow from a shipped one, and how the names of their arrays begin.
+BORROWABLE = {"paper": "edges/", "graphcut": "graphcut/", "gala": "gala/", "threshold": "threshold/"}
 LARGEST_DESCRIPTION = 2**24  # bytes
 WAY_OUT = "Copy the whole model folder again, or train it anew."
 
@@ -67,7 +69,7 @@ def read_info(model: str | Path) -> dict[str, Any]:
         raise InputError(f"{path} has no format version, so it is not a model of stc. {WAY_OUT}")
     if version > FORMAT:
         raise InputError(f"{path} has format {version}, and this stc reads up to {FORMAT}. Upgrade stc.")
-    size, weights = info.get("pixel_size", ""), info.get("weights")
+    size, weights, borrowed = info.get("pixel_size", ""), info.get("weights"), info.get("borrowed", {})
     sound = {
         "classifier": info.get("classifier") in SHIPPED,
         "pixel_size": size is None or _is_positive(size),
@@ -77,10 +79,14 @@ def read_info(model: str | Path) -> dict[str, Any]:
         "uses_raw": isinstance(info.get("uses_raw"), bool),
         "weights": isinstance(weights, dict) and all(_is_number(weights.get(name)) for name in WEIGHT_NAMES),
         "arrays_sha256": isinstance(info.get("arrays_sha256"), str),
+        "borrowed": isinstance(borrowed, dict) and borrowed.keys() <= BORROWABLE.keys(),
     }
     for key, good in sound.items():
         if not good:
             raise InputError(f"{path}: the entry '{key}' is missing or wrong. {WAY_OUT}")
+    for lender in borrowed.values():
+        if not is_shipped(lender) or lender in SHIPPED:  # "cnn" stands for three models
+            raise InputError(f"{path} borrows from {lender!r:.40}, which is no shipped model. {WAY_OUT}")
     return info
 
 
@@ -102,9 +108,19 @@ def _read(model: str | Path) -> tuple[dict[str, Any], bytes]:
     return info, content
 
 
+def _of_method(method: str, arrays: dict[str, Any]) -> dict[str, Any]:
+    return {name: array for name, array in arrays.items() if name.startswith(BORROWABLE[method])}
+
+
+def _lent(method: str, lender: str) -> dict[str, Any]:
+    return _of_method(method, safetensors.numpy.load(_read(lender)[1]))
+
+
 def fingerprint(model: str | Path) -> str:
-    """Changes with anything in the model. Refuses a damaged one."""
-    described = "".join(json.dumps(_read(member)[0], sort_keys=True) for member in members(model))
+    """Changes with anything in the model, or in one that it borrows from. Refuses a damaged one."""
+    infos = [_read(member)[0] for member in members(model)]
+    infos += [_read(name)[0] for info in infos for name in sorted({*info.get("borrowed", {}).values()})]
+    described = "".join(json.dumps(info, sort_keys=True) for info in infos)
     return hashlib.sha256(described.encode()).hexdigest()
 
 
@@ -113,9 +129,13 @@ def load_parts(model: str | Path, device: str = "auto") -> "ModelParts":
     from stc.nets.devices import choose_device, within_memory
 
     (info, content), device = _read(model), choose_device(device).device
+    borrowed = info.get("borrowed", {})
+    if is_shipped(model):  # so that whatever is made from it borrows in turn
+        info["borrowed"] = dict.fromkeys(BORROWABLE, members(model)[0]) | borrowed
     try:
+        lent = {name: array for loan in borrowed.items() for name, array in _lent(*loan).items()}
         with within_memory():
-            return assemble(info, safetensors.numpy.load(content), device)
+            return assemble(info, safetensors.numpy.load(content) | lent, device)
     except InputError:
         raise
     except (safetensors.SafetensorError, LookupError, ValueError, TypeError, RuntimeError) as error:
@@ -126,9 +146,15 @@ def load_parts(model: str | Path, device: str = "auto") -> "ModelParts":
 
 
 def save_parts(parts: "ModelParts", folder: Path) -> None:
+    """Writes a model, without the methods that are still those of the lender that its `info` names."""
     from stc.models.formats import arrays_of
 
-    content = safetensors.numpy.save(arrays_of(parts))
+    arrays, borrowed = arrays_of(parts), {}
+    for method, lender in parts.info.get("borrowed", {}).items():
+        own = _of_method(method, arrays)
+        if safetensors.numpy.save(own) == safetensors.numpy.save(_lent(method, lender)):
+            arrays, borrowed[method] = {name: arrays[name] for name in arrays.keys() - own}, lender
+    content = safetensors.numpy.save(arrays)
     description = {
         "format": FORMAT,
         "stc_version": stc.__version__,
@@ -138,6 +164,7 @@ def save_parts(parts: "ModelParts", folder: Path) -> None:
         "weights": dict(zip(WEIGHT_NAMES, parts.paper.weights.tolist(), strict=True)),
         "edge_features": list(parts.stc.edge_classifier.features),
         "link_features": list(parts.linker.classifier.features) if parts.linker else None,
+        "borrowed": borrowed,
         "arrays_sha256": hashlib.sha256(content).hexdigest(),
     }
     folder.mkdir(parents=True, exist_ok=True)

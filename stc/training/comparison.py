@@ -1,5 +1,6 @@
 """Runs the methods on the test sections, and shows how they compare."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,11 @@ from stc.methods.protocol import METHODS, Options
 from stc.models.parts import ModelParts
 from stc.training.pixels import samples_of, with_maps
 from stc.training.recipe import Log
+from stc.training.saving import save_scores
+
+HEADLINE = ("rand_error", "voi", "ted")
+
+log = logging.getLogger(__name__)
 
 
 def test_samples(parts: ModelParts, dataset: Dataset) -> list[Sample]:
@@ -38,7 +44,7 @@ def method_runs(maps: str, parts: ModelParts, tests: list[Sample]) -> list[Run]:
     return [Run(maps, method, segment(parts, tests, Options(method)), main=True) for method in METHODS[::-1]]
 
 
-def show_section(maps: str, parts: ModelParts, sample: Sample, folder: Path, log: Log) -> None:
+def show_section(maps: str, parts: ModelParts, sample: Sample, folder: Path, tracker: Log) -> None:
     """The six-panel overview and the priors of the published method, and both methods as overlays."""
     probabilities, image, truth = sample
     outline = parts.outline(probabilities, image, Options("paper"), stages=True)
@@ -50,14 +56,28 @@ def show_section(maps: str, parts: ModelParts, sample: Sample, folder: Path, log
     folder.mkdir(parents=True, exist_ok=True)
     for name, figure in drawn.items():
         figure.savefig(folder / f"{name}.png", dpi=150)
-        log.figure(name, figure)
+        tracker.figure(name, figure)
     overlays = {"truth": truth, "paper": labels, "stc": segment(parts, [sample], Options())[0][1]}
-    log.masks(f"section_{maps}", -probabilities if image is None else image, overlays)
+    tracker.masks(f"section_{maps}", -probabilities if image is None else image, overlays)
 
 
-def compare(runs: list[Run], folder: Path, log: Log) -> list[dict[str, Any]]:
+def compare(runs: list[Run], folder: Path, tracker: Log) -> list[dict[str, Any]]:
     rows, drawn = write_study(runs, folder)
-    log.table("comparison", rows)
+    tracker.table("comparison", rows)
     for name, figure in drawn.items():
-        log.figure(name, figure)
+        tracker.figure(name, figure)
     return rows
+
+
+def score(parts: ModelParts, dataset: Dataset, folder: Path, tracker: Log) -> None:
+    """Runs every method of a saved model on the test sections, and records the scores in its folder."""
+    if not (tests := test_samples(parts, dataset)):
+        log.info("There is no test section, so the model has no scores.")
+        return
+    show_section(parts.classifier, parts, tests[0], folder / "results", tracker)
+    runs = method_runs(parts.classifier, parts, tests)
+    rows = compare(runs, folder / "results", tracker)
+    save_scores(folder, dataset, rows)
+    tracker.summary({f"test/{row['method']}/{key}": row[key] for row in rows for key in HEADLINE})
+    for row in rows:
+        print("{method:<10} Rand error {rand_error:.3f}  VoI {voi:.3f}  TED {ted:.3f}".format(**row))

@@ -12,7 +12,8 @@ from stc.data.dataset import Dataset
 from stc.methods.stc import Stc
 from stc.models.parts import ModelParts
 from stc.nets.unet import UNet
-from stc.training import baselines, pixels, verdicts
+from stc.training import pixels, verdicts
+from stc.training.baselines import fit_gala, fit_graphcut, fit_threshold
 from stc.training.edges import fit_edge_classifier
 from stc.training.paper import fit_paper
 from stc.training.recipe import Recipe
@@ -50,6 +51,8 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[ModelParts, list[Sample]] |
     elif recipe.mix:
         dense = pixels.mixed_maps(pixels.at_most(dense, MOST_MAPPED), recipe)
     info = verdicts.of_classifier(classifier, dense or dataset.train) if classifier else {}
+    if base and (recipe.init or not dense):
+        info["borrowed"] = base.info.get("borrowed", {})  # saving strikes out those that were fitted anew
     if not dense:
         return _with_base_methods(recipe, classifier, dataset.pixel_size, info), []
 
@@ -57,15 +60,18 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[ModelParts, list[Sample]] |
     # The CNN has already read the raw image with all the labels there are.
     refiner = None if recipe.classifier == "cnn" else fit_refiner(samples, recipe)
     stc = fit_stc(refiner, finished or samples + seen, recipe)
-    few = spread_crops(samples, recipe.sections)
-    paper, few = fit_paper(few, recipe), spread_crops(few, BASELINE_CROPS)
-    log.info("Fitting the baselines.")
-    fitted = baselines.fit_graphcut(few), baselines.fit_gala(few, recipe.seed), baselines.fit_threshold(few)
+    if base and not recipe.baselines:
+        others = base.paper, base.graphcut, base.gala, base.threshold
+    else:
+        few = spread_crops(samples, recipe.sections)
+        paper, few = fit_paper(few, recipe), spread_crops(few, BASELINE_CROPS)
+        log.info("Fitting the baselines.")
+        others = paper, fit_graphcut(few), fit_gala(few, recipe.seed), fit_threshold(few)
     uses_raw = any(sample.image is not None for sample in samples)
     info["methods_from"] = list(dict.fromkeys(section.name for section in dense))
     if base:
         info |= {"base": recipe.base_name, "init_credit": base.credit}
-    parts = ModelParts(classifier, stc, paper, *fitted, dataset.pixel_size, uses_raw, info)
+    parts = ModelParts(classifier, stc, *others, dataset.pixel_size, uses_raw, info)
     if recipe.init and recipe.classifier == "cnn" and held_out:
         parts = verdicts.against_base(parts, dense, seen, recipe)
     return parts, samples

@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from stc.cli.launch import launch
 from stc.data.dataset import Dataset
 from stc.errors import InputError
 from stc.io.writers import write_json
@@ -35,30 +34,25 @@ def make_writable(folder: Path) -> None:
         raise InputError(f"{folder} cannot be written: {error.strerror}. Choose another output=.") from None
 
 
-def save(folder: Path, parts: ModelParts, dataset: Dataset, settings: dict[str, Any]) -> None:
+def save(folder: Path, parts: ModelParts, dataset: Dataset, origin: dict[str, Any]) -> None:
+    """Writes a trained model. `origin` holds the `command` and the `settings` that made it."""
     about = {
         "trained_on": {"data": dataset.name, "sections": list(dict.fromkeys(s.name for s in dataset.train))},
         "data_pixel_size": dataset.native_size,
         "credit": dataset.credit,
         "notice": dataset.notice,
-        "command": launch().command,
-        "settings": settings,
     }
-    save_parts(replace(parts, info=about | parts.info), folder)
+    save_parts(replace(parts, info=about | origin | parts.info), folder)
     if warning := parts.info.get("warning"):
         log.warning("%s: %s", folder, warning)
     write_json(folder / "metrics.json", {"test_sections": [], "scores": {}})
 
 
-def save_linked(folder: Path, parts: ModelParts, dataset: Dataset, settings: dict[str, Any]) -> None:
+def save_linked(folder: Path, parts: ModelParts, dataset: Dataset, origin: dict[str, Any]) -> None:
     """Of a model that has only learnt linking, and is otherwise what its record says."""
-    about = {
-        "base_command": parts.info.get("base_command") or parts.info.get("command"),
-        "link_credit": dataset.credit,
-        "command": launch().command,
-        "settings": settings,
-    }
-    save_parts(replace(parts, info=parts.info | about), folder)
+    base_command = parts.info.get("base_command") or parts.info.get("command")
+    about = {"base_command": base_command, "link_credit": dataset.credit}
+    save_parts(replace(parts, info=parts.info | about | origin), folder)
     write_json(folder / "metrics.json", {"test_sections": [], "scores": {}})
 
 

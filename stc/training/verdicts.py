@@ -11,6 +11,7 @@ from stc.arrays.trees import Forest
 from stc.data.dataset import LabelledSection
 from stc.methods.protocol import METHODS, Options
 from stc.metrics.overlap import overlap_scores
+from stc.models.folder import BORROWABLE
 from stc.models.parts import ModelParts
 from stc.nets.unet import UNet
 from stc.training import pixels
@@ -78,14 +79,13 @@ def against_base(
         tuned = replace(base, pixel_size=tuned.pixel_size, info=tuned.info | of_base)
     else:
         kept = ["stc"] * (by_stc["base"] <= by_stc["new"])
-        kept += [m for m in METHODS if m != "stc" and _voi(base, new, m) <= _voi(tuned, new, m)]
+        kept += [m for m in BORROWABLE if recipe.baselines and _voi(base, new, m) <= _voi(tuned, new, m)]
         tuned = replace(tuned, **{method: getattr(base, method) for method in kept})
     print(f"VoI on held-out pixels: {before:.3f} before, {after:.3f} after")
     if kept:
         log.info("Kept from the base model, as the new ones are no better: %s.", ", ".join(kept))
-    return replace(
-        tuned, info=tuned.info | {"held_out_voi": {"before": before, "after": after}, "kept": kept}
-    )
+    record = {"held_out_voi": {"before": before, "after": after}, "kept": kept}
+    return replace(tuned, info=tuned.info | record)
 
 
 def _voi_unseen(tuned: ModelParts, samples: list[Sample], seen: list[Sample], recipe: Recipe) -> float:
@@ -95,19 +95,11 @@ def _voi_unseen(tuned: ModelParts, samples: list[Sample], seen: list[Sample], re
         classifier = fit_edge_classifier(
             samples[1 - fold :: 2] + seen, recipe.base.stc.edge_classifier, recipe.trees, recipe.seed
         )
-        judged = samples[fold::2]
-        total += len(judged) * _voi(
-            replace(tuned, stc=replace(tuned.stc, edge_classifier=classifier)), judged
-        )
+        model, judged = replace(tuned, stc=replace(tuned.stc, edge_classifier=classifier)), samples[fold::2]
+        total += len(judged) * _voi(model, judged)
     return total / len(samples)
 
 
 def _voi(parts: ModelParts, samples: list[Sample], method: str = "stc") -> float:
-    return float(
-        np.mean(
-            [
-                overlap_scores(*pair)["voi"]
-                for pair in segment(parts, samples, Options(method, time_limit=PATIENCE))
-            ]
-        )
-    )
+    pairs = segment(parts, samples, Options(method, time_limit=PATIENCE))
+    return float(np.mean([overlap_scores(*pair)["voi"] for pair in pairs]))

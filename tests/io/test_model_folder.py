@@ -1,6 +1,7 @@
 import contextlib
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,16 @@ from scipy import ndimage
 
 import stc
 from stc.methods.protocol import METHODS
-from stc.models.folder import SHIPPED, load_parts, locate, members, read_info, save_parts
+from stc.models.folder import (
+    BORROWABLE,
+    SHIPPED,
+    fingerprint,
+    load_parts,
+    locate,
+    members,
+    read_info,
+    save_parts,
+)
 from stc.models.formats import arrays_of
 
 FORMAT_1, FORMAT_2 = Path(__file__).parent / "format-1", Path(__file__).parent / "format-2"
@@ -70,10 +80,41 @@ def test_saving_what_was_loaded_changes_nothing(folder, tmp_path):
     old = load_parts(folder)
     save_parts(old, tmp_path / "copy")
     new = load_parts(tmp_path / "copy")
-    assert (old.info["format"], new.info["format"]) == (1, 2)
+    assert (old.info["format"], new.info["format"]) == (1, 3)
     assert all(new.info[key] == INFO[key] for key in INFO.keys() - {"format", "stc_version", "arrays_sha256"})
     assert new.stc.edge_classifier.features == old.stc.edge_classifier.features
     np.testing.assert_equal(arrays_of(new), arrays_of(old))
+
+
+@pytest.mark.parametrize(("name", "lender"), [("maps", "maps-fly"), ("forest-mouse", "forest-mouse")])
+def test_the_methods_of_a_shipped_model_are_borrowed(tmp_path, name, lender):
+    save_parts(load_parts(name), tmp_path)
+    assert read_info(tmp_path)["borrowed"] == dict.fromkeys(set(METHODS) - {"stc"}, lender)
+    stored = safetensors.numpy.load_file(tmp_path / "arrays.safetensors")
+    assert {key.partition("/")[0] for key in stored} <= {"forest", "refiner", "regions"}
+    np.testing.assert_equal(arrays_of(load_parts(tmp_path)), arrays_of(load_parts(lender)))
+
+
+def test_a_changed_method_is_stored_whole(tmp_path):
+    shipped = load_parts("forest-fly")
+    changed = replace(shipped, gala=replace(shipped.gala, with_image=None))
+    save_parts(changed, tmp_path)
+    assert set(read_info(tmp_path)["borrowed"]) == set(BORROWABLE) - {"gala"}
+    np.testing.assert_equal(arrays_of(load_parts(tmp_path)), arrays_of(changed))
+
+
+def test_the_fingerprint_follows_the_lender(tmp_path, monkeypatch):
+    save_parts(load_parts("maps-fly"), tmp_path)
+    before = fingerprint(tmp_path)
+    monkeypatch.setattr("stc.models.folder.locate", lambda m: locate("maps-fib" if m == "maps-fly" else m))
+    assert fingerprint(tmp_path) != before
+
+
+@pytest.mark.parametrize("lender", ["cnn-worm", "cnn", str(FORMAT_1 / "cnn"), "x" * 999, None, ["cnn-fly"]])
+def test_a_bad_lender_gets_a_message(folder, lender):
+    (folder / "model.json").write_text(json.dumps({**INFO, "format": 3, "borrowed": {"paper": lender}}))
+    with pytest.raises(stc.InputError, match=r"model\.json borrows from .{1,40}, which is no shipped.*anew"):
+        stc.load_model(folder)
 
 
 def test_format_1_opens_whole(folder):
@@ -95,7 +136,7 @@ def test_a_description_saved_by_another_editor_loads(folder, encoding):
         ("model.json", None, "holds no model.json"),
         ("model.json", b"{", "not valid JSON"),
         ("model.json", b"[]", "no format version"),
-        ("model.json", b'{"format": 3}', "format 3.*Upgrade stc"),
+        ("model.json", b'{"format": 4}', "format 4.*Upgrade stc"),
         ("model.json", json.dumps({**INFO, "classifier": "cnn"}).encode(), "does not fit"),
         ("arrays.safetensors", None, "is missing"),
         ("arrays.safetensors", b"", "is damaged"),
@@ -109,7 +150,7 @@ def test_a_broken_folder_gets_a_message(folder, file, content, message):
         stc.load_model(folder)
 
 
-@given(key=st.sampled_from([*INFO]), value=JSON, cut=st.none() | st.integers(0, 500))
+@given(key=st.sampled_from([*INFO, "borrowed"]), value=JSON, cut=st.none() | st.integers(0, 500))
 def test_any_description_works_or_gets_a_message(folder, key, value, cut):
     (folder / "model.json").write_text(json.dumps({**INFO, key: value})[:cut])
     with contextlib.suppress(stc.InputError):

@@ -10,15 +10,18 @@ import numpy as np
 import pytest
 import safetensors.numpy
 import tifffile
+from omegaconf import OmegaConf
 from scipy import ndimage
 
 import stc
-from stc.cli import infer
+from stc.cli import infer, recipes, train_job
+from stc.cli.configs import config_folder
+from stc.cli.tracking import Tracker
 from stc.data.strokes import simulate_strokes
 from stc.data.synthetic import draw_section
 from stc.methods.protocol import METHODS
 from stc.metrics import overlap_scores
-from stc.models.folder import WEIGHT_NAMES, load_parts, read_info
+from stc.models.folder import BORROWABLE, WEIGHT_NAMES, load_parts, read_info
 from stc.models.formats import arrays_of
 from stc.nets.unet import UNet
 from stc.training import nets, run
@@ -35,6 +38,18 @@ def arrays(folder):
     return Path(folder, "arrays.safetensors").read_bytes()
 
 
+def stored(folder):
+    """Which of the methods that may be borrowed a folder holds itself."""
+    names = safetensors.numpy.load(arrays(folder))
+    return {method for method, start in BORROWABLE.items() if any(name.startswith(start) for name in names)}
+
+
+def other_methods(model):
+    parts = load_parts(model)
+    own = {name: a for name, a in arrays_of(parts).items() if name.startswith((*BORROWABLE.values(),))}
+    return own, parts.paper.weights
+
+
 def write_sections(count, strokes=False, side=128):
     images, truths = map(np.stack, zip(*(draw_section(n, (side, side)) for n in range(count)), strict=True))
     rng = np.random.default_rng(0)
@@ -49,7 +64,7 @@ def test_a_training_writes_a_model_that_serves_every_method(train):
     printed = train(f"{DATA} output=m")
     info, model = read_info("m"), stc.load_model("m")
     assert tuple(info["weights"]) == WEIGHT_NAMES and any(info["weights"].values())
-    assert (info["format"], info["classifier"], info["pixel_size"]) == (2, "cnn", 4)
+    assert (info["format"], info["classifier"], info["pixel_size"]) == (3, "cnn", 4) and not info["borrowed"]
     assert "SYNTHETIC" in info["notice"] and "SYNTHETIC" in printed.err
     assert info["trained_on"]["sections"] == ["01", "02", "03"] and info["methods_from"] == ["03"]
     assert set(json.loads(Path("m/metrics.json").read_text())["scores"]) == set(METHODS)
@@ -145,6 +160,7 @@ def test_strokes_are_enough(train, classifier, lender):
     write_sections(2, strokes=True)
     assert f"come from the shipped {lender} model" in train(f"{FOLDER} {classifier} output=m").err
     assert read_info("m")["weights"] == read_info(lender)["weights"]
+    assert read_info("m")["borrowed"] == dict.fromkeys(BORROWABLE, f"{lender}-fly") and not stored("m")
     image, truth = draw_section(7, (160, 160))
     assert overlap_scores(truth, stc.load_model("m").segment(image).labels)["rand_error"] < 0.25
 
@@ -165,6 +181,52 @@ def test_fine_tuning_starts_from_the_shipped_cnn_at_its_pixel_size(train):
     tuned = SafeCheckpoints().load_checkpoint(checkpoint)["state_dict"]["net.head.weight"].numpy()
     assert 0 < np.linalg.norm(tuned - shipped) < 0.5 * np.linalg.norm(shipped)
     assert load_parts("m").scale == (4, 8)  # an input that states no size is taken to be like the data
+
+
+def test_a_fine_tuning_borrows_the_other_methods_and_serves_them(train, command, monkeypatch):
+    for fit in ("fit_paper", "fit_graphcut", "fit_gala", "fit_threshold"):
+        monkeypatch.delattr(run, fit)
+    with monkeypatch.context() as patch:
+        patch.setattr(run.verdicts, "_voi_unseen", lambda *_: -1.0)  # so that the new net and stc win
+        train(f"{DATA} init=cnn-fly output=m")
+    assert read_info("m")["kept"] == [] and not stored("m")
+    assert set(json.loads(Path("m/metrics.json").read_text())["scores"]) == set(METHODS)
+    train(f"{DATA} init=m test_sections=0 output=again")
+    shutil.rmtree("m")
+    info = read_info("again")
+    assert info["borrowed"] == dict.fromkeys(BORROWABLE, "cnn-fly") and not stored("again")
+    assert info["weights"] == read_info("cnn-fly")["weights"] and "init=m" in info["command"]
+    np.testing.assert_equal(other_methods("again"), other_methods("cnn-fly"))
+    write_sections(1)
+    command(infer.main, ["input=em.tif", "model=again", "method=paper", "output=out"])
+    assert tifffile.imread("out/labels/em.tif").max() > 1
+
+
+def test_a_fine_tuning_fits_the_other_methods_if_asked_and_its_heirs_store_them(train):
+    write_sections(1)
+    line = f"{FOLDER} data.maps=maps.tif classifier=maps refiner.steps=0"
+    assert "Fitting the baselines" in train(f"{line} init=maps learning.baselines=true output=m").err
+    assert read_info("m")["weights"] != read_info("maps")["weights"] and {"paper", "gala"} <= stored("m")
+    assert read_info("m")["settings"]["learning"]["baselines"]
+    assert "Fitting the baselines" not in train(f"{line} init=m output=heir").err
+    assert "baselines" not in read_info("heir")["settings"]["learning"]
+    fitted = other_methods("m")
+    shutil.rmtree("m")
+    np.testing.assert_equal(other_methods("heir"), fitted)
+
+
+@pytest.mark.parametrize(
+    ("init", "study", "fits"), [(None, False, True), ("cnn", False, False), ("cnn", True, True)]
+)
+def test_a_config_without_the_key_for_baselines_is_the_same_training(init, study, fits):
+    given = {"init": init, "study": {"run": study}, "data": {}, "classifier": {"name": "cnn"}}
+    new = OmegaConf.merge(
+        OmegaConf.load(config_folder() / "train.yaml"), given, {"trainer": {"accelerator": "cpu"}}
+    )
+    old = new.copy()
+    del old.learning.baselines
+    assert [recipes.make_recipe(each, Path(), Tracker()).baselines for each in (old, new)] == [fits] * 2
+    assert len({json.dumps(train_job._settings(OmegaConf.to_container(each))) for each in (old, new)}) == 1
 
 
 def test_a_model_of_maps_and_images_also_works_without_images(train, caplog):
