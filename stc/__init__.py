@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from stc.errors import InputError
+from stc.version import __version__
 
 if TYPE_CHECKING:
     from stc.api.editor import Editor
@@ -11,7 +12,6 @@ if TYPE_CHECKING:
     from stc.api.result import Result, open_result
 
 __all__ = ["Editor", "InputError", "Model", "Result", "__version__", "load_model", "open_result"]
-__version__ = "0.1.0"
 
 
 def __getattr__(name: str) -> Any:

@@ -8,12 +8,12 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import stc
 from stc.export import pages, tables
 from stc.export.report.html import Page, render, sample
 from stc.export.tables import Exported
 from stc.io.writers import atomic, write_json
 from stc.methods.protocol import LINK_PROOF, PROOF, Options
+from stc.version import __version__
 
 SUMMARY, SEGMENTS, NEURONS, REPORT = "summary.json", "segments.csv", "neurons.csv", "report.html"
 
@@ -29,7 +29,7 @@ def write(
 ) -> dict[str, Any]:
     """summary.json comes last, so that it marks a finished job."""
     rows, volumes = [row for part in parts for row in part.rows], [part for part in parts if part.linking]
-    summary: dict[str, Any] = {"version": stc.__version__, "config": config, "directory": str(Path.cwd())}
+    summary: dict[str, Any] = {"version": __version__, "config": config, "directory": str(Path.cwd())}
     summary["proof"] = LINK_PROOF if options.link else PROOF[options.method]
     if options.link:
         summary["linking"] = [volume.linking for volume in volumes]

@@ -17,10 +17,10 @@ from contextlib import contextmanager
 from multiprocessing.connection import Connection
 from typing import Any
 
-import stc
 from stc.errors import InputError
 from stc.extras import require
 from stc.pipeline.runner import FEEDERS, ThisThread, Workers
+from stc.version import __version__
 
 LOOPBACK = "127.0.0.1"
 # Dask serves status pages even without a dashboard, by default on port 8787.
@@ -171,9 +171,9 @@ def _check_package(client: Any) -> None:
     except (ImportError, AttributeError) as error:
         found[client.scheduler.address] = error
     for address, answer in found.items():
-        if answer != stc.__version__ and not isinstance(answer, OSError):  # a dead worker is Dask's affair
+        if answer != __version__ and not isinstance(answer, OSError):  # a dead worker is Dask's affair
             raise InputError(
-                f"{address} does not have stc {stc.__version__} ({answer}). "
+                f"{address} does not have stc {__version__} ({answer}). "
                 "Install it for the Dask scheduler and all workers."
             )
 

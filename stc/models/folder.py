@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import safetensors.numpy
 
-import stc
 from stc.errors import InputError
 from stc.io.writers import atomic, write_json
+from stc.version import __version__
 
 if TYPE_CHECKING:
     from stc.models.parts import ModelParts
@@ -157,7 +157,7 @@ def save_parts(parts: "ModelParts", folder: Path) -> None:
     content = safetensors.numpy.save(arrays)
     description = {
         "format": FORMAT,
-        "stc_version": stc.__version__,
+        "stc_version": __version__,
         "classifier": parts.classifier,
         "pixel_size": parts.pixel_size,
         "uses_raw": parts.uses_raw,
