@@ -46,7 +46,7 @@ def is_shipped(model: str | Path) -> bool:
 def locate(model: str | Path) -> Path:
     """A shipped model by its name, else a folder. A folder with such a name is `./cnn`."""
     if is_shipped(model):
-        return Path(stc.__file__).parent / "models" / str(model).removesuffix(f"-{TISSUES[0]}")
+        return Path(__file__).parent / str(model).removesuffix(f"-{TISSUES[0]}")
     path = Path(str(model)).expanduser()
     return path.parent if path.name == DESCRIPTION and path.is_file() else path
 
