@@ -26,7 +26,7 @@ def cut_out(
 ) -> tuple[np.ndarray, RegionGraph]:
     """The fragments of a tile's inner box, from 1, and the graph under their numbers, with their shapes.
 
-    The pictures are of its outer box: each pixel's node, `LINE` or 0 in the gaps between them and 1 elsewhere,
+    The pictures are of its outer box: each pixel's node, `LINE` or 0 in the gaps and 1 elsewhere,
     and the map. Of a node that falls into parts, all but the largest become further nodes, on a seam.
     """
     outer, box = tiles.outer(tile), tiles.inner(tile)
@@ -82,7 +82,7 @@ def band_between(tiles: Blocking, tile: int, later: int, axis: int) -> Window:
 
 
 def same_fragments(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
-    """From two tiles' pictures of one band, with 0 for neither's: the pairs that are mostly the same pixels."""
+    """From two tiles' pictures of one band, with 0 for neither's: the pairs that mostly coincide."""
     first, second, shared = overlaps_of(ours, theirs)
     same = 2 * shared > np.minimum(np.bincount(first, shared)[first], np.bincount(second, shared)[second])
     return np.column_stack([first[same], second[same]])

@@ -1,4 +1,4 @@
-"""A segmented section as linking sees it: its fragments, image and map on a coarse grid, read a window at a time."""
+"""A section as linking sees it: its fragments, image and map on a coarse grid, read a window at a time."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields

@@ -1,6 +1,6 @@
 """Draws labels from fragments and a lookup table.
 
-In a stored picture of fragments, each is connected and touches no other. Between them run pixels marked `LINE`,
+In a stored picture of fragments, each is connected and touches no other. Between them run `LINE` pixels,
 which a drawing fills wherever the fragments on both sides have one label. 0 is membrane for good.
 """
 

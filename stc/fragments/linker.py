@@ -1,4 +1,4 @@
-"""The linker: how likely two overlapping fragments of different sections are to belong to different neurons."""
+"""The linker: how likely two overlapping fragments of two sections are to belong to different neurons."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -92,7 +92,7 @@ def link_features(
 
 
 def _of_fragments(crop: Crop, fragments: np.ndarray, goes_on: np.ndarray) -> Features:
-    """For each pair, facts of its fragment here; "best" is the most that goes on in any pair of that fragment."""
+    """For each pair, facts of its fragment here; "best" is the most that goes on in any of its pairs."""
     count, interior = int(crop.fragments.max()) + 1, 1 - crop.probabilities
     area, rows, columns = moments_and_boxes(crop.fragments, count)[0][fragments].T
     inner, grey = (

@@ -52,7 +52,7 @@ class Regions:
         return cls(probabilities, fragments, graph)
 
     def faces(self) -> tuple[np.ndarray, np.ndarray]:
-        """(2, faces): the flat indices of the pixels on both sides of all boundaries; and each face's edge."""
+        """(2, faces): the flat indices of the pixels on both sides of a boundary; and each face's edge."""
         faces = faces_between(self.fragments)
         return faces, distinct_edges(self.fragments.ravel()[faces].T, len(self.graph))[1]
 

@@ -15,7 +15,7 @@ from stc.graph.agglomeration import Predictor, agglomerate
 from stc.graph.multicut import components
 from stc.graph.regions import RegionGraph, distinct_edges
 
-# Edges under these probabilities are contracted, one level after the other, before the multicut sees the rest.
+# Edges under these probabilities are contracted, level by level, before the multicut sees the rest.
 SURE = (0.12, 0.36)
 LEVEL = 0.6  # the probability from which an edge favours a cut
 ACROSS_LEVEL, ACROSS_WEIGHT = 0.45, 0.5  # the same across sections; under a half, as a merge spreads far
@@ -34,7 +34,7 @@ def probabilities_of(graph: RegionGraph) -> np.ndarray:
 
 
 def judged(graph: RegionGraph, predict: Predictor, bias: float = 0.0, unit: float = 1.0) -> RegionGraph:
-    """Gives each edge the probability of the whole boundary that it is part of, once sure edges are contracted.
+    """Gives each edge the probability of its whole boundary, once sure edges are contracted.
 
     `unit` is the contact that a pixel of boundary counts for.
     """
@@ -52,7 +52,7 @@ def judged(graph: RegionGraph, predict: Predictor, bias: float = 0.0, unit: floa
 
 
 def with_costs(graph: RegionGraph, bias: float, linked: bool) -> tuple[RegionGraph, np.ndarray]:
-    """The graph that the multicut sees, with a "cost" and a "weight" for each edge, and each node's place in it.
+    """The multicut's graph, with a "cost" and a "weight" for each edge, and each node's place in it.
 
     Linked, only seams are contracted: a region that spans a gap would tie two neurons through the stack.
     """

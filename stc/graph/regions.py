@@ -45,7 +45,7 @@ class RegionGraph:
         ).contract(np.unique(ids, return_inverse=True)[1])
 
     def contract(self, groups: np.ndarray) -> "RegionGraph":
-        """The graph of the nodes' groups, which count from 0 in the order of their lowest ids; -1 drops one."""
+        """The graph of the nodes' groups, from 0 in the order of their lowest ids; -1 drops a node."""
         count, ends, members = (
             int(groups.max(initial=-1)) + 1,
             groups[self.edges],

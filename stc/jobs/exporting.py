@@ -75,7 +75,7 @@ def describe(work: Work, z: int, layer: Layer, labels: Section | None, is_shown:
 def write_images(
     files: list[tuple[Input, list[Layer], dict[str, Path]]], largest_id: int, scratch: Path
 ) -> Steps:
-    """Those of each file's targets that are missing. All workers share a Zarr image, and one writes a TIFF."""
+    """Each file's missing targets. All workers share a Zarr image, and one writes a TIFF."""
     types = {
         "labels": np.promote_types(np.uint16, np.min_scalar_type(largest_id)),
         "membranes": np.dtype(np.uint8),

@@ -91,7 +91,7 @@ class Job:
 def run(
     job: Job, folder: OutputFolder, engine: Engine, overwrite: bool = False
 ) -> tuple[dict[str, Any], list[Exported]]:
-    """Does what is missing in `folder`. Returns the summary, and what was exported unless nothing was missing."""
+    """Does what is missing in `folder`. Returns the summary, and what was exported, if anything."""
     started = time.perf_counter()
     with folder.claim(overwrite) as resuming:
         earlier = _earlier_summary(folder, job.setup.options.link) if resuming else {}

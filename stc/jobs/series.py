@@ -1,4 +1,4 @@
-"""One series of a job, from its project to its files. A section that fails is listed, and the others go on."""
+"""One series of a job, from its project to its files. A section that fails is listed; the others go on."""
 
 import logging
 import re
@@ -153,7 +153,7 @@ class SeriesRun(Run):
                 log.warning("%s: %s.%s", self._place(z), warning, more)
 
     def _record(self, exported: str) -> None:
-        """Removes the outputs and stages that belong to another solution or other corrections, and says so."""
+        """Removes the outputs and stages of another solution or other corrections, and records these."""
         project, scratch = self.work.project, self.work.scratch
         description = project.description | {"exported": exported}
         before = project.store.load(DESCRIPTION) if project.store.has(DESCRIPTION) else {}

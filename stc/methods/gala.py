@@ -49,7 +49,7 @@ def _ridges(name: str, picture: np.ndarray) -> Channels:
 
 
 def gala_features(graph: RegionGraph) -> Features:
-    """Sizes, then each channel's mean on the boundary and in its regions. Stored forests rely on the order."""
+    """Sizes, then each channel's mean on the boundary and in its regions. Stored forests need this order."""
     length, areas = graph.edge_stats["length"], graph.node_stats["area"]
     smaller, larger = np.take_along_axis(graph.edges, areas[graph.edges].argsort(1, stable=True), 1).T
     features = {"length": length, "smaller_area": areas[smaller], "larger_area": areas[larger]}

@@ -80,7 +80,7 @@ class Run:
 
 
 def segment(run: Run) -> Steps:
-    """From pixels to the lookup table. A task whose file exists is left out, which is all there is to resuming."""
+    """From pixels to the lookup table. Resuming only leaves out each task whose file exists."""
     every, fragments = range(len(run.sections)), run.work.project.stages["fragments"]
 
     def missing(store: Store, name: str, sections: Sequence[int] = every) -> list[int]:

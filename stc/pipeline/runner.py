@@ -44,7 +44,7 @@ class Workers:
     feeders: Executor | None = None  # processes that alone use this machine's GPU, if it has one
 
     def run(self, flows: Iterable[Steps]) -> None:
-        """A flow starts only when the earlier ones leave a worker idle, so little unfinished work lies about."""
+        """A flow starts only when the earlier ones leave a worker idle, so little lies unfinished."""
         waiting = iter(flows)
         ready: deque[tuple[Steps, Task]] = deque()
         running: dict[Future, tuple[Steps, Task]] = {}

@@ -150,7 +150,7 @@ def number(work: Work) -> None:
 
 
 def outcome_of(project: Project, z: int, method: str) -> tuple[Outcome, list[str]]:
-    """Of a solved section, with the warnings of its linking. The multicut counts where it decides the labels."""
+    """Of a solved section, with its linking's warnings. The multicut counts if it decides the labels."""
     saved = project.stages["solution"].load(f"{z}.json")
     outcome = Outcome.from_json(saved["outcome"])
     if outcome.tissue and (project.linked or method == "stc"):

@@ -63,7 +63,7 @@ class Profiles:
 
 @dataclass(frozen=True, eq=False)
 class Project:
-    """Sections count from 0. A stage's files lie in a folder that is named by a hash of all they depend on."""
+    """Sections count from 0. A stage's files lie in a folder named by a hash of all they depend on."""
 
     store: Store
     shape: Sequence[int]  # sections, height, width

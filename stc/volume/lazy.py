@@ -61,7 +61,7 @@ class LazyStack:
 
 
 class LazyArray(NDArrayOperatorsMixin):
-    """For programs: whole numbers and slices read that part, and all else that an array can do reads it whole."""
+    """For programs: whole numbers and slices read that part, and any other use reads it whole."""
 
     def __init__(self, stack: LazyStack, is_2d: bool) -> None:
         self._stack, self._page = stack, (0,) if is_2d else ()
