@@ -1,5 +1,6 @@
 """A block's fragments as they are stored, and the seams that join them to those of the next block."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -51,6 +52,11 @@ def cut_out(
     boxes = np.vstack([boxes, boxes[node[further] - 1]])
     stats = shapes_of(fragments, len(boxes), probabilities[inner], box)
     stats |= dict(zip(("min_y", "min_x", "max_y", "max_x"), boxes.T, strict=True))
+    around = np.pad(gaps > 0, 2)[within(grown(box, 2), grown(outer, 2))]
+    stats["going_on"] = np.zeros(len(boxes))  # px of the box's rim across which this tile sees it go on
+    for axis, (own, ends) in itertools.product((0, 1), [(0, [0, 1]), (-2, [-3, -2])]):  # the line and beyond
+        rim, is_open = fragments.take(own, axis, mode="wrap"), around.take(ends, axis).all(axis)[2:-2]
+        stats["going_on"] += np.bincount(rim.clip(0), is_open, len(boxes) + 1)[1:]
     seams = np.column_stack([node[further] - 1, count + np.arange(len(further))])
     shapes = RegionGraph(np.arange(len(boxes)) + 1, seams, stats, {"seam": np.ones(len(seams))})
     stored = fragments.astype(np.int16 if len(boxes) < 2**15 else np.int32)

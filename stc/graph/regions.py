@@ -46,11 +46,8 @@ class RegionGraph:
 
     def contract(self, groups: np.ndarray) -> "RegionGraph":
         """The graph of the nodes' groups, from 0 in the order of their lowest ids; -1 drops a node."""
-        count, ends, members = (
-            int(groups.max(initial=-1)) + 1,
-            groups[self.edges],
-            np.flatnonzero(groups >= 0),
-        )
+        count = int(groups.max(initial=-1)) + 1
+        ends, members = groups[self.edges], np.flatnonzero(groups >= 0)
         kept = np.flatnonzero((ends[:, 0] != ends[:, 1]) & (ends.min(1, initial=0) >= 0))
         edges, edge = distinct_edges(ends[kept], max(count, 1))
         ids = np.full(count, np.iinfo(np.int64).max)

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from stc.arrays.labels import overlaps_of
 from stc.fragments.downsampled import stride_for
-from stc.fragments.drawing import LEAST_INTERIOR, MARGIN
+from stc.fragments.drawing import LEAST_INTERIOR, MARGIN, draw
 from stc.graph import blockwise
 from stc.graph.agglomeration import Predictor
 from stc.graph.costs import SEAM_CONTACT, judged, mean_height, probabilities_of, with_costs
@@ -26,7 +26,8 @@ from stc.volume.boxes import Box, grown
 SIDE, HALO = 1024, (4, 96)  # of a block, in downsampled px; the sections and px that it sees beyond itself
 UNJUDGED = 0.8  # the least probability of a boundary that another method has drawn
 CLEAR = 0.9  # a boundary this likely is drawn, also between two branches of one neuron
-SHAPES = ("pixels", "interior_pixels", "max_inner", "min_y", "min_x", "max_y", "max_x")
+SLIVER_DEPTH = 5  # model px from a seam, on average
+SHAPES = ("pixels", "interior_pixels", "going_on", "max_inner", "min_y", "min_x", "max_y", "max_x")
 
 
 def blocks_of(work: Work, sections: range) -> list[tuple[Box, Box]]:
@@ -50,9 +51,8 @@ def save_graph(project: Project, z: int, predict: Predictor, bias: float) -> Non
     plan, outcome, warnings = project.plan(z), Outcome(), []
     pairs = np.zeros((0, 2)) if z in project.failed else project.load("fragments", f"{z}.seams.npz")["pairs"]
     ones = np.ones(len(pairs))
-    seams = RegionGraph.of_pairs(
-        node_ids(z, pairs), {"contact": SEAM_CONTACT * ones, "seam": ones, "sure": ones}
-    )
+    stats = {"contact": SEAM_CONTACT * ones, "seam": ones, "sure": ones}
+    seams = RegionGraph.of_pairs(node_ids(z, pairs), stats)
     graphs = [seams, RegionGraph(seams.ids[:0], seams.edges[:0], dict.fromkeys(SHAPES, ones[:0]), {})]
     for tile in range(len(plan.tiles)):
         block = block_graph(project, z, tile)
@@ -60,9 +60,8 @@ def save_graph(project: Project, z: int, predict: Predictor, bias: float) -> Non
         graph = judged(block, predict, bias, unit) if block.node_stats["pixels"].any() else block
         outcome += block_outcome(project, z, tile)
         if graph is not block:
-            outcome += Outcome(
-                uncertainty=Uncertainty.of_edges(probabilities_of(graph), block.edge_stat("tissue_length"))
-            )
+            doubt = Uncertainty.of_edges(probabilities_of(graph), block.edge_stat("tissue_length"))
+            outcome += Outcome(uncertainty=doubt)
             graph = replace(graph, node_stats={name: graph.node_stats[name] for name in SHAPES})
             graphs.append(graph.subgraph(np.isfinite(graph.node_stats["min_y"])))
     if project.stages["links"].has(f"{z}.npz"):
@@ -90,10 +89,8 @@ def join(work: Work, first: int, sections: range, count: int) -> None:
     ]
     solved = blockwise.join_blocks((_with_costs(work, z)[0] for z in sections), blocks, *_limits(work))
     ends = np.searchsorted(places_of(solved.ids)[0], [*sections, sections.stop])
-    for z, start, stop in zip(sections, ends, ends[1:], strict=False):
-        scratch.save(
-            f"{z}.segments.npz", {"ids": solved.ids[start:stop], "segments": solved.segments[start:stop]}
-        )
+    for z, own in zip(sections, map(slice, ends, ends[1:]), strict=True):
+        scratch.save(f"{z}.segments.npz", {"ids": solved.ids[own], "segments": solved.segments[own]})
     facts = {"status": solved.status, "objective": solved.objective, "bound": solved.bound}
     scratch.save(f"{first}-joined.json", facts | {"pieces": len(solved.ids), "blocks": count})
 
@@ -104,29 +101,40 @@ def outline(work: Work, z: int) -> None:
     project, plan, graph = work.project, work.project.plan(z), work.project.graph(z)
     solved, (contracted, nodes) = work.unfinished("solution").load(f"{z}.segments.npz"), _with_costs(work, z)
     (sections, numbers), count = places_of(graph.ids), int(project.firsts(z)[-1]) + 1
-    own, segments, interior = sections == z, np.full(count, -1), np.zeros(count)
+    own, segments = sections == z, np.full(count, -1)
     segments[numbers[own]] = solved["segments"][np.searchsorted(solved["ids"], contracted.ids[nodes[own]])]
-    interior[numbers[own]] = graph.node_stats["interior_pixels"][own]
     is_open = own[graph.edges].all(1) & ((probabilities_of(graph) < CLEAR) | (not project.linked))
     ends = numbers[graph.edges[is_open]]
-    lookup = Lookup(components(count, ends[segments[ends[:, 0]] == segments[ends[:, 1]]]), segments)
-
-    touching = [np.zeros((0, 2), int)]  # drawing parts a segment where it is only a pixel or two wide
-    for box in plan.tiles:
-        shapes = ndimage.label(project.profiles(z, window := grown(box, MARGIN), lookup))[0]
-        shape, fragment, _ = overlaps_of(shapes, project.fragments(z, window))
-        touching.append(np.column_stack([fragment[:-1], fragment[1:]])[shape[:-1] == shape[1:]])
-    profiles = components(count, np.vstack(touching))
-    if work.setup.options.method == "stc" or len(plan.tiles) > 1:  # the others drop specks, but not at seams
-        least = min(LEAST_INTERIOR / plan.zoom**2, np.prod(project.shape[1:]) / 4)
-        kept = np.bincount(profiles, interior) >= least
-    else:
-        kept = np.isin(
-            np.arange(profiles.max() + 1), profiles[numbers[own & (graph.node_stats["pixels"] > 0)]]
+    profiles = components(count, ends[segments[ends[:, 0]] == segments[ends[:, 1]]])
+    least = min(LEAST_INTERIOR / plan.zoom**2, np.prod(project.shape[1:]) / 4)
+    before = profiles[:0]
+    while not np.array_equal(profiles, before):  # parting or dropping one changes how the next is drawn
+        before, shapes = profiles, _shapes(project, z, profiles)
+        pixels, interior, going_on = (
+            np.bincount(shapes[numbers[own]], graph.node_stats[name][own], shapes.max() + 1)
+            for name in ("pixels", "interior_pixels", "going_on")
         )
-    of_profiles = segments[np.unique(profiles, return_index=True)[1][kept]]
-    arrays = {"profiles": (kept.cumsum() * kept)[profiles].astype(np.int32), "segments": of_profiles}
-    work.unfinished("solution").save(f"{z}.profiles.npz", arrays)
+        # A sliver is the thin end of a neuron that its tile saw going on, but that the next tile lacks.
+        kept = pixels > (np.bincount(shapes) == 1) * going_on * SLIVER_DEPTH / plan.zoom
+        kept &= (interior >= least) | (work.setup.options.method != "stc")  # the others drop their own specks
+        kept[0] = False
+        profiles = (kept.cumsum() * kept)[shapes].astype(np.int32)
+    of_profiles = segments[np.unique(profiles, return_index=True)[1][1:]]
+    work.unfinished("solution").save(f"{z}.profiles.npz", {"profiles": profiles, "segments": of_profiles})
+
+
+def _shapes(project: Project, z: int, profiles: np.ndarray) -> np.ndarray:
+    """For each fragment, the connected shape that it is drawn in: from 1 as they appear, or else 0."""
+    touching, drawn = [np.zeros((0, 2), int)], [np.zeros(1, int)]
+    for box in project.plan(z).tiles:
+        fragments, exact = project.fragments(z, grown(box, 2 * MARGIN)), (slice(MARGIN, -MARGIN),) * 2
+        shape, fragment, _ = overlaps_of(ndimage.label(draw(fragments, profiles)[exact])[0], fragments[exact])
+        touching.append(np.column_stack([fragment[:-1], fragment[1:]])[shape[:-1] == shape[1:]])
+        drawn.append(fragment)
+    groups, numbers = components(len(profiles), np.vstack(touching)), np.zeros(len(profiles), int)
+    met, firsts = np.unique(groups[np.concatenate(drawn)], return_index=True)
+    numbers[met[firsts.argsort()]] = np.arange(len(met))
+    return numbers[groups]
 
 
 @stage("join")
