@@ -15,10 +15,8 @@ from skimage import segmentation
 
 from stc.arrays.depth import depth_inside
 from stc.arrays.growing import seeded_watershed
-from stc.arrays.labels import touching
 from stc.arrays.smoothing import blur
 from stc.arrays.sums import NO_BOX, minima_by_label, moments_and_boxes, sums_by_label
-from stc.fragments.mending import mended
 from stc.fragments.watershed import LEAST_AREA, fragments
 from stc.graph.multicut import components
 
@@ -72,32 +70,6 @@ def test_any_map_is_cut_into_fragments_without_a_hole_in_their_numbers(rng, shap
     p = ndimage.gaussian_filter(rng.random() + spread * rng.normal(size=shape), 1).clip(0, 1)
     areas = np.bincount(fragments(p.astype(np.float32)).ravel())
     assert len(areas) == 1 or areas.min() >= LEAST_AREA
-
-
-@given(RANDOM, st.integers(1, 3))
-def test_mending_fills_only_between_pieces_of_one_slice(rng, reach):
-    pieces = (rng.integers(1, 5, (14, 14)) * (rng.random((14, 14)) < 0.1)).astype(np.uint32)
-    slices, tissue = rng.integers(2, size=4), rng.random((14, 14)) < 0.9
-    labels = np.r_[0, slices + 1][pieces]
-
-    def near(ids, y, x, radius):
-        return set(ids[max(y - radius, 0) : y + radius + 1, max(x - radius, 0) : x + radius + 1].ravel()) - {
-            0
-        }
-
-    filled = labels.copy()
-    for y, x in np.argwhere((pieces == 0) & tissue):
-        around = [slices[piece - 1] + 1 for piece in near(pieces, y, x, reach)]
-        if len(twice := {each for each in around if around.count(each) > 1}) == 1:
-            (filled[y, x],) = twice
-    expected = np.where((pieces == 0) & touching(filled.astype(int)), 0, filled)
-    np.testing.assert_array_equal(mended(pieces, slices, tissue, reach), expected)
-
-
-def test_mending_opens_a_thin_neck_between_close_neighbours():
-    pieces = np.array([[3] * 7, [0] * 7, [1, 1, 1, 0, 2, 2, 2], [0] * 7, [4] * 7], np.uint32)
-    found = mended(pieces, np.array([0, 0, 1, 2]), np.ones(pieces.shape, bool), 2)
-    assert found[:, 3].tolist() == [2, 0, 1, 0, 3]
 
 
 def test_loops_run_where_nothing_can_be_cached(tmp_path):

@@ -8,7 +8,8 @@ import imageio.v3 as iio
 import numpy as np
 import pytest
 from scipy import ndimage
-from stc.experiments import (
+
+from stc.benchmark import (
     commands,
     fine_tuning,
     memory,
@@ -19,7 +20,6 @@ from stc.experiments import (
     volume_peers,
     volumes,
 )
-
 from stc.data import folder, sources
 from stc.data.synthetic import draw_section, draw_volume
 from stc.metrics.overlap import overlap_scores

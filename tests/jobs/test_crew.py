@@ -15,7 +15,7 @@ class Noting(Executor):
         self.tasks = set()
 
     def submit(self, task, *arguments):
-        self.tasks.add((task.__name__, getattr(arguments[0], "device", None)))
+        self.tasks.add((task.__name__, getattr(getattr(arguments[0], "setup", arguments[0]), "device", None)))
         future = Future()
         future.set_result(task(*arguments))
         return future

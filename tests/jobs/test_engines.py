@@ -1,6 +1,5 @@
 """Real processes, real signals, and Dask on loopback."""
 
-import asyncio
 import os
 import re
 import shlex
@@ -23,6 +22,7 @@ from distributed.cli import dask_worker
 import stc
 from stc.errors import InputError
 from stc.jobs import engines
+from stc.pipeline.runner import Task
 
 ROOT = Path(__file__).parents[2]
 JOB = ["input=in", "classifier=maps", "method=paper", "tile=80", "halo=16", "pixel_size=4"]
@@ -141,7 +141,7 @@ def test_a_job_that_is_killed_again_and_again_ends_as_an_undisturbed_one(site, e
         (".stc/work/*/*/tiles/*.npz", 2, lambda job: job.kill(), -signal.SIGKILL),
         (".stc/work/*/*/tiles/*.npz", 2, lambda job: os.killpg(job.pid, signal.SIGINT), 130),
         ("*/*.tif", 2, lambda job: workers(job)[0].kill(), 2),
-        (".stc/work/*/staged/*/*-0", 1, lambda job: job.kill(), -signal.SIGKILL),
+        (".stc/work/*/export-*/*/*/*-0", 1, lambda job: job.kill(), -signal.SIGKILL),
     ]:
         job = site.infer("out", f"engine.workers={count}")
         site.reach(job, f"out/{moment}")
@@ -167,7 +167,7 @@ def test_a_cluster_of_ones_own_survives_a_killed_worker(site, expected, results)
         workers = [site.start(*command, cwd=site.path / "bin") for _ in range(2)]
         wait_until(lambda: len(cluster.scheduler.workers) == 2)
         job = site.infer("remote", "engine=dask", f"engine.address={address}")
-        site.reach(job, "remote/.stc/work/*/0/tiles/0.npz")
+        site.reach(job, "remote/project/*/fragments-*/0-0.npz")
         workers[0].kill()
         site.finish(job)
     assert results(site.path / "remote") == expected
@@ -184,7 +184,7 @@ def test_a_killed_linking_goes_on_under_dask_and_ends_as_an_undisturbed_one(site
     link = "input=in/c.zarr", "link=true", "block=2", "format=zarr"
     site.finish(site.infer("linked", *link, "engine.workers=1"))
     job = site.infer("resumed", *link, "engine.workers=1")
-    site.reach(job, "resumed/.stc/work/*/links/evidence-0.npz")
+    site.reach(job, "resumed/project/*/links-*/0.npz")
     job.kill()
     site.finish(job, -signal.SIGKILL)
     site.finish(site.infer("resumed", *link, "engine=dask", "engine.workers=2"))
@@ -314,13 +314,10 @@ def test_ctrl_c_stops_a_lone_worker_in_mid_task(handler, ends):
         signal.raise_signal(signal.SIGINT)
         ended.append(True)
 
-    async def flow(workers):
-        await asyncio.wrap_future(workers.executor.submit(task))
-
     before = signal.signal(signal.SIGINT, handler)
     try:
         with nullcontext() if ends else pytest.raises(KeyboardInterrupt), engines.local(1) as workers:
-            asyncio.run(flow(workers))
+            workers.run([iter([[Task(task, ())]])])
     finally:
         signal.signal(signal.SIGINT, before)
     assert bool(ended) == ends

@@ -3,13 +3,20 @@
 import errno
 import json
 import os
+import shutil
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import zarr
 from filelock import FileLock
+from scipy.ndimage import gaussian_filter
 
-from stc.jobs import tasks
+import stc
+from stc.data.synthetic import draw_volume
+from stc.models.parts import ModelParts
+from stc.pipeline import measuring
 
 JOB = "input=in classifier=maps method=threshold output=out"
 
@@ -23,13 +30,14 @@ def two_maps(save, drawn):
 @pytest.fixture
 def solved(monkeypatch):
     """The tiles that are solved, in turn."""
-    seen, solve = [], tasks.solve
+    seen, fragment = [], measuring.fragment
 
-    def record(setup, item, tile):
-        solve(setup, item, tile)
-        seen.append((item.section.stack.stem, item.section.z, tile))
+    def record(work, z, section, tile, *rest):
+        seconds = fragment(work, z, section, tile, *rest)
+        seen.append((section.stack.stem, section.z, tile))
+        return seconds
 
-    monkeypatch.setattr(tasks, "solve", record)
+    monkeypatch.setattr(measuring, "fragment", record)
     return seen
 
 
@@ -39,13 +47,45 @@ def test_the_same_job_does_only_what_is_missing(infer, save, drawn, solved, resu
     assert "already holds" in infer(JOB).err and len(solved) == 2
     Path("out/labels/b.tif").unlink()
     infer(JOB)
-    assert results(Path("out")) == first and solved[2:] == [("b", 0, 0)]
+    assert results(Path("out")) == first and len(solved) == 2
     save("in/0.tif", drawn[2][2])
     infer(JOB)
-    assert solved[3:] == [("0", 0, 0)]
+    assert solved[2:] == [("0", 0, 0)]
     assert [(row["stem"], row["section"]) for row in summary()["sections"]] == [("0", 1), ("a", 2), ("b", 3)]
     infer(f"{JOB} overwrite=true")
-    assert len(solved) == 7
+    assert len(solved) == 6
+
+
+def test_a_finished_job_needs_neither_its_scratch_nor_its_version(infer, solved, results, monkeypatch):
+    infer(JOB)
+    first = results(Path("out"))
+    shutil.rmtree("out/.stc")
+    assert "already holds" in infer(JOB).err
+    version = stc.__version__
+    for name, module in [*sys.modules.items()]:
+        if name.partition(".")[0] == "stc" and getattr(module, "__version__", None) == version:
+            monkeypatch.setattr(module, "__version__", "99.0")
+    assert "already holds" in infer(JOB).err
+    assert len(solved) == 2 and results(Path("out")) == first
+
+
+@pytest.mark.parametrize("link", ["false", "true"])
+@pytest.mark.parametrize("has_scratch", [True, False])
+def test_another_bias_repeats_only_the_solve(infer, save, results, monkeypatch, link, has_scratch):
+    images = draw_volume(0, 2, (96, 144))[0]
+    save(
+        "s.tif", images + 400 * gaussian_filter(np.random.default_rng(0).normal(size=images.shape), (0, 2, 2))
+    )
+    job = f"input=s.tif model=cnn-fly pixel_size=4 section_thickness=30 tile=80 halo=16 link={link}"
+    infer(f"{job} output=fresh bias=0.2")
+    infer(f"{job} output=out")
+    assert Path("out/labels/s.tif").read_bytes() != Path("fresh/labels/s.tif").read_bytes()
+    if not has_scratch:
+        shutil.rmtree("out/.stc")
+    for owner, name in [(ModelParts, "predict"), (measuring, "fragment"), (measuring, "link")]:
+        monkeypatch.setattr(owner, name, lambda *_, name=name: pytest.fail(f"{name} was called"))
+    infer(f"{job} output=out bias=0.2 overwrite=true")
+    assert results(Path("out")) == results(Path("fresh"))
 
 
 def test_a_mended_file_joins_the_others(infer, save, drawn, solved, summary):
@@ -72,9 +112,9 @@ def test_overwrite_removes_our_results_and_nothing_else(infer, results):
     infer(JOB)
     for name in ("out/notes.txt", "out/labels/mine.tif", "precious"):
         Path(name).write_text("mine")
-    record = json.loads(Path("out/.stc/job.json").read_text())
+    record = json.loads(Path("out/project/job.json").read_text())
     record["files"]["a"]["outputs"]["probabilities"] = "../../precious"
-    Path("out/.stc/job.json").write_text(json.dumps(record))
+    Path("out/project/job.json").write_text(json.dumps(record))
     infer(f"{JOB} input=in/b.tif overwrite=true")
     images = {name for name in results(Path("out")) if name.endswith((".tif", ".txt"))}
     assert images == {"notes.txt", "labels/mine.tif", "labels/b.tif", "membranes/b.tif"}

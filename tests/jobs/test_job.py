@@ -14,10 +14,11 @@ from ome_zarr_models.v04.image_label import ImageLabel
 from skimage.measure import regionprops
 
 import stc
+from stc.export import summary as overview
 from stc.io import writers
-from stc.jobs import summary as jobs_summary
-from stc.jobs import tasks
+from stc.jobs import pool
 from stc.models.parts import ModelParts, Outline
+from stc.pipeline import measuring
 from tests import forms
 
 MAPS = "classifier=maps method=threshold output=out"
@@ -202,15 +203,15 @@ def test_a_bad_truth_or_pixel_size_spoils_no_other_result(infer, save, drawn, su
 def test_a_section_that_failed_is_tried_again_alone(infer, save, drawn, results, monkeypatch):
     save("s.tif", drawn[2])
     infer("input=s.tif classifier=maps method=threshold output=whole")
-    solved, solve, failing = [], tasks.solve, {0}
+    solved, fragment, failing = [], measuring.fragment_tile, {0}
 
-    def flaky(setup, item, tile):
-        if item.section.z in failing:
+    def flaky(parts, options, section, *rest):
+        if section.z in failing:
             raise MemoryError
-        solved.append(item.section.z)
-        solve(setup, item, tile)
+        solved.append(section.z)
+        return fragment(parts, options, section, *rest)
 
-    monkeypatch.setattr(tasks, "solve", flaky)
+    monkeypatch.setattr(measuring, "fragment_tile", flaky)
     assert "s.tif, section 1: MemoryError" in infer(f"input=s.tif {MAPS}", status=1).err
     failing.clear()
     infer(f"input=s.tif {MAPS}")
@@ -258,10 +259,8 @@ def test_a_sweep_gives_each_job_its_folder(infer, save, drawn, summary):
 def test_the_report_shows_all_of_a_tiled_section_with_its_confidence(
     infer, save, drawn, summary, monkeypatch
 ):
-    shown, render = [], jobs_summary.render
-    monkeypatch.setattr(
-        jobs_summary, "render", lambda pages, *rest: render(shown.extend(pages) or shown, *rest)
-    )
+    shown, render = [], overview.render
+    monkeypatch.setattr(overview, "render", lambda pages, *rest: render(shown.extend(pages) or shown, *rest))
     save("s.tif", np.pad(drawn[0][0], 10))
     printed, (row,) = infer("input=s.tif output=out tile=64 halo=16 pixel_size=4"), summary()["sections"]
     assert row["tiles"] > 1 and np.array_equal(shown[0].labels, tifffile.imread("out/labels/s.tif"))
@@ -275,20 +274,21 @@ def test_the_report_shows_all_of_a_tiled_section_with_its_confidence(
 
 def test_files_that_are_added_to_a_job_get_its_model(infer, save, drawn, summary, monkeypatch):
     for name, choice in (("a", "maps-fib"), ("b", "maps-mouse")):
-        monkeypatch.setattr(tasks, "choose", lambda *_, choice=choice: choice)
+        monkeypatch.setattr(pool, "choose", lambda *_, choice=choice: choice)
         save(f"in/{name}.tif", drawn[2][0])
         infer(f"input=in {MAPS}")
     assert [row["model"] for row in summary()["sections"]] == ["maps-fib"] * 2
 
 
-def test_unfinished_work_of_the_first_release_is_done_anew(infer, save, drawn, results, monkeypatch):
+def test_unfinished_work_of_the_first_release_is_done_anew(infer, save, drawn, results):
     save("s.tif", drawn[2])
     infer("input=s.tif classifier=maps method=threshold output=whole")
-    with monkeypatch.context() as patch:
-        patch.setattr(tasks, "finish", lambda *_: 1 / 0)
-        infer(f"input=s.tif {MAPS}", status=1)
-    for path in Path("out").rglob("plan.json"):
-        path.write_text(json.dumps({k: v for k, v in json.loads(path.read_text()).items() if k != "model"}))
-        (path.parent / "tiles/0.npz").write_bytes(b"of another solver")
+    tiles = Path("out/.stc/work/s/0/tiles")
+    tiles.mkdir(parents=True)
+    (tiles / "0.npz").write_bytes(b"of another solver")
+    (tiles.parent / "plan.json").write_text("{}")
+    record = json.loads(Path("whole/project/job.json").read_text())
+    record["files"]["s"] = {key: record["files"]["s"][key] for key in ("key", "outputs")}
+    Path("out/.stc/job.json").write_text(json.dumps(record))
     infer(f"input=s.tif {MAPS}")
     assert results(Path("out")) == results(Path("whole"))

@@ -12,8 +12,9 @@ from scipy import ndimage
 
 import stc
 from stc.data.synthetic import draw_volume
-from stc.jobs import linking
+from stc.jobs import exporting
 from stc.metrics import volume_scores
+from stc.pipeline import measuring, solving
 
 LINK = "model=maps-fly pixel_size=4 link=true section_thickness=30 output=out"
 
@@ -73,13 +74,13 @@ def test_a_stack_gives_the_labels_of_the_api_with_tables_and_3d_scores(volume, s
 def test_a_folder_is_one_volume_and_a_failed_section_is_bridged_then_mended(
     volume, singles, infer, monkeypatch
 ):
-    from stc.jobs import tasks
+    fragment = measuring.fragment_tile
 
-    solve = tasks.solve
+    def flaky(parts, options, section, *rest):
+        return 1 / 0 if section.stack.stem == "2" else fragment(parts, options, section, *rest)
+
     with monkeypatch.context() as patch:
-        patch.setattr(
-            tasks, "solve", lambda s, item, t: 1 / 0 if item.section.stack.stem == "2" else solve(s, item, t)
-        )
+        patch.setattr(measuring, "fragment_tile", flaky)
         infer(f"input=in {LINK}", 1)
     assert volume_scores(volume[2][[0, 2, 3]], singles(1, 3, 4))["voi_3d"] < 0.3
     infer(f"input=in {LINK}")
@@ -92,18 +93,21 @@ def test_a_folder_is_one_volume_and_a_failed_section_is_bridged_then_mended(
     assert "overwrite=true" in infer(f"input=in {LINK}", 2).err
 
 
-@pytest.mark.parametrize("task", ["gather", "solve", "join", "finish"])
+@pytest.mark.parametrize(
+    "task", ["stitch", "link", "judge", "solve", "join", "outline", "number", "describe"]
+)
 def test_a_job_that_stops_in_any_step_resumes(singles, infer, results, monkeypatch, task):
     line = f"input=in sections=1-3 block=2 method=threshold {LINK}"
     infer(f"{line} output=whole")
-    original = getattr(linking, task)
+    module = next(each for each in (measuring, solving, exporting) if hasattr(each, task))
+    original = getattr(module, task)
 
     def last(*arguments):
         original(*arguments)
         raise OSError(28, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr(linking, task, last)
+        patch.setattr(module, task, last)
         infer(line, 2)
     infer(line)
     assert results(Path("out")) == results(Path("whole"))

@@ -3,16 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy import ndimage
 
 from stc.arrays.growing import seeded_watershed
 from stc.data.synthetic import draw_section
 from stc.errors import InputError
-from stc.fragments.drawing import feasible
 from stc.methods.paper import build_graph
-from stc.methods.planar.graph import planar_graph
 from stc.methods.planar.solve import Solver
 from stc.methods.planar.terms import paper_terms
 from stc.methods.protocol import METHODS, Options
@@ -26,12 +22,6 @@ def parts():
 
 def count(outline):
     return ndimage.label(~outline.membranes)[1]
-
-
-def on_pixels(membranes):
-    """The graph whose faces are the pixels, and the mask as its labelling."""
-    faces = np.arange(1, membranes.size + 1).reshape(membranes.shape)
-    return planar_graph(faces), np.r_[True, membranes.ravel()]
 
 
 def test_eq_7_closes_a_faint_gap():
@@ -55,28 +45,6 @@ def test_a_flawless_map_keeps_the_neurons_at_its_border(name):
     probabilities = ndimage.gaussian_filter((truth == 0).astype(np.float32), 1).clip(0, 1)
     membranes = load_parts(name, "cpu").outline(probabilities, None, Options()).membranes
     assert membranes[ndimage.binary_erosion(truth > 0, iterations=3, border_value=1)].mean() < 0.01
-
-
-@settings(max_examples=10)
-@given(st.integers(0, 2**32))
-def test_our_final_outlines_satisfy_the_constraints(parts, breaches, seed):
-    truth = draw_section(seed, (96, 96))[1]
-    noisy = ndimage.gaussian_filter((truth == 0) + np.random.default_rng(seed).normal(0, 0.5, truth.shape), 1)
-    outline = parts.outline(noisy.clip(0, 1), None, Options())
-    assert count(outline) > 1 and not breaches(*on_pixels(outline.membranes))
-
-
-@settings(max_examples=200)
-@given(st.integers(0, 2**32), st.integers(2, 9), st.integers(2, 9), st.floats(0.1, 0.9))
-def test_any_mask_can_be_made_feasible_without_a_merge(breaches, seed, height, width, share):
-    mask = np.random.default_rng(seed).random((height, width)) < share
-    mended = feasible(mask)
-    assert not breaches(*on_pixels(mended))
-    if not breaches(*on_pixels(mask)):
-        assert np.array_equal(mended, mask)
-    before, after = ndimage.label(~mask)[0], ndimage.label(~mended)[0]
-    kept = (before > 0) & (after > 0)
-    assert len(set(zip(before[kept], after[kept], strict=True))) >= len(set(after[kept]))
 
 
 def test_growing_meets_on_the_ridge_and_leaves_a_membrane():

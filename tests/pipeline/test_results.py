@@ -1,13 +1,8 @@
-"""Ids, confidence, the choice of a model, and results that are of no use."""
-
-from itertools import chain
+"""Confidence, the choice of a model, and results that are of no use."""
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import ndimage
-from stc.pipeline.ids import id_ranges, id_type
 
 import stc
 from stc.data.synthetic import draw_section
@@ -15,34 +10,32 @@ from stc.io.opening import array_stack
 from stc.models.folder import load_parts, members
 from stc.pipeline import choice
 from stc.pipeline.choice import most_confident
-from stc.pipeline.confidence import LOW, Uncertainty, advice
+from stc.pipeline.confidence import LOW, PIXELS_PER_FACE, Uncertainty, advice
 from stc.project.plan import Section
 
 IMAGE, TRUTH = draw_section(5, (256, 256))
 
 
-@given(st.lists(st.integers(0, 40_000), min_size=1, max_size=4))
-def test_ids_run_through_a_stack_and_fit_their_type(counts):
-    ranges = id_ranges(counts)
-    assert [*map(len, ranges)] == counts and [*chain(*ranges)] == [*range(1, sum(counts) + 1)]
-    assert id_type(ranges[-1].stop - 1) == (np.uint16 if sum(counts) <= 65535 else np.uint32)
+def doubt_of(views, edges, usual_share=None):
+    """Each edge is a pixel long."""
+    lengths = np.full(len(edges), 1 / PIXELS_PER_FACE)
+    return Uncertainty.of_map(views, usual_share) + Uncertainty.of_edges(edges, lengths)
 
 
 def test_the_doubt_of_tiles_adds_up_to_that_of_the_section():
-    views, prior = np.random.default_rng(0).random((2, 500)) ** 8, np.tile([np.nan, 0.1, 0.5, 1], 125)
-    parts = [Uncertainty.of(views[:, part], 0.1, prior[part]) for part in (np.s_[:99], np.s_[99:])]
-    whole = Uncertainty.of(views, 0.1, prior)
-    assert (parts[0] + parts[1]).expected_voi == pytest.approx(whole.expected_voi)
-    assert (whole.boundary, whole.weakness) == (250, 62.5)
-    assert Uncertainty.of(np.array([[0, 1.0], [0, 1]])).confidence == 1 and Uncertainty().confidence == 0
+    views, edges = np.random.default_rng(0).random((2, 500)) ** 8, np.tile([0, 0.1, 0.5, 1], 125)
+    first, second, whole = (
+        doubt_of(views[:, part], edges[part], 0.1) for part in (np.s_[:99], np.s_[99:], np.s_[:])
+    )
+    assert (first + second).expected_voi == pytest.approx(whole.expected_voi)
+    assert (whole.boundary, whole.weakness) == pytest.approx((250, 62.5))
+    assert Uncertainty.of_map(np.array([[0, 1.0], [0, 1]])).confidence == 1 and Uncertainty().confidence == 0
 
 
 def test_weak_boundaries_lower_the_confidence_of_a_net_that_agrees_with_itself():
     views = np.array([[0.0, 0.95], [0, 0.85]]).repeat(5000, 1)
-    firm, weak = (
-        Uncertainty.of(views, edge_prior=np.full(10_000, level)).confidence for level in (0.99, 0.7)
-    )
-    assert min(firm, Uncertainty.of(views).confidence) > 0.7 and weak < LOW
+    firm, weak = (doubt_of(views, np.full(10_000, level)).confidence for level in (0.99, 0.7))
+    assert min(firm, Uncertainty.of_map(views).confidence) > 0.7 and weak < LOW
 
 
 def test_linking_and_bias_hardly_change_the_confidence():

@@ -1,3 +1,7 @@
+"""Tiles that each have an opinion of their own, through the real stages."""
+
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -5,19 +9,35 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from skimage.measure import regionprops
 
-from stc.pipeline.seams import join
-from stc.pipeline.tiles import Grid, lay_out
+from stc.io.opening import array_stack
+from stc.methods.protocol import Options, Outline
+from stc.models.folder import load_parts
+from stc.models.parts import ModelParts
+from stc.pipeline import measuring
+from stc.pipeline.method import segment_in_memory
+from stc.preprocess.normalisation import Normalisation
+from stc.project.plan import Plan, Section, Tiling
+from stc.volume.blocking import Blocking
 from stc.volume.boxes import whole
 
+PARTS = load_parts("maps-fly", "cpu")
 
-def joined(grid, opinions):
-    """Joins tiles that each have a picture of their own of the whole section."""
 
-    def masks(tile):
-        return opinions[tile][grid.window(tile)]
+def lay_out(shape):
+    return Tiling(64, 16).of(whole(shape))
 
-    neurons = join(grid, masks)
-    return grid.assemble(whole(opinions[0].shape), lambda n: neurons.labels(grid, masks, n), int), neurons
+
+def joined(tiles, opinions):
+    """Joins tiles that each have a picture of their own of the whole section. They are solved in turn."""
+    shape, masks = opinions[0].shape, (opinions[n][tiles.outer(n)] for n in range(len(tiles)))
+    section = Section(array_stack(np.full(shape, 0.1), "map", axes="yx", pixel_size=4), 0)
+    plan = Plan(Normalisation(shape, (0, shape[0], 0, shape[1])), None, tiles, pixel_size=4)
+    with (
+        patch.object(measuring, "plan_section", lambda *_: plan),
+        patch.object(ModelParts, "outline", lambda *_: Outline(next(masks), "heuristic", 0, 0, {})),
+    ):
+        project = segment_in_memory(PARTS, "maps-fly", [section], Options("threshold"), Tiling()).work.project
+    return project.labels(0, whole(shape)), project.measure(0, project.lookup(0))
 
 
 def assert_pieces_of_the_interior(labels):
@@ -31,11 +51,18 @@ def blobs(seed, shape, blur):
     return ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=shape), blur) > 0
 
 
+def wide_and_apart(interior):
+    """A seam is a line that drawing fills, but not for a neuron as thin, nor where two meet at a corner."""
+    pieces = ndimage.label(ndimage.binary_opening(interior, np.ones((3, 3))))[0]
+    kept = (pieces > 0) & (ndimage.maximum_filter(pieces, 3) == pieces)
+    return kept if np.array_equal(kept, interior) else wide_and_apart(kept)
+
+
 @settings(max_examples=25)
-@given(st.integers(0, 10**6), st.integers(1, 260), st.integers(1, 260), st.sampled_from([0, 1, 4]))
+@given(st.integers(0, 10**6), st.integers(1, 260), st.integers(1, 260), st.sampled_from([1, 2, 4]))
 def test_tiles_that_agree_give_the_untiled_neurons(seed, height, width, blur):
-    membranes = blobs(seed, (height, width), blur)
-    grid = lay_out(whole(membranes.shape), 64, 16)
+    membranes = ~wide_and_apart(~blobs(seed, (height, width), blur))
+    grid = lay_out(membranes.shape)
     labels, neurons = joined(grid, [membranes] * len(grid))
     assert ((labels == 0) == membranes).all()
     assert_pieces_of_the_interior(labels)
@@ -44,11 +71,12 @@ def test_tiles_that_agree_give_the_untiled_neurons(seed, height, width, blur):
     assert np.allclose(neurons.centroids, np.reshape([region.centroid for region in regions], (-1, 2)))
 
 
-@settings(max_examples=15)
-@given(st.integers(0, 10**6))
-def test_ids_are_the_pieces_of_the_interior_however_tiles_disagree(seed):
-    grid = lay_out(whole((150, 200)), 64, 16)
-    assert_pieces_of_the_interior(joined(grid, [blobs(seed + n, (150, 200), 3) for n in range(len(grid))])[0])
+@settings(max_examples=30)
+@given(st.integers(0, 10**6), st.sampled_from([0, 1, 3]), st.booleans())
+def test_ids_are_the_pieces_of_the_interior_however_tiles_disagree(seed, blur, disagree):
+    grid = lay_out((150, 200))
+    opinions = [blobs(seed + n * disagree, (150, 200), blur) for n in range(len(grid))]
+    assert_pieces_of_the_interior(joined(grid, opinions)[0])
 
 
 @pytest.fixture(params=["side by side", "one above the other"])
@@ -57,8 +85,8 @@ def across_a_seam(request):
 
     def run(left, right):
         if request.param == "side by side":
-            return joined(Grid((0, 60), (0, 40, 80), 32), [left, right])[0]
-        return joined(Grid((0, 40, 80), (0, 60), 32), [left.T, right.T])[0].T
+            return joined(Blocking([(0, 60), (0, 40, 80)], (32, 32)), [left, right])[0]
+        return joined(Blocking([(0, 40, 80), (0, 60)], (32, 32)), [left.T, right.T])[0].T
 
     return run
 
@@ -92,4 +120,4 @@ def test_a_tip_that_only_one_tile_sees_is_no_neuron(across_a_seam):
 
 
 def test_a_section_without_tiles_has_no_neurons():
-    assert len(join(Grid(), None).areas) == 0
+    assert len(joined(Blocking(), [np.zeros((9, 9), bool)])[1].areas) == 0

@@ -7,8 +7,9 @@ from scipy import ndimage
 from stc.arrays.labels import UNLABELLED
 from stc.arrays.samples import Sample
 from stc.data.synthetic import draw_section
+from stc.fragments.measuring import regions_of
 from stc.graph.costs import mean_height
-from stc.graph.features import edge_features, region_graph
+from stc.graph.features import edge_features
 from stc.models.folder import load_parts
 from stc.training import edges
 from stc.training.crops import targets
@@ -17,7 +18,7 @@ from stc.training.edges import HEIGHTS, fit_edge_classifier, met_while_merging
 TRUTH = draw_section(0, (160, 160))[1]
 NOISE = np.random.default_rng(0).normal(0, 0.4, TRUTH.shape)
 MAP = ndimage.gaussian_filter((TRUTH == 0) + NOISE, 1.2).clip(0, 1).astype(np.float32)
-GRAPH = region_graph(MAP, None)
+GRAPH = regions_of(MAP, None).graph
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +31,7 @@ def test_untraced_pixels_teach_nothing():
     half = np.where(np.arange(160) < 80, TRUTH, UNLABELLED)
     other = np.where(np.arange(160) < 130, MAP, MAP[::-1])
     met = [
-        met_while_merging(region_graph(p, None), half, edge_features, mean_height, HEIGHTS)
+        met_while_merging(regions_of(p, None), half, edge_features, mean_height, HEIGHTS)
         for p in (MAP, other)
     ]
     assert met[0].apart.any() and not met[0].apart.all()

@@ -32,6 +32,8 @@ def test_a_neuron_has_one_id_and_no_two_touch(drawn, segment, caplog):
     result = segment(maps, raw=images)
     assert volume_scores(ids, result.labels)["voi_3d"] < 0.15 and result.status == "optimal"
     assert np.unique(result.labels).tolist() == [*range(result.labels.max() + 1)]
+    firsts = [np.argmax((result.labels == each).any((1, 2))) for each in range(1, result.labels.max() + 1)]
+    assert firsts == sorted(firsts)
     assert not any(touching(section).any() for section in result.labels)
     assert "section before" not in caplog.text
     in_parts = segment(maps, raw=images, block=2, tile=128, halo=32)
