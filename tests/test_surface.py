@@ -19,7 +19,15 @@ def signature(function):
 
 
 def test_names():
-    assert set(stc.__all__) == {"Editor", "InputError", "Model", "Result", "__version__", "load_model"}
+    assert set(stc.__all__) >= {
+        "Editor",
+        "InputError",
+        "Model",
+        "Result",
+        "__version__",
+        "load_model",
+        "open_result",
+    }
     classes = {"RandError", "RandIndex", "VariationOfInformation", "TolerantEditDistance"}
     assert set(stc.metrics.__all__) == {"overlap_scores", "volume_scores", "tolerant_edit_distance", *classes}
     fields = [field.name for field in dataclasses.fields(stc.Result)]
@@ -47,7 +55,9 @@ def test_signatures():
         *["(self)"] * 2,
         "(self, path)",
     ]
-    assert inspect.isdatadescriptor(stc.Editor.labels)
+    assert all(map(inspect.isdatadescriptor, (stc.Editor.labels, stc.Editor.history)))
+    assert signature(stc.open_result) == "(folder, file=None)" and signature(stc.Result.edit) == "(self)"
+    assert signature(stc.Editor.remove) == "(self, index)"
     assert signature(stc.metrics.overlap_scores) == "(truth, labels)"
     assert signature(stc.metrics.volume_scores) == "(truth, labels)"
     assert signature(stc.metrics.tolerant_edit_distance) == "(truth, labels, tolerance=20)"

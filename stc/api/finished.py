@@ -120,7 +120,7 @@ class Finished:
         page = written_page(self.folder, "probabilities", [*self.rows.values()], [*self.rows].index(z))
         return page.stack.read(page.z, window)
 
-    def corrections(self) -> CorrectionsFile:
+    def corrections(self, strict: bool = True) -> CorrectionsFile:
         """The result's own. One of an earlier release may name a file elsewhere, which it then takes over."""
         file, named = CorrectionsFile.at(self.folder / FILE), self.config.get("corrections")
         is_old = not (self.folder / FOLDER / RECORD).exists()
@@ -131,7 +131,15 @@ class Finished:
                 file = CorrectionsFile(file.path, given.corrections, given.fingerprints, None, given.notes)
             else:
                 log.warning("%s is gone. The labels keep its corrections, but the history lacks them.", named)
-        file.check(self.places, functools.partial(fingerprint_at, self.places), False, self.config["input"])
+        try:
+            file.check(
+                self.places, functools.partial(fingerprint_at, self.places), False, self.config["input"]
+            )
+        except InputError as error:
+            if strict:
+                raise
+            log.warning("%s Until then, none of its corrections is applied.", error)
+            file.corrections = []
         return file
 
     def proofreader(self, file: CorrectionsFile) -> Proofreader:

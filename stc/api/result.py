@@ -58,7 +58,7 @@ def open_result(folder: str | os.PathLike[str], file: str | None = None) -> Resu
     `file` names the input file, or its stem, where the job had several stacks. The default is the first.
     """
     finished = Finished.open(Path(folder), file)
-    rows, proofreader = [*finished.rows.values()], finished.proofreader(finished.corrections())
+    rows, proofreader = [*finished.rows.values()], finished.proofreader(finished.corrections(strict=False))
     labels, probabilities = (
         LazyArray.of(read, [*finished.places], proofreader.shape, dtype, finished.is_2d)
         for read, dtype in ((proofreader.labels, "u4"), (finished.probabilities, "f4"))

@@ -57,7 +57,14 @@ def resolve(edits: "Edits", new: Correction, neurons: Sequence[int]) -> Arrays:
         own = dict(zip(points, np.searchsorted(nodes, [edits.pins[p] for p in points]).tolist(), strict=True))
         sets = [[point for point in each if point in own] for each in (first, second, *merges)]
         if sets[1]:
-            cuts[number] = best_cut(edits.graph(nodes), edits.read, own, [*filter(None, sets)], edits.stride)
+            cuts[number] = best_cut(
+                edits.graph(nodes),
+                edits.read,
+                own,
+                [*filter(None, sets)],
+                edits.project.shape[1:],
+                edits.stride,
+            )
         halves.append(2 * number + (cuts[number].sides if sets[1] else np.zeros(len(nodes), int)))
         atom |= {
             point: 2 * number + (bool(sets[1]) and _side(cuts[number], own[point], point)) for point in own

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import spsolve
 from scipy.spatial import KDTree
+from skimage.measure import label
 
 from stc.arrays.depth import depth_inside
 from stc.arrays.growing import seeded_watershed
@@ -31,10 +32,13 @@ RESISTANCE = 12.0  # an edge conducts its contact times exp(-RESISTANCE * its me
 ACROSS = 0.05  # what a pixel of overlap conducts, beside a pixel of boundary
 SLOPE = 0.02  # probability per px by which the interior falls away from membranes
 PATCH = 1.5  # the radius of the profile that a point may mean, in its distances from a membrane
+THINNEST = 2  # px from a membrane, under which depths are not told apart
+LEAK = 1e-4  # the conductance of a cut that severs nothing
 CONTEXT = 32  # px round a fragment in which membranes are looked for
 FAR = 1e4  # px that a section counts for, where the nearest fragment is looked for
-# What speaks against a cut. `python -m stc.benchmark --proofreading` shows what they gain.
-WEIGHTS = {"conductance": 1.0, "size": -0.3, "off_centre": 4.0}
+# Beside a cut's conductance, the powers of its smaller side's size and of how far off centre the points lie.
+# They are chosen on a simulated user's splits, for whom parting too much costs more than parting too little.
+SIZE, OFF_CENTRE = 0.2, 1.5
 
 Reader = Callable[[int, Window], tuple[np.ndarray, np.ndarray]]  # a section's fragments, and its map
 
@@ -64,11 +68,12 @@ def best_cut(
     read: Reader,
     nodes: Mapping[Point, int],
     sets: Sequence[Sequence[Point]],
+    shape: Sequence[int],
     stride: int,
 ) -> Cut:
     """Parts the first two sets, and keeps each set whole. `nodes` has the index of each point's fragment.
 
-    `stride` px of the input are one of contact.
+    `shape` is that of a section, and `stride` px of the input are one of contact.
     """
     held: dict[int, list[Point]] = {}
     for point in dict.fromkeys(point for each in sets for point in each):
@@ -77,7 +82,7 @@ def best_cut(
     if _is_shorted(sets, {p: p if node in clicked else node for node in held for p in held[node]}):
         clicked |= {node for node in held if len(held[node]) > 1}
     graph, place, subdivided, depths = _subdivided(
-        neuron, read, {n: held[n] for n in sorted(clicked)}, stride
+        neuron, read, {n: held[n] for n in sorted(clicked)}, shape, stride
     )
     index = {p: int(np.searchsorted(graph.ids, place.get(p, node))) for node in held for p in held[node]}
     ties = np.array([(index[each[0]], index[point]) for each in sets for point in each])
@@ -87,8 +92,7 @@ def best_cut(
     graph.node_stats["max_depth"] = graph.node_stats["max_depth"] * own  # profiles are narrow or wide in 2D
     tied = graph.contract(groups)
     rank = np.unique(_potential(tied, low, high), return_inverse=True)[1]
-    features = _features(tied, rank, [max(depths[point] for point in each) for each in sets[:2]])
-    level = _best(features, rank[groups], graph, subdivided, neuron)
+    level, conductance = _best_level(tied, rank, [max(depths[point] for point in each) for each in sets[:2]])
     upper = (rank > level)[groups]
 
     sides, parted = np.zeros(len(neuron), bool), []
@@ -99,16 +103,7 @@ def best_cut(
         sides[each.node] = on_fragment.mean() > 0.5
         if on_fragment.any() and not on_fragment.all():
             parted.append((each, picture))
-    return Cut(
-        sides,
-        parted,
-        float(np.exp(features["conductance"][level])),
-        np.bincount(upper, graph.node_stats["pixels"]),
-    )
-
-
-def _best(features, *_):  # type: ignore[no-untyped-def]
-    return int(np.argmin(sum(weight * features[name] for name, weight in WEIGHTS.items())))
+    return Cut(sides, parted, conductance, np.bincount(upper, graph.node_stats["pixels"]))
 
 
 def _is_shorted(sets: Sequence[Sequence[Point]], places: Mapping[Point, object]) -> bool:
@@ -120,7 +115,7 @@ def _is_shorted(sets: Sequence[Sequence[Point]], places: Mapping[Point, object])
 
 
 def _subdivided(
-    neuron: RegionGraph, read: Reader, held: Mapping[int, list[Point]], stride: int
+    neuron: RegionGraph, read: Reader, held: Mapping[int, list[Point]], shape: Sequence[int], stride: int
 ) -> tuple[RegionGraph, dict[Point, int], list[tuple[Subdivided, int]], dict[Point, float]]:
     """The graph with parts in place of these fragments; each point's part and depth; and the pictures.
 
@@ -140,7 +135,8 @@ def _subdivided(
             own[0][0],
             np.vstack([boxes[node].reshape(2, 2), [point[1:] for point in own]]).astype(int),
         )
-        y, x = map(slice, corners.min(0) - CONTEXT, corners.max(0) + CONTEXT + 1)
+        # The window ends with the section, whose edge so counts as no outline: a neuron goes on there.
+        y, x = map(slice, (corners.min(0) - CONTEXT).clip(0), (corners.max(0) + CONTEXT + 1).clip(max=shape))
         fragments, probabilities = read(z, (y, x))
         blocked = np.where(fragments == LINE, 0, np.where(fragments == 0, -1, fragments))
         filled = node_ids(z, seeded_watershed(blocked, probabilities, ROUNDS, apart=False).clip(0))
@@ -204,12 +200,11 @@ def _parts(
     parts = watershed(blur(np.where(mask, probabilities, 1) - SLOPE * depth, 1))
     pixels = np.argwhere(mask)
     distances, nearest = KDTree(places).query(pixels)
-    near = distances <= PATCH * np.maximum(depth[*np.transpose(places)], 2)[nearest]
+    near = distances <= PATCH * np.maximum(depth[*np.transpose(places)], THINNEST)[nearest]
     own = parts[*np.transpose(places)]
     near &= parts[*pixels.T] == own[nearest]
     parts[*pixels[near].T] = parts.max() + 1 + nearest[near]
-    found = np.bincount(parts[mask], minlength=parts.max() + 1) > 0
-    return (found.cumsum()[parts] * mask).astype(np.int32)
+    return label(parts * mask, connectivity=1).astype(np.int32)
 
 
 def _conductance(graph: RegionGraph) -> np.ndarray:
@@ -238,29 +233,15 @@ def _potential(graph: RegionGraph, low: int, high: int) -> np.ndarray:
     return potential.clip(0, 1).round(6)  # dead ends lie level with their stem, but for rounding
 
 
-def _features(graph: RegionGraph, rank: np.ndarray, depths: Sequence[float]) -> dict[str, np.ndarray]:
-    """Of the cut above each rank of the potential but the last. `depths` are those of the two sets' points."""
-    (lower, upper), count = np.sort(rank[graph.edges], axis=1).T, int(rank.max()) + 1
-
-    def severed(values: np.ndarray) -> np.ndarray:
-        return np.cumsum(np.bincount(lower, values, count) - np.bincount(upper, values, count))[:-1].clip(
-            1e-9
-        )
-
+def _best_level(graph: RegionGraph, rank: np.ndarray, depths: Sequence[float]) -> tuple[int, float]:
+    """The rank of the potential above which to cut, and what that severs. `depths` are the two sets'."""
+    (lower, upper), count, each = np.sort(rank[graph.edges]).T, int(rank.max()) + 1, _conductance(graph)
+    severed = np.cumsum(np.bincount(lower, each, count) - np.bincount(upper, each, count))[:-1].clip(0) + LEAK
     below = np.cumsum(np.bincount(rank, graph.node_stats["pixels"]))
-    sizes = np.array([below[:-1], below[-1] - below[:-1]]).clip(1)
+    smaller = np.minimum(below, below[-1] - below)[:-1].clip(1)
     deepest = np.atleast_1d(ndimage.maximum(graph.node_stats["max_depth"], rank, np.arange(count)))
     widths = np.array([np.maximum.accumulate(deepest)[:-1], np.maximum.accumulate(deepest[::-1])[::-1][1:]])
     # People click near the middle of what they mean, so a side is seldom far wider than it is at its point.
-    wider = np.log((widths + 2) / (np.reshape(depths, (2, 1)) + 2)).clip(0)
-    contact = severed(graph.edge_stat("contact"))
-    return {
-        "conductance": np.log(severed(_conductance(graph)) + 1e-4),
-        "size": np.log(sizes.min(0)),
-        "off_centre": wider.sum(0),
-        "off_centre2": (wider**2).sum(0),
-        "contact": np.log1p(contact),
-        "height": severed(graph.edge_stat("height")) / contact,
-        "apart": severed(graph.edge_stat("apart")) / contact,
-        "spread": np.log(sizes / (np.reshape(depths, (2, 1)) + 2) ** 2).min(0) ** 2,
-    }
+    wider = np.log((widths + THINNEST) / (np.reshape(depths, (2, 1)) + THINNEST)).clip(0)
+    level = int(np.argmin(np.log(severed) + SIZE * np.log(smaller) + OFF_CENTRE * (wider**2).sum(0)))
+    return level, float(severed[level])

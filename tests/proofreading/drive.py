@@ -87,7 +87,8 @@ def segment_and_correct():
     labels = hand.labels
     assert labels[same[0]] == labels[same[1]] and labels[different[0]] != labels[different[1]], hand.said
     shown = viewer.screenshot(flash=False)
-    hand.drag(*different)
+    for point in different:
+        hand.drag(point)
     assert "contradicts correction 1" in hand.said and viewer.scene.camera.center == centre, hand.said
     for key, expected in ("u", first), ("r", labels):
         hand.key(key)

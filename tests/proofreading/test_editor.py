@@ -12,6 +12,7 @@ import zarr
 from PIL import Image
 
 import stc
+from stc.api import children
 from stc.api.finished import Finished
 from stc.api.session import Session
 from stc.arrays.labels import slices_of
@@ -23,7 +24,8 @@ from stc.data.synthetic import draw_section
 from stc.io.opening import array_stack
 from stc.io.stack import Stack
 from stc.metrics import volume_scores
-from stc.proofreading.file import CorrectionsFile, sign_of
+from stc.project.plan import Section
+from stc.proofreading.file import CorrectionsFile, fingerprint_of
 
 JOB = "input=maps.tif model=maps-fly pixel_size=4 engine.workers=1"
 LINK = {"link": True, "section_thickness": 30}
@@ -139,7 +141,7 @@ def test_the_file_follows_each_change_and_is_taken_up_again(flawed, tmp_path):
 def test_a_damaged_file_or_one_for_another_image_is_refused_at_once(flawed, run, change, said):
     file = CorrectionsFile(Path("c.json"))
     split = stc.proofreading.corrections.Correction("split", ((0, 5, 5),), ((0, 99, 99),))
-    file.write([split], lambda z: sign_of([(array_stack(flawed[0], "image", axes="zyx"), z)]))
+    file.write([split], lambda z: fingerprint_of(Section(array_stack(flawed[0], "image", axes="zyx"), z)))
     file.path.write_bytes(change(file.path.read_text()).encode())
     printed = run(f"{JOB} raw=images.tif corrections=c.json output=out", 2 if said else 0)
     assert (said or "1 merges and splits") in printed.err and Path("out").exists() == (not said)
@@ -148,10 +150,12 @@ def test_a_damaged_file_or_one_for_another_image_is_refused_at_once(flawed, run,
 def test_an_image_is_known_again_in_other_bits_inverted_and_after_jpeg():
     image, buffer = draw_section(0, (200, 300))[0], io.BytesIO()
     Image.fromarray(image).save(buffer, "JPEG", quality=80)
-    file = CorrectionsFile(Path("c.json"), signs={0: sign_of([(array_stack(image, "image"), 0)])})
+    file = CorrectionsFile(
+        Path("c.json"), fingerprints={0: fingerprint_of(Section(array_stack(image, "image"), 0))}
+    )
 
     def check(pixels):
-        file.check({0: lambda: sign_of([(array_stack(pixels, "image"), 0)])}, True, "it")
+        file.check([0], lambda _: fingerprint_of(Section(array_stack(pixels, "image"), 0)), True, "it")
 
     for copy in (image * np.uint16(200), 255 - image, np.asarray(Image.open(buffer))):
         check(copy)
@@ -184,9 +188,9 @@ def test_a_session_reads_only_what_is_shown_and_keeps_the_corrections_of_other_s
     monkeypatch.setattr(Stack, "read", lambda stack, z, *more: pages.append(z) or read(stack, z, *more))
     for levels in part.layers().values():
         assert levels[0][1].shape == (128, 160)
-    assert pages == [1, 1]
+    assert pages == [1]
     part.mark(0)
-    assert [each.kind for each in CorrectionsFile.read(Path("corrections.json")).corrections] == [
+    assert [each.kind for each in CorrectionsFile.read(Path("../part/corrections.json")).corrections] == [
         "merge",
         "done",
     ]
@@ -203,7 +207,7 @@ def test_learning_takes_done_sections_and_strokes_and_keeps_the_corrections(
 
     import stc.cli.train
 
-    monkeypatch.setattr(learn.children, "run", in_this_process)
+    monkeypatch.setattr(children, "run", in_this_process)
     run("input=images.tif model=cnn-fly pixel_size=4 output=out engine.workers=1")
     assert "nothing to learn from" in command(learn.main, ["out"], 2).err
     session = Session(Finished.open(Path("out")))
@@ -233,11 +237,8 @@ def test_a_session_opens_single_files_a_failed_section_and_a_choice_of_one(flawe
     Path("in").mkdir()
     for z, section in enumerate(flawed[2]):
         tifffile.imwrite(f"in/{z}.tif", section)
-    run(f"{JOB} input=in output=files")
-    summary = json.loads(Path("files/summary.json").read_text())
-    summary["sections"][1]["status"] = "failed"
-    Path("files/summary.json").write_text(json.dumps(summary))
-    Path("files/labels/1.tif").unlink()
+    Path("in/1.tif").write_text("no image")
+    run(f"{JOB} input=in output=files", 1)
     tifffile.imwrite("in/added later.tif", flawed[2][0])
     session = Session(Finished.open(Path("files")))
     session.save()

@@ -1,6 +1,8 @@
 """On labels and maps that the tests draw, with no model."""
 
 import itertools
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,31 +12,35 @@ from scipy import ndimage
 
 from stc.arrays.labels import touching
 from stc.errors import InputError
-from stc.fragments.links import Evidence
-from stc.proofreading.canvas import Segmentation
+from stc.graph.regions import RegionGraph
+from stc.io.opening import array_stack
+from stc.pipeline import importing
+from stc.project.plan import Section
+from stc.project.store import Store
 from stc.proofreading.corrections import MERGE, SPLIT, Correction
 from stc.proofreading.proofreader import Proofreader
+from stc.proofreading.questions import best_question
 from stc.volume.boxes import whole
 from stc.volume.lazy import LazyStack
 
 
-def reader(labels, maps=None, linked=True, corrections=(), evidence=None, keep=None):
+def reader(labels, maps=None, linked=True, corrections=(), keep=None):
+    """Of these labels, imported as those of an earlier release are."""
     maps = np.where(labels == 0, 0.9, 0.05).astype(np.float32) if maps is None else maps
-    ids = {z: np.unique(page) for z, page in enumerate(labels)}
-    base = Segmentation(
-        range(len(labels)),
-        labels.shape[1:],
-        lambda z, w: labels[z][w],
-        lambda z, w: maps[z][w],
-        lambda: ids,
-        linked,
+    ids, given = (
+        array_stack(a, kind, axes="zyx", pixel_size=12) for a, kind in ((labels, "labels"), (maps, "map"))
     )
-    return Proofreader(base, evidence or (lambda z: None), corrections, keep)
+    every = range(len(labels))
+    rows = [{"file": "a", "stem": "a", "status": "optimal"} for _ in every]
+    with mock.patch.object(importing, "written_page", lambda *where: Section(ids, where[-1])):
+        project = importing.imported(
+            Path(), Store.in_memory(), rows, {"config": {"link": linked}}, [Section(given, z) for z in every]
+        )
+    return Proofreader({z: (project, z) for z in every}, corrections, keep)
 
 
 def shown(proofreader):
-    base = proofreader.canvas.base
-    return np.stack([proofreader.canvas.read(z, whole(base.shape)) for z in base.sections])
+    return np.stack([proofreader.labels(z, whole(proofreader.shape)) for z in proofreader.places])
 
 
 def merge(a, b):
@@ -134,9 +140,8 @@ def test_what_already_holds_changes_no_label_but_is_kept():
 @pytest.mark.parametrize(
     ("first", "second"),
     [
-        (split((0, 5, 5), (0, 5, 30)), merge((0, 20, 10), (0, 20, 35))),
+        (split((0, 5, 5), (0, 5, 30)), merge((0, 5, 30), (0, 5, 5))),
         (merge((0, 15, 10), (0, 15, 30)), split((0, 15, 30), (0, 15, 10))),
-        (merge((0, 15, 10), (0, 15, 30)), split((0, 16, 10), (0, 16, 30))),
     ],
 )
 def test_a_contradiction_is_refused_by_name(first, second):
@@ -147,6 +152,43 @@ def test_a_contradiction_is_refused_by_name(first, second):
     with pytest.raises(InputError, match=f"contradicts correction 2, the {first.kind} of") as refusal:
         proofreader.add(second)
     assert str(first.a[0]) in str(refusal.value) and (shown(proofreader) == before).all()
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (split((0, 5, 5), (0, 5, 30)), merge((0, 20, 10), (0, 20, 35))),
+        (merge((0, 15, 10), (0, 15, 30)), split((0, 16, 10), (0, 16, 30))),
+    ],
+)
+def test_what_can_be_true_together_is_cut_again(first, second):
+    proofreader = reader(stripes())
+    for correction in (first, second):
+        assert not proofreader.add(correction)
+    found = shown(proofreader)
+    assert holds(found, first) and holds(found, second) and (found[:, :, 42:] == 3).all()
+
+
+@pytest.mark.parametrize("faint", [0, 1])
+def test_of_two_ways_to_merge_across_a_split_the_solver_takes_that_with_a_membrane(faint):
+    labels = np.tile(np.repeat([1, 0, 2], [30, 1, 30]), (1, 60, 1))
+    maps = np.where(labels == 0, 0.9, 0.05).astype(np.float32)
+    maps[0, 29:32][labels[0, 29:32] == faint + 1] = 0.6
+    proofreader = reader(labels, maps)
+    proofreader.add(split((0, 15, 15), (0, 15, 45)))
+    proofreader.add(merge((0, 45, 15), (0, 45, 45)))
+    quarters = shown(proofreader)[0, 10::40, 10::40].ravel().tolist()
+    assert [quarters.count(each) for each in quarters] == [[1, 3, 3, 3], [3, 1, 3, 3]][faint]
+
+
+def test_a_merge_at_a_distance_gives_way_to_a_split_of_the_same_two_neurons():
+    proofreader = reader(stripes(2))
+    proofreader.add(far := merge((0, 5, 10), (0, 5, 50)))
+    merged = shown(proofreader)
+    assert proofreader.add(split((1, 25, 10), (1, 25, 50))) == far and len(proofreader.standing) == 1
+    np.testing.assert_array_equal(shown(proofreader), stripes(2))
+    reopened = reader(stripes(2), corrections=proofreader.corrections)
+    assert reopened.undo() and reopened.standing == [far] and (shown(reopened) == merged).all()
 
 
 @pytest.mark.parametrize(
@@ -165,9 +207,9 @@ def test_what_cannot_hold_is_refused(correction, said):
 
 
 def test_unlinked_sections_keep_their_own_ids():
-    proofreader = reader(stripes(2), linked=False)
+    proofreader = reader(labels := stripes(2) * np.reshape([1, 4], (2, 1, 1)), linked=False)
     proofreader.add(merge((0, 5, 5), (0, 5, 30)))
-    assert (shown(proofreader)[1] == stripes()[0]).all()
+    assert (shown(proofreader)[1] == labels[1]).all() and (shown(proofreader)[0] != labels[0]).any()
 
 
 def test_a_change_that_cannot_be_kept_has_not_happened():
@@ -210,7 +252,7 @@ def test_every_standing_correction_holds_also_on_another_segmentation(seed, link
         except InputError:
             assert (shown(proofreader) == before).all()
         assert all(holds(shown(proofreader), each) for each in proofreader.standing)
-    standing = [*proofreader.standing]
+    standing = proofreader.standing
     np.testing.assert_array_equal(shown(reader(labels, maps, linked, standing)), shown(proofreader))
     other = shown(reader(*blobs(seed + 1), linked, standing))
     assert all(holds(other, each) for each in standing if linked or len(each.sections) == 1)
@@ -220,17 +262,32 @@ def test_every_standing_correction_holds_also_on_another_segmentation(seed, link
 
 
 def test_questions_come_by_doubt_and_size_and_are_not_settled_ones():
-    # The pieces 0, 1 and 2 are the stripes, and 3 is a part of the last.
-    edges, likelihood = np.array([[0, 0, 1], [1, 0, 2], [0, 0, 2], [2, 0, 3]]), np.array([0.6, 0.7, 0.8, 0.1])
-    anchors, areas = np.array([[15, 10], [15, 30], [5, 50], [25, 50]]), np.array([600, 600, 300, 300])
-    evidence = Evidence(anchors, edges, likelihood, np.ones(4), np.zeros(0), anchors, areas)
-    proofreader, asked = reader(stripes(), evidence=lambda z: evidence), []
+    # The fragments 0, 1 and 2 are the stripes, and 3 is a part of the last.
+    edges, apart = np.array([[0, 1], [1, 2], [0, 2], [2, 3]]), np.array([0.6, 0.7, 0.8, 0.1])
+    graph = RegionGraph(
+        np.arange(4),
+        edges,
+        {"pixels": np.array([600, 600, 300, 300])},
+        {"contact": np.ones(4), "apart": apart},
+    )
+    points, proofreader, asked = (
+        np.array([[0, 15, 10], [0, 15, 30], [0, 5, 50], [0, 25, 50]]),
+        reader(stripes()),
+        [],
+    )
+
+    def ask(skipped=()):
+        labels = shown(proofreader)
+        return best_question(
+            graph, points, labels[*points.T], proofreader.standing, labels.__getitem__, skipped
+        )
+
     for answer in (merge, split, merge):
-        question = proofreader.question([0])
-        asked.append([anchors.tolist().index([*point[1:]]) for point in (question.a, question.b)])
-        assert proofreader.question([0], {(question.a, question.b)}) != question
+        question = ask()
+        asked.append([points.tolist().index([*point]) for point in (question.a, question.b)])
+        assert ask({(question.a, question.b)}) != question
         proofreader.add(answer(question.a, question.b))
-    assert asked == [[0, 1], [1, 2], [2, 3]] and proofreader.question([0]) is None
+    assert asked == [[0, 1], [1, 2], [2, 3]] and ask() is None
 
 
 @pytest.mark.parametrize("step", [1, 4])

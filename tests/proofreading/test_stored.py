@@ -1,0 +1,256 @@
+"""`open_result` and its editor: a user's work is never lost."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import stc
+from stc.api import learning
+from stc.api.finished import Finished
+from stc.api.session import Session
+from stc.cli import infer
+from stc.proofreading import edits
+from tests.proofreading.test_editor import JOB, all_hold, mistakes
+
+LINK = "link=true section_thickness=30"
+
+
+@pytest.fixture
+def run(command, flawed):
+    tifffile.imwrite("maps.tif", flawed[2], photometric="minisblack")
+    return lambda line, status=0: command(infer.main, f"{JOB} {line}".split(), status)
+
+
+@pytest.fixture
+def proofread(run, flawed):
+    """Makes a result, mends a merge and a split in it, and returns the corrected labels."""
+
+    def make(options="", folder="out", status=0):
+        run(f"{options} output={folder}", status)
+        with stc.open_result(folder).edit() as editor:
+            same, different = mistakes(np.asarray(editor.labels), flawed[1])
+            editor.split(*different)
+            editor.merge(*same)
+            return np.asarray(editor.labels)
+
+    return make
+
+
+def test_a_result_is_read_on_demand_from_its_project_alone(run, flawed):
+    run(f"{LINK} output=out")
+    labels, expected = tifffile.imread("out/labels/maps.tif"), stc.open_result("out")
+    np.testing.assert_allclose(expected.probabilities, flawed[2], atol=1e-4)
+    for path in ("out/.stc", "out/labels", "out/membranes"):
+        shutil.rmtree(path)
+    for path in ("maps.tif", "out/segments.csv", "out/neurons.csv"):
+        Path(path).unlink()
+    result = stc.open_result(Path("out").rename("moved"))
+    assert (result.status, result.gap, result.model, result.confidence.shape) == (
+        "optimal",
+        0,
+        "maps-fly",
+        (3,),
+    )
+    for key in (1, (-1, 5, 7), np.s_[1:, 20:90:3, ::-2], np.s_[..., 4], labels > 3):
+        np.testing.assert_array_equal(result.labels[key], labels[key].astype(np.uint32), strict=True)
+    assert result.labels.max() == labels.max() and (result.membranes == (result.labels == 0)).all()
+    editor, places = result.edit(), np.argwhere(labels == 1)
+    editor.split(places[0], places[-1])
+    assert {*np.unique(editor.labels).tolist()} - {*np.unique(labels).tolist()} == {labels.max() + 1}
+    assert (result.labels == labels).all() and (stc.open_result("moved").labels == editor.labels).all()
+
+
+def test_points_count_along_the_result_and_file_chooses_the_stack(run, flawed):
+    Path("in").mkdir()
+    for name in "ab":
+        shutil.copy("maps.tif", f"in/{name}.tif")
+    run("input=in sections=3,5-6 output=out")
+    editor = stc.open_result("out", file="b.tif").edit()
+    same, _ = mistakes(np.asarray(editor.labels), flawed[1])
+    editor.merge(*same)
+    assert editor.labels.shape == (2, 128, 160) and editor.history[0].a == (same[0],) and same[0][0] == 1
+    assert json.loads(Path("out/corrections.json").read_text())["corrections"][0]["a"][0][0] == 5
+    with pytest.raises(stc.InputError, match=r"no result for c\.tif"):
+        stc.open_result("out", file="c.tif")
+
+
+def test_any_correction_can_be_taken_back(proofread):
+    both = proofread(LINK)
+    editor = stc.open_result("out").edit()
+    split, merge = editor.history
+    editor.remove(0)
+    labels = editor.labels
+    assert editor.history == [merge] and labels[merge.a[0]] == labels[merge.b[0]]
+    assert labels[split.a[0]] == labels[split.b[0]]
+    assert editor.undo() and editor.history == [split, merge] and (editor.labels == both).all()
+    with pytest.raises(stc.InputError, match="no correction 2"):
+        editor.remove(2)
+
+
+def test_a_second_editor_is_read_only_until_the_first_is_gone(proofread, run, caplog):
+    proofread()
+    first, second, window = (
+        stc.open_result("out").edit(),
+        stc.open_result("out").edit(),
+        Session(Finished.open(Path("out"))),
+    )
+    assert "read-only" in caplog.text and "read-only" in window.notice
+    for action in (second.undo, lambda: second.save("out/corrections.json"), window.save):
+        with pytest.raises(stc.InputError, match="read-only"):
+            action()
+    assert "open in an editor" in run("output=out overwrite=true", 2).err
+    assert first.undo() and len(second.history) == 2
+    del first
+    with pytest.raises(stc.InputError, match="changed by another program"):
+        window.save()
+    assert stc.open_result("out").edit().undo() and not Path("out/proofread").exists()
+
+
+def test_a_result_holds_its_own_corrections(proofread, run):
+    corrected = proofread()
+    given = Path(shutil.copy("out/corrections.json", "x.json")).read_bytes()
+    run("corrections=x.json output=made")
+    editor = stc.open_result(shutil.copytree("made", "copy")).edit()
+    assert editor.undo() and editor.undo() and (editor.labels == tifffile.imread("out/labels/maps.tif")).all()
+    assert Path("x.json").read_bytes() == given
+    Path("x.json").unlink()
+    np.testing.assert_array_equal(stc.open_result("made").labels, corrected)
+
+
+def test_overwriting_applies_the_corrections_and_never_replaces_them(proofread, run, flawed):
+    corrected, kept = proofread(), Path("out/corrections.json").read_bytes()
+    assert "already holds" in run("output=out").err
+    assert "2 of its merges and splits are applied" in run("output=out overwrite=true").err
+    np.testing.assert_array_equal(tifffile.imread("out/labels/maps.tif"), corrected)
+    run("output=out overwrite=true bias=0.3")
+    assert all_hold(tifffile.imread("out/labels/maps.tif"), "out/corrections.json")
+    with stc.open_result(shutil.copytree("out", "other")).edit() as editor:
+        editor.remove(0)
+        editor.merge((0, 9, 9), (0, 9, 99))
+    assert "would be lost" in run("output=out overwrite=true corrections=other/corrections.json", 2).err
+    tifffile.imwrite("maps.tif", flawed[2][:, ::-1], photometric="minisblack")
+    assert "none of its corrections is applied" in run("output=out overwrite=true").err
+    assert Path("out/corrections.json").read_bytes() == kept
+    np.testing.assert_array_equal(stc.open_result("out").labels, tifffile.imread("out/labels/maps.tif"))
+
+
+def test_learning_passes_over_a_folder_with_corrections_of_its_own(proofread):
+    proofread()
+    shutil.copytree("out", "out-2")
+    Path("out-2/lessons").mkdir()
+    session = Session(Finished.open(Path("out")))
+    assert stc.open_result("out-2").edit().undo()
+    Path("out-2/summary.json").unlink()  # as a rerun that was interrupted leaves it
+    assert learning._next_folder(session).name == "out-3"
+    shutil.copy("out/corrections.json", "out-2")
+    assert learning._next_folder(session).name == "out-2"
+
+
+@pytest.mark.parametrize("options", [LINK, f"{LINK} format=zarr", ""])
+def test_an_unreadable_section_keeps_its_place(proofread, run, flawed, options):
+    Path("in").mkdir()
+    for z, section in enumerate(flawed[2]):
+        tifffile.imwrite(f"in/{z}.tif", section)
+    whole = Path("in/1.tif").read_bytes()
+    Path("in/1.tif").write_bytes(b"")
+    assert proofread(f"input=in {options}", status=1).any((1, 2)).tolist() == [True, False, True]
+    Path("in/1.tif").write_bytes(whole)
+    assert all_hold(stc.open_result("out").labels, "out/corrections.json")
+    run(f"input=in {options} output=out")
+    labels = stc.open_result("out").labels
+    assert all_hold(labels, "out/corrections.json") and labels[1].any()
+
+
+def test_notes_stay_a_link_is_followed_and_litter_is_cleared(proofread):
+    proofread()
+    saved = json.loads(Path("out/corrections.json").read_text())
+    saved["note"], saved["corrections"][0]["why"] = "checked twice", {"seen in": [3, 4]}
+    Path("kept").mkdir()
+    Path("kept/c.json").write_text(json.dumps(saved))
+    Path("out/corrections.json").unlink()
+    Path("out/corrections.json").symlink_to("../kept/c.json")
+    (litter := Path("kept", f"{'0f' * 16}.partial")).write_text("half")
+    assert stc.open_result("out").edit().undo()
+    assert json.loads(Path("kept/c.json").read_text()) == saved | {"corrections": saved["corrections"][:1]}
+    assert Path("out/corrections.json").is_symlink() and not litter.exists()
+
+
+def test_reopening_works_no_change_out_again_and_a_damaged_cache_costs_nothing_else(proofread, monkeypatch):
+    corrected = proofread(LINK)
+    with monkeypatch.context() as patch:
+        patch.setattr(edits, "resolve", None)
+        np.testing.assert_array_equal(stc.open_result("out").labels, corrected)
+    for path in (cached := [*Path("out/.stc/edits").iterdir()]):
+        path.write_bytes(path.read_bytes()[:-9])
+    assert len(cached) == 2 and (stc.open_result("out").labels == corrected).all()
+
+
+def test_a_damaged_project_is_named(run):
+    run("output=out")
+    next(Path("out/project").rglob("0-0.npz")).write_bytes(b"PK")
+    with pytest.raises(stc.InputError, match=r"0-0\.npz is missing or damaged"):
+        stc.open_result("out").labels[0]
+
+
+POINTS = st.tuples(st.integers(0, 2), st.integers(30, 100), st.integers(30, 100))
+STEPS = st.one_of(
+    st.tuples(st.sampled_from(["merge", "split"]), POINTS, POINTS),
+    st.tuples(
+        st.sampled_from(["merge", "split"]), st.integers(0, 30), st.lists(POINTS, min_size=1, max_size=3)
+    ),
+    st.tuples(st.just("remove"), st.integers(0, 30)),
+    st.tuples(st.sampled_from(["undo", "redo", "reopen"])),
+)
+
+
+@pytest.mark.parametrize("options", [LINK, "", f"{LINK} method=threshold tile=64 halo=16"])
+def test_after_any_steps_all_corrections_hold_and_a_fresh_replay_agrees(run, options):
+    run(f"{options} output=out")
+    first = tifffile.imread("out/labels/maps.tif")
+
+    @settings(max_examples=15)
+    @given(st.lists(STEPS, min_size=8, max_size=24))
+    def check(steps):
+        Path("out/corrections.json").unlink(missing_ok=True)
+        editor = stc.open_result("out").edit()
+        try:
+            for name, *given in steps:
+                if name == "reopen":
+                    editor.close()
+                    editor = stc.open_result("out").edit()
+                elif name == "remove":
+                    if editor.history:
+                        editor.remove(given[0] % len(editor.history))
+                elif given:
+                    named = [point for each in editor.history for point in each.points] or [(0, 50, 50)]
+                    a, b = (
+                        (named[given[0] % len(named)], given[1])
+                        if type(given[0]) is int
+                        else (given[0], given[1:])
+                    )
+                    try:
+                        getattr(editor, name)(a, b if LINK in options else [(a[0], *p[1:]) for p in b])
+                    except stc.InputError as error:
+                        assert "contradicts" in str(error) or "both sides" in str(error)
+                else:
+                    getattr(editor, name)()
+                labels = np.asarray(editor.labels)
+                for each in editor.history:
+                    a, b = ({labels[point] for point in side} for side in (each.a, each.b))
+                    assert 0 not in a | b and (len(a | b) == 1 if each.kind == "merge" else not a & b)
+            editor.close()
+            shutil.rmtree("out/.stc")
+            np.testing.assert_array_equal(stc.open_result("out").labels, editor.labels)
+            while editor.history:
+                editor.remove(0)
+            np.testing.assert_array_equal(editor.labels, first)
+        finally:
+            editor.close()
+
+    check()
