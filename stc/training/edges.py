@@ -63,9 +63,8 @@ def met_while_merging(
     def oracle(merged: RegionGraph) -> np.ndarray:
         first, second = neurons[merged.ids][merged.edges.T]
         weights = np.sqrt(merged.node_stats["own"][merged.edges].min(1).clip(max=LARGE))
-        stats = {name: merged.node_stats[name] for name in graph.node_stats}
-        rows = features(replace(merged, node_stats=stats)).values()
-        met.append(np.column_stack([*rows, weights, first != second])[weights > 0])
+        merged = replace(merged, node_stats={name: merged.node_stats[name] for name in graph.node_stats})
+        met.append(np.column_stack([*features(merged).values(), weights, first != second])[weights > 0])
         return np.where((first != second) | (first == UNLABELLED), 1, 0.999 * order(merged))
 
     agglomerate(replace(graph, node_stats=graph.node_stats | {"own": own}), oracle, levels)
