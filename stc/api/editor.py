@@ -23,8 +23,8 @@ log = logging.getLogger(__name__)
 class Editor:
     """Labels that take corrections, from `Result.edit` or `Model.edit`.
 
-    Points are indices into `labels`: (y, x), or (z, y, x) in a stack. An editor of a stored result locks it until
-    the editor is closed or deleted, or its `with` block ends.
+    Points are indices into `labels`: (y, x), or (z, y, x) in a stack. An editor of a stored result locks
+    it until the editor is closed or deleted, or its `with` block ends.
     """
 
     def __init__(self, proofreader: Proofreader, is_2d: bool, file: CorrectionsFile | None = None) -> None:
@@ -32,7 +32,8 @@ class Editor:
         self._files = {file.path.resolve(): file} if file else {}
         self._is_stored = bool(file and file.lock)
         self._labels: Any = None
-        self._release = weakref.finalize(self, file.release if file else tuple)
+        if file:
+            weakref.finalize(self, file.release)
 
     def __enter__(self) -> "Editor":
         return self
@@ -47,7 +48,7 @@ class Editor:
 
     @property
     def labels(self) -> Any:
-        """With all corrections. It is read-only, and each change makes a new array; a stored one is read on demand."""
+        """With all corrections. It is read-only, and each change makes a new array."""
         if self._labels is None:
             self._labels = LazyArray.of(
                 self._proofreader.labels, self._sections, self._proofreader.shape, "u4", self._is_2d

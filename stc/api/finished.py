@@ -1,4 +1,4 @@
-"""An output folder, opened again. No pixel is read before it is asked for, and no input before it is needed."""
+"""An output folder, opened again. Neither its pixels nor its input are read before they are needed."""
 
 import functools
 import json
@@ -70,30 +70,24 @@ class Finished:
 
     @functools.cached_property
     def places(self) -> Places:
-        """By z along the input. A file whose only section failed has no project, and borrows a blank one."""
+        """By z along the input. A file whose only section failed has no project, and gets a blank one."""
         groups = self._groups()
-        named = [
-            rows for rows in groups if not self.file or any(self.file in (r["file"], r["stem"]) for r in rows)
-        ]
-        if not (first := next((rows for rows in named if _has_result(rows)), None)):
-            raise InputError(
-                f"There is no result for {self.file} in {self.folder}. Give the name of one of its files."
-            )
+        named = (g for g in groups if any(self.file in (None, row["file"], row["stem"]) for row in g))
+        if not (first := next(filter(_has_result, named), None)):
+            raise InputError(f"{self.folder} has no result for {self.file}. Give the name of an input file.")
         project = self._project(first)
         if len(first) > 1 or project.linked:
             return {row["section"] - 1: (project, z) for z, row in enumerate(first)}
-        singles = {
-            rows[0]["section"] - 1: self._project(rows) if _has_result(rows) else blank_project(project.shape)
-            for rows in groups
-            if len(rows) == 1
-        }
-        return {z: (each, 0) for z, each in singles.items() if [*each.shape] == [*project.shape]}
+        places = {}
+        for rows in (group for group in groups if len(group) == 1):
+            own = self._project(rows) if _has_result(rows) else blank_project(project.shape)
+            if own.shape == project.shape:
+                places[rows[0]["section"] - 1] = own, 0
+        return places
 
     @functools.cached_property
     def rows(self) -> dict[int, Row]:
-        return {
-            row["section"] - 1: row for row in self.summary["sections"] if row["section"] - 1 in self.places
-        }
+        return {z: row for row in self.summary["sections"] if (z := row["section"] - 1) in self.places}
 
     @property
     def is_2d(self) -> bool:
@@ -106,7 +100,11 @@ class Finished:
 
     @functools.cached_property
     def sections(self) -> dict[int, Section]:
-        return dict(zip(self.places, self.series.sections, strict=True))
+        sections = dict(zip(self.places, self.series.sections, strict=True))
+        for z, each in sections.items():
+            if each.stack.shape[1:] != tuple(self.places[z][0].shape[1:]):
+                raise InputError(f"{self.folder} does not fit {each.stack.path}. Give its own input.")
+        return sections
 
     def image(self, z: int) -> Section | None:
         return None if self.rows[z]["status"] == "failed" else self.sections[z].image
@@ -132,9 +130,7 @@ class Finished:
             else:
                 log.warning("%s is gone. The labels keep its corrections, but the history lacks them.", named)
         try:
-            file.check(
-                self.places, functools.partial(fingerprint_at, self.places), False, self.config["input"]
-            )
+            check_image(file, self.places, False, self.config["input"])
         except InputError as error:
             if strict:
                 raise
@@ -143,9 +139,8 @@ class Finished:
         return file
 
     def proofreader(self, file: CorrectionsFile) -> Proofreader:
-        return Proofreader(
-            self.places, file.corrections, keeper(file, self.places), self.folder / SCRATCH / CACHE
-        )
+        cache = self.folder / SCRATCH / CACHE
+        return Proofreader(self.places, file.corrections, keeper(file, self.places), cache)
 
     def claimed(self) -> tuple[CorrectionsFile, str]:
         """The corrections, for an editor; and why they are read-only, if they are."""
@@ -166,13 +161,14 @@ class Finished:
     def _groups(self) -> list[list[Row]]:
         """The rows of each project. Linked, all files of single sections share one."""
         groups = [[*rows] for _, rows in groupby(self.summary["sections"], lambda row: row["stem"])]
-        own = {volume["file"] for volume in self.summary.get("linking", ())}
-        singles = [
-            rows[0]
-            for rows in groups
-            if self.config.get("link") and len(rows) == 1 and rows[0]["file"] not in own
-        ]
-        return [singles if rows[0] in singles[:1] else rows for rows in groups if rows[0] not in singles[1:]]
+        if not self.config.get("link"):
+            return groups
+        stacks = {volume["file"] for volume in self.summary["linking"]}
+        volumes: dict[str | None, list[Row]] = {}
+        for rows in groups:
+            is_single = len(rows) == 1 and rows[0]["file"] not in stacks
+            volumes.setdefault(None if is_single else rows[0]["stem"], []).extend(rows)
+        return [*volumes.values()]
 
     def _project(self, rows: list[Row]) -> Project:
         store = Store(self.folder / FOLDER / Path(rows[0]["stem"]).name)
@@ -188,39 +184,38 @@ class Finished:
 
     @functools.cached_property
     def _inputs(self) -> dict[str, Input]:
+        config: dict[str, Any] = self.config | {"truth": None, "engine": {}}
         try:
-            inputs = open_inputs(
-                self.config | {"truth": None, "engine": {}}, "map" if self._is_map else "image"
-            )[0]
+            return {each.stem: each for each in open_inputs(config, "map" if self._is_map else "image")[0]}
         except InputError as error:
-            raise InputError(
-                f"{error}\nIf the input of {self.folder} has moved, give stc-view --input or --raw."
-            ) from None
-        return {each.stem: each for each in inputs}
+            raise InputError(f"{error}\nIf the input has moved, give stc-view --input or --raw.") from None
 
     def _series(self, rows: list[Row]) -> Series:
+        """A file is known by its name, and a lone one may have a new name."""
         by_name, found = {each.stack.path.name: each for each in self._inputs.values()}, []
+        lone = next(iter(self._inputs.values())) if len(self._inputs) == 1 else None
         for (stem, name), own in groupby(rows, lambda row: (row["stem"], row["file"])):
-            each, numbers = self._inputs.get(stem) or by_name.get(name), [row["section"] for row in own]
-            each = each or (next(iter(by_name.values())) if len(by_name) == 1 else None)
+            each, numbers = self._inputs.get(stem) or by_name.get(name, lone), [r["section"] for r in own]
             if not each or len(each.numbers) != len(numbers):
-                raise InputError(
-                    f"{self.config['input']} no longer holds the sections of {self.folder}. Give --input."
-                )
+                raise InputError(f"{self.config['input']} lacks sections of {self.folder}. Give --input.")
             found.append(Input(each.sections, numbers, each.truths))
         linked = in_series(found, bool(self.config.get("link")), self.config.get("format"))
         return Series([each for series in linked for each in series.inputs])
 
 
-def fingerprint_at(places: Places, z: int) -> Fingerprint:
+def _fingerprint_at(places: Places, z: int) -> Fingerprint:
     project, index = places[z]
     if index in project.failed:
         return {"size": [*project.shape[1:]]}
     return project.load("fragments", f"{index}.json")["fingerprint"]
 
 
+def check_image(file: CorrectionsFile, places: Places, is_whole: bool, name: object) -> None:
+    file.check(places, functools.partial(_fingerprint_at, places), is_whole, name)
+
+
 def keeper(file: CorrectionsFile, places: Places) -> Callable[[list[Correction]], None]:
-    return functools.partial(file.write, fingerprint=functools.partial(fingerprint_at, places))
+    return functools.partial(file.write, fingerprint=functools.partial(_fingerprint_at, places))
 
 
 def _has_result(rows: list[Row]) -> bool:
@@ -228,13 +223,8 @@ def _has_result(rows: list[Row]) -> bool:
 
 
 def _start(folder: Path, summary: dict[str, Any]) -> Path:
-    """The folder from which the job's paths count: as recorded, or beside the result if all has moved together."""
+    """The folder from which the job's paths count. It may have moved together with the result."""
     config, recorded = summary["config"], Path(summary.get("directory", ".")).absolute()
-    beside = folder.parents[
-        min(max(len(Path(config["output"] or "outputs/NAME").parts), 1), len(folder.parents)) - 1
-    ]
-    return (
-        beside
-        if not (recorded / config["input"]).exists() and (beside / config["input"]).exists()
-        else recorded
-    )
+    depth = len(Path(config["output"] or "outputs/NAME").parts)
+    starts = recorded, *folder.parents[depth - 1 : depth]
+    return next((start for start in starts if (start / config["input"]).exists()), recorded)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from stc.api.editor import Editor
-from stc.api.finished import fingerprint_at, keeper
+from stc.api.finished import check_image, keeper
 from stc.api.result import Result
 from stc.errors import InputError
 from stc.export.images import Layer
@@ -169,7 +169,7 @@ def _editor(project: Project, file: CorrectionsFile | None = None) -> Editor:
     places = {z: (project, z) for z in range(project.shape[0])}
     if not file:
         return Editor(Proofreader(places), project.is_2d)
-    file.check(places, functools.partial(fingerprint_at, places), True, "this one")
+    check_image(file, places, True, "this one")
     for correction in file.corrections:
         check_reach(correction, dict.fromkeys(places), project.linked)
     return Editor(Proofreader(places, file.corrections, keeper(file, places)), project.is_2d, file)

@@ -52,7 +52,7 @@ def open_stacks(
     """The stacks in a file, folder or pattern, in natural order, and an error for each unusable file.
 
     `kind` is "image", "map" or "labels". The keywords are the fields of `ReadOptions`. With `keep_places`,
-    an unusable file among single sections is one too, which fails when it is read. So later ones keep their z.
+    an unusable file among single sections becomes one that fails when read, so later ones keep their z.
     """
     options = ReadOptions(**given)
     with reading(path):

@@ -1,4 +1,4 @@
-"""Which corrections a job applies. A result holds its own in corrections.json, and no job takes any from there."""
+"""Which corrections a job applies. A result holds its own in corrections.json, and no job drops any."""
 
 import itertools
 import logging
@@ -67,7 +67,7 @@ def to_apply(
 
 
 def keep(file: CorrectionsFile, folder: OutputFolder) -> None:
-    """Copies a file into the result. One that lies there is part of it, but may have notes, so it is set aside."""
+    """Copies a file into the result. One that lies there may have notes, so it is set aside."""
     target = folder.path / FILE
     before = target.read_bytes() if target.exists() else None
     if file.content is not None and file.content != before:

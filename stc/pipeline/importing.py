@@ -57,12 +57,14 @@ def written_page(folder: Path, kind: str, rows: Sequence[Row], z: int) -> Sectio
 def imported(
     folder: Path, store: Store, rows: Sequence[Row], summary: dict[str, Any], inputs: Sequence[Section] | None
 ) -> Project:
-    """The project in `store`, which is made if it is not there. Without `inputs`, a map cannot guide a split."""
+    """The project in `store`, which is made if it is not there. `inputs` are None if they are gone."""
     if store.has(DESCRIPTION):
         return Project.open(store)
     failed = [z for z, row in enumerate(rows) if row["status"] == "failed"]
     first = written_page(folder, "labels", rows, next(z for z in range(len(rows)) if z not in failed)).stack
-    shape, linked = (len(rows), *first.shape[1:]), bool(summary["config"].get("link"))
+    shape, linked = [len(rows), *first.shape[1:]], bool(summary["config"].get("link"))
+    if inputs and inputs[0].stack.shape[1:] != first.shape[1:]:
+        raise InputError(f"{first.path} does not fit {inputs[0].stack.path}. Give its own input.")
     is_2d = len(rows) == 1 and (inputs[0].stack.is_2d if inputs else len(first.source.shape) == 2)
     project = Project(store, shape, linked, is_2d, dict.fromkeys(STAGES, IMPORTED), failed)
     size, largest, stamp = inputs[0].pixel_size if inputs else summary["config"].get("pixel_size"), 0, ""
@@ -157,7 +159,7 @@ def _import_section(project: Project, z: int, labels: Section, maps: Section | N
 
 
 def _overlaps(project: Project, z: int) -> RegionGraph:
-    """With the section before it. Two fragments are the likelier one neuron, the more of the smaller they share."""
+    """With the section before it. The more of the smaller fragment is shared, the surer the match."""
     graphs, before = (
         [RegionGraph.of_pairs(np.zeros((0, 2)), {})],
         [n for n in range(z) if n not in project.failed],

@@ -1,4 +1,4 @@
-"""A project under corrections: another lookup table, and a few fragments that were cut. Its files stay untouched."""
+"""A project under corrections: another lookup table and a few cut fragments. Its files stay untouched."""
 
 import copy
 import functools
@@ -29,7 +29,7 @@ RULES = 1  # raise it with any change to what a correction does, so that cached 
 
 
 class Stored:
-    """What all states of a project's edits share: its files as they are read, and the changes worked out so far."""
+    """What all states of a project's edits share: its files, and the changes that were worked out."""
 
     def __init__(self, project: Project, folder: Path | None = None) -> None:
         self.project, self.solved, self._folder = project, project.load("solution", SOLVED), folder
@@ -53,7 +53,7 @@ class Stored:
         )
 
     def change(self, key: str, work_out: Callable[[], Arrays]) -> Arrays:
-        """The folder is only a cache: a file that is missing, damaged or cannot be written costs only time."""
+        """The folder is a cache: a file that is missing, damaged or not writable costs only time."""
         if key not in self._changes:
             try:
                 self._changes[key] = zlib.decompress(
@@ -69,7 +69,7 @@ class Stored:
 
 
 class Edits:
-    """Points are in the project's own sections. Arrays are replaced and never changed, so copies are cheap."""
+    """A state of a project, whose own sections its points count. It changes no array, so copies are cheap."""
 
     def __init__(self, stored: Stored) -> None:
         self.stored, self.project = stored, stored.project
@@ -237,7 +237,7 @@ class Edits:
             self.pins |= {point: self.fragment_at(point) for point in self.pins if point[0] == z}
 
     def _claim(self, point: Point) -> None:
-        """Gives a point on membrane to the nearest fragment, by a thin path. With none near, it is one itself."""
+        """Gives a point on membrane to the nearest fragment, by a thin path; or else makes it one."""
         z, window = point[0], grown(box_at(point[1:], (1, 1)), SNAP)
         picture, corner = (
             self.project.fragments(z, window, self.paints.get(z, ())),

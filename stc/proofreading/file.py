@@ -100,7 +100,7 @@ class CorrectionsFile:
             is_changed = self.path.exists() and self.path.read_bytes() != self.content
         except Timeout:
             raise InputError(
-                f"{self.path.parent} is open in another editor or job, so it is read-only here. Close that one."
+                f"{self.path.parent} is open in another editor or job, so it is read-only. Close that one."
             ) from None
         except OSError as error:
             raise InputError(

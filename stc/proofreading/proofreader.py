@@ -33,7 +33,7 @@ def check_reach(correction: Correction, volumes: Mapping[int, object], linked: b
 
 
 class Proofreader:
-    """The labels follow from the list of corrections alone. Those for other sections are kept, and not applied.
+    """Labels that follow from a list of corrections. Those for other sections are kept, and not applied.
 
     `keep` gets the list after each change. If it raises, the change has not happened. `cache` is a folder.
     """
@@ -143,7 +143,7 @@ class Proofreader:
         check_logic([*self.corrections, correction])
 
     def _reversed_by(self, split: Correction) -> Correction | None:
-        """A split of just the two neurons that a merge has joined at a distance means that the merge was wrong."""
+        """To split just the two neurons that a merge has joined at a distance is to take it back."""
         projects = {self._projects[z] for z in split.sections}
         if split.kind != SPLIT or len(projects) > 1:
             return None
@@ -185,7 +185,7 @@ class Proofreader:
         self._edits, self.corrections = edits, corrections
 
     def _replayed(self, corrections: list[Correction]) -> dict[Project, Edits]:
-        """From the start, unless they only add to the present ones. A change that is known is not worked out again."""
+        """From the start, unless they only add to the present ones. Known changes come from the cache."""
         count = len(self.corrections)
         edits, new = (
             (self._edits, corrections[count:])

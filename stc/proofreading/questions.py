@@ -40,7 +40,7 @@ def best_question(
     id_at: Callable[[Point], int],
     skipped: Collection[tuple[Point, Point]],
 ) -> Question | None:
-    """From a judged graph, with each fragment's inner point and present id. What `corrections` settle is not asked."""
+    """From a judged graph, with each node's inner point and present id. What is settled is not asked."""
     graph = graph.with_edge_stats(
         odds=logit(probabilities_of(graph)), weight=np.sqrt(graph.edge_stat("contact"))
     )

@@ -1,7 +1,7 @@
 """What a correction changes in the neurons that it touches, so that all earlier ones still hold.
 
-A merge is a must-link and a split a cannot-link. The random walker proposes a cut through each neuron that holds
-points which may have to part, and the multicut of those halves, under all constraints, decides which cuts stay.
+A merge is a must-link and a split a cannot-link. The random walker proposes a cut through each neuron whose
+points may have to part. The multicut of those halves, under all constraints, decides which cuts stay.
 """
 
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ from stc.graph.regions import boxes_of, places_of
 from stc.project.project import Paint
 from stc.project.store import Arrays
 from stc.proofreading.corrections import MERGE, SPLIT, Correction, Point, of_kind, tied_points
-from stc.proofreading.splitting import Cut, Subdivided, best_cut
+from stc.proofreading.splitting import Subdivided, best_cut
 from stc.volume.boxes import corner_of
 
 if TYPE_CHECKING:
@@ -32,70 +32,50 @@ def resolve(edits: "Edits", new: Correction, neurons: Sequence[int]) -> Arrays:
     """The change, in terms that no correction elsewhere alters. Fragments count through `neurons`, in turn.
 
     "segments" has one for each fragment, and then for each new one; "keeps" for each segment the index of the
-    neuron whose id it takes, or -1. "shapes" has rows of a fragment, the one it was cut from, and its statistics.
-    "corners" has (z, y, x) for each "paint_N", in which new fragments count from 1.
+    neuron whose id it takes, or -1. "shapes" has rows of a fragment, the one it was cut from, and its
+    statistics. "corners" has (z, y, x) for each "paint_N", in which new fragments count from 1.
     """
-    index = {neuron: number for number, neuron in enumerate(neurons)}
-    owner = {point: index[n] for point in edits.pins if (n := edits.neuron_at(point)) in index}
+    owner = {point: neurons.index(n) for point in edits.pins if (n := edits.neuron_at(point)) in neurons}
     statements = [each for each in (*edits.statements, new) if not owner.keys().isdisjoint(each.points)]
     merges = [each.points for each in of_kind(statements, MERGE)]
-    splits = [
-        [[p for p in side if p in owner] for side in (each.a, each.b)] for each in of_kind(statements, SPLIT)
-    ]
-    splits = [sides for sides in splits if all(sides)]
+    sides = ([[p for p in side if p in owner] for side in (e.a, e.b)] for e in of_kind(statements, SPLIT))
+    splits = [*filter(all, sides)]
     if new.kind == SPLIT:
-        first, second = splits[-1]
+        apart = splits[-1]
     else:
         tied = tied_points(statements).subset(new.a[0])
-        first = [point for point in owner if point in tied]
-        second = [point for a, b in splits for point in a + b if point not in tied]
+        apart = [[p for p in owner if p in tied], [p for a, b in splits for p in a + b if p not in tied]]
 
-    atom: dict[Point, int] = {}  # the halves of neuron n are 2 n and 2 n + 1
-    halves, cuts = [], {}
-    for number, neuron in enumerate(neurons):
-        nodes, points = edits.members_of(neuron), [point for point in owner if owner[point] == number]
-        own = dict(zip(points, np.searchsorted(nodes, [edits.pins[p] for p in points]).tolist(), strict=True))
-        sets = [[point for point in each if point in own] for each in (first, second, *merges)]
-        if sets[1]:
-            cuts[number] = best_cut(
-                edits.graph(nodes),
-                edits.read,
-                own,
-                [*filter(None, sets)],
-                edits.project.shape[1:],
-                edits.stride,
-            )
-        halves.append(2 * number + (cuts[number].sides if sets[1] else np.zeros(len(nodes), int)))
-        atom |= {
-            point: 2 * number + (bool(sets[1]) and _side(cuts[number], own[point], point)) for point in own
-        }
-    constraints: list[Constraint] = [
-        MustLink(atom[each[0]], atom[point]) for each in merges for point in each
-    ]
-    constraints += [CannotLink(atom[p], atom[q]) for a, b in splits for p in a for q in b]
-    edges = np.arange(2 * len(neurons)).reshape(-1, 2)
-    costs = np.array([cuts[n].conductance if n in cuts else 1.0 for n in range(len(neurons))])
+    half = {point: 2 * index for point, index in owner.items()}  # the halves of neuron n are 2 n and 2 n + 1
+    members, cuts = [*map(edits.members_of, neurons)], {}
+    for index in sorted({owner[point] for point in apart[1]}):
+        nodes = {p: int(np.searchsorted(members[index], edits.pins[p])) for p in owner if owner[p] == index}
+        sets = [own for each in (*apart, *merges) if (own := [point for point in each if point in nodes])]
+        cuts[index] = cut = best_cut(edits.graph(members[index]), edits, nodes, sets)
+        half |= {point: 2 * index + cut.side_of(node, point) for point, node in nodes.items()}
+    constraints: list[Constraint] = [MustLink(half[each[0]], half[p]) for each in merges for p in each]
+    constraints += [CannotLink(half[p], half[q]) for a, b in splits for p in a for q in b]
+    edges, segments = np.arange(2 * len(neurons)).reshape(-1, 2), np.zeros(2 * len(neurons), int)
     if cuts:
+        costs = np.array([cuts[n].conductance if n in cuts else 1.0 for n in range(len(neurons))])
         segments = multicut(edges.size, edges, costs, [*dict.fromkeys(constraints)]).segments
-    else:
-        segments = np.zeros(edges.size, int)
 
-    firsts, sizes = np.cumsum([0, *map(len, halves)]), np.zeros(edges.size)
+    halves = [2 * n + (cuts[n].sides if n in cuts else 0 * nodes) for n, nodes in enumerate(members)]
+    firsts, sizes = np.cumsum([0, *map(len, members)]), np.zeros(edges.size)
     shapes: list[list[float]] = []
-    paints = _bridges(edits, neurons, new.sections) if new.kind == MERGE else []
-    for number, cut in cuts.items():
-        sizes[edges[number]] = cut.pixels
-        for fragment, picture in cut.parted if len({*segments[edges[number]]}) > 1 else ():
-            node, moved = firsts[number] + fragment.node, not cut.sides[fragment.node]
-            number_of = places_of(edits.members_of(neurons[number]))[1][fragment.node]
-            paint, rows = _parted(fragment, number_of, picture == moved, [*owner], len(shapes) // 2 + 1)
-            shapes += [[node, node, *rows[0]], [firsts[-1] + len(shapes) // 2, node, *rows[1]]]
-            halves.append(np.array([2 * number + moved]))
+    paints = _bridges(edits, members, new.sections) if new.kind == MERGE else []
+    for index, cut in cuts.items():
+        sizes[edges[index]] = cut.pixels
+        for fragment, picture in cut.parted if np.not_equal(*segments[edges[index]]) else ():
+            node, moved, made = firsts[index] + fragment.node, not cut.sides[fragment.node], len(shapes) // 2
+            paint, rows = _parted(fragment, picture == moved, [*owner], made + 1)
+            shapes += [[node, node, *rows[0]], [firsts[-1] + made, node, *rows[1]]]
+            halves.append(np.array([2 * index + moved]))
             paints.append((fragment.z, paint))
-    # The merged neuron takes the first point's id. Of two halves, the larger keeps theirs if it is still free.
+    # A merged neuron takes the first point's id. Of two halves, the larger keeps theirs if it is still free.
     keeps = np.full(segments.max() + 1, -1)
     if new.kind == MERGE:
-        keeps[segments[atom[new.a[0]]]] = 0
+        keeps[segments[half[new.a[0]]]] = 0
     for each in np.argsort(-sizes, stable=True):
         if keeps[segments[each]] < 0 and each // 2 not in keeps:
             keeps[segments[each]] = each // 2
@@ -136,18 +116,11 @@ def reversed_merge(edits: "Edits", split: Correction) -> Correction | None:
     return between[0] if len(between) == 1 and not a & b else None
 
 
-def _side(cut: Cut, node: int, point: Point) -> bool:
-    for fragment, picture in cut.parted:
-        if fragment.node == node:
-            return bool(picture[*np.subtract(point[1:], corner_of(fragment.window))])
-    return bool(cut.sides[node])
-
-
 def _parted(
-    fragment: Subdivided, number: int, moved: np.ndarray, pins: Sequence[Point], new: int
+    fragment: Subdivided, moved: np.ndarray, pins: Sequence[Point], new: int
 ) -> tuple[Paint, list[list[float]]]:
-    """Paints a line and the fragment `new` into a fragment. With the statistics of what stays, and of the new."""
-    own, corner = fragment.fragments == number, corner_of(fragment.window)
+    """Paints a line and the fragment `new` into one. With the statistics of what stays, and of the new."""
+    own, corner = fragment.own, corner_of(fragment.window)
     beside = ndimage.maximum_filter(own & moved, 3) & ndimage.maximum_filter(own & ~moved, 3)
     line = spared(lines_between(moved) & beside & own, fragment.z, corner, pins)
     halves = np.where(line, LINE, own * (1 + moved))
@@ -159,11 +132,11 @@ def _parted(
     return cropped(corner, np.where(line, LINE, new * (halves == 2))), rows
 
 
-def _bridges(edits: "Edits", neurons: Sequence[int], sections: set[int]) -> list[tuple[int, Paint]]:
+def _bridges(edits: "Edits", neurons: Sequence[np.ndarray], sections: set[int]) -> list[tuple[int, Paint]]:
     """Turns a thick membrane between neurons that merge into lines, which a drawing fills."""
     paints = []
     for z in sorted(sections):
-        members = [nodes[places_of(nodes)[0] == z] for nodes in map(edits.members_of, neurons)]
+        members = [nodes[places_of(nodes)[0] == z] for nodes in neurons]
         graph = edits.graph(np.sort(np.concatenate(members)))
         owner = sum(number * np.isin(graph.ids, nodes) for number, nodes in enumerate(members))
         boxes, numbers = boxes_of(graph).astype(int), places_of(graph.ids)[1]

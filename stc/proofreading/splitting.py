@@ -1,13 +1,14 @@
 """The best boundary between two sets of points in one neuron, by a random walker (Grady 2006) on its graph.
 
 An edge conducts the less, the more membrane lies on it. With a voltage between the two sets, the potential
-drops where the neuron holds together least, and each of its levels is a possible cut. A plain minimum cut would
-mostly just free one point's fragment. The fragments under the points are subdivided first, as the user has just
-found their boundaries wanting.
+drops where the neuron holds together least, and each of its levels is a possible cut. A minimum cut would
+mostly just free one point's fragment. The fragments under the points are subdivided first, as the user has
+just found their boundaries wanting.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -24,9 +25,12 @@ from stc.arrays.watershed import watershed
 from stc.fragments.blocks import DEEPEST
 from stc.fragments.drawing import LINE, ROUNDS
 from stc.graph.multicut import components
-from stc.graph.regions import RegionGraph, boxes_of, inner_points, node_ids, places_of
+from stc.graph.regions import RegionGraph, boxes_of, inner_points, node_ids
 from stc.proofreading.corrections import Point
 from stc.volume.boxes import Window, corner_of
+
+if TYPE_CHECKING:
+    from stc.proofreading.edits import Edits
 
 RESISTANCE = 12.0  # an edge conducts its contact times exp(-RESISTANCE * its mean height)
 ACROSS = 0.05  # what a pixel of overlap conducts, beside a pixel of boundary
@@ -40,7 +44,7 @@ FAR = 1e4  # px that a section counts for, where the nearest fragment is looked 
 # They are chosen on a simulated user's splits, for whom parting too much costs more than parting too little.
 SIZE, OFF_CENTRE = 0.2, 1.5
 
-Reader = Callable[[int, Window], tuple[np.ndarray, np.ndarray]]  # a section's fragments, and its map
+Sets = Sequence[Sequence[Point]]
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,7 @@ class Subdivided:
     z: int
     window: Window
     fragments: np.ndarray
+    own: np.ndarray  # where that is this fragment
     probabilities: np.ndarray
     parts: np.ndarray  # from 1, also over the lines round the fragment; and 0 beyond
 
@@ -62,28 +67,22 @@ class Cut:
     conductance: float
     pixels: np.ndarray  # of both sides
 
+    def side_of(self, node: int, point: Point) -> bool:
+        for fragment, picture in self.parted:
+            if fragment.node == node:
+                return bool(picture[*np.subtract(point[1:], corner_of(fragment.window))])
+        return bool(self.sides[node])
 
-def best_cut(
-    neuron: RegionGraph,
-    read: Reader,
-    nodes: Mapping[Point, int],
-    sets: Sequence[Sequence[Point]],
-    shape: Sequence[int],
-    stride: int,
-) -> Cut:
-    """Parts the first two sets, and keeps each set whole. `nodes` has the index of each point's fragment.
 
-    `shape` is that of a section, and `stride` px of the input are one of contact.
-    """
+def best_cut(neuron: RegionGraph, edits: "Edits", nodes: Mapping[Point, int], sets: Sets) -> Cut:
+    """Parts the first two sets, and keeps each set whole. `nodes` has the index of each point's fragment."""
     held: dict[int, list[Point]] = {}
     for point in dict.fromkeys(point for each in sets for point in each):
         held.setdefault(nodes[point], []).append(point)
     clicked = {nodes[point] for point in (*sets[0], *sets[1])}
     if _is_shorted(sets, {p: p if node in clicked else node for node in held for p in held[node]}):
         clicked |= {node for node in held if len(held[node]) > 1}
-    graph, place, subdivided, depths = _subdivided(
-        neuron, read, {n: held[n] for n in sorted(clicked)}, shape, stride
-    )
+    graph, place, subdivided, depths = _subdivided(neuron, edits, {n: held[n] for n in sorted(clicked)})
     index = {p: int(np.searchsorted(graph.ids, place.get(p, node))) for node in held for p in held[node]}
     ties = np.array([(index[each[0]], index[point]) for each in sets for point in each])
     groups = components(len(graph), ties)
@@ -99,14 +98,14 @@ def best_cut(
     sides[graph.ids[graph.ids < len(neuron)]] = upper[graph.ids < len(neuron)]
     for each, first in subdivided:
         picture = upper[np.searchsorted(graph.ids, first + 1 + np.arange(each.parts.max()))][each.parts - 1]
-        on_fragment = picture[each.fragments == places_of(neuron.ids)[1][each.node]]
+        on_fragment = picture[each.own]
         sides[each.node] = on_fragment.mean() > 0.5
         if on_fragment.any() and not on_fragment.all():
             parted.append((each, picture))
     return Cut(sides, parted, conductance, np.bincount(upper, graph.node_stats["pixels"]))
 
 
-def _is_shorted(sets: Sequence[Sequence[Point]], places: Mapping[Point, object]) -> bool:
+def _is_shorted(sets: Sets, places: Mapping[Point, object]) -> bool:
     """Whether a chain of sets and shared places leads from the first set to the second."""
     numbers = {place: number for number, place in enumerate(dict.fromkeys(places.values()))}
     pairs = np.array([(numbers[places[each[0]]], numbers[places[point]]) for each in sets for point in each])
@@ -115,7 +114,7 @@ def _is_shorted(sets: Sequence[Sequence[Point]], places: Mapping[Point, object])
 
 
 def _subdivided(
-    neuron: RegionGraph, read: Reader, held: Mapping[int, list[Point]], shape: Sequence[int], stride: int
+    neuron: RegionGraph, edits: "Edits", held: Mapping[int, list[Point]]
 ) -> tuple[RegionGraph, dict[Point, int], list[tuple[Subdivided, int]], dict[Point, float]]:
     """The graph with parts in place of these fragments; each point's part and depth; and the pictures.
 
@@ -128,7 +127,7 @@ def _subdivided(
     graphs = [RegionGraph(np.arange(len(neuron)), neuron.edges, shapes, stats).subgraph(kept)]
     place: dict[Point, int] = {}
     depths: dict[Point, float] = {}
-    subdivided, first = [], len(neuron)
+    subdivided, first, stride, shape = [], len(neuron), edits.stride, edits.project.shape[1:]
     pictures: dict[int, np.ndarray] = {}
     for node, own in held.items():
         z, corners = (
@@ -137,7 +136,7 @@ def _subdivided(
         )
         # The window ends with the section, whose edge so counts as no outline: a neuron goes on there.
         y, x = map(slice, (corners.min(0) - CONTEXT).clip(0), (corners.max(0) + CONTEXT + 1).clip(max=shape))
-        fragments, probabilities = read(z, (y, x))
+        fragments, probabilities = edits.read(z, (y, x))
         blocked = np.where(fragments == LINE, 0, np.where(fragments == 0, -1, fragments))
         filled = node_ids(z, seeded_watershed(blocked, probabilities, ROUNDS, apart=False).clip(0))
         index = np.searchsorted(neuron.ids, filled).clip(max=len(neuron) - 1)
@@ -155,7 +154,20 @@ def _subdivided(
         graphs.append(RegionGraph(first + np.arange(1, count), neuron.edges[:0], shapes, {}))
         place |= {point: first + int(parts[at]) for point, at in zip(own, places, strict=True)}
         depths |= {point: float(depth[at]) for point, at in zip(own, places, strict=True)}
-        subdivided.append((Subdivided(node, z, (y, x), fragments, probabilities, parts), first))
+        subdivided.append(
+            (
+                Subdivided(
+                    node,
+                    z,
+                    (y, x),
+                    fragments,
+                    node_ids(z, fragments) == neuron.ids[node],
+                    probabilities,
+                    parts,
+                ),
+                first,
+            )
+        )
         first += count
     for each, first in subdivided:
         picture = pictures[each.node]

@@ -220,19 +220,19 @@ def test_after_any_steps_all_corrections_hold_and_a_fresh_replay_agrees(run, opt
         Path("out/corrections.json").unlink(missing_ok=True)
         editor = stc.open_result("out").edit()
         try:
-            for name, *given in steps:
+            for name, *args in steps:
                 if name == "reopen":
                     editor.close()
                     editor = stc.open_result("out").edit()
                 elif name == "remove":
                     if editor.history:
-                        editor.remove(given[0] % len(editor.history))
-                elif given:
+                        editor.remove(args[0] % len(editor.history))
+                elif args:
                     named = [point for each in editor.history for point in each.points] or [(0, 50, 50)]
                     a, b = (
-                        (named[given[0] % len(named)], given[1])
-                        if type(given[0]) is int
-                        else (given[0], given[1:])
+                        (named[args[0] % len(named)], args[1])
+                        if type(args[0]) is int
+                        else (args[0], args[1:])
                     )
                     try:
                         getattr(editor, name)(a, b if LINK in options else [(a[0], *p[1:]) for p in b])

@@ -1,4 +1,4 @@
-"""Result folders as the releases wrote them, from drawn data: first-* by 7e607a7, and the others by 5afb5b5."""
+"""Results of drawn data as the releases wrote them: first-* by 7e607a7, and the others by 5afb5b5."""
 
 import shutil
 from pathlib import Path
