@@ -153,7 +153,7 @@ def test_type_scale_blocks_and_windows_change_nothing(monkeypatch):
     pixels = narrow(faults.scale_bar(faults.fold(faults.band(TISSUE, 210, 8)[0])[0], 1800)[0])
     pixels[40, 50] = 0
     _, gone, image = look(pixels)
-    for module in ("padding", "levels", "cells"):
+    for module in ("padding", "normalisation", "cells"):
         monkeypatch.setattr(f"stc.preprocess.{module}.BLOCK", (50, 150))
     for other in (pixels.astype(np.int32) - 70000, pixels / 65535):
         levels, window = look(other)[0], np.s_[33:301, 21:200]

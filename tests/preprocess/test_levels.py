@@ -92,7 +92,7 @@ def test_saturation_and_confidence_are_not_padding():
 def test_blocks_and_windows_agree_with_the_whole(monkeypatch):
     turned, expected = rotate(PIXELS, 10, 0)
     whole = standardise(turned, look(turned)[0])
-    for module in ("padding", "levels", "cells"):
+    for module in ("padding", "normalisation", "cells"):
         monkeypatch.setattr(f"stc.preprocess.{module}.BLOCK", (50, 70))
     levels = Normalisation(**json.loads(json.dumps(asdict(look(turned)[0]))))
     assert (levels.mean, levels.std) == pytest.approx((turned[~expected].mean(), turned[~expected].std()))
