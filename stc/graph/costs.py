@@ -18,7 +18,7 @@ from stc.graph.regions import RegionGraph, distinct_edges
 # Edges under these probabilities are contracted, level by level, before the multicut sees the rest.
 SURE = (0.12, 0.36)
 LEVEL = 0.6  # the probability from which an edge favours a cut
-ACROSS_LEVEL, ACROSS_WEIGHT = 0.45, 0.5  # the same across sections; under a half, as a merge spreads far
+ACROSS_LEVEL, ACROSS_WEIGHT = 0.42, 0.5  # the same across sections; under a half, as a merge spreads far
 SUREST = 0.999  # no edge counts as surer than this, so that enough others can overrule it
 SEAM_CONTACT = 10.0  # a seam is no boundary to measure, but counts as a clear one of this length
 

@@ -112,7 +112,7 @@ def run(
             return summary.write(
                 folder.path, folder.scratch, parts, job.setup.options, job.config, job.errors, started
             ), parts
-        except BrokenExecutor:
+        except (BrokenExecutor, MemoryError):
             raise InputError(
                 f"A worker died. If memory ran out, lower engine.workers or tile.\n{GO_ON}"
             ) from None
