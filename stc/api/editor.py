@@ -1,9 +1,10 @@
 """Proofreading from Python."""
 
 import logging
-import operator
 import os
+import threading
 import weakref
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,7 @@ class Editor:
         self._files = {file.path.resolve(): file} if file else {}
         self._is_stored = bool(file and file.lock)
         self._labels: Any = None
+        self._turn, self._is_closed = threading.RLock(), False
         if file:
             weakref.finalize(self, file.release)
 
@@ -43,20 +45,22 @@ class Editor:
 
     def close(self) -> None:
         """Lets another editor change the result. Every step has been written already."""
-        for file in self._files.values():
-            file.release()
+        with self._turn:
+            self._is_closed = True
+            for file in self._files.values():
+                file.release()
 
     @property
     def labels(self) -> Any:
         """With all corrections. It is read-only, and each change makes a new array."""
-        if self._labels is None:
-            self._labels = LazyArray.of(
-                self._proofreader.labels, self._sections, self._proofreader.shape, "u4", self._is_2d
-            )
-            if not self._is_stored:
-                self._labels = np.asarray(self._labels)
-                self._labels.flags.writeable = False
-        return self._labels
+        with self._turn:
+            if self._labels is None:
+                stack = self._proofreader.labels, self._sections, self._proofreader.shape
+                self._labels = LazyArray.of(*stack, np.uint32, self._is_2d)
+                if not self._is_stored:
+                    self._labels = np.asarray(self._labels)
+                    self._labels.flags.writeable = False
+            return self._labels
 
     @property
     def history(self) -> list[Correction]:
@@ -76,8 +80,7 @@ class Editor:
         count = len(self._proofreader.standing)
         if not isinstance(index, int | np.integer) or not -count <= index < count:
             raise InputError(f"There is no correction {index!r}. The history has {count}, counted from 0.")
-        self._proofreader.remove(operator.index(index))
-        self._labels = None
+        self._step(self._proofreader.remove, int(index))
 
     def question(self, section: int | None = None) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
         """The two points most worth a look, in all sections or in one. Answer with `merge` or `split`."""
@@ -90,13 +93,11 @@ class Editor:
 
     def undo(self) -> bool:
         """Returns whether there was a step to take back."""
-        self._labels = None
-        return self._proofreader.undo()
+        return self._step(self._proofreader.undo)
 
     def redo(self) -> bool:
         """Returns whether there was a step to restore."""
-        self._labels = None
-        return self._proofreader.redo()
+        return self._step(self._proofreader.redo)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the corrections as they stand. Another's file in that place is kept as NAME.bak."""
@@ -105,12 +106,22 @@ class Editor:
             file.fingerprints, file.notes = other.fingerprints | file.fingerprints, other.notes | file.notes
         if not file.lock:
             file.take_over()
-        keeper(file, self._proofreader.places)(self._proofreader.corrections)
+        with self._turn:
+            keeper(file, self._proofreader.places)(self._proofreader.corrections)
+            if self._is_closed:
+                file.release()
 
     def _add(self, kind: str, a: Any, b: Any) -> None:
-        if merge := self._proofreader.add(Correction(kind, self._points(a), self._points(b))):
+        if merge := self._step(self._proofreader.add, Correction(kind, self._points(a), self._points(b))):
             log.warning("This split reverses %s, which gave way. Undo brings it back.", self._as_given(merge))
-        self._labels = None
+
+    def _step(self, action: Callable[..., Any], *arguments: Any) -> Any:
+        """One at a time, so that threads lose none."""
+        with self._turn:
+            if self._is_closed:
+                raise InputError("This editor is closed. Call edit() again.")
+            self._labels = None
+            return action(*arguments)
 
     def _as_given(self, correction: Correction) -> Correction:
         a, b = (

@@ -66,7 +66,7 @@ class Finished:
         if not is_shipped(model):
             places = Path(model) if moved.get("model") else start / model, folder / OWN_MODEL
             model = str(next(filter(Path.is_dir, places), places[0]).absolute())
-        return cls(folder, summary, config, model, file)
+        return cls(folder, summary, config, model, file and Path(file).name)
 
     @functools.cached_property
     def places(self) -> Places:
@@ -156,7 +156,7 @@ class Finished:
 
     @property
     def _is_map(self) -> bool:
-        return not (self.folder / "probabilities").is_dir()
+        return not any(self.folder.glob("probabilities/*"))
 
     def _groups(self) -> list[list[Row]]:
         """The rows of each project. Linked, all files of single sections share one."""

@@ -1,8 +1,8 @@
 """Which corrections a job applies. A result holds its own in corrections.json, and no job drops any."""
 
-import itertools
 import logging
 from dataclasses import replace
+from typing import Any
 
 from stc.errors import InputError
 from stc.io.writers import atomic
@@ -54,25 +54,41 @@ def to_apply(
             f"{own.path} holds corrections that {given.path} lacks, and they would be lost.\n"
             "Choose another output=, or leave out corrections= to apply the folder's own."
         )
-    try:
-        check(own, series, True, is_whole=False)
-    except InputError as error:
-        log.warning("%s Until then, none of its corrections is applied.", error)
-        return replace(own, corrections=[])
-    said = within(own, series)
-    if own.corrections:
-        count = sum(link or each.kind == SPLIT or len(each.sections) == 1 for each in said)
-        log.info("%s: %d of its merges and splits are applied. To do without, move it away.", own.path, count)
-    return own
+    earlier = folder.summary()
+    if own.content is None and (named := earlier.get("config", {}).get("corrections")):
+        log.warning("The last job here had corrections=%s. Give that again to apply them.", named)
+    for file in (own, _renumbered(own, earlier.get("sections", []), series)):
+        try:
+            check(file, series, True, is_whole=False)
+        except InputError as error:
+            obstacle = str(error)
+            continue
+        if count := sum(link or e.kind == SPLIT or len(e.sections) == 1 for e in within(file, series)):
+            log.info("%s: %d of its merges and splits are applied. Move it to do without.", own.path, count)
+        return file
+    log.warning("%s Until then, none of its corrections is applied.", obstacle)
+    return replace(own, corrections=[])
+
+
+def _renumbered(file: CorrectionsFile, rows: list[dict[str, Any]], series: list[Series]) -> CorrectionsFile:
+    """A file that is added to the input shifts the later ones, and their corrections must follow."""
+    now: dict[str, list[int]] = {}
+    for each in series:
+        for section, number in zip(each.sections, each.numbers, strict=True):
+            now.setdefault(section.stack.path.name, []).append(number - 1)
+    moves = {row["section"] - 1: now[row["file"]].pop(0) for row in rows if now.get(row["file"])}
+    if not file.corrections or not file.fingerprints.keys() <= moves.keys():
+        return file
+    fingerprints = {moves[z]: each for z, each in file.fingerprints.items()}
+    moved = replace(file, corrections=[e.moved(moves) for e in file.corrections], fingerprints=fingerprints)
+    return replace(moved, content=moved.text())
 
 
 def keep(file: CorrectionsFile, folder: OutputFolder) -> None:
     """Copies a file into the result. One that lies there may have notes, so it is set aside."""
-    target = folder.path / FILE
-    before = target.read_bytes() if target.exists() else None
-    if file.content is not None and file.content != before:
-        if before is not None:
-            names = (target.with_name(f"{FILE}.{number}.bak") for number in itertools.count(1))
-            target.rename(next(name for name in names if not name.exists()))
-        with atomic(target, folder.scratch) as copy:
-            copy.write(file.content)
+    if file.content is not None:
+        own = CorrectionsFile(folder.path / FILE, content=file.content)
+        own.take_over()
+        if own.content != file.content:
+            with atomic(own.path.resolve(), None if own.path.is_symlink() else folder.scratch) as copy:
+                copy.write(file.content)

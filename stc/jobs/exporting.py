@@ -30,7 +30,7 @@ CORRECTED = "corrected.json"
 
 
 def correct(
-    project: Project, numbers: Sequence[int], corrections: list[Correction], cache: Path, facts: Store
+    project: Project, numbers: Sequence[int], corrections: Sequence[Correction], cache: Path, facts: Store
 ) -> None:
     """Keeps the lookup tables that the corrections change. The editor takes the same steps."""
     places = {number - 1: (project, z) for z, number in enumerate(numbers) if z not in project.failed}

@@ -5,7 +5,7 @@ its content. Earlier releases kept that record in `.stc/`.
 """
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from stc.errors import InputError
 from stc.export.summary import NEURONS, REPORT, SEGMENTS, SUMMARY
 from stc.io.writers import write_json
 from stc.project.inputs import Input, Series
-from stc.project.project import FOLDER, RECORD, SCRATCH
+from stc.project.project import DESCRIPTION, FOLDER, RECORD, SCRATCH, Project
 from stc.project.store import Store, digest, remove
 from stc.proofreading.file import lock_of
 
@@ -68,15 +68,35 @@ class OutputFolder:
     def targets(self, each: Input) -> dict[str, Path]:
         return {kind: self.path / kind / name for kind, name in each.outputs.items()}
 
-    def is_written(self, series: Series) -> bool:
-        """Whether the last job was this one, and has left all the images of a series."""
-        recorded = all(self._is_same(each.stem) for each in series.inputs) and not self._doomed
-        return recorded and all(
-            path.exists() for each in series.inputs for path in self.targets(each).values()
-        )
+    def summary(self) -> dict[str, Any]:
+        """That of the last job, if it was finished."""
+        try:
+            return dict(json.loads((self.path / SUMMARY).read_bytes()))
+        except (FileNotFoundError, ValueError, TypeError):
+            return {}
 
-    def is_doomed(self, series: Series) -> bool:
-        return self.project(series).path in self._doomed
+    def is_written(self, series: Series, kinds: Sequence[str] = KINDS) -> bool:
+        """Whether the last job was this one, and has left these images of a series."""
+        paths = [path for each in series.inputs for kind, path in self.targets(each).items() if kind in kinds]
+        is_same = not self._doomed and all(self._is_same(each.stem) for each in series.inputs)
+        return is_same and all(map(Path.exists, paths))
+
+    def is_finished(self) -> bool:
+        has_overviews = all((self.path / name).exists() for name in overviews(self._settings))
+        return has_overviews and all(map(self.is_written, self._series))
+
+    def has_maps(self, series: Series, project: Project) -> bool:
+        """Whether the probabilities that stay are those of all the project's sections."""
+        if project.is_imported:
+            return True
+        if not project.store.has(DESCRIPTION) or project.store.path in self._doomed:
+            return False
+        before, maps = (
+            Project.open(project.store),
+            (self.targets(e).get("probabilities") for e in series.inputs),
+        )
+        is_current = before.hashes["fragments"] == project.hashes["fragments"] and not before.failed
+        return is_current and all(map(Path.exists, filter(None, maps)))
 
     @contextmanager
     def not_edited(self) -> Iterator[None]:
@@ -90,8 +110,8 @@ class OutputFolder:
             yield
 
     @contextmanager
-    def claim(self, overwrite: bool) -> Iterator[bool]:
-        """Locks the folder or refuses the job, and changes no result. Yields whether old work counts."""
+    def claim(self, overwrite: bool) -> Iterator[None]:
+        """Locks the folder or refuses the job, and changes no result."""
         lock = FileLock(self.own / "lock", blocking=False)
         try:
             self.scratch.mkdir(parents=True, exist_ok=True)
@@ -106,7 +126,7 @@ class OutputFolder:
             ) from None
         try:
             self._doomed = self._in_the_way(overwrite)
-            yield not self._doomed
+            yield
         finally:
             lock.release()
 

@@ -1,11 +1,10 @@
 """Runs a whole job: from opened inputs to a finished output folder."""
 
-import json
 import logging
 import math
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import BrokenExecutor
 from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, field, replace
@@ -20,12 +19,12 @@ from stc.export.report.html import sample
 from stc.export.tables import Exported
 from stc.io.units import USUAL_THICKNESS
 from stc.jobs import corrections
-from stc.jobs.folder import OutputFolder, overviews
+from stc.jobs.folder import OutputFolder
 from stc.jobs.pool import Pool
 from stc.jobs.series import SeriesRun
 from stc.pipeline.choice import spread
 from stc.pipeline.importing import imported
-from stc.pipeline.runner import Workers
+from stc.pipeline.runner import Steps, Workers
 from stc.pipeline.work import Setup, Work
 from stc.project.inputs import Input, Series, signatures
 from stc.project.plan import announce
@@ -37,6 +36,7 @@ from stc.volume.boxes import whole
 
 Engine = Callable[[int], AbstractContextManager[Workers]]  # takes how many workers the job can keep busy
 WORTH_A_WORKER = 256**2  # model pixels
+WORKER_DIED = "A worker died. If memory ran out, lower engine.workers or tile."
 GO_ON = "Run the same command again to go on from here."
 FIRST_VERSION = "0.1.0"  # it is part of the name of every folder so far, and must not follow the package
 OF_THE_SOLVER = ("bias", "gap", "time_limit", "continuity")
@@ -88,122 +88,87 @@ class Job:
         return OutputFolder(path, self.series, settings, contents, [FORMAT, of_fragments])
 
 
-def run(
-    job: Job, folder: OutputFolder, engine: Engine, overwrite: bool = False
-) -> tuple[dict[str, Any], list[Exported]]:
+def run(job: Job, folder: OutputFolder, engine: Engine, overwrite: bool) -> tuple[dict, list[Exported]]:
     """Does what is missing in `folder`. Returns the summary, and what was exported, if anything."""
-    started = time.perf_counter()
-    with folder.claim(overwrite) as resuming:
-        earlier = _earlier_summary(folder, job.setup.options.link) if resuming else {}
-        is_sound = earlier.get("errors") == job.errors and not any(
-            "error" in row for row in earlier["sections"]
-        )
-        if is_sound and all(map(folder.is_written, job.series)):
+    started, options = time.perf_counter(), job.setup.options
+    with folder.claim(overwrite):
+        earlier = folder.summary()
+        failed = earlier.get("errors") != job.errors or any("error" in row for row in earlier["sections"])
+        if not failed and folder.is_finished():
             log.info("%s already holds these results.", folder.shown)
             return earlier, []
         try:
             with folder.not_edited(), engine(_useful_workers(job.inputs, job.setup)) as workers:
-                own = corrections.to_apply(job.corrections, folder, job.series, job.setup.options.link)
+                own = corrections.to_apply(job.corrections, folder, job.series, options.link)
                 pool = Pool(workers, job.setup)  # a broken model must show before old results are removed
-                runs = _runs(job, folder, pool, of_kind(own.corrections, MERGE, SPLIT), earlier)
+                runs = _runs(job, folder, pool, of_kind(own.corrections, MERGE, SPLIT))
+                folder.begin()
                 corrections.keep(own, folder)
-                _work(runs, pool, folder)
-            parts = [each.exported() for each in runs]
-            return summary.write(
-                folder.path, folder.scratch, parts, job.setup.options, job.config, job.errors, started
-            ), parts
+                _choose_models(runs, pool)
+                _work(runs, pool.workers)
+            parts, places = [each.exported() for each in runs], (folder.path, folder.scratch)
+            return summary.write(*places, parts, options, job.config, job.errors, started), parts
         except (BrokenExecutor, MemoryError):
-            raise InputError(
-                f"A worker died. If memory ran out, lower engine.workers or tile.\n{GO_ON}"
-            ) from None
+            raise InputError(f"{WORKER_DIED}\n{GO_ON}") from None
         except OSError as error:
             cause = f"Cannot write to {folder.shown}: {error.strerror}" if error.errno else str(error)
             raise InputError(f"{cause}.\n{GO_ON}") from None
 
 
-def _runs(
-    job: Job, folder: OutputFolder, pool: Pool, said: list[Correction], earlier: dict[str, Any]
-) -> list[SeriesRun]:
-    numbers = [number for series in job.series for number in series.numbers]
+def _runs(job: Job, folder: OutputFolder, pool: Pool, said: list[Correction]) -> list[SeriesRun]:
+    numbers, earlier = [number for series in job.series for number in series.numbers], folder.summary()
     shown, runs, warned = {numbers[index] for index in sample(len(numbers))}, [], Counter[str]()
     for series in job.series:
-        store, sections, key = folder.project(series), series.sections, folder.fragments_key(series)
-        shape, is_2d = (
-            (len(sections), *sections[0].stack.shape[1:]),
-            len(sections) == 1 and sections[0].stack.is_2d,
-        )
-        hashes = {
-            "fragments": key,
-            "links": key,
-            "solution": digest([key, asdict(job.setup.options), job.setup.tiling.block]),
-        }
-        project = Project(store, shape, job.setup.options.link, is_2d, hashes)
-        before = store.load(DESCRIPTION) if store.has(DESCRIPTION) and not folder.is_doomed(series) else {}
-        is_current = before.get("hashes", {}).get("fragments") == key and not before["failed"]
-        stems, places = {each.stem for each in series.inputs}, {number - 1 for number in series.numbers}
-        rows = [row for row in earlier.get("sections", ()) if row["stem"] in stems]
-        if (
-            folder.is_written(series)
-            and "exported" not in before
-            and len(rows) == len(sections)
-            and not any("error" in row for row in rows)
-        ):
-            project = imported(
-                folder.path, store, rows, earlier, sections
-            )  # its labels must stay as they are
-        else:
-            rows = []
-        maps = [folder.targets(each).get("probabilities") for each in series.inputs]
-        work = Work(
-            pool.setup,
-            "",
-            project,
-            Store(folder.scratch / series.stem, folder.scratch),
-            series.thickness or USUAL_THICKNESS,
-        )
-        own = [] if rows else [each for each in said if each.sections & places]
-        run = SeriesRun(
-            work,
-            sections,
-            series.numbers,
-            series=series,
-            folder=folder,
-            corrections=own,
-            warned=warned,
-            rows=rows,
-        )
-        run.shown, run.on_gpu = (
-            {z for z, number in enumerate(series.numbers) if number in shown},
-            pool.feeding,
-        )
-        run.keeps_maps = not is_current or any(path and not path.exists() for path in maps)
+        project = _kept(folder, series, earlier) or _project(folder, series, job.setup)
+        scratch, places = Store(folder.scratch / series.stem, folder.scratch), {n - 1 for n in series.numbers}
+        work = Work(pool.setup, "", project, scratch, series.thickness or USUAL_THICKNESS)
+        run = SeriesRun(work, series.sections, series.numbers, series=series, folder=folder, warned=warned)
+        run.corrections = [each for each in said if each.sections & places]
+        run.shown = {z for z, number in enumerate(series.numbers) if number in shown}
+        run.on_gpu, run.keeps_maps = pool.feeding, not folder.has_maps(series, project)
         runs.append(run)
-    folder.begin()
     return runs
 
 
-def _work(runs: list[SeriesRun], pool: Pool, folder: OutputFolder) -> None:
-    _choose_models(runs, pool)
-    new = [run for run in runs if not run.rows]
-    with tqdm(
-        total=sum(len(run.surveys()) for run in new),
-        desc="Planning",
-        unit="section",
-        disable=None,
-        leave=False,
-    ) as bar:
-        for run in runs:
-            run.bar = bar
-        pool.workers.run(iter([run.surveys()]) for run in new)  # first, so that all warnings come early
+def _project(folder: OutputFolder, series: Series, setup: Setup) -> Project:
+    key, first, count = folder.fragments_key(series), series.sections[0].stack, len(series.sections)
+    solution = digest([key, asdict(setup.options), setup.tiling.block])
+    hashes, is_2d = {"fragments": key, "links": key, "solution": solution}, count == 1 and first.is_2d
+    return Project(folder.project(series), (count, *first.shape[1:]), setup.options.link, is_2d, hashes)
+
+
+def _kept(folder: OutputFolder, series: Series, earlier: dict[str, Any]) -> Project | None:
+    """What an earlier release has finished is imported and not made anew, so that its labels stay."""
+    store, stems = folder.project(series), {each.stem for each in series.inputs}
+    if not folder.is_written(series, ["probabilities"]):
+        return None
+    if store.has(DESCRIPTION):
+        return project if (project := Project.open(store)).is_imported and not project.failed else None
+    rows = [row for row in earlier.get("sections", ()) if row["stem"] in stems and "error" not in row]
+    if len(rows) == len(series.sections) and folder.is_written(series, ["labels"]):
+        return imported(folder.path, store, rows, earlier, series.sections)
+    return None
+
+
+def _work(runs: list[SeriesRun], workers: Workers) -> None:
+    def show(bar: tqdm, flows: Iterable[Steps]) -> None:
+        with bar:
+            for run in runs:
+                run.bar = bar
+            workers.run(flows)
+
+    new = [run for run in runs if not run.work.project.is_imported]
+    total = sum(len(run.surveys()) for run in new)
+    bar = tqdm(total=total, desc="Planning", unit="section", disable=None, leave=False)
+    show(bar, (iter([run.surveys()]) for run in new))  # first, so that all warnings come early
     total = 0
     for run in new:
         for z in run.sound:
             run.warn(z, run.work.project.plan(z).levels.warnings)
-        total += len(run.tiles()) + (len(run.sections) if run.work.project.linked and run.tiles() else 0)
-    with tqdm(total=total, desc="Segmenting", unit="step", delay=2, mininterval=1) as bar:
-        for run in runs:
-            run.bar = bar
-        pool.workers.run(run.steps() for run in runs)
+        if tiles := len(run.tiles()):
+            total += tiles + (len(run.sections) if run.work.project.linked else 0)
+    bar = tqdm(total=total, desc="Segmenting", unit="step", delay=2, mininterval=1, disable=not total)
+    show(bar, (run.steps() for run in runs))
 
 
 def _choose_models(runs: list[SeriesRun], pool: Pool) -> None:
@@ -212,29 +177,15 @@ def _choose_models(runs: list[SeriesRun], pool: Pool) -> None:
     for run in runs:
         alike[run.sections[0].pixel_size, run.sections[0].stack.source.dtype].append(run)
     for group in alike.values():
-        projects = [(run.work.project, z) for run in group for z in range(len(run.sections))]
-        known = (
-            project.plan(z).model for project, z in projects if project.stages["fragments"].has(f"{z}.json")
-        )
+        places = [(run.work.project, z) for run in group for z in range(len(run.sections))]
+        known = (each.plan(z).model for each, z in places if each.stages["fragments"].has(f"{z}.json"))
         sections = [section for run in group for section in run.sections]
         model = next((name for name in known if name in scales), None)
         model = model or pool.choose([sections[index] for index in spread(len(sections))])
-        announce(
-            model,
-            scales[model],
-            [*{each.stack: each for each in sections}.values()],
-            is_choice=len(scales) > 1,
-        )
+        of_files = {section.stack: section for section in sections}
+        announce(model, scales[model], [*of_files.values()], is_choice=len(scales) > 1)
         for run in group:
             run.work = replace(run.work, model=model)
-
-
-def _earlier_summary(folder: OutputFolder, link: bool) -> dict[str, Any]:
-    try:
-        complete = all((folder.path / name).exists() for name in overviews({"link": link}))
-        return dict(json.loads((folder.path / summary.SUMMARY).read_bytes())) if complete else {}
-    except (FileNotFoundError, ValueError, TypeError):
-        return {}
 
 
 def _useful_workers(inputs: list[Input], setup: Setup) -> int:

@@ -4,9 +4,9 @@ import logging
 import re
 import shutil
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Future
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 from tqdm import tqdm
@@ -17,7 +17,6 @@ from stc.export.tables import Exported
 from stc.jobs import exporting
 from stc.jobs.folder import OutputFolder
 from stc.pipeline import measuring
-from stc.pipeline.importing import IMPORTED
 from stc.pipeline.method import Run, segment
 from stc.pipeline.results import LOW_CONFIDENCE
 from stc.pipeline.runner import Steps, Task
@@ -43,22 +42,15 @@ log = logging.getLogger(__name__)
 class SeriesRun(Run):
     series: Series
     folder: OutputFolder
-    corrections: list[Correction]  # its merges and splits
     warned: Counter[str]  # of the whole job
+    corrections: Sequence[Correction] = ()  # its merges and splits
     bar: tqdm | None = None
-    rows: list[dict[str, Any]] = field(
-        default_factory=list
-    )  # of summary.json, if an earlier release wrote them
 
     def ended(self, stage: Callable[..., Any], z: int | None, future: Future) -> None:
         """A fault of the section fails that section. A fault of the disk or the engine ends the job."""
         error = future.exception()
-        if (
-            error is None
-            or z is None
-            or stage not in OF_THE_INPUT
-            or isinstance(error, OSError | BrokenExecutor | CancelledError)
-        ):
+        is_fatal = stage not in OF_THE_INPUT or isinstance(error, OSError | BrokenExecutor | CancelledError)
+        if error is None or z is None or is_fatal:
             super().ended(stage, z, future)
         elif z not in self.failures:
             cause = f"{self._place(z)}: {type(error).__name__}: {' '.join(str(error).split())[:300]}"
@@ -69,80 +61,59 @@ class SeriesRun(Run):
             self.bar.update()
 
     def steps(self) -> Steps:
-        if self.work.project.hashes["fragments"] != IMPORTED:
+        if not self.work.project.is_imported:
             yield from segment(self)
         if not self.sound:
             return
-        project, layers, series = self.work.project, self.layers, self.series
-        facts = layers[0].facts
+        project, layers, truths = self.work.project, self.layers, self.series.truths
+        facts, largest = layers[0].facts, project.load("solution", SOLVED)["largest_id"]
         self._record(facts.path.name)
-        if self.corrections and not facts.has(exporting.CORRECTED):
-            yield [
-                Task(
-                    exporting.correct,
-                    (project, self.numbers, self.corrections, self.folder.own / CACHE, facts),
-                )
-            ]
-        truths = series.truths
-        yield [
-            self.task(exporting.describe, z, layers[z], truths[z], z in self.shown)
-            for z in self.sound
-            if not facts.has(f"{z}.json")
-        ]
-        for z in self.sound:
+        if self.corrections:
+            given = project, self.numbers, self.corrections, self.folder.own / CACHE, facts
+            yield [] if facts.has(exporting.CORRECTED) else [Task(exporting.correct, given)]
+            largest = max(int(layer.lookup.ids.max()) for layer in layers)
+        missing = [z for z in self.sound if not facts.has(f"{z}.json")]
+        yield [self.task(exporting.describe, z, layers[z], truths[z], z in self.shown) for z in missing]
+        for z in () if project.is_imported else self.sound:
             said = [*project.plan(z).levels.warnings, LOW_CONFIDENCE]
             self.warn(z, [warning for warning in facts.load(f"{z}.json")["warnings"] if warning not in said])
-        largest = (
-            max(int(layer.lookup.ids.max()) for layer in layers)
-            if self.corrections
-            else project.load("solution", SOLVED)["largest_id"]
-        )
-        pages = iter(layers)
-        files = [
-            (each, [next(pages) for _ in each.sections], self.folder.targets(each)) for each in series.inputs
-        ]
-        yield from exporting.write_images(
-            [f for f in files if not all(layer.failed for layer in f[1])], largest, facts.path
-        )
+        pages, files = iter(layers), []
+        for each in self.series.inputs:
+            own = [next(pages) for _ in each.sections]
+            if not all(layer.failed for layer in own):
+                files.append((each, own, self.folder.targets(each)))
+        yield from exporting.write_images(files, largest, facts.path)
         if not self.failures:
             shutil.rmtree(self.work.unfinished("fragments").path / "tiles", ignore_errors=True)
 
     @property
     def layers(self) -> list[Layer]:
-        work, said = self.work, [(each.kind, each.a, each.b) for each in self.corrections]
-        facts = work.scratch / f"export-{digest([work.project.folder_of('solution'), said])}"
-        return [
-            Layer(work.project, z, each, work.unfinished("fragments"), facts)
-            for z, each in enumerate(self.sections)
-        ]
+        project, said = self.work.project, [(each.kind, each.a, each.b) for each in self.corrections]
+        facts = self.work.scratch / f"export-{digest([project.folder_of('solution'), said])}"
+        unfinished = self.work.unfinished("fragments")
+        return [Layer(project, z, section, unfinished, facts) for z, section in enumerate(self.sections)]
 
     def exported(self) -> Exported:
-        layers, rows, linking = self.layers, [], None
+        project, layers, rows = self.work.project, self.layers, []
         stems = [each.stem for each in self.series.inputs for _ in each.sections]
         for z, (section, stem, number) in enumerate(zip(self.sections, stems, self.numbers, strict=True)):
-            row = {"file": section.stack.path.name, "stem": stem, "section": number}
+            place = {"file": section.stack.path.name, "stem": stem, "section": number}
             if z in self.failures:
-                rows.append(row | FAILED | {"error": self.failures[z]})
-            else:
-                own = (
-                    self.rows[z]
-                    if self.rows
-                    else layers[z].facts.load(f"{z}.json") | {"seconds": {"total": 0.0} | self.seconds[z]}
-                )
-                rows.append({**row, **own, **row})
-        if self.work.project.linked and self.sound:
-            outcome, counts = multicut_of(self.work.project)
-            neurons = len(
-                {n for _, found in Exported(self.series, layers, rows).profiles() for n in found.ids.tolist()}
-            )
-            linking = {
-                "file": self.series.name,
-                "neurons": neurons,
-                **counts,
-                "section_thickness": self.work.thickness,
-            }
-            linking |= {key: getattr(outcome, key) for key in ("status", "gap", "objective", "bound")}
-        return Exported(self.series, layers, rows, linking)
+                rows.append(place | FAILED | {"error": self.failures[z]})
+                continue
+            row = layers[z].facts.load(f"{z}.json") | {"seconds": {"total": 0.0} | self.seconds[z]}
+            if project.is_imported:  # only what corrections change is measured anew
+                measured = {key: row[key] for key in ("neurons", "scores") if key in row}
+                row = project.load("solution", SOLVED)["rows"][z] | measured
+            rows.append(place | row | place)
+        exported = Exported(self.series, layers, rows)
+        if not (project.linked and self.sound):
+            return exported
+        outcome, counts = multicut_of(project)
+        neurons = {neuron for _, found in exported.profiles() for neuron in found.ids.tolist()}
+        linking = {**counts, "file": self.series.name, "neurons": len(neurons)}
+        linking |= {key: getattr(outcome, key) for key in ("status", "gap", "objective", "bound")}
+        return replace(exported, linking=linking | {"section_thickness": self.work.thickness})
 
     def warn(self, z: int, warnings: list[str]) -> None:
         for warning in warnings:
@@ -157,7 +128,8 @@ class SeriesRun(Run):
         project, scratch = self.work.project, self.work.scratch
         description = project.description | {"exported": exported}
         before = project.store.load(DESCRIPTION) if project.store.has(DESCRIPTION) else {}
-        if before != description and not self.rows:
+        is_as_imported = project.is_imported and not self.corrections and "exported" not in before
+        if before != description and not is_as_imported:
             for each in self.series.inputs:
                 for kind, target in self.folder.targets(each).items():
                     if kind in ("labels", "membranes") or self.keeps_maps:

@@ -28,13 +28,12 @@ from stc.pipeline.solving import save_graph
 from stc.pipeline.tiles import Tile
 from stc.preprocess.normalisation import Normalisation
 from stc.project.plan import Plan, Section
-from stc.project.project import DESCRIPTION, SOLVED, STAGES, Lookup, Project
+from stc.project.project import DESCRIPTION, IMPORTED, SOLVED, STAGES, Lookup, Project
 from stc.project.store import Store, digest
 from stc.proofreading.file import fingerprint_of
 from stc.volume.blocking import READ_SIDE, Blocking
 from stc.volume.boxes import Window
 
-IMPORTED = "imported"
 Row = dict[str, Any]  # a section's entry in summary.json
 
 
@@ -68,6 +67,7 @@ def imported(
     is_2d = len(rows) == 1 and (inputs[0].stack.is_2d if inputs else len(first.source.shape) == 2)
     project = Project(store, shape, linked, is_2d, dict.fromkeys(STAGES, IMPORTED), failed)
     size, largest, stamp = inputs[0].pixel_size if inputs else summary["config"].get("pixel_size"), 0, ""
+    solution = project.stages["solution"]
     for z, row in enumerate(rows):
         ids = np.zeros(1, np.int64)
         if z not in failed:
@@ -78,29 +78,18 @@ def imported(
             fingerprint = fingerprint_of(inputs[z]) if inputs else {"size": shape[1:]}
             project.stages["fragments"].save(f"{z}.json", {"plan": asdict(plan), "fingerprint": fingerprint})
             maps = inputs[z] if inputs and inputs[z].stack.kind == "map" else None
-            if not maps and (folder / "probabilities").is_dir():
+            if not maps and any(folder.glob("probabilities/*")):
                 maps = written_page(folder, "probabilities", rows, z)
             ids = _import_section(project, z, written_page(folder, "labels", rows, z), maps)
         if linked:
-            project.stages["links"].save(
-                f"{z}.npz", _overlaps(project, z).arrays() | {"warnings": np.zeros(0, str)}, True
-            )
+            project.stages["links"].save(f"{z}.npz", _overlaps(project, z), compress=True)
         save_graph(project, z, mean_height, 0)
         distinct, profiles = np.unique(ids, return_inverse=True)
-        project.stages["solution"].save(
-            f"{z}.lookup.npz", Lookup(profiles.astype(np.int32), distinct).arrays(), True
-        )
+        solution.save(f"{z}.lookup.npz", Lookup(profiles.astype(np.int32), distinct).arrays(), compress=True)
         largest, stamp = max(largest, int(distinct[-1])), digest([stamp, ids.tolist()])
-    volumes = [each for each in summary.get("linking", ()) if each["file"] == rows[0]["file"]] or summary.get(
-        "linking", []
-    )[:1]
-    volumes = [
-        {key: each[key] for key in ("status", "objective", "bound", "pieces", "blocks")} for each in volumes
-    ]
-    nothing = [{"status": "optimal", "objective": 0, "bound": 0}] * len(rows)
-    project.stages["solution"].save(
-        SOLVED, {"largest_id": largest, "stamp": stamp, "volumes": volumes or nothing}
-    )
+    volumes = sorted(summary.get("linking", ()), key=lambda volume: volume["file"] != rows[0]["file"])[:1]
+    volumes = volumes or [{"status": "optimal", "objective": 0, "bound": 0}] * len(rows)
+    solution.save(SOLVED, {"largest_id": largest, "stamp": stamp, "volumes": volumes, "rows": rows})
     store.save(DESCRIPTION, project.description)
     return project
 
@@ -158,7 +147,7 @@ def _import_section(project: Project, z: int, labels: Section, maps: Section | N
     return every
 
 
-def _overlaps(project: Project, z: int) -> RegionGraph:
+def _overlaps(project: Project, z: int) -> dict[str, np.ndarray]:
     """With the section before it. The more of the smaller fragment is shared, the surer the match."""
     graphs, before = (
         [RegionGraph.of_pairs(np.zeros((0, 2)), {})],
@@ -172,4 +161,4 @@ def _overlaps(project: Project, z: int) -> RegionGraph:
         contact = shared / stride_for(project.pixel_size) ** 2
         stats = {"contact": contact, "apart": contact * (1 - share), "across": np.ones(len(share))}
         graphs.append(RegionGraph.of_pairs(np.c_[node_ids(z, ours), node_ids(before[-1], theirs)], stats))
-    return RegionGraph.union(graphs)
+    return RegionGraph.union(graphs).arrays() | {"warnings": np.zeros(0, str)}

@@ -17,10 +17,11 @@ from stc.project.store import Arrays, Cache, Store, digest
 from stc.volume.blocking import Blocking, blocks
 from stc.volume.boxes import Window, box_at, corner_of, grown, overlap, shape_of, whole, within
 
-FORMAT = 1
+FORMAT = 1  # it is part of every hash, so raising it also makes jobs redo their unfinished stages
 FOLDER, RECORD, DESCRIPTION, SOLVED = "project", "job.json", "project.json", "solved.json"
 SCRATCH = ".stc"  # beside FOLDER: locks, caches and unfinished work, none of which a result needs
 STAGES = ("fragments", "links", "solution")
+IMPORTED = "imported"  # the hashes of a project that was made from the images of an earlier release
 CACHED_FILES = 48  # a window of the output meets up to nine tiles
 
 
@@ -91,6 +92,10 @@ class Project:
     def description(self) -> dict[str, Any]:
         fields = {"shape": [*self.shape], "linked": self.linked, "is_2d": self.is_2d, "hashes": self.hashes}
         return {"format": FORMAT, **fields, "failed": [*self.failed]}
+
+    @property
+    def is_imported(self) -> bool:
+        return self.hashes["fragments"] == IMPORTED
 
     def folder_of(self, stage: str) -> str:
         return f"{stage}-{digest([self.hashes[stage], [] if stage == STAGES[0] else [*self.failed]])}"

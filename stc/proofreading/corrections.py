@@ -39,6 +39,12 @@ class Correction:
     def sections(self) -> set[int]:
         return {z for z, _, _ in self.points}
 
+    def moved(self, sections: Mapping[int, int]) -> "Correction":
+        """Under another numbering of the sections. Points in those that it lacks are left out."""
+        a, b = (tuple((sections[z], y, x) for z, y, x in side if z in sections) for side in (self.a, self.b))
+        overrules = self.overrules and (self.overrules[0], self.overrules[1].moved(sections))
+        return Correction(self.kind, a, b, overrules, self.notes)
+
     def __str__(self) -> str:
         return f"the {self.kind} of {self.a[0]} and {self.b[0]}"
 

@@ -1,9 +1,10 @@
 """The file of corrections: a small JSON text, which also tells what image they are for."""
 
+import itertools
 import json
 import operator
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -118,9 +119,19 @@ class CorrectionsFile:
         """Lets the next `write` replace what someone else has put there, of which it keeps a copy."""
         found = self.path.read_bytes() if self.path.is_file() else None
         if found and found != self.content:
-            with atomic(self.path.with_name(f"{self.path.name}.bak")) as file:
+            suffixes = itertools.chain([".bak"], (f".{number}.bak" for number in itertools.count(2)))
+            names = (self.path.with_name(self.path.name + suffix) for suffix in suffixes)
+            with atomic(next(name for name in names if not name.exists())) as file:
                 file.write(found)
         self.content = found
+
+    def text(self) -> bytes:
+        """With a line for each section and each correction, for people to read."""
+        notes = "".join(f" {json.dumps(key)}: {json.dumps(note)},\n" for key, note in self.notes.items())
+        sections = ",\n".join(f'  "{z}": {json.dumps(each)}' for z, each in self.fingerprints.items())
+        entries = ",\n".join(f"  {json.dumps(_entry(each))}" for each in self.corrections)
+        body = f' "sections": {{\n{sections}\n }},\n "corrections": [\n{entries}\n ]'
+        return f'{{"format": {FORMAT},\n{notes}{body}}}\n'.encode()
 
     def write(self, corrections: list[Correction], fingerprint: Callable[[int], Fingerprint]) -> None:
         """Whole or not at all, and never over what someone else has written there meanwhile."""
@@ -128,14 +139,7 @@ class CorrectionsFile:
         named = [*corrections, *(each.overrules[1] for each in corrections if each.overrules)]
         sections = sorted({z for each in named for z in each.sections})
         known = {z: self.fingerprints.get(z) or fingerprint(z) for z in sections}
-        parts = (
-            "".join(f" {json.dumps(key)}: {json.dumps(note)},\n" for key, note in self.notes.items()),
-            ",\n".join(f'  "{z}": {json.dumps(each)}' for z, each in known.items()),
-            ",\n".join(f"  {json.dumps(_entry(each))}" for each in corrections),
-        )
-        content = '{{"format": {},\n{} "sections": {{\n{}\n }},\n "corrections": [\n{}\n ]}}\n'.format(
-            FORMAT, *parts
-        ).encode()
+        content = replace(self, corrections=corrections, fingerprints=known).text()
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with atomic(self.path.resolve()) as file:

@@ -200,11 +200,8 @@ class Proofreader:
 
     def _own(self, correction: Correction, project: Project) -> Correction:
         """Its points in that project, as the project counts its sections."""
-        a, b = (
-            tuple((self.places[z][1], y, x) for z, y, x in side if self._projects[z] is project)
-            for side in (correction.a, correction.b)
-        )
-        return Correction(correction.kind, a, b)
+        own = {z: self.places[z][1] for z in correction.sections if self._projects[z] is project}
+        return correction.moved(own)
 
     def _neuron_at(self, point: Point, edits: Mapping[Project, Edits]) -> tuple[Project, int]:
         project, index = self.places[point[0]]

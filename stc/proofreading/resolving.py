@@ -25,6 +25,7 @@ from stc.volume.boxes import corner_of
 if TYPE_CHECKING:
     from stc.proofreading.edits import Edits
 
+RECENT = 10  # corrections of a neuron; an earlier merge stands, as too much has been built on it
 WIDEST_LINE = 2 * ROUNDS  # px; a merge takes out the membrane between its neurons where it is no wider
 
 
@@ -35,9 +36,11 @@ def resolve(edits: "Edits", new: Correction, neurons: Sequence[int]) -> Arrays:
     neuron whose id it takes, or -1. "shapes" has rows of a fragment, the one it was cut from, and its
     statistics. "corners" has (z, y, x) for each "paint_N", in which new fragments count from 1.
     """
-    owner = {point: neurons.index(n) for point in edits.pins if (n := edits.neuron_at(point)) in neurons}
+    owner = {
+        point: neurons.index(n) for point in sorted(edits.pins) if (n := edits.neuron_at(point)) in neurons
+    }
     statements = [each for each in (*edits.statements, new) if not owner.keys().isdisjoint(each.points)]
-    merges = [each.points for each in of_kind(statements, MERGE)]
+    merges = sorted(each.points for each in of_kind(statements, MERGE))
     sides = ([[p for p in side if p in owner] for side in (e.a, e.b)] for e in of_kind(statements, SPLIT))
     splits = [*filter(all, sides)]
     if new.kind == SPLIT:
@@ -51,7 +54,7 @@ def resolve(edits: "Edits", new: Correction, neurons: Sequence[int]) -> Arrays:
     for index in sorted({owner[point] for point in apart[1]}):
         nodes = {p: int(np.searchsorted(members[index], edits.pins[p])) for p in owner if owner[p] == index}
         sets = [own for each in (*apart, *merges) if (own := [point for point in each if point in nodes])]
-        cuts[index] = cut = best_cut(edits.graph(members[index]), edits, nodes, sets)
+        cuts[index] = cut = best_cut(edits.graph(members[index]), edits, nodes, sets, new.points)
         half |= {point: 2 * index + cut.side_of(node, point) for point, node in nodes.items()}
     constraints: list[Constraint] = [MustLink(half[each[0]], half[p]) for each in merges for p in each]
     constraints += [CannotLink(half[p], half[q]) for a, b in splits for p in a for q in b]
@@ -100,9 +103,10 @@ def spared(mask: np.ndarray, z: int, corner: Sequence[int], pins: Sequence[Point
 
 
 def reversed_merge(edits: "Edits", split: Correction) -> Correction | None:
-    """The one merge by which the two sides hang together, if they meet nowhere but at clear membranes."""
+    """The one recent merge by which the two sides hang together, if they touch nowhere."""
     neurons = {edits.neuron_at(point) for point in split.points}
-    merges = [each for each in of_kind(edits.statements, MERGE) if edits.neuron_at(each.a[0]) in neurons]
+    said = [each for each in edits.statements if edits.neuron_at(each.a[0]) in neurons]
+    merges = of_kind(said[-RECENT:], MERGE)
     if len(neurons) > 1 or not merges:
         return None
     graph = edits.graph(edits.members_of(*neurons))
@@ -125,7 +129,7 @@ def _parted(
     line = spared(lines_between(moved) & beside & own, fragment.z, corner, pins)
     halves = np.where(line, LINE, own * (1 + moved))
     stats = shapes_of(
-        np.where(own, halves, LINE * (fragment.fragments != 0)), 2, fragment.probabilities, fragment.window
+        np.where(own, halves, LINE * (fragment.neuron)), 2, fragment.probabilities, fragment.window
     )
     boxes = [np.argwhere(own & (moved == side)) + corner for side in (False, True)]
     rows = [[stats["pixels"][n], stats["max_inner"][n], *boxes[n].min(0), *boxes[n].max(0)] for n in (0, 1)]

@@ -23,10 +23,9 @@ from stc.arrays.smoothing import blur
 from stc.arrays.sums import minima_by_label, moments_and_boxes
 from stc.arrays.watershed import watershed
 from stc.fragments.blocks import DEEPEST
-from stc.fragments.drawing import LINE, ROUNDS
 from stc.graph.multicut import components
 from stc.graph.regions import RegionGraph, boxes_of, inner_points, node_ids
-from stc.proofreading.corrections import Point
+from stc.proofreading.corrections import MERGE, Correction, Point, tied_points
 from stc.volume.boxes import Window, corner_of
 
 if TYPE_CHECKING:
@@ -52,8 +51,8 @@ class Subdivided:
     node: int  # its index in the neuron's graph
     z: int
     window: Window
-    fragments: np.ndarray
-    own: np.ndarray  # where that is this fragment
+    own: np.ndarray  # its pixels
+    neuron: np.ndarray  # those of its neuron, with the lines
     probabilities: np.ndarray
     parts: np.ndarray  # from 1, also over the lines round the fragment; and 0 beyond
 
@@ -74,14 +73,18 @@ class Cut:
         return bool(self.sides[node])
 
 
-def best_cut(neuron: RegionGraph, edits: "Edits", nodes: Mapping[Point, int], sets: Sets) -> Cut:
+def best_cut(
+    neuron: RegionGraph, edits: "Edits", nodes: Mapping[Point, int], sets: Sets, clicks: Sequence[Point]
+) -> Cut:
     """Parts the first two sets, and keeps each set whole. `nodes` has the index of each point's fragment."""
     held: dict[int, list[Point]] = {}
     for point in dict.fromkeys(point for each in sets for point in each):
         held.setdefault(nodes[point], []).append(point)
-    clicked = {nodes[point] for point in (*sets[0], *sets[1])}
-    if _is_shorted(sets, {p: p if node in clicked else node for node in held for p in held[node]}):
-        clicked |= {node for node in held if len(held[node]) > 1}
+    # A fragment that holds a point of one side beside another point could short the two sides.
+    tied_up = tied_points([Correction(MERGE, tuple(each)) for each in sets])
+    side = min((tied_up.subset(each[0]) for each in sets[:2]), key=len)
+    clicked = {nodes[point] for point in side if not side.issuperset(held[nodes[point]])}
+    clicked |= {nodes[point] for point in clicks if point in nodes}
     graph, place, subdivided, depths = _subdivided(neuron, edits, {n: held[n] for n in sorted(clicked)})
     index = {p: int(np.searchsorted(graph.ids, place.get(p, node))) for node in held for p in held[node]}
     ties = np.array([(index[each[0]], index[point]) for each in sets for point in each])
@@ -91,7 +94,8 @@ def best_cut(neuron: RegionGraph, edits: "Edits", nodes: Mapping[Point, int], se
     graph.node_stats["max_depth"] = graph.node_stats["max_depth"] * own  # profiles are narrow or wide in 2D
     tied = graph.contract(groups)
     rank = np.unique(_potential(tied, low, high), return_inverse=True)[1]
-    level, conductance = _best_level(tied, rank, [max(depths[point] for point in each) for each in sets[:2]])
+    widths = [max(depths.get(point, DEEPEST) for point in each) for each in sets[:2]]
+    level, conductance = _best_level(tied, rank, widths)
     upper = (rank > level)[groups]
 
     sides, parted = np.zeros(len(neuron), bool), []
@@ -103,14 +107,6 @@ def best_cut(neuron: RegionGraph, edits: "Edits", nodes: Mapping[Point, int], se
         if on_fragment.any() and not on_fragment.all():
             parted.append((each, picture))
     return Cut(sides, parted, conductance, np.bincount(upper, graph.node_stats["pixels"]))
-
-
-def _is_shorted(sets: Sets, places: Mapping[Point, object]) -> bool:
-    """Whether a chain of sets and shared places leads from the first set to the second."""
-    numbers = {place: number for number, place in enumerate(dict.fromkeys(places.values()))}
-    pairs = np.array([(numbers[places[each[0]]], numbers[places[point]]) for each in sets for point in each])
-    groups = components(len(numbers), pairs)
-    return groups[numbers[places[sets[0][0]]]] == groups[numbers[places[sets[1][0]]]]
 
 
 def _subdivided(
@@ -137,10 +133,11 @@ def _subdivided(
         # The window ends with the section, whose edge so counts as no outline: a neuron goes on there.
         y, x = map(slice, (corners.min(0) - CONTEXT).clip(0), (corners.max(0) + CONTEXT + 1).clip(max=shape))
         fragments, probabilities = edits.read(z, (y, x))
-        blocked = np.where(fragments == LINE, 0, np.where(fragments == 0, -1, fragments))
-        filled = node_ids(z, seeded_watershed(blocked, probabilities, ROUNDS, apart=False).clip(0))
-        index = np.searchsorted(neuron.ids, filled).clip(max=len(neuron) - 1)
-        picture = pictures[node] = np.where(neuron.ids[index] == filled, index, -1)
+        index = np.searchsorted(neuron.ids, ids := node_ids(z, fragments.clip(0))).clip(max=len(neuron) - 1)
+        cores = np.where(
+            neuron.ids[index] == ids, index + 1, 0
+        )  # other neurons must not count, as they change
+        picture = pictures[node] = seeded_watershed(cores, probabilities, 1, apart=False) - 1
         depth = depth_inside((picture >= 0) & (probabilities < 0.5), DEEPEST)
         places = [(point[1] - y.start, point[2] - x.start) for point in own]
         parts = _parts(picture == node, probabilities, depth, places)
@@ -154,20 +151,8 @@ def _subdivided(
         graphs.append(RegionGraph(first + np.arange(1, count), neuron.edges[:0], shapes, {}))
         place |= {point: first + int(parts[at]) for point, at in zip(own, places, strict=True)}
         depths |= {point: float(depth[at]) for point, at in zip(own, places, strict=True)}
-        subdivided.append(
-            (
-                Subdivided(
-                    node,
-                    z,
-                    (y, x),
-                    fragments,
-                    node_ids(z, fragments) == neuron.ids[node],
-                    probabilities,
-                    parts,
-                ),
-                first,
-            )
-        )
+        fragment = Subdivided(node, z, (y, x), cores == node + 1, picture >= 0, probabilities, parts)
+        subdivided.append((fragment, first))
         first += count
     for each, first in subdivided:
         picture = pictures[each.node]

@@ -103,7 +103,15 @@ class LazyArray(NDArrayOperatorsMixin):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not hasattr(np.ndarray, name):
             raise AttributeError(name)
-        return getattr(np.asarray(self), name)
+        pixels = np.asarray(self)
+        pixels.flags.writeable = False  # or `fill` and the like would change a copy, in silence
+        return getattr(pixels, name)
+
+    def __contains__(self, value: Any) -> bool:
+        return value in np.asarray(self)
+
+    def __reduce__(self) -> Any:
+        return np.asarray(self).__reduce__()
 
     def __getitem__(self, key: Any) -> Any:
         keys = key if isinstance(key, tuple) else (key,)

@@ -1,13 +1,15 @@
 """`open_result` and its editor: a user's work is never lost."""
 
 import json
+import pickle
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
 import tifffile
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import stc
@@ -198,15 +200,28 @@ def test_a_damaged_project_is_named(run):
         stc.open_result("out").labels[0]
 
 
-POINTS = st.tuples(st.integers(0, 2), st.integers(30, 100), st.integers(30, 100))
-STEPS = st.one_of(
-    st.tuples(st.sampled_from(["merge", "split"]), POINTS, POINTS),
-    st.tuples(
-        st.sampled_from(["merge", "split"]), st.integers(0, 30), st.lists(POINTS, min_size=1, max_size=3)
-    ),
-    st.tuples(st.just("remove"), st.integers(0, 30)),
-    st.tuples(st.sampled_from(["undo", "redo", "reopen"])),
-)
+def take_a_step(editor, rng, linked):
+    """Points are random, or were named before, or lie right beside such a one."""
+    named, z = [point for each in editor.history for point in each.points], rng.integers(3)
+
+    def point():
+        found = rng.integers((0, 30, 30), (3, 100, 100))
+        if named and rng.random() < 0.4:
+            found = rng.choice(named) + rng.choice([0, 1]) * rng.integers((0, -2, -2), (1, 3, 3))
+        return (found[0] if linked else z, *found[1:])
+
+    name = rng.choice(["merge"] * 4 + ["split"] * 4 + ["remove", "remove", "undo", "redo", "reopen"])
+    if name == "reopen":
+        editor.close()
+        return stc.open_result("out").edit()
+    try:
+        if name in ("merge", "split"):
+            getattr(editor, name)(point(), [point() for _ in range(rng.choice([1, 1, 3]))])
+        else:
+            getattr(editor, name)(*([rng.integers(len(editor.history) or 1)] if name == "remove" else []))
+    except stc.InputError as error:
+        assert any(cause in str(error) for cause in ("contradicts", "both sides", "history has 0"))
+    return editor
 
 
 @pytest.mark.parametrize("options", [LINK, "", f"{LINK} method=threshold tile=64 halo=16"])
@@ -214,43 +229,54 @@ def test_after_any_steps_all_corrections_hold_and_a_fresh_replay_agrees(run, opt
     run(f"{options} output=out")
     first = tifffile.imread("out/labels/maps.tif")
 
-    @settings(max_examples=15)
-    @given(st.lists(STEPS, min_size=8, max_size=24))
-    def check(steps):
-        Path("out/corrections.json").unlink(missing_ok=True)
-        editor = stc.open_result("out").edit()
-        try:
-            for name, *args in steps:
-                if name == "reopen":
-                    editor.close()
-                    editor = stc.open_result("out").edit()
-                elif name == "remove":
-                    if editor.history:
-                        editor.remove(args[0] % len(editor.history))
-                elif args:
-                    named = [point for each in editor.history for point in each.points] or [(0, 50, 50)]
-                    a, b = (
-                        (named[args[0] % len(named)], args[1])
-                        if type(args[0]) is int
-                        else (args[0], args[1:])
-                    )
-                    try:
-                        getattr(editor, name)(a, b if LINK in options else [(a[0], *p[1:]) for p in b])
-                    except stc.InputError as error:
-                        assert "contradicts" in str(error) or "both sides" in str(error)
-                else:
-                    getattr(editor, name)()
-                labels = np.asarray(editor.labels)
-                for each in editor.history:
-                    a, b = ({labels[point] for point in side} for side in (each.a, each.b))
-                    assert 0 not in a | b and (len(a | b) == 1 if each.kind == "merge" else not a & b)
-            editor.close()
-            shutil.rmtree("out/.stc")
-            np.testing.assert_array_equal(stc.open_result("out").labels, editor.labels)
-            while editor.history:
-                editor.remove(0)
-            np.testing.assert_array_equal(editor.labels, first)
-        finally:
-            editor.close()
+    @settings(max_examples=6, phases=[Phase.generate])  # a seed cannot be shrunk
+    @given(st.integers(0, 2**32))
+    def check(seed):
+        rng, editor = np.random.default_rng(seed), stc.open_result("out").edit()
+        for _ in range(30):
+            editor = take_a_step(editor, rng, LINK in options)
+            labels = np.asarray(editor.labels)
+            for each in editor.history:
+                a, b = ({labels[point] for point in side} for side in (each.a, each.b))
+                assert 0 not in a | b and (len(a | b) == 1 if each.kind == "merge" else not a & b)
+        editor.close()
+        shutil.rmtree("out/.stc")
+        with stc.open_result("out").edit() as fresh:
+            assert (fresh.labels == labels).all() and (labels != first).any()
+            while fresh.history:
+                fresh.remove(-1)
+            np.testing.assert_array_equal(fresh.labels, first)
 
     check()
+
+
+def test_corrections_follow_their_sections_when_a_file_is_added_before_them(proofread, run, flawed):
+    Path("in").mkdir()
+    shutil.copy("maps.tif", "in/b.tif")
+    corrected = proofread("input=in")
+    tifffile.imwrite("in/a.tif", flawed[2][0].T)
+    assert "2 of its merges and splits are applied" in run("input=in output=out").err
+    np.testing.assert_array_equal(tifffile.imread("out/labels/b.tif"), corrected)
+    assert len(stc.open_result("out", Path("in/b.tif")).edit().history) == 2
+
+
+def test_threads_lose_no_step_and_a_closed_editor_takes_none(run):
+    run("output=out")
+    with stc.open_result("out").edit() as editor, ThreadPoolExecutor(4) as threads:
+        list(threads.map(lambda x: editor.merge((0, 9, 9), (0, 70, x)), range(10, 130, 10)))
+    assert len(stc.open_result("out").edit().history) == 12
+    with pytest.raises(stc.InputError, match="closed"):
+        editor.undo()
+    for text in ("first", "second"):
+        Path("c.json").write_text(text)
+        editor.save("c.json")
+    assert [Path(name).read_text() for name in ("c.json.bak", "c.json.2.bak")] == ["first", "second"]
+
+
+def test_a_map_job_over_an_image_job_gives_its_map_and_the_result_pickles(run, flawed):
+    tifffile.imwrite("images.tif", flawed[0], photometric="minisblack")
+    run("input=images.tif model=cnn-fly output=out")
+    run("output=out overwrite=true")
+    result = pickle.loads(pickle.dumps(opened := stc.open_result("out")))
+    np.testing.assert_allclose(result.probabilities, flawed[2], atol=1e-4)
+    assert (result.labels == opened.labels).all() and 5 in opened.labels and 5000 not in opened.labels

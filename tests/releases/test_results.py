@@ -95,3 +95,17 @@ def test_a_file_that_is_added_changes_no_label_of_the_others(command):
             stc.open_result("sections", name).labels, tifffile.imread(f"sections/labels/{name}")
         )
     assert len(Path("sections/segments.csv").read_text().splitlines()) > 100
+
+
+def test_a_missing_output_is_written_from_the_labels_that_are_there_with_the_corrections(command):
+    before, line = files("linked"), f"{JOB} {LINK} output=linked".split()
+    for name in ("report.html", "membranes/maps.tif"):
+        Path("linked", name).unlink()
+    command(infer.main, line)
+    for name in ("labels/maps.tif", "membranes/maps.tif", "neurons.csv"):
+        assert Path("linked", name).read_bytes() == before[Path("linked", name)]
+    shutil.copy("corrections.json", "linked")
+    Path("linked/report.html").unlink()
+    command(infer.main, line)
+    np.testing.assert_array_equal(tifffile.imread("linked/labels/maps.tif"), stc.open_result("linked").labels)
+    assert Path("linked/labels/maps.tif").read_bytes() != before[Path("linked/labels/maps.tif")]
