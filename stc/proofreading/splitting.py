@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import ndimage, sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 from skimage.measure import label
 
@@ -221,7 +221,9 @@ def _potential(graph: RegionGraph, low: int, high: int) -> np.ndarray:
     potential[high] = 1
     if len(free):
         laplacian = sparse.diags_array(weights.sum(1)[free]) - weights[free][:, free]
-        potential[free] = spsolve(laplacian.tocsc(), (weights @ potential)[free], permc_spec="MMD_AT_PLUS_A")
+        # The matrix is symmetric and dominated by its diagonal. Pivoting would be ten times slower.
+        factors = splu(laplacian.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+        potential[free] = factors.solve((weights @ potential)[free])
     if not live.all():
         middles = np.column_stack(
             [FAR * stats["min_z"], *(stats[axis] / stats["pixels"].clip(1) for axis in "yx")]
