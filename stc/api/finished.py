@@ -48,10 +48,8 @@ class Finished:
         folder = folder.expanduser().absolute()
         try:
             summary = json.loads((folder / SUMMARY).read_bytes())
-            config, rows = (
-                dict(summary["config"]),
-                [row for row in summary["sections"] if row["status"] != "failed"],
-            )
+            config = dict(summary["config"])
+            rows = [row for row in summary["sections"] if row["status"] != "failed"]
             start, named = _start(folder, summary), config["model"] or config["classifier"] or "cnn"
             model = moved.get("model") or rows[0].get("model") or members(named)[0]
         except (OSError, ValueError, LookupError, TypeError, RecursionError):

@@ -138,10 +138,8 @@ def _result(run: Run) -> Result:
     labels, probabilities = np.zeros(project.shape, np.uint32), np.zeros(project.shape, np.float32)
     sections = []
     for z, section in enumerate(run.sections):
-        lookup, layer = (
-            project.lookup(z),
-            Layer(project, z, section, work.unfinished("fragments"), work.scratch),
-        )
+        lookup = project.lookup(z)
+        layer = Layer(project, z, section, work.unfinished("fragments"), work.scratch)
         profiles = project.profiles(z, window, lookup)
         labels[z], probabilities[z] = lookup.ids[profiles], layer.probabilities(window)
         outcome, warnings = outcome_of(project, z, work.setup.options.method)
@@ -155,10 +153,8 @@ def _result(run: Run) -> Result:
         log.warning(LINK_LIMIT, 100 * (linking.gap or 0))
     overall = sum((each.outcome for each in sections), Outcome())
     gap = None if overall.gap is None else max(each.outcome.gap or 0.0 for each in sections)
-    seconds, confidence = (
-        sum(run.seconds.values(), Counter[str]()),
-        np.array([each.confidence for each in sections]),
-    )
+    seconds = sum(run.seconds.values(), Counter[str]())
+    confidence = np.array([each.confidence for each in sections])
     page, editor = 0 if project.is_2d else slice(None), functools.partial(_editor, project)
     return Result(
         labels[page], probabilities[page], overall.status, gap, dict(seconds), confidence, work.model, editor

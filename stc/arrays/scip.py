@@ -82,11 +82,9 @@ def optimise(
     ]
     terms = [Term(variable) for variable in variables]
     for block in program.constraints:
-        columns, factors, ends = (
-            block.matrix.indices.tolist(),
-            block.matrix.data.tolist(),
-            block.matrix.indptr,
-        )
+        columns = block.matrix.indices.tolist()
+        factors = block.matrix.data.tolist()
+        ends = block.matrix.indptr
         lower, upper = (None if np.isinf(side) else side for side in (block.lower, block.upper))
         for first, last in zip(ends[:-1].tolist(), ends[1:].tolist(), strict=True):
             row = Expr({terms[columns[i]]: factors[i] for i in range(first, last)})

@@ -119,11 +119,9 @@ def _weights(method: OwnMethod, section: LabelledSection) -> dict[str, float]:
     """The time to fit the six weights on one section, from its map and under the model's edge classifier."""
     from stc.training.paper import faint_terms  # here, so that the processes that measure memory stay lean
 
-    parts, p, truth = (
-        parts_of(method.model),
-        np.asarray(section.probabilities),
-        np.asarray(section.truth),
-    )
+    parts = parts_of(method.model)
+    p = np.asarray(section.probabilities)
+    truth = np.asarray(section.truth)
 
     def fit() -> None:
         graph, response = build_graph(torch.from_numpy(p))

@@ -76,10 +76,8 @@ def measure(root: Path, model: str, stacks: tuple[TestStack, ...] = TESTS) -> di
 
 
 def read_stack(folder: Path, sections: range) -> tuple[np.ndarray, np.ndarray]:
-    images, labels = (
-        pages(open_all(str(folder / "images"), "image")),
-        pages(open_all(str(folder / "labels"), "labels")),
-    )
+    images = pages(open_all(str(folder / "images"), "image"))
+    labels = pages(open_all(str(folder / "labels"), "labels"))
     if min(len(images), len(labels)) < sections[-1]:
         raise InputError(f"{folder} has fewer than {sections[-1]} labelled sections. Give the whole stack.")
     pixels, ids = (np.array([part[n - 1].read() for n in sections]) for part in (images, labels))

@@ -55,10 +55,8 @@ class Fragments:
         watershed = elf_module("watershed").stacked_watershed
         ids = watershed(maps, n_threads=1, threshold=0.3, sigma_seeds=1.0, min_size=25)[0].astype(np.uint32)
         graph = elf.compute_rag(ids, n_threads=1)
-        edges, across = (
-            elf.compute_boundary_mean_and_length(graph, ids, maps, n_threads=1),
-            elf.compute_z_edge_mask(graph, ids),
-        )
+        edges = elf.compute_boundary_mean_and_length(graph, ids, maps, n_threads=1)
+        across = elf.compute_z_edge_mask(graph, ids)
         columns = [edges, across]
         if learned:
             grey, ends = (volume.images / volume.images.max()).astype(np.float32), np.asarray(graph.uv_ids())

@@ -31,10 +31,9 @@ class Layer:
 
     @property
     def lookup(self) -> Lookup:
-        name = f"{self.z}.lookup.npz"
-        return (
-            Lookup.from_arrays(self.facts.load(name)) if self.facts.has(name) else self.project.lookup(self.z)
-        )
+        if self.facts.has(name := f"{self.z}.lookup.npz"):
+            return Lookup.from_arrays(self.facts.load(name))
+        return self.project.lookup(self.z)
 
     def probabilities(self, window: Window) -> np.ndarray:
         def of_tile(tile: int) -> np.ndarray:
@@ -74,9 +73,8 @@ def write_levels(image: Path, page: int, levels: int, mark: Path) -> None:
 def image_type(layers: list[Layer]) -> np.dtype:
     """That of the raw images, but for the wide ones that Neuroglancer lacks."""
     corner = slice(0, 1), slice(0, 1)
-    of_files = {
-        image.stack: image.z for layer in layers if not layer.failed and (image := layer.section.image)
-    }
+    images = filter(None, (layer.section.image for layer in layers if not layer.failed))
+    of_files = {image.stack: image.z for image in images}
     dtype = np.result_type(*{stack.read(z, corner).dtype for stack, z in of_files.items()})
     return dtype if dtype.kind in "iu" and dtype.itemsize <= 4 else np.dtype(np.float32)
 
@@ -91,10 +89,7 @@ def _read(
             yield window, labels.astype(dtype) if kind == "labels" else (labels == 0) * np.uint8(255)
         elif kind == "probabilities":
             yield window, layer.probabilities(window)
+        elif image and not layer.failed:
+            yield window, image.stack.read(image.z, window)
         else:
-            yield (
-                window,
-                image.stack.read(image.z, window)
-                if image and not layer.failed
-                else np.zeros(shape_of(window), dtype),
-            )
+            yield window, np.zeros(shape_of(window), dtype)

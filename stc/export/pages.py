@@ -79,9 +79,7 @@ def page_of(layer: Layer, title: str, facts: dict[str, Any]) -> Page:
                 *(n for s in crop for n in (s.start, s.stop - 1))
             ),
         }
-    truth, ids = (
-        layer.facts.load(f"{z}.npz", "truth").get("truth"),
-        lookup.ids[1:] if project.linked else None,
-    )
+    truth = layer.facts.load(f"{z}.npz", "truth").get("truth")
+    ids = lookup.ids[1:] if project.linked else None
     labels = project.profiles(z, crop, lookup)
     return Page(title, image if image.any() else None, probabilities, labels, truth, stages, facts, ids)

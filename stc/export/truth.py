@@ -60,10 +60,8 @@ def read_truth(
     try:
         truth, warnings = read()[0][1], []
     except PlaceholderError as error:
-        truth, warnings = (
-            read(ignore=error.value)[0][1],
-            [f"id {error.value} of its truth is taken as unlabelled"],
-        )
+        truth = read(ignore=error.value)[0][1]
+        warnings = [f"id {error.value} of its truth is taken as unlabelled"]
     if truth is None:
         raise InputError(f"{path} holds brush strokes. For truth= give a membrane mask or neuron ids.")
     return truth, warnings

@@ -72,10 +72,8 @@ def agglomerate_in_order(graph: RegionGraph, predict: Predictor, level: float) -
             for sums in along.values() if kept != edge else ():
                 sums[kept] += sums[edge]
         others, edges = np.array([*around[a].items()], int).reshape(-1, 2).T
-        ends, sums_along = (
-            np.c_[np.full(len(others), a), others],
-            {name: along[name][edges] for name in along},
-        )
+        ends = np.c_[np.full(len(others), a), others]
+        sums_along = {name: along[name][edges] for name in along}
         probability = predict(replace(graph, edges=ends, edge_stats=sums_along, node_stats=within))
         for entry in zip(probability.tolist(), edges.tolist(), *ends.T.tolist(), strict=True):
             heapq.heappush(queue, (*entry, len(joins)))

@@ -44,10 +44,8 @@ def correct(
 def describe(work: Work, z: int, layer: Layer, labels: Section | None, is_shown: bool) -> None:
     """Measures and scores a section, for the tables and the summary."""
     project, lookup, plan = work.project, layer.lookup, work.project.plan(z)
-    (outcome, warnings), profiles = (
-        outcome_of(project, z, work.setup.options.method),
-        project.measure(z, lookup),
-    )
+    outcome, warnings = outcome_of(project, z, work.setup.options.method)
+    profiles = project.measure(z, lookup)
     arrays = {f"profile_{name}": column for name, column in vars(profiles).items()}
     if project.linked:
         arrays |= {f"side_{name}": line for name, line in pages.side_line(layer, lookup).items()}
@@ -91,10 +89,8 @@ def write_images(
                     Task(images.write_tiff, (kind, dtype, layers, each.shape, rulers, target, scratch))
                 )
                 continue
-            staged, count = (
-                scratch / each.stem / kind,
-                writers.pyramid_levels(each.shape) if each.format == "zarr" else 1,
-            )
+            staged = scratch / each.stem / kind
+            count = writers.pyramid_levels(each.shape) if each.format == "zarr" else 1
             if not (image := staged / "image").exists():
                 remove(staged, scratch)
                 writers.create_ome_zarr(

@@ -91,10 +91,8 @@ class OutputFolder:
             return True
         if not project.store.has(DESCRIPTION) or project.store.path in self._doomed:
             return False
-        before, maps = (
-            Project.open(project.store),
-            (self.targets(e).get("probabilities") for e in series.inputs),
-        )
+        before = Project.open(project.store)
+        maps = (self.targets(e).get("probabilities") for e in series.inputs)
         is_current = before.hashes["fragments"] == project.hashes["fragments"] and not before.failed
         return is_current and all(map(Path.exists, filter(None, maps)))
 
@@ -133,20 +131,13 @@ class OutputFolder:
     def begin(self) -> None:
         """Removes what `claim` found in the way, and records this job."""
         stems = {one.stem for one in self._series}
-        for path in [
-            self.path / SUMMARY,
-            *self._doomed,
-            *(p for p in self.scratch.iterdir() if p.name not in stems),
-        ]:
+        stale = [path for path in self.scratch.iterdir() if path.name not in stems]
+        for path in (self.path / SUMMARY, *self._doomed, *stale):
             remove(path, self.own)
-        for folder in {
-            self.path / FOLDER,
-            *(path.parent for each in self._inputs for path in self.targets(each).values()),
-        }:
-            folder.mkdir(exist_ok=True)
-        write_json(
-            self.path / FOLDER / RECORD, {"settings": self._settings, "files": self._files}, self.scratch
-        )
+        for name in {FOLDER, *(kind for each in self._inputs for kind in each.outputs)}:
+            (self.path / name).mkdir(exist_ok=True)
+        record = {"settings": self._settings, "files": self._files}
+        write_json(self.path / FOLDER / RECORD, record, self.scratch)
         (self.own / RECORD).unlink(missing_ok=True)
 
     def _is_same(self, stem: str) -> bool:
@@ -160,33 +151,21 @@ class OutputFolder:
         wanted = self._existing(self._files) + [self.path / name for name in overviews(self._settings)]
         known = set(ours)
         foreign = [path for path in wanted if path.exists() and path not in known]
-        changed = [
-            stem for stem, file in files.items() if not self._is_same(stem) and self._has_results(stem, file)
-        ]
+        changed = [stem for stem in files if not self._is_same(stem) and self._has_results(stem, files[stem])]
         if settings == self._settings:
             changed = [stem for stem in changed if not (files[stem].get("open") and stem in self._files)]
         if not changed and not foreign and not (overwrite and (self.path / SUMMARY).exists()):
             return []
         self._protect_sources([*ours, *foreign])
         # If only the solver's options or the corrections differ, the fragments and the maps stay.
-        kept = {
-            stem: file
-            for stem, file in self._files.items()
-            if stem in changed and file["fragments"] == files[stem].get("fragments")
-        }
+        keys = {stem: files[stem].get("fragments") for stem in changed}
+        kept = {stem: file for stem, file in self._files.items() if file["fragments"] == keys.get(stem)}
         if overwrite:
             stay = {path for path in self._existing(kept) if path.parent.name in OF_THE_INPUT}
-            gone = {
-                file.get("project", stem)
-                for stem, file in (*files.items(), *self._files.items())
-                if stem not in kept
-            }
-            projects = [
-                path
-                for top in (self.path / FOLDER, self.scratch)
-                for path in top.glob("*/")
-                if path.name in gone
-            ]
+            every = *files.items(), *self._files.items()
+            gone = {str(file.get("project", stem)) for stem, file in every if stem not in kept}
+            folders = *(self.path / FOLDER).glob("*/"), *self.scratch.glob("*/")
+            projects = [path for path in folders if path.name in gone]
             return [path for path in (*ours, *foreign, *projects) if path not in stay]
         if not changed:
             cause = f"holds {foreign[0].relative_to(self.path)}, which this job did not write"

@@ -50,11 +50,9 @@ def _setup(config: dict[str, Any]) -> tuple[Setup, str]:
     for key, value in numbers.items():
         if not isinstance(value, int | float):
             raise InputError(f"{key} is a number, not {value}.")
-    (bias, gap, time_limit), method, classifier = (
-        map(float, numbers.values()),
-        config["method"],
-        config["classifier"],
-    )
+    bias, gap, time_limit = map(float, numbers.values())
+    method = config["method"]
+    classifier = config["classifier"]
     options = Options(
         method["name"], bias, gap, time_limit, method.get("continuity", True), config.get("link", False)
     )

@@ -149,10 +149,8 @@ def _import_section(project: Project, z: int, labels: Section, maps: Section | N
 
 def _overlaps(project: Project, z: int) -> dict[str, np.ndarray]:
     """With the section before it. The more of the smaller fragment is shared, the surer the match."""
-    graphs, before = (
-        [RegionGraph.of_pairs(np.zeros((0, 2)), {})],
-        [n for n in range(z) if n not in project.failed],
-    )
+    graphs = [RegionGraph.of_pairs(np.zeros((0, 2)), {})]
+    before = [n for n in range(z) if n not in project.failed]
     for window in project.plan(z).tiles if before else ():
         ours, theirs, shared = overlaps_of(
             project.fragments(z, window), project.fragments(before[-1], window)

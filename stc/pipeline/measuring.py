@@ -110,12 +110,10 @@ def link(work: Work, z: int, distances: list[float]) -> None:
     """`distances` are those to the sections before it, in nm, the nearest first."""
     earlier = [(downsampled(work, z - back), distance) for back, distance in enumerate(distances, 1)]
     with one_thread():
-        graph, warnings = links_of(
-            downsampled(work, z), earlier, linker_for(work.parts, work.model, work.thickness)
-        )
-    work.project.stages["links"].save(
-        f"{z}.npz", graph.arrays() | {"warnings": np.array(warnings, str)}, True
-    )
+        linker = linker_for(work.parts, work.model, work.thickness)
+        graph, warnings = links_of(downsampled(work, z), earlier, linker)
+    arrays = graph.arrays() | {"warnings": np.array(warnings, str)}
+    work.project.stages["links"].save(f"{z}.npz", arrays, compress=True)
 
 
 def downsampled(work: Work, z: int) -> Downsampled:

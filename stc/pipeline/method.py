@@ -48,9 +48,8 @@ class Run:
 
     def surveys(self) -> list[Task]:
         done = self.work.project.stages["fragments"]
-        return [
-            self.task(measuring.survey, z, self.sections[z]) for z in self.sound if not done.has(f"{z}.json")
-        ]
+        missing = [z for z in self.sound if not done.has(f"{z}.json")]
+        return [self.task(measuring.survey, z, self.sections[z]) for z in missing]
 
     def tiles(self) -> list[Task]:
         """Those that are not stored, or whose unfinished work a later stage needs and lacks."""
@@ -61,13 +60,8 @@ class Run:
             section, needed = self.sections[z], self.keeps_maps or to_link or not done.has(f"{z}.seams.npz")
             for tile in range(len(project.plan(z).tiles)):
                 if not done.has(f"{z}-{tile}.npz") or (needed and not scratch.has(f"tiles/{z}-{tile}.npz")):
-                    task = self.task(
-                        measuring.fragment,
-                        z,
-                        section,
-                        tile,
-                        z in self.shown and is_shown(project.plan(z), tile),
-                    )
+                    for_report = z in self.shown and is_shown(project.plan(z), tile)
+                    task = self.task(measuring.fragment, z, section, tile, for_report)
                     if self.on_gpu and section.stack.kind == "image":
                         work = replace(self.work, setup=self.on_gpu)
                         task = replace(task, on_gpu=Task(measuring.classify, (work, z, section, tile)))
@@ -95,21 +89,19 @@ def segment(run: Run) -> Steps:
 
     project = replace(run.work.project, failed=sorted(run.failures))
     run.work = replace(run.work, project=project)
-    solution, scratch = project.stages["solution"], run.work.unfinished("solution")
+    links, solution = project.stages["links"], project.stages["solution"]
+    scratch = run.work.unfinished("solution")
     if not run.sound or solution.has(SOLVED):
         return
     # Add the edges between sections. Without them, each section is a volume of its own.
     if project.linked:
-        yield [
-            run.task(measuring.link, z, run.distances(z)) for z in missing(project.stages["links"], "{}.npz")
-        ]
+        yield [run.task(measuring.link, z, run.distances(z)) for z in missing(links, "{}.npz")]
     volumes = {0: every} if project.linked else {z: range(z, z + 1) for z in every}
     # Predict for each edge whether it parts two neurons, contracting the sure ones and predicting again.
     yield [run.task(solving.judge, z) for z in missing(solution, "{}.graph.npz")]
     # Solve the multicut of each block with SCIP, and then that of the graph which the blocks leave.
-    blocks = {
-        z: solving.blocks_of(run.work, volumes[z]) for z in missing(scratch, "{}-joined.json", [*volumes])
-    }
+    unsolved = missing(scratch, "{}-joined.json", [*volumes])
+    blocks = {z: solving.blocks_of(run.work, volumes[z]) for z in unsolved}
     yield [
         run.task(solving.solve, z, number, *boxes)
         for z in blocks
@@ -131,10 +123,8 @@ def segment_in_memory(
     thickness: float = USUAL_THICKNESS,
 ) -> Run:
     """The same in this process, without any file."""
-    setup, stack = (
-        Setup(name, "", {name: parts.scale}, parts.device, options, tiling, {name: parts}),
-        sections[0].stack,
-    )
+    setup = Setup(name, "", {name: parts.scale}, parts.device, options, tiling, {name: parts})
+    stack = sections[0].stack
     shape, hashes = (len(sections), *stack.shape[1:]), dict.fromkeys(STAGES, "")
     project = Project(Store.in_memory(), shape, options.link, stack.is_2d, hashes)
     run = Run(Work(setup, name, project, Store.in_memory(), thickness), sections, range(len(sections)))

@@ -52,9 +52,8 @@ def fragment_tile(
     decided[inner] = ~padded[inner]
     if not decided.any():
         nothing = np.zeros(shape, np.float32)
-        return Tile(
-            of_segments(padded | True, nothing), nothing, Outcome(), pictures | {"probabilities": nothing}
-        )
+        pictures["probabilities"] = nothing
+        return Tile(of_segments(~decided, nothing), nothing, Outcome(), pictures)
     scaled, outside = _for_model(image, padded, plan)
     read, tissue = time.perf_counter(), nearest(decided, outside.shape)
     seconds = {"read": read - started}
@@ -62,34 +61,26 @@ def fragment_tile(
         views = _views(parts, scaled, given, outside.shape) if views is None else views
         if given is None:
             given, seconds["classifier"] = resample(views.mean(0), shape), time.perf_counter() - read
-        predicted, outcome = time.perf_counter(), Outcome("optimal", tissue=int(decided.sum()))
+        predicted, outcome = time.perf_counter(), Outcome("optimal")
         if options.method == "stc":
             regions, uncertainty = _prepare(parts, views, scaled, outside, tissue)
-            shown = (
-                {"faces": regions.fragments, "edge_prior": _edge_picture(parts, regions)}
-                if for_report
-                else {}
-            )
-            nodes, broad = (
-                nearest(a, shape) for a in (regions.fragments, broad_membranes(regions.probabilities))
-            )
+            shown = _stage_pictures(parts, regions) if for_report else {}
+            nodes = nearest(regions.fragments, shape)
+            broad = nearest(broad_membranes(regions.probabilities), shape)
             gaps = np.where(broad | padded, 0, np.where(lines_between(nodes), np.int8(LINE), np.int8(1)))
             best_map = given if regions.views is None else resample(regions.probabilities, shape)
-            regions, seconds["prepare"] = (
-                Regions(best_map, nodes, regions.graph),
-                time.perf_counter() - predicted,
-            )
+            regions = Regions(best_map, nodes, regions.graph)
+            seconds["prepare"] = time.perf_counter() - predicted
         else:  # its finished segments are the fragments
             outline = parts.outline(_closed(views, outside), scaled, options, for_report)
             membranes, shown = membranes_to_grid(outline.membranes, shape) | padded, outline.stages
             regions, gaps, seconds = of_segments(membranes, given), ~membranes, seconds | outline.seconds
             uncertainty = _of_map(parts, views, tissue)
-            outcome = Outcome(
-                outline.status, float(outline.objective), float(outline.bound), tissue=outcome.tissue
-            )
+            outcome = Outcome(outline.status, float(outline.objective), float(outline.bound))
     pictures |= {name: nearest(picture, shape) for name, picture in shown.items()}
     pictures["probabilities"] = np.where(padded, 0, given)
-    return Tile(regions, gaps, replace(outcome, seconds=seconds, uncertainty=uncertainty), pictures)
+    outcome = replace(outcome, seconds=seconds, tissue=int(decided.sum()), uncertainty=uncertainty)
+    return Tile(regions, gaps, outcome, pictures)
 
 
 def of_segments(membranes: np.ndarray, probabilities: np.ndarray) -> Regions:
@@ -146,11 +137,11 @@ def _of_map(parts: "ModelParts", views: np.ndarray, tissue: np.ndarray) -> Uncer
     return Uncertainty.of_map(pixels, parts.membrane_share)
 
 
-def _edge_picture(parts: "ModelParts", regions: Regions) -> np.ndarray:
-    """Each edge's probability on both sides of its boundary, and NaN elsewhere."""
+def _stage_pictures(parts: "ModelParts", regions: Regions) -> dict[str, np.ndarray]:
+    """The fragments; and each edge's probability on both sides of its boundary, and NaN elsewhere."""
     (faces, edge), picture = regions.faces(), np.full(regions.fragments.shape, np.nan, np.float32)
     picture.flat[faces] = parts.stc.edge_classifier(regions.graph)[edge]
-    return picture
+    return {"faces": regions.fragments, "edge_prior": picture}
 
 
 def _for_model(

@@ -188,10 +188,8 @@ def beside_map(
     """The levels of a map's raw image, turned so that membranes are dark. None if it is another picture."""
     window = middle_of(raw.window, SIDE)
     tissue = ~padding(read_raw(window), raw, window, mask)
-    image, probabilities = (
-        ndimage.gaussian_filter(_middle(read_raw, raw, mask), 1.5)[tissue],
-        read_map(window)[tissue],
-    )
+    image = ndimage.gaussian_filter(_middle(read_raw, raw, mask), 1.5)[tissue]
+    probabilities = read_map(window)[tissue]
     if not (image.size and image.std() and probabilities.std()):
         return raw
     agreement = -np.corrcoef(image, probabilities)[0, 1]

@@ -92,11 +92,9 @@ class _Extent:
 
     def add(self, mask: np.ndarray, window: Window) -> None:
         for axis, lines in enumerate((mask, mask.T)):
-            start, stop, along = (
-                self.start[axis][window[axis]],
-                self.stop[axis][window[axis]],
-                window[1 - axis],
-            )
+            start = self.start[axis][window[axis]]
+            stop = self.stop[axis][window[axis]]
+            along = window[1 - axis]
             found = lines.any(axis=1)
             np.minimum(start, along.start + lines.argmax(axis=1), out=start, where=found)
             np.maximum(stop, along.stop - lines[:, ::-1].argmax(axis=1), out=stop, where=found)

@@ -210,10 +210,8 @@ class Edits:
         nodes, before = np.append(nodes, made[1:]).astype(np.int64), np.pad(before, (0, len(made) - 1))
         for segment, keeps in enumerate(change["keeps"].tolist()):
             neuron, own = neurons[keeps] if keeps >= 0 else self._new_neuron(), change["segments"] == segment
-            self._members[neuron], self._lineage[neuron] = (
-                np.sort(nodes[own], stable=True),
-                f"{key}-{segment}",
-            )
+            self._members[neuron] = np.sort(nodes[own], stable=True)
+            self._lineage[neuron] = f"{key}-{segment}"
             self._assign(np.sort(nodes[own & (before != neuron)], stable=True), neuron)
 
     def _assign(self, nodes: np.ndarray, neuron: int) -> None:
@@ -239,10 +237,8 @@ class Edits:
     def _claim(self, point: Point) -> None:
         """Gives a point on membrane to the nearest fragment, by a thin path; or else makes it one."""
         z, window = point[0], grown(box_at(point[1:], (1, 1)), SNAP)
-        picture, corner = (
-            self.project.fragments(z, window, self.paints.get(z, ())),
-            corner_of(window),
-        )
+        picture = self.project.fragments(z, window, self.paints.get(z, ()))
+        corner = corner_of(window)
         ids, path = self.ids(z)[picture.clip(0)], np.zeros(picture.shape, bool)
         rows, columns = np.nonzero(ids)
         if len(rows):
@@ -253,11 +249,9 @@ class Edits:
         else:
             node, neuron, path[SNAP, SNAP] = self._new_fragment(z), self._new_neuron(), True
             self._shapes[node] = node, [1, float(packed_point(*np.array([0, *point[1:]]))), *point[1:] * 2]
-            self._members[neuron], self._lineage[neuron], number = (
-                np.array([node]),
-                str(point),
-                places_of(node)[1],
-            )
+            self._members[neuron] = np.array([node])
+            self._lineage[neuron] = str(point)
+            number = places_of(node)[1]
             self._assign(self._members[neuron], neuron)
         path &= ids == 0
         touched = ndimage.maximum_filter(path, 3) & (ids > 0) & (picture != number)

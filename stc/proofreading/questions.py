@@ -77,10 +77,8 @@ def _firmest(graph: RegionGraph, sides: np.ndarray, ends: np.ndarray) -> list[in
     A doubtful edge often ends in a stray fragment. The truth about that would not hold for the whole side.
     """
     attractive = graph.edge_stats["odds"] < 0
-    edges, pull = (
-        graph.edges[attractive],
-        (-graph.edge_stats["odds"] * graph.edge_stats["weight"])[attractive],
-    )
+    edges = graph.edges[attractive]
+    pull = (-graph.edge_stats["odds"] * graph.edge_stats["weight"])[attractive]
     within = sides[edges[:, 0]] == sides[edges[:, 1]]
     firmness = np.bincount(edges.ravel(), np.where(within, pull, -TORN * pull).repeat(2), len(sides))
     edges, found = edges[within], []

@@ -126,10 +126,8 @@ def _subdivided(
     subdivided, first, stride, shape = [], len(neuron), edits.stride, edits.project.shape[1:]
     pictures: dict[int, np.ndarray] = {}
     for node, own in held.items():
-        z, corners = (
-            own[0][0],
-            np.vstack([boxes[node].reshape(2, 2), [point[1:] for point in own]]).astype(int),
-        )
+        z = own[0][0]
+        corners = np.vstack([boxes[node].reshape(2, 2), [point[1:] for point in own]]).astype(int)
         # The window ends with the section, whose edge so counts as no outline: a neuron goes on there.
         y, x = map(slice, (corners.min(0) - CONTEXT).clip(0), (corners.max(0) + CONTEXT + 1).clip(max=shape))
         fragments, probabilities = edits.read(z, (y, x))
@@ -143,10 +141,8 @@ def _subdivided(
         parts = _parts(picture == node, probabilities, depth, places)
         count = int(parts.max()) + 1
         moments = moments_and_boxes(parts, count)[0][1:]
-        middles, deepest = (
-            moments[:, 1:] / moments[:, :1] + corner_of((y, x)),
-            -minima_by_label(parts, -depth, count),
-        )
+        middles = moments[:, 1:] / moments[:, :1] + corner_of((y, x))
+        deepest = -minima_by_label(parts, -depth, count)
         shapes = _shapes(np.full(count - 1, z), middles, moments[:, 0], deepest[1:])
         graphs.append(RegionGraph(first + np.arange(1, count), neuron.edges[:0], shapes, {}))
         place |= {point: first + int(parts[at]) for point, at in zip(own, places, strict=True)}

@@ -98,10 +98,8 @@ def _scopes(layout: Layout, hub: int) -> sparse.csr_array:
     faces = len(layout.first) - 1
     spokes = layout.crossings.ravel()
     holder = np.r_[layout.own, faces + np.arange(len(spokes)) // 4]
-    factor, face = (
-        np.tile(holder, 2),
-        np.r_[layout.own, layout.own[spokes], layout.other, layout.other[spokes]],
-    )
+    factor = np.tile(holder, 2)
+    face = np.r_[layout.own, layout.own[spokes], layout.other, layout.other[spokes]]
     small = np.r_[False, np.diff(layout.first)[1:] <= hub, np.ones(len(layout.crossings), bool)]
     keep = small[factor] & small[face]
     return sparse.csr_array(
