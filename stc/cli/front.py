@@ -1,5 +1,7 @@
 """Runs the jobs that a command line asks for, through Hydra. `stc-train` and `stc-infer` share this."""
 
+import atexit
+import gc
 import json
 import logging
 import os
@@ -22,6 +24,7 @@ from stc.cli.messages import explained, reported, set_up_logging
 
 Job = Callable[[DictConfig], int | None]
 INTERRUPTED = 130
+YOUNG_OBJECTS = 100_000  # between two garbage collections; at the usual 700, imports spend a fifth on them
 # Jobs choose their own output folder and the logging is ours, so Hydra writes and configures nothing.
 NO_LITTER = (
     *("hydra.run.dir=.", "hydra.output_subdir=null", "hydra.job.chdir=false"),
@@ -34,6 +37,8 @@ log = logging.getLogger(__name__)
 def run(name: str, job: Job, help_text: str) -> NoReturn:
     """Runs `job` on the config `name` as the command line changes it, and exits with the worst status."""
     set_up_logging()
+    gc.set_threshold(YOUNG_OBJECTS)
+    atexit.register(gc.freeze)  # searching torch's modules for garbage at the exit would take a second
     try:
         if is_extra_rank() and JOB_VARIABLE in os.environ:
             # Lightning starts the script again for each device. That process joins the one running job,

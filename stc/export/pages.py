@@ -36,7 +36,7 @@ def keep_pictures(unfinished: Store, z: int, tile: int, pictures: dict[str, np.n
         for name, a in pictures.items()
         if name != "tissue"
     }
-    unfinished.save(f"pictures/{z}-{tile}.npz", small, compress=True)
+    unfinished.save(f"pictures/{z}-{tile}.npz", small)
 
 
 def side_line(layer: Layer, lookup: Lookup) -> dict[str, Any]:

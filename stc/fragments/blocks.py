@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from stc.arrays.compiled import compiled
 from stc.arrays.depth import depth_inside
 from stc.arrays.labels import overlaps_of
 from stc.arrays.sums import moments_and_boxes, sums_by_label
@@ -67,11 +68,9 @@ def shapes_of(fragments: np.ndarray, count: int, probabilities: np.ndarray, wind
     """The node statistics "pixels", "interior_pixels" and "max_inner" of the fragments 1 to `count`."""
     interior, fragments = (probabilities < 0.5) & (fragments != 0), fragments.clip(0)
     depth = depth_inside(np.pad(interior, 1), DEEPEST)[1:-1, 1:-1].ravel()
-    deepest, inner = np.zeros(count + 1, np.float32), np.full(count + 1, -np.inf)
-    np.maximum.at(deepest, fragments.ravel(), depth)
-    best = np.flatnonzero((depth == deepest[fragments.ravel()]) & (fragments.ravel() > 0))
-    y, x = np.add(np.unravel_index(best, fragments.shape), np.reshape(corner_of(window), (2, 1)))
-    np.maximum.at(inner, fragments.ravel()[best], packed_point(depth[best], y, x))
+    best = _deepest(np.ascontiguousarray(fragments, np.int32).ravel(), depth, count + 1)
+    y, x = np.add(np.unravel_index(best.clip(0), fragments.shape), np.reshape(corner_of(window), (2, 1)))
+    inner = np.where(best >= 0, packed_point(depth[best], y, x), -np.inf)
     return {
         "pixels": moments_and_boxes(fragments, count + 1)[0][1:, 0],
         "interior_pixels": sums_by_label(fragments, interior, count + 1)[1:],
@@ -92,3 +91,13 @@ def same_fragments(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
     first, second, shared = overlaps_of(ours, theirs)
     same = 2 * shared > np.minimum(np.bincount(first, shared)[first], np.bincount(second, shared)[second])
     return np.column_stack([first[same], second[same]])
+
+
+@compiled
+def _deepest(labels: np.ndarray, depth: np.ndarray, count: int) -> np.ndarray:
+    """For each label its last pixel of the greatest depth, or -1."""
+    best, deepest = np.full(count, -1), np.zeros(count, np.float32)
+    for pixel, label in enumerate(labels):
+        if depth[pixel] >= deepest[label]:
+            best[label], deepest[label] = pixel, depth[pixel]
+    return best
