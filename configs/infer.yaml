@@ -12,6 +12,7 @@ overwrite: false
 format: null # of the outputs: tiff, or zarr with a pyramid; null: Zarr for a store, else TIFF
 raw: null # the raw images that go with a map
 mask: null # 0 where there is no tissue; replaces the search for bars, resin and folds
+segments: null # someone else's labels, to start from; their ids are kept
 truth: null # labels to score against
 corrections: null # a file from stc-view or Editor.save; its merges and splits hold in the result
 
@@ -19,11 +20,13 @@ model: null # a folder from stc-train, or a name such as cnn-mouse; null: the sh
 classifier: ${hydra:runtime.choices.classifier} # only the name: the group's options are for training
 bias: 0.0 # above 0: more splits, fewer merges
 link: false # true: one id per neuron through all sections, which must be aligned
+isotropic: true # with link: voxels that are about cubes are segmented in 3D; false: section by section
 device: auto
 
 sections: null # from 1, along the whole input: 21-30 or 1,3,5-7
 axes: null # such as zyx
 channel: null # from 0
+offsets: null # with classifier=affinities: z, y and x for each channel; null: the voxel before in z, y and x
 invert: false
 pixel_size: null # nm
 section_thickness: null # nm from one section to the next

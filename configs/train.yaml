@@ -15,7 +15,8 @@ pixel_size: null # nm at which the model works; null: that of the data, or of in
 cnn:
   steps: null # null: 4000, or 500 with init
   widths: [32, 64, 96, 128] # channels at each level of the U-Net
-  crop: 160 # px; a step takes six crops
+  crop: 160 # px
+  general: false # true: the crops are made to look like other tissues, for a net that serves many labs
   rate: null # of learning; null: 0.004; with init 0.001, or up to 0.007 on a tissue that is strange to it
   stress: 0.0 # for all nets, an extra loss weight on the middle of membranes and on small profiles
   augment: true # false: only flips and quarter turns
@@ -29,12 +30,14 @@ refiner: # the small U-Net with which method=stc redraws the maps of a forest or
 
 linker: # joins sections into 3D neurons; it learns with data.link=true
   steps: 2000 # of its net; at most 600 from a base model
+  volume_steps: 2000 # of the 3D refiner, which learns where voxels are isotropic; at most 200 from a base model
   only: false # true: keep init as it is, and teach it only linking
 
 learning:
   scratch: false # true: take no refiner and no edge classifier from a shipped model
   baselines: false # true: with init, also fit the paper's method and the baselines, instead of keeping its own
   sections: 4 # how many 512x512 crops fit the edge classifier, the weights and the baselines
+  batch: 6 # crops in a step of any net; a GPU takes 24 in the same time
   iterations: 50 # of the bundle method, at most
 
 test_sections: null # how many of the test sections to score; null: all

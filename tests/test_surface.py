@@ -42,7 +42,7 @@ def test_signatures():
     assert signature(stc.Model.segment) == (
         "(self, image, *, raw=None, mask=None, method='stc', bias=0.0, solver='fast', time_limit=60.0, "
         "pixel_size=None, axes=None, channel=None, invert=False, tile=1024, halo=80, "
-        "link=False, section_thickness=None, block=64)"
+        "link=False, section_thickness=None, block=64, isotropic=True, segments=None, offsets=None)"
     )
     assert signature(stc.Model.edit) == "(self, image, *, corrections=None, **options)"
     methods = {

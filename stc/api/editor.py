@@ -56,7 +56,7 @@ class Editor:
         with self._turn:
             if self._labels is None:
                 stack = self._proofreader.labels, self._sections, self._proofreader.shape
-                self._labels = LazyArray.of(*stack, np.uint32, self._is_2d)
+                self._labels = LazyArray.of(*stack, self._proofreader.label_type, self._is_2d)
                 if not self._is_stored:
                     self._labels = np.asarray(self._labels)
                     self._labels.flags.writeable = False

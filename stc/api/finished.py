@@ -14,19 +14,19 @@ import numpy as np
 
 from stc.errors import InputError
 from stc.export.summary import SUMMARY
-from stc.jobs.opening import open_inputs
+from stc.jobs.opening import named_model, open_inputs
 from stc.models.folder import is_shipped, members
 from stc.pipeline.importing import Row, blank_project, imported, written_page
 from stc.project.inputs import Input, Series, in_series
 from stc.project.plan import Section
-from stc.project.project import DESCRIPTION, FOLDER, RECORD, SCRATCH, Project
+from stc.project.project import AFFINITIES, DESCRIPTION, FOLDER, RECORD, SCRATCH, Project
 from stc.project.store import Store
 from stc.proofreading.corrections import Correction
 from stc.proofreading.file import CACHE, FILE, CorrectionsFile, Fingerprint, lock_of
 from stc.proofreading.proofreader import Places, Proofreader
 from stc.volume.boxes import Window, shape_of
 
-PATHS = ("input", "raw", "mask", "truth", "corrections", "output")
+PATHS = ("input", "raw", "mask", "segments", "truth", "corrections", "output")
 OWN_MODEL = "model"  # the folder, in a result of stc-learn
 
 log = logging.getLogger(__name__)
@@ -50,7 +50,7 @@ class Finished:
             summary = json.loads((folder / SUMMARY).read_bytes())
             config = dict(summary["config"])
             rows = [row for row in summary["sections"] if row["status"] != "failed"]
-            start, named = _start(folder, summary), config["model"] or config["classifier"] or "cnn"
+            start, named = _start(folder, summary), named_model(config)
             model = moved.get("model") or rows[0].get("model") or members(named)[0]
         except (OSError, ValueError, LookupError, TypeError, RecursionError):
             raise InputError(
@@ -182,9 +182,10 @@ class Finished:
 
     @functools.cached_property
     def _inputs(self) -> dict[str, Input]:
-        config: dict[str, Any] = self.config | {"truth": None, "engine": {}}
+        config: dict[str, Any] = self.config | {"truth": None, "segments": None, "engine": {}}
+        kind = AFFINITIES if config["classifier"] == AFFINITIES else "map" if self._is_map else "image"
         try:
-            return {each.stem: each for each in open_inputs(config, "map" if self._is_map else "image")[0]}
+            return {each.stem: each for each in open_inputs(config, kind)[0]}
         except InputError as error:
             raise InputError(f"{error}\nIf the input has moved, give stc-view --input or --raw.") from None
 

@@ -29,6 +29,8 @@ def learn(
     finished, config = session.finished, session.finished.config
     if strays := [option for option in more if "=" not in option]:
         raise InputError(f"{strays[0]} is no option of the training. Give KEY=VALUE.")
+    if config["classifier"] == "affinities" or config.get("segments"):
+        raise InputError("This result comes from another tool, so there is no model of it to teach.")
     given = dict(option.lstrip("+").split("=", 1) for option in more)
     engine = {key: given.pop(key) for key in [*given] if key.partition(".")[0] == "engine"}
     output = Path(given.get("output") or _next_folder(session)).expanduser().absolute()

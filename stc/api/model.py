@@ -16,7 +16,8 @@ from stc.errors import InputError
 from stc.export.images import Layer
 from stc.io.opening import array_stack
 from stc.io.stack import Stack
-from stc.io.units import USUAL_THICKNESS, check_thickness, spacing
+from stc.io.units import check_thickness, spacing
+from stc.jobs.opening import FOR_AFFINITIES
 from stc.methods.protocol import Options
 from stc.models.folder import load_parts, members
 from stc.models.parts import ModelParts
@@ -27,12 +28,13 @@ from stc.pipeline.method import Run, segment_in_memory
 from stc.pipeline.results import LOW_CONFIDENCE, Outcome, conclude
 from stc.pipeline.solving import multicut_of, outcome_of
 from stc.project.plan import NO_RAW, Section, Tiling, announce
-from stc.project.project import Project
+from stc.project.project import AFFINITIES, Project
 from stc.proofreading.file import CorrectionsFile
 from stc.proofreading.proofreader import Proofreader, check_reach
 from stc.volume.boxes import whole
 
 SOLVER_GAPS = {"fast": Options.gap, "exact": 0.0}
+KINDS = {"maps": "map", AFFINITIES: AFFINITIES}  # of input, by the classifier
 LINK_LIMIT = "The 3D solver hit its limit of time or memory, at an optimality gap of %.2f%%."
 
 log = logging.getLogger(__name__)
@@ -41,13 +43,13 @@ log = logging.getLogger(__name__)
 class Model:
     """A trained model, from `load_model`."""
 
-    def __init__(self, tissues: dict[str, ModelParts]) -> None:
-        self._tissues, self._first = tissues, next(iter(tissues.values()))
+    def __init__(self, tissues: dict[str, ModelParts], of_affinities: bool = False) -> None:
+        self._tissues, self._first, self._of_affinities = tissues, next(iter(tissues.values())), of_affinities
 
     @property
     def classifier(self) -> str:
-        """What makes the membrane map: "cnn", "forest", or "maps" if the input already is one."""
-        return self._first.classifier
+        """What makes the membrane map: "cnn", "forest", or "maps" or "affinities" if the input is those."""
+        return AFFINITIES if self._of_affinities else self._first.classifier
 
     @property
     def pixel_size(self) -> float | None:
@@ -76,35 +78,51 @@ class Model:
         link: bool = False,
         section_thickness: float | None = None,
         block: int = Tiling.block,
+        isotropic: bool = True,
+        segments: Any = None,
+        offsets: Any = None,
     ) -> Result:
         """Segments a section or a stack, given as an array or a tensor.
 
         For a "maps" model `image` is a membrane map, and `raw` may hold its raw image. Where `mask`
         is 0 the image is left out; one 2D mask may serve a stack. With `link`, a neuron has one id through
-        all sections. The other options are those of `stc-infer`, and give the same labels. Bad input raises
-        `InputError`.
+        all sections. `segments` are someone else's labels to start from, and `offsets` the steps along z, y
+        and x of each channel of affinities. The other options are those of `stc-infer`, and give the same
+        labels. Bad input raises `InputError`.
         """
         if solver not in SOLVER_GAPS:
             raise InputError(f"There is no solver {solver!r}. Choose from {', '.join(SOLVER_GAPS)}.")
-        options = Options(method, bias, SOLVER_GAPS[solver], time_limit, link=bool(link))
+        options = Options(
+            method, bias, SOLVER_GAPS[solver], time_limit, link=bool(link), isotropic=bool(isotropic)
+        )
         check_thickness(section_thickness)
-        tiling, kind = Tiling(tile, halo, block), "map" if self.classifier == "maps" else "image"
-        stack = array_stack(image, kind, axes=axes, channel=channel, invert=invert, pixel_size=pixel_size)
+        tiling, kind = Tiling(tile, halo, block), KINDS.get(self.classifier, "image")
+        reading = {"axes": axes, "channel": channel, "invert": invert, "pixel_size": pixel_size}
+        stack = array_stack(image, kind, **reading, offsets=offsets)
         log.info("%s", stack.describe())
         raw_stack = self._raw_stack(raw, stack)
-        masks = _masks(mask, stack)
+        masks, given = _masks(mask, stack), None if segments is None else _given(segments, stack)
         sections = [
-            Section(stack, z, Section(raw_stack, z) if raw_stack else None, its)
+            Section(
+                stack,
+                z,
+                Section(raw_stack, z) if raw_stack else None,
+                its,
+                Section(given, z) if given else None,
+            )
             for z, its in enumerate(masks)
         ]
         name = choose(
             [*self._tissues], self._tissues.__getitem__, [sections[z] for z in spread(len(sections))]
         )
-        announce(name, self._tissues[name].scale, sections[:1], is_choice=len(self._tissues) > 1)
+        if not self._of_affinities:
+            announce(name, self._tissues[name].scale, sections[:1], is_choice=len(self._tissues) > 1)
         if warning := self._tissues[name].info.get("warning"):
             log.warning("%s: %s", name, warning)
-        thickness = spacing(section_thickness, stack.path) if link else USUAL_THICKNESS
-        return _result(segment_in_memory(self._tissues[name], name, sections, options, tiling, thickness))
+        if link:
+            spacing(section_thickness, stack.path)  # warns if there is none
+        run = segment_in_memory(self._tissues[name], name, sections, options, tiling, section_thickness)
+        return _result(run)
 
     def edit(
         self, image: Any, *, corrections: str | os.PathLike[str] | None = None, **options: Any
@@ -118,7 +136,7 @@ class Model:
 
     def _raw_stack(self, raw: Any, stack: Stack) -> Stack | None:
         if raw is None:
-            if stack.kind == "map" and self._first.uses_raw:
+            if self.classifier == "maps" and self._first.uses_raw:
                 log.warning(NO_RAW)
             return None
         if stack.kind != "map":
@@ -135,13 +153,13 @@ class Model:
 
 def _result(run: Run) -> Result:
     work, project, window = run.work, run.work.project, whole(run.work.project.shape)
-    labels, probabilities = np.zeros(project.shape, np.uint32), np.zeros(project.shape, np.float32)
+    labels, probabilities = np.zeros(project.shape, project.label_type), np.zeros(project.shape, np.float32)
     sections = []
     for z, section in enumerate(run.sections):
         lookup = project.lookup(z)
-        layer = Layer(project, z, section, work.unfinished("fragments"), work.scratch)
+        layer = Layer(project, z, section, work.unfinished(project.of_tiles), work.scratch)
         profiles = project.profiles(z, window, lookup)
-        labels[z], probabilities[z] = lookup.ids[profiles], layer.probabilities(window)
+        labels[z], probabilities[z] = project.public_ids(lookup.ids)[profiles], layer.probabilities(window)
         outcome, warnings = outcome_of(project, z, work.setup.options.method)
         sections.append(conclude(project.plan(z), outcome, np.bincount(profiles.ravel())[1:], warnings))
         for warning in sections[-1].warnings:
@@ -188,12 +206,20 @@ def _masks(mask: Any, stack: Stack) -> list[Section | None]:
     return [Section(masks, z % masks.shape[0]) for z in range(count)]
 
 
+def _given(segments: Any, stack: Stack) -> Stack:
+    if (shape := tuple(np.shape(segments))) not in (stack.shape, stack.shape[stack.shape[0] == 1 :]):
+        raise InputError(f"segments has the shape {shape}, the input {stack.shape}. Give both one size.")
+    return array_stack(segments, "labels", axes="zyx"[-len(shape) :])
+
+
 def load_model(model: str | os.PathLike[str] = "cnn", device: str = "auto") -> Model:
-    """Loads a shipped model ("cnn", "forest" or "maps") or a folder that `stc-train` wrote.
+    """Loads a shipped model ("cnn", "forest", "maps" or "affinities") or a folder that `stc-train` wrote.
 
     `device` is "auto" or a device of PyTorch, such as "cpu" or "cuda:1".
     """
     log.log(logging.WARNING if (choice := choose_device(device)).obstacle else logging.INFO, "%s", choice)
+    if model == AFFINITIES and not Path(model).is_dir():
+        return Model({FOR_AFFINITIES: load_parts(FOR_AFFINITIES, device)}, of_affinities=True)
     return Model(
         {name: load_parts(name, device) for name in members(model if isinstance(model, str) else Path(model))}
     )

@@ -25,7 +25,9 @@ class Result:
     Those from `open_result` read only what is indexed, and `np.asarray` reads them whole.
     """
 
-    labels: np.ndarray  # uint32, one id per neuron slice, or if linked per neuron; 0 = membrane or no tissue
+    labels: (
+        np.ndarray
+    )  # one id per profile, or if linked per neuron; 0 = membrane. uint32, unless given ids are wider
     probabilities: np.ndarray  # float32, 1 = membrane
     status: str  # of the worst section: "optimal", "within_gap", "time_limit", "heuristic" or "blank"
     gap: float | None  # the largest optimality gap of a section; None for methods that prove nothing
@@ -61,7 +63,7 @@ def open_result(folder: str | os.PathLike[str], file: str | None = None) -> Resu
     rows, proofreader = [*finished.rows.values()], finished.proofreader(finished.corrections(strict=False))
     labels, probabilities = (
         LazyArray.of(read, [*finished.places], proofreader.shape, dtype, finished.is_2d)
-        for read, dtype in ((proofreader.labels, "u4"), (finished.probabilities, "f4"))
+        for read, dtype in ((proofreader.labels, proofreader.label_type), (finished.probabilities, "f4"))
     )
 
     def editor() -> Editor:

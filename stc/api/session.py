@@ -5,6 +5,7 @@ import weakref
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from stc.api.finished import Finished
 from stc.errors import InputError
@@ -12,6 +13,7 @@ from stc.export.placement import output_rulers
 from stc.io import writers
 from stc.proofreading import corrections as kinds
 from stc.proofreading.corrections import MERGE, SPLIT, Correction, Point, done_sections
+from stc.proofreading.proofreader import Reader
 from stc.proofreading.questions import Question
 from stc.proofreading.strokes import BRUSHES, painted, path_through
 from stc.volume.blocking import blocks
@@ -49,9 +51,9 @@ class Session:
             return painted(self.proofreader.standing, z, window)
 
         rows, columns = map(range, self.proofreader.shape)
-        readers = {
+        readers: dict[str, tuple[Reader, DTypeLike]] = {
             "image": (image, "f4"),
-            "labels": (lambda *at: self.proofreader.labels(*at), "u4"),
+            "labels": (lambda *at: self.proofreader.labels(*at), self.proofreader.label_type),
             "strokes": (strokes, "u1"),
         }
         return {
@@ -119,13 +121,17 @@ class Session:
     def save(self) -> str:
         """Writes the corrected labels. The corrections themselves are written with each change."""
         self.file.claim()  # or another editor's work would be missing from them
-        folder, read = self.finished.folder / SAVED, self.proofreader.labels
+        folder, read, dtype = (
+            self.finished.folder / SAVED,
+            self.proofreader.labels,
+            self.proofreader.label_type,
+        )
         folder.mkdir(exist_ok=True)
         for each in self.finished.series.inputs:
             windows = [*blocks(whole(each.shape), writers.tiff_block(each.shape))]
-            squares = (read(n - 1, w).astype(np.uint32) for n, w in itertools.product(each.numbers, windows))
+            squares = (read(n - 1, w).astype(dtype) for n, w in itertools.product(each.numbers, windows))
             with writers.atomic(folder / f"{each.stem}.tif") as file:
-                writers.write_tiff(file, squares, each.shape, np.dtype(np.uint32), output_rulers(each))
+                writers.write_tiff(file, squares, each.shape, dtype, output_rulers(each))
         return f"The corrected labels are in {folder}."
 
     def _add(self, correction: Correction) -> str:

@@ -5,9 +5,20 @@ import numpy as np
 from stc.arrays.compiled import compiled
 
 
-@compiled
 def depth_inside(mask: np.ndarray, deepest: int) -> np.ndarray:
-    """Each pixel's Euclidean distance to the nearest one outside `mask`, or `deepest` if that is less."""
+    """Each pixel's or voxel's distance to the nearest one outside `mask`, or `deepest` if that is less."""
+    if mask.ndim == 2:
+        return _in_section(mask, deepest)
+    squares = np.stack([np.rint(_in_section(each, deepest) ** 2).astype(np.int32) for each in mask])
+    least = squares.copy()
+    for step in range(1, min(deepest, len(mask))):
+        _lower(least[step:].ravel(), squares[:-step].ravel(), np.int32(step**2))
+        _lower(least[:-step].ravel(), squares[step:].ravel(), np.int32(step**2))
+    return np.sqrt(least, dtype=np.float32)
+
+
+@compiled
+def _in_section(mask: np.ndarray, deepest: int) -> np.ndarray:
     height, width = mask.shape
     upright = np.empty((height, width), np.int32)  # the distance along its column alone
     above = np.full(width, deepest, np.int32)

@@ -1,5 +1,7 @@
 """Small operations on label images, in which 0 is membrane."""
 
+import math
+
 import numpy as np
 from scipy import ndimage, sparse
 
@@ -38,8 +40,7 @@ def nearest_labels(labels: np.ndarray) -> np.ndarray:
     membranes = labels == 0
     if membranes.all() or not membranes.any():
         return labels
-    rows, columns = ndimage.distance_transform_edt(membranes, return_distances=False, return_indices=True)
-    return labels[rows, columns]
+    return labels[*ndimage.distance_transform_edt(membranes, return_distances=False, return_indices=True)]
 
 
 def main_neurons(pieces: np.ndarray, truth: np.ndarray) -> np.ndarray:
@@ -53,11 +54,14 @@ def main_neurons(pieces: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 
 def faces_between(ids: np.ndarray) -> np.ndarray:
-    """(2, faces): the flat indices of all 4-neighbours whose ids differ."""
-    differs = np.zeros(ids.shape, bool)
-    np.not_equal(ids[:, 1:], ids[:, :-1], out=differs[:, :-1])
-    across, down = np.flatnonzero(differs), np.flatnonzero(ids[1:] != ids[:-1])
-    return np.array([np.r_[across, down], np.r_[across + 1, down + ids.shape[1]]])
+    """(2, faces): the flat indices of all pixels or voxels that share a face and differ in their ids."""
+    faces = []
+    for axis in reversed(range(ids.ndim)):
+        differs, along = np.zeros(ids.shape, bool), np.moveaxis(ids, axis, 0)
+        np.not_equal(along[1:], along[:-1], out=np.moveaxis(differs, axis, 0)[:-1])
+        first = np.flatnonzero(differs)
+        faces.append([first, first + math.prod(ids.shape[axis + 1 :])])
+    return np.hstack(faces)
 
 
 def lines_between(ids: np.ndarray) -> np.ndarray:

@@ -8,7 +8,8 @@ class Scale(NamedTuple):
 
     working: float | None  # what inputs are rescaled to
     assumed: float | None  # of an input that states none: that of the training data as it came
+    voxel: float | None = None  # that of its 3D refiner, if it has one
 
     @classmethod
     def of(cls, working: float | None, info: dict[str, Any]) -> "Scale":
-        return cls(working, info.get("data_pixel_size") or working)
+        return cls(working, info.get("data_pixel_size") or working, info.get("voxel_size"))

@@ -27,8 +27,16 @@ def smooth(picture: "torch.Tensor", sigma: float) -> "torch.Tensor":
 
 
 def blur(picture: np.ndarray, sigma: float) -> np.ndarray:
-    """The same for an array."""
-    return _blur(np.ascontiguousarray(picture, np.float32), _taps(sigma).astype(np.float32))
+    """The same for an array, which may also be a volume."""
+    picture, taps = np.ascontiguousarray(picture, np.float32), _taps(sigma).astype(np.float32)
+    if picture.ndim == 2:
+        return _blur(picture, taps)
+    blurred = np.zeros_like(picture)
+    for z, section in enumerate(blurred):
+        for other, tap in enumerate(taps, z - len(taps) // 2):
+            _add(section.ravel(), picture[min(max(other, 0), len(picture) - 1)].ravel(), tap)
+        section[:] = _blur(section, taps)
+    return blurred
 
 
 def _taps(sigma: float) -> np.ndarray:

@@ -43,6 +43,7 @@ def main() -> None:
     parser.add_argument(
         "--volumes", type=Path, help="score link=true instead: on ac3 with ac4, fib, isbi2012"
     )
+    parser.add_argument("--affinities", type=Path, help="score affinities as input instead: on ac3 and fib")
     parser.add_argument("--fine-tuning", type=Path, help="fine-tune cnn-fly instead: on ac4, scored on ac3")
     parser.add_argument("--proofreading", type=Path, help="simulate a user instead: on isbi2012 and ac3")
     parser.add_argument("--commands", type=Path, help="time whole commands instead: on ac3 and isbi2012")
@@ -69,6 +70,12 @@ def main() -> None:
             require("elf", "benchmark")
             with _one_core():
                 results = {"rows": volumes.measure(options.volumes, options.model or "cnn")}
+            print(tables.of_volumes(results["rows"]))
+        elif options.affinities:
+            from stc.benchmark import affinities
+
+            with _one_core():
+                results = {"rows": affinities.measure(options.affinities)}
             print(tables.of_volumes(results["rows"]))
         elif options.proofreading:
             from stc.benchmark import proofreading

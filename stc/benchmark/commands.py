@@ -12,18 +12,11 @@ import numpy as np
 import torch
 
 import stc
-from stc.api.model import load_model
 from stc.benchmark.processes import run_command
 from stc.benchmark.tissues import read_stack
-from stc.benchmark.volume_peers import Fragments, Mapped
 from stc.errors import InputError
-from stc.io.opening import array_stack
-from stc.methods.protocol import Options
 from stc.models.folder import load_parts
 from stc.nets.unet import UNet
-from stc.pipeline.method import segment_in_memory
-from stc.project.plan import Section, Tiling
-from stc.volume.boxes import whole
 
 REPEATS = 2  # the quicker run counts
 
@@ -55,7 +48,7 @@ def measure(
 
 
 def _rows(root: Path, other: Path | None, workload: Workload, repeats: int) -> list[dict[str, Any]]:
-    images, ids = read_stack(root / workload.folder, workload.sections)
+    images = read_stack(root / workload.folder, workload.sections)[0]
     ours, first, last = Path(stc.__file__).parents[1], workload.sections[0], workload.sections[-1]
     given = [f"input={(root / workload.folder / 'images').absolute()}", f"pixel_size={workload.pixel_size}"]
 
@@ -71,9 +64,6 @@ def _rows(root: Path, other: Path | None, workload: Workload, repeats: int) -> l
     if workload.thickness:
         linking = "link=true", f"section_thickness={workload.thickness}"
         runs["with link=true"] = command(ours, *linking), "the command"
-        peer, own = _from_maps(images, ids, workload)
-        runs["elf, maps to 3D labels"] = peer, ""
-        runs["stc, maps to 3D labels"] = own, "elf, maps to 3D labels"
     # They take turns, so that a change in the machine's speed hits all alike.
     rounds = [[_seconds(run) for run, _ in runs.values()] for _ in range(repeats)]
     seconds = dict(zip(runs, np.min(rounds, axis=0).tolist(), strict=True))
@@ -113,26 +103,3 @@ def _forward(images: np.ndarray, workload: Workload) -> Callable[[], Any]:
     assert isinstance(net, UNet)
     section = torch.randn(1, 1, *(round(side * zoom) for side in images.shape[1:]))
     return torch.inference_mode()(lambda: [net(section).shape for _ in images])
-
-
-def _from_maps(images: np.ndarray, ids: np.ndarray, workload: Workload) -> list[Callable[[], Any]]:
-    """elf's watershed with its plain 3D multicut, and ours. The peer's settings hardly change its time."""
-    model, size = load_model(workload.model, "cpu"), workload.pixel_size
-    apart, parts = model.segment(images, axes="zyx", pixel_size=size), load_parts(workload.model, "cpu")
-    raw, maps = (
-        array_stack(a, kind, axes="zyx", pixel_size=size)
-        for a, kind in ((images, "image"), (apart.probabilities, "map"))
-    )
-    mapped = [Section(maps, z, Section(raw, z)) for z in range(len(images))]
-
-    def peer() -> np.ndarray:
-        fragments = Fragments.of(Mapped(images, ids, apart.probabilities, apart.labels), learned=False)
-        return fragments.segments(fragments.features[:, 0], 0.5, 0.5, 1.0).astype(np.uint32)[fragments.ids]
-
-    def own() -> list[np.ndarray]:
-        run = segment_in_memory(
-            parts, workload.model, mapped, Options(link=True), Tiling(), workload.thickness or 0
-        )
-        return [run.work.project.labels(z, whole(images.shape)) for z in range(len(images))]
-
-    return [peer, own]

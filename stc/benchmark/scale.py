@@ -11,6 +11,7 @@ import tifffile
 from scipy import ndimage
 
 import stc
+from stc.benchmark import joining
 from stc.benchmark.processes import run_command
 from stc.data.synthetic import draw_section, draw_volume
 from stc.metrics.overlap import overlap_scores
@@ -37,6 +38,7 @@ def measure(quick: bool) -> dict[str, float]:
     one, long_memory = _run(long, "engine.workers=1")
     two, _ = _run(long, "engine.workers=2")
     large, large_memory = _run(huge, "engine.workers=1", *tile)
+    joined = (20, 256, 256) if quick else (1000, 4096, 4096)
     small_seconds = statistics.median(row["seconds"]["total"] for row in one["sections"][few - 1 :: few])
     large_seconds = large["sections"][0]["seconds"]["total"]
     return {
@@ -46,23 +48,32 @@ def measure(quick: bool) -> dict[str, float]:
         "speed, two workers over one": one["seconds"] / two["seconds"],
         "pixels per core-second": huge.size / large["seconds"],
         **_seams(2 * side, 16 if quick else 80),
-        **_linked(side // 2, few),
+        **_linked(side // 2, few, isotropic=False),
+        **_linked(side // 4, 8 if quick else 32, isotropic=True),
+        f"peak GB of the last join, {' x '.join(map(str, joined))}": joining.peak_of_join(joined) / 1e9,
     }
 
 
-def _linked(side: int, few: int) -> dict[str, float]:
+def _linked(side: int, few: int, isotropic: bool) -> dict[str, float]:
     """Ten times the sections, in ten times the blocks. The start of a job is taken off its time."""
     short = draw_volume(0, 2 * few, (side, side))[0]
     long = np.pad(short, ((0, 9 * len(short)), (0, 0), (0, 0)), mode="symmetric")
-    options = "link=true", "section_thickness=30", f"block={len(short)}", "engine.workers=1"
+    sizes = ("pixel_size=10", "section_thickness=10") if isotropic else ("section_thickness=30",)
+    options = (
+        "link=true",
+        *sizes,
+        f"block={few if isotropic else len(short)}",
+        "model=cnn-fly",
+        "engine.workers=1",
+    )
     (start, _), (first, short_memory), (second, long_memory) = (
         _run(part, *options) for part in (short[:1], short, long)
     )
     rates = [(job["seconds"] - start["seconds"]) / (len(job["sections"]) - 1) for job in (first, second)]
-    sizes = f"{len(long)} over {len(short)} linked sections"
+    of = f"{len(long)} over {len(short)} {'isotropic' if isotropic else 'linked'} sections"
     return {
-        f"time per voxel, {sizes}": rates[1] / rates[0],
-        f"peak memory, {sizes}": long_memory / short_memory,
+        f"time per voxel, {of}": rates[1] / rates[0],
+        f"peak memory, {of}": long_memory / short_memory,
     }
 
 

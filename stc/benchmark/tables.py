@@ -93,8 +93,28 @@ def of_fine_tuning(rows: list[dict[str, Any]]) -> str:
 
 
 def of_volumes(rows: list[dict[str, Any]]) -> str:
-    keys = ("stack", "run", "voi_3d", "voi_split_3d", "voi_merge_3d", "rand_error_3d", "voi", "seconds")
-    header = ["Stack", "Run", "3D VoI", "Split", "Merge", "3D Rand error", "VoI of the slices", "CPU s"]
+    keys = (
+        "stack",
+        "run",
+        "voi_3d",
+        "voi_split_3d",
+        "voi_merge_3d",
+        "rand_error_3d",
+        "voi",
+        "status",
+        "seconds",
+    )
+    header = [
+        "Stack",
+        "Run",
+        "3D VoI",
+        "Split",
+        "Merge",
+        "3D Rand error",
+        "VoI of the slices",
+        "Status",
+        "CPU s",
+    ]
     return _table(header, ([row.get(key, "") for key in keys] for row in rows))
 
 

@@ -34,6 +34,7 @@ class Mapped:
     ids: np.ndarray
     probabilities: np.ndarray
     slices: np.ndarray
+    isotropic: bool = False
 
 
 Peer = Callable[[Mapped], np.ndarray]
@@ -41,7 +42,7 @@ Peer = Callable[[Mapped], np.ndarray]
 
 @dataclass(frozen=True)
 class Fragments:
-    """Watersheds of the sections, and the 3D graph between them."""
+    """Watersheds of the sections, or of an isotropic volume as a whole, and the 3D graph between them."""
 
     ids: np.ndarray
     graph: Any
@@ -52,11 +53,14 @@ class Fragments:
     @classmethod
     def of(cls, volume: Mapped, learned: bool) -> "Fragments":
         elf, maps = elf_module("features"), volume.probabilities
-        watershed = elf_module("watershed").stacked_watershed
-        ids = watershed(maps, n_threads=1, threshold=0.3, sigma_seeds=1.0, min_size=25)[0].astype(np.uint32)
+        cutting, seeds = elf_module("watershed"), {"threshold": 0.3, "sigma_seeds": 1.0}
+        if volume.isotropic:  # its default blur of the heights would move the thin membranes
+            ids = cutting.distance_transform_watershed(maps, **seeds, sigma_weights=0.5)[0].astype(np.uint32)
+        else:
+            ids = cutting.stacked_watershed(maps, n_threads=1, **seeds, min_size=25)[0].astype(np.uint32)
         graph = elf.compute_rag(ids, n_threads=1)
         edges = elf.compute_boundary_mean_and_length(graph, ids, maps, n_threads=1)
-        across = elf.compute_z_edge_mask(graph, ids)
+        across = np.zeros(len(edges), bool) if volume.isotropic else elf.compute_z_edge_mask(graph, ids)
         columns = [edges, across]
         if learned:
             grey, ends = (volume.images / volume.images.max()).astype(np.float32), np.asarray(graph.uv_ids())
@@ -70,9 +74,9 @@ class Fragments:
         return cls(ids, graph, np.nan_to_num(np.column_stack(columns)), edges[:, 1], across)
 
     def segments(self, cut: np.ndarray, within: float, across: float, power: float) -> np.ndarray:
-        solver = elf_module("multicut")
+        solver, scheme = elf_module("multicut"), "xyz" if self.across.any() else "all"
         costs = [
-            solver.compute_edge_costs(cut, self.size, self.across, beta, "xyz", power)
+            solver.compute_edge_costs(cut, self.size, self.across, beta, scheme, power)
             for beta in (across, within)
         ]
         return 1 + np.asarray(
@@ -86,7 +90,7 @@ def fit(volume: Mapped) -> dict[str, Peer]:
     table = np.vstack([*map(overlap_table, volume.ids, fragments.ids)])
 
     def tune(cut: np.ndarray) -> tuple[float, ...]:
-        settings = itertools.product(BETAS, BETAS, WEIGHTINGS)
+        settings = itertools.product(BETAS, BETAS[:1] if volume.isotropic else BETAS, WEIGHTINGS)
         return min(settings, key=lambda setting: _voi(table, fragments.segments(cut, *setting)))
 
     shape = fragments.ids.max() + 1, table[:, 0].max() + 1

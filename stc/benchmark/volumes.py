@@ -2,7 +2,7 @@
 
 import logging
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,17 +10,28 @@ import numpy as np
 from skimage.measure import label
 
 from stc.api.model import Model, load_model
+from stc.api.result import Result
 from stc.arrays.labels import slices_of
 from stc.benchmark import volume_peers
 from stc.benchmark.tissues import read_stack
 from stc.benchmark.volume_peers import Mapped
 from stc.errors import InputError
 from stc.fragments.downsampled import moved
+from stc.io.opening import array_stack
+from stc.methods.protocol import Options
 from stc.metrics.overlap import overlap_scores, volume_scores
+from stc.models.folder import load_parts
+from stc.pipeline.method import Run, segment, segment_in_memory
+from stc.pipeline.runner import ThisThread, Workers
+from stc.project.plan import Section, Tiling
+from stc.volume.boxes import whole
+from stc.volume.voxels import is_isotropic
 
 FEW = 20  # sections, for the damage and the blocks
 JUMP = 50.0  # nm
-SMALL_BLOCK = 5  # sections
+SMALL_BLOCK, SMALL_TILE, SMALL_CUBE = 5, 512, 128  # sections, px and voxels
+BIASES = (-0.1, 0.1)
+USUAL = Tiling()
 
 
 @dataclass(frozen=True)
@@ -52,40 +63,73 @@ def measure(root: Path, name: str, volumes: tuple[TestVolume, ...] = TESTS) -> l
 
 
 def _rows(root: Path, model: Model, volume: TestVolume) -> list[dict[str, Any]]:
-    options: dict[str, Any] = {
-        "pixel_size": volume.pixel_size,
-        "section_thickness": volume.thickness,
-        "axes": "zyx",
-    }
+    options: dict[str, Any] = {"pixel_size": volume.pixel_size, "section_thickness": volume.thickness}
     images, ids = read_stack(root / volume.folder, volume.sections)
     rows = []
 
-    def note(run: str, labels: np.ndarray, truth: np.ndarray, seconds: float, slices: bool = False) -> None:
-        row = {"run": run, "seconds": seconds} | (volume_scores(truth, labels) if volume.tuning else {})
-        rows.append(row | ({"voi": _voi_of_slices(truth, labels)} if slices else {}))
+    def note(run: str, labels: np.ndarray, truth: np.ndarray, started: float, **more: Any) -> None:
+        row = {"run": run, "seconds": time.process_time() - started} | more
+        rows.append(row | (volume_scores(truth, labels) if volume.tuning else {}))
 
-    def run(name: str, pixels: np.ndarray, truth: np.ndarray, slices: bool = False, **more: Any) -> Any:
-        started = time.process_time()
-        result = model.segment(pixels, **options, **more)
-        note(name, result.labels, truth, time.process_time() - started, slices)
+    def run(name: str, pixels: np.ndarray, truth: np.ndarray, **more: Any) -> Result:
+        started, result = time.process_time(), model.segment(pixels, axes="zyx", **options, **more)
+        note(name, result.labels, truth, started, status=result.status)
         return result
 
-    apart = run("stc, not linked", images, ids, slices=True)
-    run("stc, linked", images, ids, slices=True, link=True)
+    linked = run("stc, linked", images, ids, link=True)
+    rows[-1]["voi"] = _voi_of_slices(ids, linked.labels)
     if not volume.tuning:
         return rows
-    tuning = read_stack(root / volume.tuning[0], volume.tuning[1])
-    tuned = model.segment(tuning[0], **options)
-    for name, peer in volume_peers.fit(Mapped(*tuning, tuned.probabilities, tuned.labels)).items():
-        started = time.process_time()
-        labels = peer(Mapped(images, ids, apart.probabilities, apart.labels))
-        note(f"{name} (from the maps)", labels, ids, time.process_time() - started)
+    model, parts = load_model(linked.model, "cpu"), load_parts(linked.model, "cpu")
+    is_cubic = is_isotropic(volume.thickness, volume.pixel_size)
 
-    images, ids = images[:FEW], ids[:FEW]
-    run(f"{len(ids)} sections", images, ids, link=True)
-    run(f"{len(ids)} sections, block={SMALL_BLOCK}", images, ids, link=True, block=SMALL_BLOCK)
+    def from_maps(pixels: np.ndarray, maps: np.ndarray, link: bool = True, tiling: Tiling = USUAL) -> Run:
+        raw, given = (
+            array_stack(array, kind, axes="zyx", pixel_size=volume.pixel_size)
+            for array, kind in ((pixels, "image"), (maps, "map"))
+        )
+        sections = [Section(given, z, Section(raw, z)) for z in range(len(pixels))]
+        return segment_in_memory(parts, linked.model, sections, Options(link=link), tiling, volume.thickness)
+
+    def mapped(pixels: np.ndarray, truth: np.ndarray, maps: np.ndarray) -> Mapped:
+        return Mapped(pixels, truth, maps, _labels(from_maps(pixels, maps, link=False)), is_cubic)
+
+    started, solved = time.process_time(), from_maps(images, linked.probabilities)
+    note("stc (from the maps)", _labels(solved), ids, started)
+    for bias in BIASES:
+        started = time.process_time()
+        note(f"the same, solved again with bias={bias}", _labels(_again(solved, bias)), ids, started)
+    tuning = read_stack(root / volume.tuning[0], volume.tuning[1])
+    tuned = model.segment(tuning[0], axes="zyx", link=is_cubic, **options).probabilities
+    peers, tested = volume_peers.fit(mapped(*tuning, tuned)), mapped(images, ids, linked.probabilities)
+    for name, peer in peers.items():
+        started = time.process_time()
+        note(f"{name} (from the maps)", peer(tested), ids, started)
+
+    images, ids, maps = (part[: None if is_cubic else FEW] for part in (images, ids, linked.probabilities))
+    side = SMALL_CUBE if is_cubic else SMALL_TILE
+    tilings = {"": USUAL, f", block={SMALL_BLOCK}": Tiling(block=SMALL_BLOCK), f", tile={side}": Tiling(side)}
+    for name, tiling in tilings.items():
+        started, labels = time.process_time(), _labels(from_maps(images, maps, tiling=tiling))
+        note(f"{len(ids)} sections (from the maps){name}", labels, ids, started)
     run(f"{len(ids)} sections, one blank and a jump", *damaged(images, ids, volume.pixel_size), link=True)
     return rows
+
+
+def _labels(run: Run) -> np.ndarray:
+    project = run.work.project
+    return np.stack(
+        [project.labels(z, whole(project.shape)).astype(np.uint32) for z in range(project.shape[0])]
+    )
+
+
+def _again(run: Run, bias: float) -> Run:
+    """Solves the stored graph with another bias."""
+    work, hashes = run.work, run.work.project.hashes | {"solution": str(bias)}
+    setup = replace(work.setup, options=replace(work.setup.options, bias=bias))
+    other = replace(run, work=replace(work, setup=setup, project=replace(work.project, hashes=hashes)))
+    Workers(ThisThread()).run([segment(other)])
+    return other
 
 
 def damaged(images: np.ndarray, ids: np.ndarray, pixel_size: float) -> tuple[np.ndarray, np.ndarray]:

@@ -13,6 +13,7 @@ from stc.errors import InputError
 
 PATH_KEYS = (
     *("input", "output", "raw", "mask", "truth", "corrections", "model", "init", "study.cnn", "study.forest"),
+    "segments",
     *(
         "data.root",
         "data.images",

@@ -1,5 +1,6 @@
 """Checks the numbers in a training config, and turns it into a `Recipe` or the arms of the study."""
 
+import functools
 import logging
 from dataclasses import replace
 from pathlib import Path
@@ -30,22 +31,31 @@ WHOLE_NUMBERS = {  # each with its least value
     "learning.sections": 1,
     "learning.iterations": 1,
     "test_sections": 0,
+    "learning.batch": 1,
+    "linker.steps": 1,
+    "linker.volume_steps": 1,
 }
 TUNING_STEPS = 500  # of a CNN with init
-LINKER_STEPS = 2000  # for a config that was saved without them
+# For a config that was saved without them.
+LATER_DEFAULTS = {
+    "linker.steps": 2000,
+    "linker.volume_steps": 2000,
+    "learning.batch": 6,
+    "cnn.general": False,
+}
 
 log = logging.getLogger(__name__)
 
 
 def check(config: DictConfig) -> None:
     for key, least in WHOLE_NUMBERS.items():
-        value = OmegaConf.select(config, key)
+        value = _given(config, key)
         if not (type(value) is int and value >= least) and not (
             value is None and key in ("cnn.steps", "test_sections")
         ):
             raise InputError(f"{key}={value} is out of range. Give a whole number from {least}.")
-    if not (type(steps := _linker_steps(config)) is int and steps >= 1):
-        raise InputError(f"linker.steps={steps} is out of range. Give a whole number from 1.")
+    if config.classifier.name == "affinities":
+        raise InputError("classifier=affinities has nothing to learn. Give them to stc-infer as they are.")
     if links_only(config) and not (config.init and config.data.get("link")):
         raise InputError("linker.only=true teaches a model linking. Give init=MODEL and data.link=true.")
     widths = config.cnn.widths
@@ -75,22 +85,26 @@ def links_only(config: DictConfig) -> bool:
     return bool(OmegaConf.select(config, "linker.only"))
 
 
-def _linker_steps(config: DictConfig) -> Any:
-    return OmegaConf.select(config, "linker.steps", default=LINKER_STEPS)
+def _given(config: DictConfig, key: str) -> Any:
+    return OmegaConf.select(config, key, default=LATER_DEFAULTS.get(key))
 
 
 def make_recipe(config: DictConfig, folder: Path, tracker: Log) -> Recipe:
-    cnn = config.cnn
+    cnn, batch = config.cnn, _given(config, "learning.batch")
     schedule = Schedule(
-        tuple(cnn.widths), cnn.steps or 4000, crop=cnn.crop, stress=float(cnn.stress), augment=cnn.augment
+        tuple(cnn.widths),
+        cnn.steps or 4000,
+        batch=batch,
+        crop=cnn.crop,
+        stress=float(cnn.stress),
+        augment=cnn.augment,
+        general=bool(_given(config, "cnn.general")),
     )
-    mix = config.refiner.mix
-    refiner = Schedule(
+    mix, small = config.refiner.mix, functools.partial(Schedule, finish=0, batch=batch, rate=5e-3)
+    refiner = small(
         (16, 32, 48, 64),
         config.refiner.steps,
-        finish=0,
         crop=128,
-        rate=5e-3,
         stress=schedule.stress,
         recalibrate=0.8 if mix else 0.2,
     )
@@ -108,7 +122,8 @@ def make_recipe(config: DictConfig, folder: Path, tracker: Log) -> Recipe:
         pixel_size=config.get("pixel_size"),
         cnn=schedule,
         refiner=refiner,
-        linker=Schedule((16, 32, 48), _linker_steps(config), finish=0, crop=96, rate=5e-3, recalibrate=0.3),
+        linker=small((24, 48, 64, 96), _given(config, "linker.steps"), crop=96, recalibrate=0.3),
+        volume_refiner=small((24, 48, 64), _given(config, "linker.volume_steps"), crop=48, recalibrate=0.4),
         trees=config.forest.trees,
         mix=mix,
         baselines=config.learning.get("baselines", False) or config.study.run or not config.init,

@@ -26,6 +26,7 @@ NOT_THE_MODEL = ("output", "overwrite", "logger", "test_sections", "study")
 LATER_KEYS = (
     *("pixel_size", "cnn.rate", "learning.scratch", "learning.baselines"),
     *("data.ignore", "data.strokes", "data.train_all", "data.link", "data.section_thickness"),
+    *("cnn.general", "learning.batch", "linker.volume_steps", "data.without"),
 )
 
 
@@ -70,12 +71,13 @@ def run_training(config: DictConfig) -> None:
 def _settings(config: dict[str, Any]) -> dict[str, Any]:
     """What makes the model. Keys that format 1 lacked count only once set, so its folders keep their name."""
     settings = copy.deepcopy({key: value for key, value in config.items() if key not in NOT_THE_MODEL})
+    for name in LATER_KEYS:
+        group, _, key = name.rpartition(".")
+        options = settings.get(group, settings)
+        if options.get(key) is False or options.get(key) in (None, recipes.LATER_DEFAULTS.get(name)):
+            options.pop(key, None)
     if not settings["data"].get("link"):
         settings.pop("linker", None)
-    for group, _, key in (name.rpartition(".") for name in LATER_KEYS):
-        options = settings.get(group, settings)
-        if options.get(key) is None or options[key] is False:
-            options.pop(key, None)
     return settings
 
 

@@ -104,9 +104,11 @@ def load(
     return replace(dataset, volumes=[LabelledVolume(linked, stack.thickness, stack.train.stop)])
 
 
-def load_all(root: str | None = None, link: bool = False) -> Dataset:
+def load_all(root: str | None = None, link: bool = False, without: str | None = None) -> Dataset:
     """All the stacks as one. Each section keeps its pixel size; that of the whole is the middle one."""
-    stacks = [load(name, root, link=link) for name in STACKS]
+    if without not in (None, *STACKS):
+        raise InputError(f"data.without={without} is none of the stacks. Choose from {', '.join(STACKS)}.")
+    stacks = [load(name, root, link=link) for name in STACKS if name != without]
     for index, each in enumerate(stacks):
         if not each.validation:  # the stages behind a CNN learn from these, and must meet every tissue
             kept = len(each.train) * 4 // 5

@@ -8,7 +8,9 @@ import numpy as np
 
 from stc.arrays.labels import UNLABELLED
 from stc.data.pairing import Page
+from stc.volume.voxels import is_isotropic
 
+LEAST_DEPTH = 16  # sections
 PROBED = 3  # pairs of sections
 GOING_ON = 0.25  # of the labelled pixels; in 3D ids, over half keep theirs even 150 nm further
 ID_OF_ZERO = 2**62  # where 0 is a neuron like any other
@@ -30,6 +32,24 @@ class LabelledVolume:
     sections: list[LinkedSection]  # in order, perhaps with gaps
     thickness: float  # nm
     unseen_from: int | None = None  # the number from which no pixel classifier has learnt the sections
+
+    @property
+    def pixel_size(self) -> float | None:
+        page = self.sections[0].image or self.sections[0].map
+        return page.stack.pixel_size if page else None
+
+    @property
+    def is_isotropic(self) -> bool:
+        """With enough sections in a row to learn from in 3D."""
+        numbers = np.array([section.number for section in self.sections])
+        is_deep = len(numbers) >= LEAST_DEPTH and (np.diff(numbers) == 1).all()
+        return bool(is_deep) and is_isotropic(self.thickness, self.pixel_size)
+
+    def parted(self) -> tuple[list[LinkedSection], list[LinkedSection]]:
+        """The sections for a net and those for its edge classifier: the unseen ones, or the last quarter."""
+        unseen = sum(section.number >= (self.unseen_from or np.inf) for section in self.sections)
+        count = unseen or max(len(self.sections) // 4, 2)
+        return self.sections[: max(len(self.sections) - count, 2)], self.sections[-count:]
 
 
 def neuron_ids(stored: np.ndarray, truth: np.ndarray) -> np.ndarray:

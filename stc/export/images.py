@@ -12,7 +12,7 @@ from stc.project.plan import Section
 from stc.project.project import Lookup, Project
 from stc.project.store import Store
 from stc.volume.blocking import blocks
-from stc.volume.boxes import Window, shape_of, whole
+from stc.volume.boxes import Box, Window, shape_of, whole
 
 
 @dataclass(frozen=True)
@@ -57,16 +57,17 @@ def write_tiff(
         writers.write_tiff(file, pixels, shape, dtype, rulers)
 
 
-def write_band(
-    kind: str, dtype: np.dtype, layer: Layer, page: int, band: Window, image: Path, mark: Path
-) -> None:
-    """Writes one row of Zarr chunks, and leaves `mark` to say so."""
-    writers.write_chunks(image, page, _read(kind, dtype, layer, blocks(band, writers.CHUNK)))
+def write_band(kind: str, dtype: np.dtype, layers: list[Layer], band: Box, image: Path, mark: Path) -> None:
+    """Writes one row of Zarr chunks, which holds these layers, and leaves `mark` to say so."""
+    windows = blocks(band[1:], writers.write_shape(layers[0].project.isotropic)[1])
+    rows = zip(*(_read(kind, dtype, layer, windows) for layer in layers), strict=True)
+    boxes = (((band[0], *row[0][0]), np.stack([pixels for _, pixels in row])) for row in rows)
+    writers.write_chunks(image, boxes)
     mark.touch()
 
 
-def write_levels(image: Path, page: int, levels: int, mark: Path) -> None:
-    writers.fill_pyramid(image, page, levels)
+def write_level(image: Path, level: int, first: int, isotropic: bool, mark: Path) -> None:
+    writers.fill_level(image, level, first, isotropic)
     mark.touch()
 
 

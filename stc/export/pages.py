@@ -50,7 +50,7 @@ def side_line(layer: Layer, lookup: Lookup) -> dict[str, Any]:
         grey = as_bytes(standardise(image.stack.read(image.z, line), levels, line, layer.section.kept))
     else:
         grey = 127 - project.boundaries(z, line).astype(np.int16)
-    return {"y": height // 2, "grey": grey[0], "line": project.labels(z, line, lookup)[0]}
+    return {"y": height // 2, "grey": grey[0], "line": lookup.ids[project.profiles(z, line, lookup)][0]}
 
 
 def page_of(layer: Layer, title: str, facts: dict[str, Any]) -> Page:

@@ -46,7 +46,8 @@ class Exported:
 
 def segment_rows(exported: Exported) -> Iterator[tuple[Any, ...]]:
     for row, found in exported.profiles():
-        for each, area, centroid in zip(found.ids, found.areas, found.centroids.round(2), strict=True):
+        ids = exported.layers[0].project.public_ids(found.ids)
+        for each, area, centroid in zip(ids, found.areas, found.centroids.round(2), strict=True):
             yield inert(row["file"]), row["section"], each, area, *centroid.tolist()
 
 
@@ -62,6 +63,7 @@ def neuron_rows(volume: Exported) -> Iterator[tuple[Any, ...]]:
         np.maximum.at(highest, found.ids, np.insert(found.boxes[:, 2:], 0, row["section"], axis=1))
     size, stride = series.sections[0].pixel_size, min(np.diff(series.numbers).tolist(), default=1)
     steps = np.array([series.thickness, size, size], float) / 1000  # None becomes NaN
+    ids = volume.layers[0].project.public_ids(np.arange(count))
     for neuron in np.flatnonzero(voxels).tolist():
         spans = np.column_stack([lowest[neuron], highest[neuron]])
         extents = (np.diff(spans)[:, 0] + (stride, 1, 1)) * steps
@@ -69,7 +71,7 @@ def neuron_rows(volume: Exported) -> Iterator[tuple[Any, ...]]:
             "" if np.isnan(a) else f"{a:.6g}" for a in (voxels[neuron] * stride * steps.prod(), *extents)
         ]
         counts = voxels[neuron], sections[neuron]
-        yield inert(series.name), neuron, sizes[0], *counts, *spans.ravel(), *sizes[1:]
+        yield inert(series.name), ids[neuron], sizes[0], *counts, *spans.ravel(), *sizes[1:]
 
 
 def scores_in_3d(volumes: list[Exported]) -> dict[str, float]:

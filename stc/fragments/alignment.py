@@ -22,11 +22,14 @@ class Match:
 
 
 def membrane_pattern(crop: Crop) -> np.ndarray:
-    """The map without its noise and its broad patches, and 0 off the tissue."""
-    tissue = crop.fragments > 0
+    return pattern_of(crop.probabilities, crop.fragments > 0)
+
+
+def pattern_of(picture: np.ndarray, tissue: np.ndarray) -> np.ndarray:
+    """A map or an image without its noise and its broad patches, and 0 off the tissue."""
     if not tissue.any():
         return np.zeros(tissue.shape, np.float32)
-    centred = (crop.probabilities - crop.probabilities[tissue].mean()) * tissue
+    centred = (picture - picture[tissue].mean()) * tissue
     return (blur(centred, FINE) - blur(centred, COARSE)) * tissue
 
 

@@ -4,7 +4,7 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
+from skimage import measure
 
 from stc.arrays.compiled import compiled
 from stc.arrays.depth import depth_inside
@@ -37,7 +37,7 @@ def cut_out(
     for axis, _ in tiles.following(tile) if any(tiles.halo) else ():  # without a halo, tiles agree on a seam
         last = np.moveaxis(picture, axis, 0)[-1]
         last[last > 0] = LINE
-    parts, found = ndimage.label(picture > 0)
+    parts, found = measure.label((nodes[inner] + 1) * (picture > 0), connectivity=1, return_num=True)
     part, node, areas = overlaps_of(parts, nodes[inner] + 1)
     order = np.argsort(-areas, stable=True)
     further = np.sort(np.delete(order, np.unique(node[order], return_index=True)[1]))

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from scipy.special import logit
 
 from stc.arrays.sums import moments_and_boxes, sums_by_label
@@ -12,7 +11,6 @@ from stc.fragments.downsampled import Crop
 from stc.fragments.overlaps import Overlaps
 from stc.graph.classifier import EdgeClassifier
 from stc.graph.features import Features
-from stc.nets.devices import predicting
 from stc.nets.unet import UNet
 
 KINDS = ("map", "map", "image", "image", "distance")  # the net's channels
@@ -48,10 +46,8 @@ def net_inputs(crop: Crop, earlier: Crop, distance: float) -> np.ndarray:
     return np.stack([crop.probabilities, earlier.probabilities, crop.image, earlier.image, apart])
 
 
-@predicting()
 def predict_changes(net: UNet, crop: Crop, earlier: Crop, distance: float) -> np.ndarray:
-    inputs = torch.as_tensor(net_inputs(crop, earlier, distance), device=net.device)
-    return net(inputs[None])[0].sigmoid().cpu().numpy()
+    return net.predict(net_inputs(crop, earlier, distance)[None])[0]
 
 
 def link_features(

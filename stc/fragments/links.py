@@ -32,6 +32,10 @@ DISORDER = (
     "it is more like the section two before it than the one before it; "
     "check the order of these three, and whether the middle one is damaged"
 )
+JUMPED = (
+    "it lies about {:.0f} nm off the section before it. Linking makes up for that, "
+    "but the stack is not well aligned here"
+)
 TOO_FAR = "no section with tissue lies near enough before it, so its neurons start anew"
 
 Earlier = Sequence[tuple[Downsampled, float]]  # the nearest first, each with its distance in nm
@@ -78,10 +82,7 @@ def _across(
                 warnings.append(NO_MATCH)
             continue
         if (jump := np.hypot(*fit.shift) * section.step) > LARGE_JUMP * back:
-            warnings.append(
-                f"it lies about {jump:.0f} nm off the section before it. Linking makes up for that, "
-                "but the stack is not well aligned here"
-            )
+            warnings.append(JUMPED.format(jump))
         other = other.shifted(fit.shift)
         overlaps = Overlaps.of(crop, other)
         contact = overlaps.sums(inside)

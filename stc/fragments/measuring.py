@@ -43,7 +43,8 @@ class Regions:
         edge_stats = {name: np.bincount(edge, v, len(edges)).astype(float) for name, v in on_faces.items()}
         bins = ((logit(height) / LARGEST_ODDS + 1) * BINS / 2).clip(0, BINS - 1).astype(int)
         histograms = np.bincount(edge * BINS + bins, minlength=len(edges) * BINS).reshape(-1, BINS)
-        node_stats = {"area": moments_and_boxes(fragments, count)[0][:, 0].copy()}
+        rows = fragments.reshape(-1, fragments.shape[-1])  # of a volume, the "area" is that in voxels
+        node_stats = {"area": moments_and_boxes(rows, count)[0][:, 0].copy()}
         node_stats |= {name: sums_by_label(fragments, picture, count) for name, picture in within.items()}
         node_stats["min_height"] = minima_by_label(fragments, probabilities, count).clip(max=1)
         graph = RegionGraph(

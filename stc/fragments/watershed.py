@@ -1,4 +1,4 @@
-"""Cuts a section into fragments, the nodes of its region graph."""
+"""Cuts a section or a volume into fragments, the nodes of its region graph."""
 
 import numpy as np
 from scipy import ndimage
@@ -13,25 +13,31 @@ DEEPEST = 50  # px from a membrane; a neck wider than twice this gets no boundar
 DEPTH_SHARE = 0.1  # of the height that fragments grow over; so little that even a faint membrane stops them
 SEED_REACH = 2  # px
 LEAST_AREA = 25  # px
+DEEPEST_IN_3D, LEAST_VOLUME = 20, 100  # voxels
 
 
 def fragments(probabilities: np.ndarray) -> np.ndarray:
-    """Numbered from 0: one for each widest place of the interior, grown up to the ridges of the map.
+    """A distance-transform watershed, from 0: a fragment for each widest place of the interior.
 
     So none lies wholly in a membrane, where it could tie two neurons together.
     """
-    depth = depth_inside(probabilities < _clear_level(probabilities), DEEPEST)
-    seeds = ndimage.label(_seeds(_peaks(blur(depth, 1)), depth, SEED_REACH))[0]
-    heights = (1 - DEPTH_SHARE) * blur(probabilities, 1) + DEPTH_SHARE * (1 - depth / DEEPEST)
-    grown = seeded_watershed(seeds, heights, seeds.size, apart=False)
-    kept = np.bincount(grown.ravel()) >= LEAST_AREA
+    is_clear = probabilities < _clear_level(probabilities)
+    if probabilities.ndim == 2:
+        deepest, least, depth = DEEPEST, LEAST_AREA, depth_inside(is_clear, DEEPEST)
+        seeds, ridges = _seeds(_peaks(blur(depth, 1)), depth, SEED_REACH), blur(probabilities, 1)
+    else:  # a membrane is a voxel or two wide, and a blur would move it
+        deepest, least, depth = DEEPEST_IN_3D, LEAST_VOLUME, depth_inside(is_clear, DEEPEST_IN_3D)
+        seeds, ridges = _peaks_in_3d(blur(depth, 1)) & is_clear, probabilities
+    heights = (1 - DEPTH_SHARE) * ridges + DEPTH_SHARE * (1 - depth / deepest)
+    grown = seeded_watershed(ndimage.label(seeds)[0], heights, seeds.size, apart=False)
+    kept = np.bincount(grown.ravel()) >= least
     numbers = (kept.cumsum() * kept).astype(np.int32)
     return (seeded_watershed(numbers[grown], heights, seeds.size, apart=False) - 1).clip(0)
 
 
 def _clear_level(probabilities: np.ndarray) -> float:
     """A timid map may lie above `CLEAR` nearly everywhere."""
-    some = probabilities[::4, ::4]
+    some = probabilities[..., ::4, ::4]
     return max(CLEAR, float(np.median(some[some < 0.5]))) if (some < 0.5).any() else CLEAR
 
 
@@ -58,3 +64,14 @@ def _peaks(picture: np.ndarray) -> np.ndarray:
             for x in range(width):
                 found[x] &= row[x] >= max(other[max(x - 1, 0)], other[x], other[min(x + 1, width - 1)])
     return peaks
+
+
+def _peaks_in_3d(volume: np.ndarray) -> np.ndarray:
+    highest = volume
+    for axis in range(3):
+        along = np.moveaxis(highest, axis, 0)
+        wider = along.copy("K")
+        np.maximum(wider[1:], along[:-1], out=wider[1:])
+        np.maximum(wider[:-1], along[1:], out=wider[:-1])
+        highest = np.moveaxis(wider, 0, axis)
+    return volume == highest

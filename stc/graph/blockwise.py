@@ -4,16 +4,18 @@ The scheme is that of Pape et al. 2017, "Solving large multicut problems for con
 decomposition".
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stc.graph.multicut import Partition, components, greedy_multicut, multicut
+from stc.graph.gaec import average_linkage, gaec
+from stc.graph.multicut import Partition, components, multicut
 from stc.graph.regions import RegionGraph, boxes_of, places_of
 from stc.volume.boxes import Box
 
-SURE = 2.5  # log odds
+SURE = 1.0  # log odds beyond the level of a cut
+POOLED_EDGES = 10**6  # that are held before those between the same two segments are added up
 GraphOf = Callable[[int], RegionGraph]  # a section's graph with costs, and its edges to earlier sections
 
 
@@ -25,20 +27,18 @@ class Solved(Partition):
 def solve(graph: RegionGraph, time_limit: float, cycles: bool = True) -> Partition:
     """Contracts what is sure, and solves the rest exactly. Without `cycles`, each edge decides alone.
 
-    An edge is sure if it attracts strongly and a greedy solution joins it too. Its probability alone will not
-    do: a fragment that merges two neurons of its section is a sure match for both in the next.
+    Sure is what both average linkage and GAEC join. One edge's probability would not do: a fragment that
+    merges two neurons of its section is a sure match for both in the next.
     """
     costs = graph.edge_stat("cost")
     if not cycles or not len(costs):
         least = float(costs.clip(max=0).sum())
         return Partition(components(len(graph), graph.edges[costs >= 0]), "optimal", least, least)
-    greedy = greedy_multicut(len(graph), graph.edges, costs)
-    first, second = greedy[graph.edges.T]
-    nodes = components(
-        len(graph), graph.edges[(first == second) & (costs > SURE * graph.edge_stats["weight"])]
-    )
-    rest, start = graph.contract(nodes), greedy[np.unique(nodes, return_index=True)[1]]
-    partition = multicut(len(rest), rest.edges, rest.edge_stats["cost"], start=start, time_limit=time_limit)
+    size, edges = len(graph), graph.edges
+    joins = average_linkage(size, edges, costs, graph.edge_stats["weight"], SURE), gaec(size, edges, costs)
+    is_sure = np.logical_and(*(np.equal(*components(size, each)[edges.T]) for each in joins))
+    rest = graph.contract(nodes := components(size, edges[is_sure]))
+    partition = multicut(len(rest), rest.edges, rest.edge_stats["cost"], time_limit=time_limit)
     return replace(partition, segments=partition.segments[nodes])
 
 
@@ -60,21 +60,53 @@ def solve_block(graph_of: GraphOf, inner: Box, outer: Box, time_limit: float, cy
 def join_blocks(
     graphs: Iterable[RegionGraph], blocks: Sequence[Solved], time_limit: float, cycles: bool = True
 ) -> Solved:
-    """The status is the worst of all the solves, and objective and bound are their sums."""
+    """The status is the worst of all the solves, and objective and bound are their sums.
+
+    It holds two numbers for each fragment, and the edges between the blocks' segments.
+    """
     if len(blocks) == 1:
         return blocks[0]
     firsts = np.cumsum([0, *(block.segments.max(initial=-1) + 1 for block in blocks)])
     ids = np.concatenate([block.ids for block in blocks])
     groups = np.concatenate([block.segments + first for block, first in zip(blocks, firsts, strict=False)])
-    ids, groups = np.sort(ids), groups[ids.argsort()]
-    parts = [RegionGraph(np.arange(firsts[-1]), np.zeros((0, 2), int), {}, {})]
-    parts += [
+    groups = groups.astype(np.int32)[ids.argsort()]
+    ids.sort()
+    between = (
         RegionGraph.of_pairs(groups[np.searchsorted(ids, g.ids[g.edges])], g.edge_stats) for g in graphs
-    ]
-    solves = [*blocks, last := solve(RegionGraph.union(parts), time_limit, cycles)]
+    )
+    graph, cut = _undecided(int(firsts[-1]), [*_pooled(between)])
+    solves = [*blocks, last := solve(graph, time_limit, cycles)]
     status = "optimal" if all(each.status == "optimal" for each in solves) else "time_limit"
     objective, bound = sum(each.objective for each in solves), sum(each.bound for each in solves)
-    return Solved(last.segments[groups], status, objective, bound, ids)
+    return Solved(last.segments[groups], status, objective + cut, bound + cut, ids)
+
+
+def _pooled(graphs: Iterable[RegionGraph]) -> Iterator[RegionGraph]:
+    """Two segments meet in many sections in a row."""
+    waiting: list[RegionGraph] = []
+    for graph in graphs:
+        waiting.append(graph)
+        if sum(len(each.edges) for each in waiting) > POOLED_EDGES:
+            yield RegionGraph.union(waiting)
+            waiting.clear()
+    yield from waiting
+
+
+def _undecided(size: int, parts: list[RegionGraph]) -> tuple[RegionGraph, float]:
+    """Their union, without the edges between groups that nothing attracts; and what it costs to cut those.
+
+    Most edges are of that kind, as the blocks have cut them already.
+    """
+    groups = components(
+        size, np.vstack([each.ids[each.edges[each.edge_stat("cost") >= 0]] for each in parts])
+    )
+    kept, cut = [RegionGraph(np.arange(size), np.zeros((0, 2), int), {}, {})], 0.0
+    for each in parts:
+        inside = np.equal(*groups[each.ids[each.edges]].T)
+        stats = {name: values[inside] for name, values in each.edge_stats.items()}
+        kept.append(replace(each, edges=each.edges[inside], edge_stats=stats))
+        cut += float(each.edge_stat("cost")[~inside].sum())
+    return RegionGraph.union(kept), cut
 
 
 def _holds(box: Box, graph: RegionGraph) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 A judged graph has these edge statistics: "contact", the length of a boundary or the area of an overlap;
 "apart" and "height", its probability and the map, each times the contact; and the counts "sure" of contracted
-boundaries, "seam" of cuts through one fragment, and "across" of overlaps between sections.
+boundaries, "seam" of cuts through one fragment, and "across" of overlaps between sections. One that was
+judged in 3D also has the "weight" of each edge, which is its share in that of the whole boundary.
 """
 
 from dataclasses import replace
@@ -18,7 +19,8 @@ from stc.graph.regions import RegionGraph, distinct_edges
 # Edges under these probabilities are contracted, level by level, before the multicut sees the rest.
 SURE = (0.12, 0.36)
 LEVEL = 0.6  # the probability from which an edge favours a cut
-ACROSS_LEVEL, ACROSS_WEIGHT = 0.42, 0.5  # the same across sections; under a half, as a merge spreads far
+ACROSS_LEVEL = 0.3  # the same across sections; under a half, as a merge spreads far
+LEVEL_IN_3D = 0.5  # and for boundaries that were judged whole
 SUREST = 0.999  # no edge counts as surer than this, so that enough others can overrule it
 SEAM_CONTACT = 10.0  # a seam is no boundary to measure, but counts as a clear one of this length
 
@@ -51,6 +53,16 @@ def judged(graph: RegionGraph, predict: Predictor, bias: float = 0.0, unit: floa
     return replace(graph, edge_stats=stats | {"sure": 1.0 * ~between, "seam": seam})
 
 
+def judged_in_3d(graph: RegionGraph, unit: float) -> RegionGraph:
+    """The same for a section of a block, whose edges have their "apart" and "weight" from the whole block."""
+    seam = graph.edge_stat("seam")
+    stats = {name: graph.edge_stat(name) * unit for name in ("apart", "height")}
+    stats["contact"] = graph.edge_stat("length") * unit + seam * SEAM_CONTACT
+    return replace(
+        graph, edge_stats=stats | {"weight": graph.edge_stat("weight"), "sure": seam, "seam": seam}
+    )
+
+
 def with_costs(graph: RegionGraph, bias: float, linked: bool) -> tuple[RegionGraph, np.ndarray]:
     """The multicut's graph, with a "cost" and a "weight" for each edge, and each node's place in it.
 
@@ -58,8 +70,10 @@ def with_costs(graph: RegionGraph, bias: float, linked: bool) -> tuple[RegionGra
     """
     nodes = components(len(graph), graph.edges[graph.edge_stat("seam" if linked else "sure") > 0])
     graph = graph.contract(nodes)
-    across = graph.edge_stat("across") > 0
-    levels = np.where(across, biased(ACROSS_LEVEL, -bias), biased(LEVEL, -bias))
-    weight = np.sqrt(graph.edge_stat("contact")) * np.where(across, ACROSS_WEIGHT, 1)  # evidence either way
-    cost = (logit(levels) - logit(probabilities_of(graph))) * weight
+    if "weight" in graph.edge_stats:  # the evidence, either way
+        weight, levels = graph.edge_stats["weight"], np.full(len(graph.edges), LEVEL_IN_3D)
+    else:
+        weight = np.sqrt(graph.edge_stat("contact"))
+        levels = np.where(graph.edge_stat("across") > 0, ACROSS_LEVEL, LEVEL)
+    cost = (logit(biased(levels, -bias)) - logit(probabilities_of(graph))) * weight
     return replace(graph, edge_stats={"cost": cost, "weight": weight}), nodes

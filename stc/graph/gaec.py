@@ -1,4 +1,4 @@
-"""Greedy edge contraction (Keuper et al. 2015), which gives the multicut its first solution."""
+"""Greedy edge contraction: by summed costs (GAEC, Keuper et al. 2015), and by average linkage."""
 
 import heapq
 
@@ -12,12 +12,27 @@ def gaec(size: int, edges: np.ndarray, costs: np.ndarray) -> np.ndarray:
 
     No two edges may have the same nodes, and each names its lower node first.
     """
-    return edges[_joined(size, np.array(edges, np.int64), np.array(costs, np.float64))]
+    return edges[_joined(size, np.array(edges, np.int64), np.array(costs, np.float64), np.zeros(0), 0.0)]
+
+
+def average_linkage(
+    size: int, edges: np.ndarray, costs: np.ndarray, weights: np.ndarray, level: float
+) -> np.ndarray:
+    """The same by the cost for each unit of weight, as long as that is above `level`.
+
+    So a fragment joins the neuron that it surely belongs to, before its weaker links have any say.
+    """
+    copies = np.array(edges, np.int64), np.array(costs, np.float64), np.array(weights, np.float64)
+    return edges[_joined(size, *copies, float(level))]
 
 
 @compiled
-def _joined(size: int, ends: np.ndarray, costs: np.ndarray) -> np.ndarray:
+def _joined(size: int, ends: np.ndarray, costs: np.ndarray, weights: np.ndarray, level: float) -> np.ndarray:
     """Changes its arguments: the edges of a segment that joins another move to that one."""
+
+    def pull(edge: int) -> float:
+        return costs[edge] / weights[edge] if len(weights) else costs[edge]
+
     joined, gone = np.zeros(len(ends), np.bool_), np.zeros(len(ends), np.bool_)
     # Each segment has a linked list of its half edges. Half 2 e + side leaves from ends[e, side].
     head, following, degree = np.full(size, -1), np.full(ends.size, -1), np.zeros(size, np.int64)
@@ -28,11 +43,11 @@ def _joined(size: int, ends: np.ndarray, costs: np.ndarray) -> np.ndarray:
             node = ends[edge, side]
             following[2 * edge + side], head[node] = head[node], 2 * edge + side
             degree[node] += 1
-    queue = [(-costs[edge], edge) for edge in range(len(ends)) if costs[edge] > 0]
+    queue = [(-pull(edge), edge) for edge in range(len(ends)) if pull(edge) > level]
     heapq.heapify(queue)
     while queue:
         negated, best = heapq.heappop(queue)
-        if gone[best] or costs[best] != -negated:  # it has changed since it was queued
+        if gone[best] or pull(best) != -negated:  # it has changed since it was queued
             continue
         joined[best] = gone[best] = True
         kept, lost = ends[best, 0], ends[best, 1]
@@ -49,8 +64,10 @@ def _joined(size: int, ends: np.ndarray, costs: np.ndarray) -> np.ndarray:
             if pair in between:
                 twin, gone[edge] = between[pair], True
                 costs[twin] += costs[edge]
-                if costs[twin] > 0:
-                    heapq.heappush(queue, (-costs[twin], twin))
+                if len(weights):
+                    weights[twin] += weights[edge]
+                if pull(twin) > level:
+                    heapq.heappush(queue, (-pull(twin), twin))
             else:
                 between[pair], ends[edge, side] = edge, kept
                 following[half], head[kept] = head[kept], half

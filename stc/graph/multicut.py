@@ -82,19 +82,17 @@ def multicut(
     costs: np.ndarray,
     constraints: Sequence[Constraint] = (),
     *,
-    start: np.ndarray | None = None,
     time_limit: float = 60.0,
 ) -> Partition:
     """Partitions `size` nodes. `costs` are those of cutting each edge, so a positive one attracts.
 
-    At the time limit the result is the best partition so far that meets the constraints, and no worse than
-    `start` if that does.
+    At the time limit the result is the best partition so far that meets the constraints.
     """
     if not np.isfinite(costs).all():
         raise ValueError("costs must be finite; a MustLink or CannotLink pins an edge")
     deadline = time.monotonic() + time_limit
     problem = _stated(size, edges, costs, constraints)
-    guesses = [_greedy(problem), *([] if start is None else [start])]
+    guess = _greedy(problem)
     # A cut between the components of the attractive edges never hurts, so each is a problem of its own.
     binding = problem.costs > 0
     binding[problem.rows.indices] = True
@@ -108,14 +106,14 @@ def multicut(
         for number in np.unique(owner[in_doubt]):
             members = np.flatnonzero(component == number)
             part = problem.part(members, np.flatnonzero(~between & (owner == number)))
-            best, lower = _solve(part, [guess[members] for guess in guesses], deadline)
+            best, lower = _solve(part, guess[members], deadline)
             segments[members] += np.unique(best, return_inverse=True)[1]
             bound += lower
         if problem.broken(segments).any():  # such as a node that must differ from itself
             raise Infeasible
     except Infeasible:
         raise Contradiction(
-            [constraints[i] for i in np.flatnonzero(problem.broken(guesses[0])).tolist()]
+            [constraints[i] for i in np.flatnonzero(problem.broken(guess)).tolist()]
         ) from None
     objective = problem.value(segments)
     optimal = objective - bound <= ROUNDING * max(1, abs(objective))
@@ -123,11 +121,6 @@ def multicut(
     return Partition(
         segments, "optimal" if optimal else "time_limit", objective, objective if optimal else bound
     )
-
-
-def greedy_multicut(size: int, edges: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """Each node's segment in a good partition that is quickly found."""
-    return _greedy(_stated(size, edges, costs, ()))
 
 
 def _stated(size: int, edges: np.ndarray, costs: np.ndarray, constraints: Sequence[Constraint]) -> _Problem:
@@ -149,9 +142,9 @@ def _ties(problem: _Problem) -> np.ndarray:
     return problem.edges[np.column_stack([first, problem.rows.indices]), 0]
 
 
-def _solve(problem: _Problem, guesses: list[np.ndarray], deadline: float) -> tuple[np.ndarray, float]:
+def _solve(problem: _Problem, guess: np.ndarray, deadline: float) -> tuple[np.ndarray, float]:
     """The best partition of one component, and a lower bound. Without any, it goes on past the deadline."""
-    best, cycles = min(guesses, key=problem.value), []
+    best, cycles = guess, []
     cut = problem.costs < 0  # the optimum without any inequality
     bound = float(problem.costs @ cut)
     while problem.value(best) - bound > ROUNDING:

@@ -1,5 +1,6 @@
 """Opens every image, probability map and label file, and settles how it is to be read."""
 
+import logging
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -10,18 +11,21 @@ from typing import Any
 import numpy as np
 
 from stc.errors import InputError
-from stc.io import channels, paths, units, values
+from stc.io import affinities, channels, paths, units, values
 from stc.io.axes import MAX_CHANNELS, guess_axes, typed_axes
 from stc.io.formats import open_source
 from stc.io.source import Index, Source, reading
 from stc.io.stack import Stack
 from stc.volume.blocking import blocks
-from stc.volume.boxes import whole
+from stc.volume.boxes import Window, whole
 
 MAX_PIXELS = 2**30  # in one section: 32,768 pixels square
 MAX_SECTIONS = 10**6
 SAMPLE_SIDE = 512
 MASK_SAMPLES = 64  # windows of a section that are searched for a value above 1; all of 4096 x 4096 pixels
+JUDGED_SECTIONS = 6  # of affinities, in the search for a wrong order of channels
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class ReadOptions:
     invert: bool = False
     pixel_size: float | None = None
     max_pixels: int = MAX_PIXELS
+    offsets: Any = None
 
     def __post_init__(self) -> None:
         if isinstance(self.channel, bool) or not isinstance(self.channel, int | np.integer | None):
@@ -51,8 +56,9 @@ def open_stacks(
 ) -> tuple[list[Stack], list[InputError]]:
     """The stacks in a file, folder or pattern, in natural order, and an error for each unusable file.
 
-    `kind` is "image", "map" or "labels". The keywords are the fields of `ReadOptions`. With `keep_places`,
-    an unusable file among single sections becomes one that fails when read, so later ones keep their z.
+    `kind` is "image", "map", "affinities" or "labels". The keywords are the fields of `ReadOptions`. With
+    `keep_places`, an unusable file among single sections becomes one that fails when read, so later ones
+    keep their z.
     """
     options = ReadOptions(**given)
     with reading(path):
@@ -104,8 +110,13 @@ def build_stack(source: Source, path: Path, kind: str, options: ReadOptions) -> 
         raise InputError(f"holds {source.dtype.name} values, not pixels. Give integers or floats.")
     if len(source.shape) < 2 or min(source.shape) < 1:
         raise InputError(f"has the shape {source.shape}, which is no image. Give a section or a stack.")
-    stack = _settle_axes(Stack(path, path.stem, kind, source, "", invert=options.invert), options)
-    stack = _interpret_values(_choose_channel(stack, options.channel))
+    stack = Stack(path, path.stem, kind, source, "", invert=options.invert)
+    if kind == "affinities":
+        stack = _as_affinities(stack, options)
+    elif options.offsets is not None:
+        raise InputError("offsets= goes with affinities. Add classifier=affinities, or leave it out.")
+    else:
+        stack = _interpret_values(_choose_channel(_settle_axes(stack, options), options.channel))
     if source.dtype.kind == "f" and stack.shape[0] == 1 and math.prod(stack.shape) <= 2**22:
         stack.read(0)  # finds NaN; in a stack, that spoils only the section that has it
     pixel_size = float(options.pixel_size) if options.pixel_size else _stored_pixel_size(stack)
@@ -136,6 +147,26 @@ def _settle_axes(stack: Stack, options: ReadOptions) -> Stack:
     return with_axes(typed_axes(options.axes, shape))
 
 
+def _as_affinities(stack: Stack, options: ReadOptions) -> Stack:
+    """To all but the stage that cuts fragments, they are a map."""
+    if options.channel is not None:
+        raise InputError("affinities are read with all their channels. Leave out channel=.")
+    shape = stack.source.shape
+    axes = typed_axes(options.axes or affinities.usual_axes(stack.source.axes, shape), shape)
+    stack = _within_limits(replace(stack, kind="map", axes=axes, channel=None), options.max_pixels)
+    offsets = affinities.channel_offsets(options.offsets, stack.channels, stack.shape[0])
+    note = f"affinities, {len(offsets)} of {stack.channels} channels"
+    stack = _interpret_values(replace(stack, offsets=offsets, notes=(note,)))
+    first, window = max(stack.shape[0] - JUDGED_SECTIONS, 0) // 2, _middle(stack)
+    with suppress(InputError):  # a damaged section fails in its own turn
+        sections = range(first, min(first + JUDGED_SECTIONS, stack.shape[0]))
+        for doubt in affinities.doubts(np.stack([stack.affinities(z, window) for z in sections], 1), offsets):
+            log.warning("%s: %s.", stack.path, doubt)
+    if len(offsets) < stack.channels:
+        log.warning("%s: only %d channels are used. Name the others with offsets=.", stack.path, len(offsets))
+    return stack
+
+
 def _stored_pixel_size(stack: Stack) -> float | None:
     if stack.kind == "labels":
         return None
@@ -163,12 +194,14 @@ def _sampled_sections(stack: Stack) -> list[int]:
     return sorted({stack.shape[0] * tenth // 10 for tenth in (1, 3, 5, 7, 9)})
 
 
+def _middle(stack: Stack) -> Window:
+    top, left = (max(side - SAMPLE_SIDE, 0) // 2 for side in stack.shape[1:])
+    return slice(top, top + SAMPLE_SIDE), slice(left, left + SAMPLE_SIDE)
+
+
 def _samples(stack: Stack, channel: int | None = None) -> list[np.ndarray]:
     """The middle of up to five sections. A damaged one is passed over, to fail when its own turn comes."""
-    _, height, width = stack.shape
-    top, left = max(height - SAMPLE_SIDE, 0) // 2, max(width - SAMPLE_SIDE, 0) // 2
-    window = slice(top, top + SAMPLE_SIDE), slice(left, left + SAMPLE_SIDE)
-    samples, errors = [], []
+    window, samples, errors = _middle(stack), [], []
     for z in _sampled_sections(stack):
         try:
             with reading(stack.path):

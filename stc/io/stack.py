@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from stc.errors import InputError
+from stc.io.affinities import Offset, is_nearest
 from stc.io.channels import brightness, colour_ids
 from stc.io.rulers import Ruler
 from stc.io.source import Source, reading
@@ -35,6 +36,7 @@ class Stack:
     section_thickness: float | None = None  # nm from one section to the next
     is_mask: bool = False  # a map of integers whose 1 is certain membrane
     is_missing: bool = False  # it stands for a file that cannot be opened
+    offsets: tuple[Offset, ...] = ()  # of a map that is stored as affinities, those of its first channels
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -70,9 +72,10 @@ class Stack:
         if not 0 <= z < self.shape[0]:
             raise IndexError(f"{self.path} has no section with index {z}")
         with reading(self.path if self.is_2d else f"{self.path}, section {z + 1}"):
-            planes = self.read_channels(z, window, self.channel)
-            if planes.dtype.kind == "f" and not np.isfinite(planes).all():
-                raise InputError("has NaN or infinite pixels. Replace them, for example with 0.")
+            if self.offsets:
+                flat = [n for n, offset in enumerate(self.offsets) if is_nearest(offset) and not offset[0]]
+                return 1 - self.affinities(z, window)[flat].mean(0)
+            planes = _finite(self.read_channels(z, window, self.channel))
             if self.source.palette is not None:
                 planes = self.source.palette[planes[0]].transpose(2, 0, 1)
             if self.kind == "labels":
@@ -82,6 +85,12 @@ class Stack:
                 return to_probabilities(to_mask(planes[0]) if self.is_mask else planes[0], invert)
             pixels = planes[0] if len(planes) == 1 else brightness(planes)
             return to_grey(pixels.view(np.uint8) if self.unsigned else pixels, invert)
+
+    def affinities(self, z: int, window: Window | None = None) -> np.ndarray:
+        """(offsets, height, width), from 0 to 1."""
+        with reading(self.path if self.is_2d else f"{self.path}, section {z + 1}"):
+            planes = _finite(self.read_channels(z, window)[: len(self.offsets)])
+            return to_probabilities(to_mask(planes) if self.is_mask else planes, self.invert)
 
     def read_channels(self, z: int, window: Window | None, channel: int | None = None) -> np.ndarray:
         """The stored values of one channel or of all, as (channels, height, width)."""
@@ -111,6 +120,7 @@ class Stack:
         ]
         if self.kind != "labels":
             bright = self.invert != (self.kind == "map")
+            bright = self.invert if self.offsets else bright
             facts.append(f"{'bright' if bright else 'dark'} membranes{' (inverted)' * self.invert}")
             facts.append(f"pixel size {self.pixel_size:g} nm" if self.pixel_size else "pixel size unknown")
             if self.section_thickness:
@@ -127,6 +137,8 @@ class Stack:
         state = hashlib.sha256(ascii((*settings, self.source.dtype.str, self.pixel_size)).encode())
         if self.is_mask or self.source.data_bar:  # only then, so that other inputs keep their signatures
             state.update(ascii((self.is_mask, self.source.data_bar)).encode())
+        if self.offsets:
+            state.update(ascii(self.offsets).encode())
         with reading(self.path):
             if self.in_memory:
                 for z in range(self.shape[0]):
@@ -135,6 +147,12 @@ class Stack:
                 # Other arrays of a Zarr store, such as results, may change freely.
                 state.update(_digest(self.path / self.source.inner if self.is_zarr else self.path).encode())
         return state.hexdigest()
+
+
+def _finite(planes: np.ndarray) -> np.ndarray:
+    if planes.dtype.kind == "f" and not np.isfinite(planes).all():
+        raise InputError("has NaN or infinite pixels. Replace them, for example with 0.")
+    return planes
 
 
 def _digest(path: Path) -> str:

@@ -1,6 +1,5 @@
 """Writes files that appear whole or not at all: JSON, calibrated TIFF and OME-Zarr."""
 
-import itertools
 import json
 import math
 import os
@@ -15,9 +14,10 @@ import tifffile
 
 from stc.io.rulers import Ruler
 from stc.volume.blocking import blocks
-from stc.volume.boxes import whole
+from stc.volume.boxes import Slices, whole
 
 CHUNK = 1024  # side of a Zarr chunk and of a TIFF tile
+CUBIC_CHUNK = (64, 64, 64)  # of an isotropic volume, which viewers also cut along z
 TOP_SIDE = 128  # px; a pyramid ends with the level that is this small
 LARGEST_PAGE = 4096**2  # pixels; larger pages are tiled, which ImageJ reads only through Bio-Formats
 LARGEST_CLASSIC_TIFF = (
@@ -99,8 +99,18 @@ def _imagej_tags(shape: tuple[int, ...], rulers: Sequence[Ruler]) -> dict[str, A
     }
 
 
-def pyramid_levels(shape: tuple[int, ...]) -> int:
-    return 1 + max(0, math.ceil(math.log2(max(shape[-2:]) / TOP_SIDE)))
+def pyramid_levels(shape: tuple[int, ...], isotropic: bool = False) -> int:
+    return 1 + max(0, math.ceil(math.log2(max(shape[-3 if isotropic else -2 :]) / TOP_SIDE)))
+
+
+def chunk_shape(isotropic: bool) -> tuple[int, int, int]:
+    return CUBIC_CHUNK if isotropic else (1, CHUNK, CHUNK)
+
+
+def write_shape(isotropic: bool) -> tuple[int, int, int]:
+    """How much is written at a time: whole chunks."""
+    depth, side, _ = chunk_shape(isotropic)
+    return depth, *[CHUNK // 4 if isotropic else side] * 2  # type: ignore[return-value]
 
 
 def create_ome_zarr(
@@ -111,15 +121,16 @@ def create_ome_zarr(
     name: str,
     is_labels: bool,
     levels: int = 1,
+    isotropic: bool = False,
 ) -> None:
-    """An empty OME-Zarr 0.4 image, the version that most viewers read. Each level halves y and x."""
+    """An empty OME-Zarr 0.4 image, which most viewers read. A level halves y and x, and if isotropic z."""
     import zarr
 
     axes = [
         {"name": axis, "type": "space"} | ({"unit": ruler.unit} if ruler.unit else {})
         for axis, ruler in zip("zyx"[-len(shape) :], rulers, strict=True)
     ]
-    factors = [(1, 2**level, 2**level)[-len(shape) :] for level in range(levels)]
+    factors = [(2**level if isotropic else 1, 2**level, 2**level)[-len(shape) :] for level in range(levels)]
     datasets = []
     for level, factor in enumerate(factors):
         scale = [ruler.step * times for ruler, times in zip(rulers, factor, strict=True)]
@@ -140,30 +151,32 @@ def create_ome_zarr(
             str(level),
             shape=sides,
             dtype=dtype,
-            chunks=(1, *(min(side, CHUNK) for side in sides[-2:]))[-len(shape) :],
+            chunks=tuple(map(min, sides, chunk_shape(isotropic)[-len(shape) :])),
             fill_value=0,
             chunk_key_encoding={"name": "v2", "separator": "/"},
             compressors=blosc,
         )
 
 
-def write_chunks(path: Path, page: int, chunks: Iterator[tuple[tuple[slice, slice], np.ndarray]]) -> None:
-    """Fills whole chunks of one section of an image from `create_ome_zarr`."""
+def write_chunks(path: Path, chunks: Iterator[tuple[Slices, np.ndarray]]) -> None:
+    """Fills whole chunks of an image from `create_ome_zarr`. A box always has three axes."""
     import zarr
 
     array = zarr.open_array(path / "0", mode="r+", zarr_format=2)
-    for window, pixels in chunks:
-        array[(page, *window)[-array.ndim :]] = pixels
+    for box, pixels in chunks:
+        array[box[-array.ndim :]] = pixels if array.ndim == 3 else pixels[0]
 
 
-def fill_pyramid(path: Path, page: int, levels: int) -> None:
-    """Each level takes every second pixel of the one below, so ids stay ids and the first pixel stays put."""
+def fill_level(path: Path, level: int, first: int, isotropic: bool) -> None:
+    """One layer of chunks, from the section `first` of that level on.
+
+    A level takes every second pixel of the one below, so ids stay ids and the first pixel stays put.
+    """
     import zarr
 
-    arrays: list[Any] = [
-        zarr.open_array(path / str(level), mode="r+", zarr_format=2) for level in range(levels)
-    ]
-    for finer, coarser in itertools.pairwise(arrays):
-        for window in blocks(whole(coarser.shape), CHUNK):
-            source = (slice(2 * side.start, 2 * side.stop, 2) for side in window)
-            coarser[(page, *window)[-coarser.ndim :]] = finer[(page, *source)[-finer.ndim :]]
+    finer, coarser = (zarr.open_array(path / str(n), mode="r+", zarr_format=2) for n in (level - 1, level))
+    (depth, side, _), steps = write_shape(isotropic), (2 if isotropic else 1, 2, 2)
+    for window in blocks(whole(coarser.shape), side):
+        box = slice(first, first + depth), *window
+        source = tuple(slice(step * s.start, step * s.stop, step) for s, step in zip(box, steps, strict=True))
+        coarser[box[-coarser.ndim :]] = finer[source[-finer.ndim :]]

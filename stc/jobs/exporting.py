@@ -1,6 +1,9 @@
 """The steps that follow the method in a job: correct, describe, and write the images."""
 
+import itertools
+import math
 import shutil
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -78,7 +81,7 @@ def write_images(
         "labels": np.promote_types(np.uint16, np.min_scalar_type(largest_id)),
         "membranes": np.dtype(np.uint8),
     }
-    tasks, levels, stores = [], [], []
+    tasks, levels, stores = [], defaultdict(list), []
     for each, layers, targets in files:
         missing = {kind: target for kind, target in targets.items() if not target.exists()}
         rulers, (height, width) = output_rulers(each) if missing else [], each.shape[-2:]
@@ -90,23 +93,27 @@ def write_images(
                 )
                 continue
             staged = scratch / each.stem / kind
-            count = writers.pyramid_levels(each.shape) if each.format == "zarr" else 1
+            isotropic = layers[0].project.isotropic and len(each.shape) == 3
+            count = writers.pyramid_levels(each.shape, isotropic) if each.format == "zarr" else 1
             if not (image := staged / "image").exists():
                 remove(staged, scratch)
                 writers.create_ome_zarr(
-                    staged / "new", each.shape, dtype, rulers, each.stem, kind == "labels", count
+                    staged / "new", each.shape, dtype, rulers, each.stem, kind == "labels", count, isotropic
                 )
                 (staged / "new").rename(image)
-            for page, layer in enumerate(layers):
-                for top in range(0, height, writers.CHUNK):
-                    band = slice(top, min(top + writers.CHUNK, height)), slice(0, width)
-                    if not (mark := staged / f"{page}-{top}").exists():
-                        tasks.append(Task(images.write_band, (kind, dtype, layer, page, band, image, mark)))
-                if count > 1 and not (mark := staged / f"{page}-levels").exists():
-                    levels.append(Task(images.write_levels, (image, page, count, mark)))
+            depth, side, _ = writers.write_shape(isotropic)
+            for first, top in itertools.product(range(0, len(layers), depth), range(0, height, side)):
+                own = slice(first, min(first + depth, len(layers)))
+                band = own, slice(top, min(top + side, height)), slice(0, width)
+                if not (mark := staged / f"{first}-{top}").exists():
+                    tasks.append(Task(images.write_band, (kind, dtype, layers[own], band, image, mark)))
+            for level in range(1, count):
+                for first in range(0, math.ceil(len(layers) / (2**level if isotropic else 1)), depth):
+                    if not (mark := staged / f"{first}-level-{level}").exists():
+                        levels[level].append(Task(images.write_level, (image, level, first, isotropic, mark)))
             stores.append((image, target))
     yield tasks
-    yield levels
+    yield from (levels[level] for level in sorted(levels))
     for image, target in stores:
         for litter in image.rglob("*.partial"):  # Zarr's own, from a writer that was killed
             litter.unlink()

@@ -25,10 +25,11 @@ from stc.jobs.series import SeriesRun
 from stc.pipeline.choice import spread
 from stc.pipeline.importing import imported
 from stc.pipeline.runner import Steps, Workers
+from stc.pipeline.ways import Way, way_of
 from stc.pipeline.work import Setup, Work
 from stc.project.inputs import Input, Series, signatures
 from stc.project.plan import announce
-from stc.project.project import DESCRIPTION, FORMAT, Project
+from stc.project.project import AFFINITIES, DESCRIPTION, FORMAT, Project
 from stc.project.store import Store, digest
 from stc.proofreading.corrections import MERGE, SPLIT, Correction, of_kind
 from stc.proofreading.file import CorrectionsFile
@@ -53,6 +54,10 @@ class Job:
     corrections: CorrectionsFile | None = None  # that of `corrections=`
 
     @property
+    def ways(self) -> list[Way]:
+        return [way_of(e.sections, e.numbers, e.thickness, self.setup.options, e.name) for e in self.series]
+
+    @property
     def inputs(self) -> list[Input]:
         return [each for series in self.series for each in series.inputs]
 
@@ -71,6 +76,8 @@ class Job:
         if given := self.corrections and corrections.within(self.corrections, self.series):
             later["corrections"] = digest([{"kind": each.kind, "a": each.a, "b": each.b} for each in given])
         settings |= {key: value for key, value in later.items() if value}
+        if options.isotropic or not options.link:
+            del settings["isotropic"]
         if not options.link:
             del settings["link"], settings["block"]
         else:  # a file's ids depend on its whole volume
@@ -83,7 +90,8 @@ class Job:
             first = self.inputs[0].stack
             name = self.inputs[0].stem if len(self.inputs) == 1 else first.path.absolute().parent.name
             path = Path("outputs", f"{name[:80]}-{digest([settings, contents])[:8]}")
-        later_stages = ("corrections", "block", *(OF_THE_SOLVER if options.method == "stc" else ()))
+        later_stages = ["corrections", *(OF_THE_SOLVER if options.method == "stc" else ())]
+        later_stages += ["block"] * all(way.source != AFFINITIES and not way.isotropic for way in self.ways)
         of_fragments = {key: value for key, value in settings.items() if key not in later_stages}
         return OutputFolder(path, self.series, settings, contents, [FORMAT, of_fragments])
 
@@ -118,10 +126,12 @@ def run(job: Job, folder: OutputFolder, engine: Engine, overwrite: bool) -> tupl
 def _runs(job: Job, folder: OutputFolder, pool: Pool, said: list[Correction]) -> list[SeriesRun]:
     numbers, earlier = [number for series in job.series for number in series.numbers], folder.summary()
     shown, runs, warned = {numbers[index] for index in sample(len(numbers))}, [], Counter[str]()
-    for series in job.series:
-        project = _kept(folder, series, earlier) or _project(folder, series, job.setup)
+    for series, way in zip(job.series, job.ways, strict=True):
+        project = _kept(folder, series, earlier) or _project(folder, series, job.setup, way)
+        if not project.is_imported:
+            way.announce(series.name)
         scratch, places = Store(folder.scratch / series.stem, folder.scratch), {n - 1 for n in series.numbers}
-        work = Work(pool.setup, "", project, scratch, series.thickness or USUAL_THICKNESS)
+        work = Work(pool.setup, "", project, scratch, series.thickness or USUAL_THICKNESS, way.voxel)
         run = SeriesRun(work, series.sections, series.numbers, series=series, folder=folder, warned=warned)
         run.corrections = [each for each in said if each.sections & places]
         run.shown = {z for z, number in enumerate(series.numbers) if number in shown}
@@ -130,11 +140,12 @@ def _runs(job: Job, folder: OutputFolder, pool: Pool, said: list[Correction]) ->
     return runs
 
 
-def _project(folder: OutputFolder, series: Series, setup: Setup) -> Project:
+def _project(folder: OutputFolder, series: Series, setup: Setup, way: Way) -> Project:
     key, first, count = folder.fragments_key(series), series.sections[0].stack, len(series.sections)
     solution = digest([key, asdict(setup.options), setup.tiling.block])
     hashes, is_2d = {"fragments": key, "links": key, "solution": solution}, count == 1 and first.is_2d
-    return Project(folder.project(series), (count, *first.shape[1:]), setup.options.link, is_2d, hashes)
+    shape, linked = (count, *first.shape[1:]), setup.options.link
+    return Project(folder.project(series), shape, linked, is_2d, hashes, (), way.source, way.isotropic)
 
 
 def _kept(folder: OutputFolder, series: Series, earlier: dict[str, Any]) -> Project | None:
@@ -165,6 +176,7 @@ def _work(runs: list[SeriesRun], workers: Workers) -> None:
     for run in new:
         for z in run.sound:
             run.warn(z, run.work.project.plan(z).levels.warnings)
+        run.leave_out_failures()
         if tiles := len(run.tiles()):
             total += tiles + (len(run.sections) if run.work.project.linked else 0)
     bar = tqdm(total=total, desc="Segmenting", unit="step", delay=2, mininterval=1, disable=not total)

@@ -13,8 +13,10 @@ from stc.io.opening import array_stack, open_stacks
 from stc.io.stack import Stack
 from stc.io.units import check_thickness
 from stc.project.inputs import Input, select
+from stc.project.project import AFFINITIES
 
 SAMPLE_SEED = 2012
+FOR_AFFINITIES = "maps-mouse"
 
 log = logging.getLogger(__name__)
 
@@ -23,10 +25,11 @@ def open_inputs(config: dict[str, Any], kind: str) -> tuple[list[Input], list[st
     """The chosen sections, and a message for each file that cannot be read."""
     reading = {key: config[key] for key in ("axes", "channel", "invert", "pixel_size", "max_pixels")}
     raw, truth = _partners(config, "raw", "image"), _partners(config, "truth", "labels")
-    mask = _partners(config, "mask", "labels")
+    reading["offsets"] = config.get("offsets")
+    mask, segments = _partners(config, "mask", "labels"), _partners(config, "segments", "labels")
     errors: list[InputError] = []
     if config["input"] == "sample" and not Path("sample").exists():
-        if kind == "map":
+        if kind != "image":
             raise InputError(
                 "input=sample is a raw image, not a map. Use classifier=cnn or classifier=forest."
             )
@@ -43,10 +46,16 @@ def open_inputs(config: dict[str, Any], kind: str) -> tuple[list[Input], list[st
         log.error("%s", error)
     if len(errors) > sum(stack.is_missing for stack in stacks) and config["sections"] is not None:
         raise InputError("sections= cannot be counted while a file is unreadable. Mend it, or move it away.")
-    inputs = select(stacks, config["sections"], raw, truth, mask)
+    inputs = select(stacks, config["sections"], raw, truth, mask, segments)
     if truth:
         check_truth([each for one in inputs for each in one.truths], truth)
     return inputs, [str(error) for error in errors]
+
+
+def named_model(config: dict[str, Any]) -> str:
+    """Affinities need no model, but for the linker of `segments=`."""
+    named = config["model"] or config["classifier"] or "cnn"
+    return FOR_AFFINITIES if config["classifier"] == AFFINITIES and not config["model"] else named
 
 
 def _partners(config: dict[str, Any], key: str, kind: str) -> list[Stack]:

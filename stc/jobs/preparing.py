@@ -9,12 +9,13 @@ from stc.errors import InputError
 from stc.io.units import spacing
 from stc.jobs import corrections
 from stc.jobs.job import Job
-from stc.jobs.opening import for_workers, open_inputs
+from stc.jobs.opening import for_workers, named_model, open_inputs
 from stc.methods.protocol import Options
 from stc.models.folder import fingerprint, is_shipped, members, read_info
 from stc.pipeline.work import Setup
 from stc.project.inputs import Input, in_series
 from stc.project.plan import NO_RAW, Tiling
+from stc.project.project import AFFINITIES
 from stc.proofreading.file import CorrectionsFile
 
 log = logging.getLogger(__name__)
@@ -54,13 +55,15 @@ def _setup(config: dict[str, Any]) -> tuple[Setup, str]:
     method = config["method"]
     classifier = config["classifier"]
     options = Options(
-        method["name"], bias, gap, time_limit, method.get("continuity", True), config.get("link", False)
+        *(method["name"], bias, gap, time_limit, method.get("continuity", True)),
+        *(config.get("link", False), config.get("isotropic", True)),
     )
-    info = read_info(model := config["model"] or classifier or "cnn")
-    if classifier not in (None, "maps", info["classifier"]):
+    info = read_info(model := named_model(config))
+    if classifier not in (None, "maps", AFFINITIES, info["classifier"]):
         raise InputError(f"{model} is a {info['classifier']} model. Leave out classifier={classifier}.")
     kind = "map" if "maps" in (classifier, info["classifier"]) else "image"
-    if config["raw"] is not None and kind != "map":
+    kind = AFFINITIES if classifier == AFFINITIES else kind
+    if config["raw"] is not None and kind == "image":
         raise InputError("raw= goes with a probability map as input. Add classifier=maps, or leave it out.")
     if kind == "map" and config["raw"] is None and info["uses_raw"]:
         log.warning(NO_RAW)
@@ -70,6 +73,8 @@ def _setup(config: dict[str, Any]) -> tuple[Setup, str]:
     tiling = Tiling(config["tile"], config["halo"], config.get("block", Tiling.block))
     infos = {member: read_info(member) for member in members(place)}
     scales = {member: Scale.of(each["pixel_size"], each) for member, each in infos.items()}
+    if kind == AFFINITIES and config.get("segments") is None:  # they are taken on their own grid
+        scales = dict.fromkeys(scales, Scale(None, None))
     return Setup(place, fingerprint(place), scales, config["device"], options, tiling), kind
 
 

@@ -9,6 +9,7 @@ from concurrent.futures import BrokenExecutor, CancelledError, Future
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from tqdm import tqdm
 
 from stc.errors import InputError
@@ -16,13 +17,13 @@ from stc.export.images import Layer
 from stc.export.tables import Exported
 from stc.jobs import exporting
 from stc.jobs.folder import OutputFolder
-from stc.pipeline import measuring
+from stc.pipeline import blocks, measuring
 from stc.pipeline.method import Run, segment
 from stc.pipeline.results import LOW_CONFIDENCE
 from stc.pipeline.runner import Steps, Task
 from stc.pipeline.solving import multicut_of
 from stc.project.inputs import Series
-from stc.project.project import DESCRIPTION, SOLVED
+from stc.project.project import DESCRIPTION, SEGMENTS, SOLVED
 from stc.project.store import digest, remove
 from stc.proofreading.corrections import Correction
 from stc.proofreading.file import CACHE
@@ -34,6 +35,8 @@ OF_THE_INPUT = (
     measuring.fragment,
     measuring.stitch,
 )  # the stages in which a section may fail
+
+COUNTED = measuring.survey, measuring.fragment, measuring.link, blocks.fragment_block, blocks.link_slices
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +60,7 @@ class SeriesRun(Run):
             self.failures[z] = str(error) if isinstance(error, InputError) else cause
             if not self.sections[z].stack.is_missing:  # that was said when the files were opened
                 log.error("%s", self.failures[z])
-        if self.bar is not None and stage in (measuring.survey, measuring.fragment, measuring.link):
+        if self.bar is not None and stage in COUNTED:
             self.bar.update()
 
     def steps(self) -> Steps:
@@ -82,15 +85,18 @@ class SeriesRun(Run):
             own = [next(pages) for _ in each.sections]
             if not all(layer.failed for layer in own):
                 files.append((each, own, self.folder.targets(each)))
+        largest = (
+            int(project.public_ids(np.arange(largest + 1)).max()) if project.source == SEGMENTS else largest
+        )
         yield from exporting.write_images(files, largest, facts.path)
         if not self.failures:
-            shutil.rmtree(self.work.unfinished("fragments").path / "tiles", ignore_errors=True)
+            shutil.rmtree(self.work.unfinished(project.of_tiles).path / "tiles", ignore_errors=True)
 
     @property
     def layers(self) -> list[Layer]:
         project, said = self.work.project, [(each.kind, each.a, each.b) for each in self.corrections]
         facts = self.work.scratch / f"export-{digest([project.folder_of('solution'), said])}"
-        unfinished = self.work.unfinished("fragments")
+        unfinished = self.work.unfinished(project.of_tiles)
         return [Layer(project, z, section, unfinished, facts) for z, section in enumerate(self.sections)]
 
     def exported(self) -> Exported:

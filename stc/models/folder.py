@@ -74,7 +74,8 @@ def read_info(model: str | Path) -> dict[str, Any]:
         "classifier": info.get("classifier") in SHIPPED,
         "pixel_size": size is None or _is_positive(size),
         **{
-            key: not info.get(key) or _is_positive(info[key]) for key in ("data_pixel_size", "membrane_share")
+            key: not info.get(key) or _is_positive(info[key])
+            for key in ("data_pixel_size", "membrane_share", "voxel_size")
         },
         "uses_raw": isinstance(info.get("uses_raw"), bool),
         "weights": isinstance(weights, dict) and all(_is_number(weights.get(name)) for name in WEIGHT_NAMES),
@@ -164,6 +165,8 @@ def save_parts(parts: "ModelParts", folder: Path) -> None:
         "weights": dict(zip(WEIGHT_NAMES, parts.paper.weights.tolist(), strict=True)),
         "edge_features": list(parts.stc.edge_classifier.features),
         "link_features": list(parts.linker.classifier.features) if parts.linker else None,
+        "volume_features": list(parts.volumetric.edge_classifier.features) if parts.volumetric else None,
+        "voxel_size": parts.volumetric.voxel_size if parts.volumetric else None,
         "borrowed": borrowed,
         "arrays_sha256": hashlib.sha256(content).hexdigest(),
     }

@@ -8,6 +8,7 @@ import numpy as np
 from stc.arrays.trees import Forest
 from stc.fragments.linker import Linker
 from stc.fragments.measuring import regions_of
+from stc.fragments.volumetric import Volumetric
 from stc.graph.classifier import EdgeClassifier
 from stc.methods.gala import Agglomerator, Gala
 from stc.methods.graphcut import GraphCut
@@ -38,6 +39,8 @@ def arrays_of(parts: ModelParts) -> Arrays:
         "edges/": parts.paper.edge_classifier,
         "link_net/": parts.linker.net if parts.linker else None,
         "links/": parts.linker.classifier if parts.linker else None,
+        "volume_net/": parts.volumetric.refiner if parts.volumetric else None,
+        "volumes/": parts.volumetric.edge_classifier if parts.volumetric else None,
     }
     named = {prefix: part.arrays() for prefix, part in learned.items() if part}
     named |= {"threshold/": _settings(parts.threshold), "graphcut/": _settings(parts.graphcut)}
@@ -68,6 +71,11 @@ def assemble(info: dict[str, Any], arrays: Arrays, device: str) -> ModelParts:
     if part("links/"):
         linker = Linker.from_arrays(info["link_features"], part("link_net/"), part("links/"))
         linker.net.to(device).lay_out()
+    volumetric = None
+    if part("volumes/"):
+        named = info["volume_features"], float(info["voxel_size"])
+        volumetric = Volumetric.from_arrays(*named, part("volume_net/"), part("volumes/"))
+        volumetric.refiner.to(device).lay_out()
     weights = np.array([info["weights"][name] for name in WEIGHT_NAMES], float)
     return ModelParts(
         pixels,
@@ -81,6 +89,7 @@ def assemble(info: dict[str, Any], arrays: Arrays, device: str) -> ModelParts:
         info,
         device,
         linker,
+        volumetric,
     )
 
 

@@ -1,7 +1,8 @@
 """A trained model in memory: a pixel classifier, and every method that turns its map into membranes."""
 
+import copy
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from stc.arrays.scale import Scale
 from stc.arrays.trees import Forest
 from stc.errors import InputError
 from stc.fragments.linker import Linker
+from stc.fragments.volumetric import Volumetric
 from stc.methods.gala import Gala
 from stc.methods.graphcut import GraphCut
 from stc.methods.paper import Paper
@@ -41,6 +43,7 @@ class ModelParts:
     info: dict[str, Any] = field(default_factory=dict)  # where the model came from
     device: str = "cpu"
     linker: Linker | None = None
+    volumetric: Volumetric | None = None
 
     @property
     def classifier(self) -> str:
@@ -59,7 +62,17 @@ class ModelParts:
 
     @property
     def scale(self) -> Scale:
-        return Scale.of(self.pixel_size, self.info)
+        voxel = self.volumetric.voxel_size if self.volumetric else None
+        return Scale.of(self.pixel_size, self.info)._replace(voxel=voxel)
+
+    def moved_to(self, device: str) -> "ModelParts":
+        """With the nets that make its map on that device."""
+        pixels, refiner = (
+            copy.deepcopy(net).to(device).lay_out() if isinstance(net, UNet) else net
+            for net in (self.pixels, self.stc.refiner)
+        )
+        assert not isinstance(refiner, Forest)
+        return replace(self, pixels=pixels, stc=replace(self.stc, refiner=refiner), device=device)
 
     def predict(self, image: np.ndarray) -> torch.Tensor:
         if self.pixels is None:

@@ -63,8 +63,10 @@ def _try_out(device: str) -> None:
         F.conv2d(ones, ones).sigmoid().cpu()
 
 
-def memory_format(device: torch.device) -> torch.memory_format:
-    return torch.contiguous_format if device.type in CHANNELS_FIRST else torch.channels_last
+def memory_format(tensor: torch.Tensor) -> torch.memory_format:
+    if tensor.device.type in CHANNELS_FIRST:
+        return torch.contiguous_format
+    return torch.channels_last if tensor.ndim == 4 else torch.channels_last_3d
 
 
 @contextmanager

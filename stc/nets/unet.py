@@ -1,4 +1,4 @@
-"""The U-Net that is the CNN classifier and, much smaller, the refiner of other classifiers' maps."""
+"""The U-Net that is the CNN classifier and, much smaller, the refiners and the linker's net."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -11,6 +11,8 @@ from torch.nn.utils.fusion import fuse_conv_bn_weights
 
 from stc.nets.devices import memory_format, predicting
 
+FIRST_SIZE = {2: 6, 3: 4}  # px of the first layer's kernel, by the count of dimensions
+
 
 class _Layers(nn.Sequential):
     """Convolutions, each with a BatchNorm and a ReLU. To predict, the norm is folded into the weights."""
@@ -22,48 +24,48 @@ class _Layers(nn.Sequential):
         for convolution, norm in zip(layers[::3], layers[1::3], strict=True):
             moments = norm.running_mean, norm.running_var, norm.eps
             weight, bias = fuse_conv_bn_weights(convolution.weight, None, *moments, norm.weight, norm.bias)
-            x = F.conv2d(x, weight, bias, convolution.stride, convolution.padding).relu_()
+            convolve = F.conv2d if weight.ndim == 4 else F.conv3d
+            x = convolve(x, weight, bias, convolution.stride, convolution.padding).relu_()
         return x
 
 
-def _convolution(inputs: int, outputs: int, size: int = 3, stride: int = 1) -> list[nn.Module]:
-    convolution = nn.Conv2d(inputs, outputs, size, stride, (size - stride) // 2, bias=False)
-    return [convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True)]
-
-
 class UNet(nn.Module):
-    """Maps (batch, channels, height, width) of any size to one membrane logit per pixel.
+    """Maps (batch, channels, height, width) of any size to one membrane logit per pixel; or volumes.
 
     The first layer already halves the resolution and the last restores it. Membranes are several pixels
     wide, so this loses little, and on a CPU it pays for four times the training.
     """
 
-    def __init__(self, channels: int, widths: Sequence[int]) -> None:
+    def __init__(self, channels: int, widths: Sequence[int], dimensions: int = 2) -> None:
         super().__init__()
-        self.channels, self.widths = channels, list(widths)
+        self.channels, self.widths, self.dimensions = channels, list(widths), dimensions
+        convolution, norm = (nn.Conv2d, nn.BatchNorm2d) if dimensions == 2 else (nn.Conv3d, nn.BatchNorm3d)
+
+        def layer(inputs: int, outputs: int, size: int = 3, stride: int = 1) -> list[nn.Module]:
+            weights = convolution(inputs, outputs, size, stride, (size - stride) // 2, bias=False)
+            return [weights, norm(outputs), nn.ReLU(inplace=True)]
+
         self.down = nn.ModuleList(
-            _Layers(*_convolution(above, width, 2 if level else 6, 2), *_convolution(width, width))
+            _Layers(*layer(above, width, 2 if level else FIRST_SIZE[dimensions], 2), *layer(width, width))
             for level, (above, width) in enumerate(zip([channels, *widths], widths, strict=False))
         )
-        self.bottom = _Layers(*_convolution(widths[-1], widths[-1]))
-        self.lift = nn.ModuleList(nn.Conv2d(below, width, 1) for width, below in pairwise(widths))
-        self.up = nn.ModuleList(
-            _Layers(*_convolution(width, width), *_convolution(width, width)) for width in widths[:-1]
-        )
-        self.head = nn.Conv2d(widths[0], 4, 3, padding=1)
+        self.bottom = _Layers(*layer(widths[-1], widths[-1]))
+        self.lift = nn.ModuleList(convolution(below, width, 1) for width, below in pairwise(widths))
+        self.up = nn.ModuleList(_Layers(*layer(width, width), *layer(width, width)) for width in widths[:-1])
+        self.head = convolution(widths[0], 2**dimensions, 3, padding=1)
         self.lay_out()
 
     def lay_out(self) -> "UNet":
         """Orders the weights in memory as their device needs them. Call it after a move."""
-        return self.to(memory_format=memory_format(self.device))  # type: ignore[call-overload]
+        return self.to(memory_format=memory_format(self.head.weight))  # type: ignore[call-overload]
 
     @property
     def device(self) -> torch.device:
         return self.head.weight.device
 
     def forward(self, x: Tensor) -> Tensor:
-        height, width = x.shape[-2:]
-        x = self._padded(x).contiguous(memory_format=memory_format(x.device))
+        given = [*map(slice, x.shape[2:])]
+        x = self._padded(x).contiguous(memory_format=memory_format(x))
         skips = []
         for block in self.down:
             x = block(x)
@@ -71,11 +73,11 @@ class UNet(nn.Module):
         x = self.bottom(x)
         for skip, lift, block in reversed(list(zip(skips, self.lift, self.up, strict=False))):
             x = block(F.interpolate(lift(x), scale_factor=2.0).add_(skip))
-        return F.pixel_shuffle(self.head(x), 2)[:, 0, :height, :width]
+        return _shuffled(self.head(x))[:, *given]
 
     def _padded(self, x: Tensor) -> Tensor:
         stride = 2 ** len(self.widths)
-        return F.pad(x, (0, -x.shape[-1] % stride, 0, -x.shape[-2] % stride), mode="replicate")
+        return F.pad(x, [n for side in reversed(x.shape[2:]) for n in (0, -side % stride)], mode="replicate")
 
     @predicting()
     def views(self, inputs: Tensor | np.ndarray) -> Tensor:
@@ -89,6 +91,11 @@ class UNet(nn.Module):
         x = self._padded(x)  # before mirroring, so that the pooling grid of a tile is that of the whole
         return torch.cat([self(x), self(x.flip(-1, -2).mT).mT.flip(-1, -2)]).sigmoid()[:, :height, :width]
 
+    @predicting()
+    def predict(self, inputs: np.ndarray) -> np.ndarray:
+        """The probabilities for a batch, in one pass."""
+        return self(torch.as_tensor(inputs, dtype=torch.float32, device=self.device)).sigmoid().cpu().numpy()
+
     def arrays(self) -> dict[str, np.ndarray]:
         return {name: value.cpu().contiguous().numpy() for name, value in self.state_dict().items()}
 
@@ -96,6 +103,15 @@ class UNet(nn.Module):
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "UNet":
         levels = sum(name.startswith("down.") and name.endswith(".0.weight") for name in arrays)
         widths = [len(arrays[f"down.{level}.0.weight"]) for level in range(levels)]
-        net = cls(arrays["down.0.0.weight"].shape[1], widths)
+        first = arrays["down.0.0.weight"]
+        net = cls(first.shape[1], widths, first.ndim - 2)
         net.load_state_dict({name: torch.tensor(value) for name, value in arrays.items()})
         return net.eval()
+
+
+def _shuffled(x: Tensor) -> Tensor:
+    """The channels become the pixels of each 2 x 2 square, or the voxels of each 2 x 2 x 2 cube."""
+    if x.ndim == 4:
+        return F.pixel_shuffle(x, 2)[:, 0]
+    cubes = x.unflatten(1, (2, 2, 2)).permute(0, 4, 1, 5, 2, 6, 3)
+    return cubes.reshape(len(x), *(2 * side for side in x.shape[2:]))

@@ -22,7 +22,7 @@ from stc.graph.costs import mean_height
 from stc.graph.regions import RegionGraph, node_ids
 from stc.io.opening import open_stacks
 from stc.io.stack import Stack
-from stc.pipeline.measuring import save_block
+from stc.pipeline.measuring import abutting, save_block
 from stc.pipeline.results import Outcome
 from stc.pipeline.solving import save_graph
 from stc.pipeline.tiles import Tile
@@ -32,7 +32,6 @@ from stc.project.project import DESCRIPTION, IMPORTED, SOLVED, STAGES, Lookup, P
 from stc.project.store import Store, digest
 from stc.proofreading.file import fingerprint_of
 from stc.volume.blocking import READ_SIDE, Blocking
-from stc.volume.boxes import Window
 
 Row = dict[str, Any]  # a section's entry in summary.json
 
@@ -112,7 +111,7 @@ def _opened(path: Path, kind: str, count: int, changed: int) -> Stack:
 
 def _import_section(project: Project, z: int, labels: Section, maps: Section | None) -> np.ndarray:
     """Cuts each label into fragments. Returns the id of each fragment's number."""
-    tiles, ids, firsts, seams = project.plan(z).tiles, [np.zeros(1, np.int64)], [0], [np.zeros((0, 2), int)]
+    tiles, ids, firsts = project.plan(z).tiles, [np.zeros(1, np.int64)], [0]
     for tile, window in enumerate(tiles):
         old = labels.stack.read(labels.z, window).astype(np.int64)
         probabilities = maps.stack.read(maps.z, window) if maps else (old == 0).astype(np.float32)
@@ -132,18 +131,8 @@ def _import_section(project: Project, z: int, labels: Section, maps: Section | N
         ids[-1][node - 1] = np.unique(np.r_[0, old.ravel()])[own]
         firsts.append(firsts[-1] + len(ids[-1]))
     every = np.concatenate(ids)
-    project.stages["fragments"].save(f"{z}.seams.npz", {"firsts": np.array(firsts), "pairs": seams[0]})
-    for tile, (y, x) in enumerate(tiles):
-        for axis, _ in tiles.following(tile):
-            line: Window = (
-                (slice(y.stop - 1, y.stop + 1), x) if axis == 0 else (y, slice(x.stop - 1, x.stop + 1))
-            )
-            pairs = overlaps_of(*np.moveaxis(project.fragments(z, line), axis, 0))[:2].T
-            seams.append(pairs[every[pairs[:, 0]] == every[pairs[:, 1]]])
-    project.stages["fragments"].save(
-        f"{z}.seams.npz", {"firsts": np.array(firsts), "pairs": np.vstack(seams)}
-    )
-    project.cache.load.cache_clear()
+    seams = {"firsts": np.array(firsts), "pairs": abutting(project, z, firsts, every)}
+    project.stages["fragments"].save(f"{z}.seams.npz", seams)
     return every
 
 

@@ -5,6 +5,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
+from stc.arrays.labels import overlaps_of
 from stc.export.pages import keep_pictures
 from stc.fragments.blocks import band_between, cut_out, same_fragments
 from stc.fragments.downsampled import Downsampled
@@ -16,16 +17,24 @@ from stc.pipeline.results import Outcome
 from stc.pipeline.tiles import Tile, classify_tile, fragment_tile
 from stc.pipeline.work import Seconds, Work, linker_for, one_thread, stage
 from stc.project.plan import Section, plan_section
-from stc.project.project import Project
+from stc.project.project import SEGMENTS, Project
+from stc.project.store import Arrays
 from stc.proofreading.file import fingerprint_of
-from stc.volume.boxes import Window, within
+from stc.volume.blocking import Blocking
+from stc.volume.boxes import Window, whole, within
 
 
 @stage("plan")
 def survey(work: Work, z: int, section: Section) -> None:
-    plan = plan_section(section, work.model, work.setup.scales[work.model], work.setup.tiling)
+    tiling, project = work.setup.tiling, work.project
+    plan = plan_section(section, work.model, work.setup.scales[work.model], tiling)
+    if project.source == SEGMENTS:  # no given id may be lost, even where there is no tissue
+        plan = replace(plan, tiles=tiling.of(whole(project.shape), plan.zoom))
+    elif project.in_blocks and not plan.levels.blank:
+        blocks = work.blocks
+        plan = replace(plan, tiles=Blocking(blocks.cuts[1:], blocks.halo[1:]), zoom=work.zooms[1])
     saved = {"plan": asdict(plan), "fingerprint": fingerprint_of(section)}
-    work.project.stages["fragments"].save(f"{z}.json", saved)
+    project.stages["fragments"].save(f"{z}.json", saved)
 
 
 def classify(work: Work, z: int, section: Section, tile: int) -> np.ndarray:
@@ -36,50 +45,69 @@ def classify(work: Work, z: int, section: Section, tile: int) -> np.ndarray:
 def fragment(
     work: Work, z: int, section: Section, tile: int, for_report: bool, views: np.ndarray | None = None
 ) -> Seconds:
-    project, plan, scratch = work.project, work.project.plan(z), work.unfinished("fragments")
+    plan = work.project.plan(z)
     found = fragment_tile(work.parts, work.setup.options, section, plan, tile, for_report, views)
     inner = within(plan.tiles.inner(tile), plan.tiles.outer(tile))
-    pictures = {name: picture[inner] for name, picture in found.pictures.items()}
-    if for_report:
-        keep_pictures(scratch, z, tile, pictures)
-    kept = {name: pictures[name] for name in ("tissue", "image") if project.linked}
-    if section.stack.kind == "image" or scratch.memory is not None:  # a job does not write a map back
-        kept["probabilities"] = pictures["probabilities"]
-    if len(plan.tiles) > 1:
-        kept["nodes"] = (found.regions.fragments + 1) * (found.gaps != 0)
-    scratch.save(f"tiles/{z}-{tile}.npz", kept)
-    if not project.stages["fragments"].has(f"{z}-{tile}.npz"):  # or only the pictures above were missing
-        save_block(project, z, tile, found)
+    more = {name: found.pictures[name][inner] for name in ("tissue", "image") if work.project.linked}
+    if len(plan.tiles) > 1 and found.ids is None:
+        more["nodes"] = (found.regions.fragments + 1) * (found.gaps != 0)
+    save_tile(work, z, section, tile, found, for_report, more)
     return found.outcome.seconds
+
+
+def save_tile(
+    work: Work, z: int, section: Section, tile: int, found: Tile, shown: bool, more: Arrays
+) -> None:
+    """Stores a tile in the project, and its map and `more` with the unfinished work."""
+    project, tiles, scratch = work.project, work.project.plan(z).tiles, work.unfinished(work.project.of_tiles)
+    inner = within(tiles.inner(tile), tiles.outer(tile))
+    pictures = {name: picture[inner] for name, picture in found.pictures.items()}
+    if shown:
+        keep_pictures(scratch, z, tile, pictures)
+    if section.stack.kind == "image" or scratch.memory is not None:  # a job does not write a map back
+        more = more | {"probabilities": pictures["probabilities"]}
+    scratch.save(f"tiles/{z}-{tile}.npz", more)
+    if not project.stages[project.of_tiles].has(f"{z}-{tile}.npz"):  # or only the pictures were missing
+        save_block(project, z, tile, found)
 
 
 def save_block(project: Project, z: int, tile: int, found: Tile) -> None:
     tiles, regions = project.plan(z).tiles, found.regions
+    tiles = tiles if found.ids is None else replace(tiles, halo=(0, 0))
     fragments, graph = cut_out(
         regions.graph, regions.fragments, found.gaps, regions.probabilities, tiles, tile
     )
     boundaries = np.rint(regions.probabilities[within(tiles.inner(tile), tiles.outer(tile))] * 255)
     outcome = json.dumps(asdict(replace(found.outcome, seconds={})))  # a project is the same after every run
     arrays = {"fragments": fragments, "boundaries": boundaries.astype(np.uint8), "outcome": np.array(outcome)}
-    project.stages["fragments"].save(f"{z}-{tile}.npz", arrays | graph.arrays(), compress=True)
+    arrays |= {} if found.ids is None else {"ids": found.ids}
+    project.stages[project.of_tiles].save(f"{z}-{tile}.npz", arrays | graph.arrays(), compress=True)
 
 
 def block_graph(project: Project, z: int, tile: int) -> RegionGraph:
     """With all its statistics, under the ids of the project."""
-    graph = RegionGraph.from_arrays(project.stages["fragments"].load(f"{z}-{tile}.npz", "graph/"))
+    graph = RegionGraph.from_arrays(project.stages[project.of_tiles].load(f"{z}-{tile}.npz", "graph/"))
     return replace(graph, ids=node_ids(z, graph.ids + project.firsts(z)[tile]))
 
 
 def block_outcome(project: Project, z: int, tile: int) -> Outcome:
-    saved = project.stages["fragments"].load(f"{z}-{tile}.npz", "outcome")
+    saved = project.stages[project.of_tiles].load(f"{z}-{tile}.npz", "outcome")
     return Outcome.from_json(json.loads(saved["outcome"].item()))
+
+
+def given_ids(project: Project, z: int) -> np.ndarray:
+    """With `segments=`, the id of each fragment's number."""
+    tiles = (
+        project.load("fragments", f"{z}-{n}.npz", "ids")["ids"] for n in range(len(project.plan(z).tiles))
+    )
+    return np.concatenate([np.zeros(1, np.uint64), *tiles])
 
 
 @stage("join")
 def stitch(work: Work, z: int) -> None:
     """Numbers a section's fragments, and pairs those that two tiles both saw."""
-    project, scratch, tiles = work.project, work.unfinished("fragments"), work.project.plan(z).tiles
-    store, firsts, seams, cuts = project.stages["fragments"], [0], [np.zeros((0, 2), int)], []
+    project, scratch, tiles = work.project, work.unfinished(work.project.of_tiles), work.project.plan(z).tiles
+    store, firsts, seams, cuts = project.stages[project.of_tiles], [0], [np.zeros((0, 2), int)], []
     interior, is_near = [np.zeros(1)], [np.zeros(1, bool)]
     for tile in range(len(tiles)):
         graph = RegionGraph.from_arrays(store.load(f"{z}-{tile}.npz", "graph/"))
@@ -87,22 +115,40 @@ def stitch(work: Work, z: int) -> None:
         firsts.append(firsts[-1] + len(graph))
         interior.append(graph.node_stats["interior_pixels"])
         is_near.append(np.isfinite(graph.node_stats["min_y"]))
-    for tile in range(len(tiles)):
-        for axis, later in tiles.following(tile):
-            band = band_between(tiles, tile, later, axis)
-            seen = (
-                scratch.load(f"tiles/{z}-{n}.npz", "nodes")["nodes"][within(band, tiles.outer(n))]
-                for n in (tile, later)
-            )
-            seams.append(same_fragments(*seen) + np.array([firsts[tile], firsts[later]]))
-    pairs = np.vstack(seams)
+    if project.source == SEGMENTS:
+        pairs = abutting(project, z, firsts, given_ids(project, z))
+    else:
+        for tile in range(len(tiles)):
+            for axis, later in tiles.following(tile):
+                band = band_between(tiles, tile, later, axis)
+                seen = (
+                    scratch.load(f"tiles/{z}-{n}.npz", "nodes")["nodes"][within(band, tiles.outer(n))]
+                    for n in (tile, later)
+                )
+                seams.append(same_fragments(*seen) + np.array([firsts[tile], firsts[later]]))
+        pairs = np.vstack(seams)
     pairs = pairs[np.concatenate(is_near)[pairs].all(1)]
     groups = components(firsts[-1] + 1, np.vstack([pairs, *cuts]))
     is_solid = np.bincount(groups, np.concatenate(interior)) * project.plan(z).zoom ** 2 >= LEAST_INTERIOR
-    wholes = (np.unique(groups, return_index=True)[1] * is_solid)[groups]  # what the linker sees of each
+    is_solid |= project.in_blocks  # the rim of a 3D fragment has little interior in its section
+    wholes = (np.unique(groups, return_index=True)[1] * is_solid)[groups]  # what linking sees of each
     store.save(
         f"{z}.seams.npz", {"firsts": np.array(firsts), "pairs": pairs, "wholes": wholes}, compress=True
     )
+
+
+def abutting(project: Project, z: int, firsts: list[int], ids: np.ndarray) -> np.ndarray:
+    """The pairs of fragments of one id that meet on the border of two tiles."""
+    tiles, pairs = project.plan(z).tiles, [np.zeros((0, 2), int)]
+    for tile in range(len(tiles)):
+        for axis, later in tiles.following(tile):
+            rims = (
+                project.load("fragments", f"{z}-{n}.npz", "fragments")["fragments"].take(end, axis)
+                for n, end in ((tile, -1), (later, 0))
+            )
+            found = overlaps_of(*rims)[:2].T + np.array([firsts[tile], firsts[later]])
+            pairs.append(found[np.equal(*ids[found].T)])
+    return np.vstack(pairs)
 
 
 @stage("link")

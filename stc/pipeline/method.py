@@ -1,20 +1,24 @@
 """The whole method, in its order. The API and the jobs both run `segment`."""
 
+import math
+from bisect import bisect_right
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
+from stc.arrays.scale import Scale
 from stc.export.pages import is_shown
 from stc.fragments.links import MOST_BACK
 from stc.io.units import USUAL_THICKNESS
 from stc.methods.protocol import Options
-from stc.pipeline import measuring, solving
+from stc.pipeline import blocks, measuring, solving
 from stc.pipeline.runner import Steps, Task, ThisThread, Workers
+from stc.pipeline.ways import way_of
 from stc.pipeline.work import Setup, Work
 from stc.project.plan import Section, Tiling
-from stc.project.project import SOLVED, STAGES, Project
+from stc.project.project import AFFINITIES, MAP, SEGMENTS, SOLVED, STAGES, Project
 from stc.project.store import Store
 
 if TYPE_CHECKING:
@@ -52,21 +56,49 @@ class Run:
         return [self.task(measuring.survey, z, self.sections[z]) for z in missing]
 
     def tiles(self) -> list[Task]:
-        """Those that are not stored, or whose unfinished work a later stage needs and lacks."""
-        project, scratch, tasks = self.work.project, self.work.unfinished("fragments"), []
-        done, links = project.stages["fragments"], project.stages["links"]
+        """For those that are not stored, or whose unfinished work a later stage needs and lacks."""
+        project, scratch = self.work.project, self.work.unfinished(self.work.project.of_tiles)
+        done, links = project.stages[project.of_tiles], project.stages["links"]
         to_link = project.linked and not all(links.has(f"{z}.npz") for z in range(len(self.sections)))
-        for z in self.sound:
-            section, needed = self.sections[z], self.keeps_maps or to_link or not done.has(f"{z}.seams.npz")
-            for tile in range(len(project.plan(z).tiles)):
-                if not done.has(f"{z}-{tile}.npz") or (needed and not scratch.has(f"tiles/{z}-{tile}.npz")):
-                    for_report = z in self.shown and is_shown(project.plan(z), tile)
-                    task = self.task(measuring.fragment, z, section, tile, for_report)
-                    if self.on_gpu and section.stack.kind == "image":
-                        work = replace(self.work, setup=self.on_gpu)
-                        task = replace(task, on_gpu=Task(measuring.classify, (work, z, section, tile)))
-                    tasks.append(task)
-        return tasks
+        missing = [
+            (z, tile)
+            for z in self.sound
+            for needed in [self.keeps_maps or to_link or not done.has(f"{z}.seams.npz")]
+            for tile in range(len(project.plan(z).tiles))
+            if not done.has(f"{z}-{tile}.npz") or (needed and not scratch.has(f"tiles/{z}-{tile}.npz"))
+        ]
+        if not project.in_blocks:
+            return [self._tile(*each) for each in missing]
+        cuts, count = self.work.blocks.cuts[0], math.prod(self.work.blocks.counts[1:])
+        return [
+            *map(self._block, sorted({(bisect_right(cuts, z) - 1) * count + tile for z, tile in missing}))
+        ]
+
+    def _tile(self, z: int, tile: int) -> Task:
+        section, for_report = self.sections[z], z in self.shown and is_shown(self.work.project.plan(z), tile)
+        task = self.task(measuring.fragment, z, section, tile, for_report)
+        return (
+            self._fed(task, measuring.classify, z, section, tile) if section.stack.kind == "image" else task
+        )
+
+    def _block(self, number: int) -> Task:
+        work = self.work
+        near, tile = work.blocks.outer(number)[0], number % math.prod(work.blocks.counts[1:])
+        plans = {z: work.project.plan(z) for z in range(near.start, near.stop)}
+        sections = {z: self.sections[z] for z, plan in plans.items() if not plan.levels.blank}
+        shown = {z for z in sections if z in self.shown and is_shown(plans[z], tile)}
+        task = self.task(blocks.fragment_block, None, number, sections, shown)
+        return self._fed(task, blocks.predict_block, number, sections) if work.project.source == MAP else task
+
+    def _fed(self, task: Task, predict: Callable[..., Any], *arguments: Any) -> Task:
+        """With its prediction on the GPU, if there is one."""
+        if not self.on_gpu:
+            return task
+        return replace(task, on_gpu=Task(predict, (replace(self.work, setup=self.on_gpu), *arguments)))
+
+    def leave_out_failures(self) -> Project:
+        self.work = replace(self.work, project=replace(self.work.project, failed=sorted(self.failures)))
+        return self.work.project
 
     def distances(self, z: int) -> list[float]:
         before = self.numbers[max(z - MOST_BACK, 0) : z][::-1]
@@ -75,40 +107,48 @@ class Run:
 
 def segment(run: Run) -> Steps:
     """From pixels to the lookup table. Resuming only leaves out each task whose file exists."""
-    every, fragments = range(len(run.sections)), run.work.project.stages["fragments"]
+    every = range(len(run.sections))
 
     def missing(store: Store, name: str, sections: Sequence[int] = every) -> list[int]:
         return [z for z in sections if not store.has(name.format(z))]
 
     # Find each section's tissue and its grey levels, and lay tiles over it.
     yield run.surveys()
-    # Predict each tile's membranes, cut it into fragments by a watershed, and measure their region graph.
+    project = run.leave_out_failures()
+    # Predict the membranes of each tile or 3D block, cut it into fragments by a watershed, and measure them.
     yield run.tiles()
     # Where two tiles saw one fragment, tie its parts by a seam.
-    yield [run.task(measuring.stitch, z) for z in missing(fragments, "{}.seams.npz", run.sound)]
+    yield [
+        run.task(measuring.stitch, z)
+        for z in missing(project.stages[project.of_tiles], "{}.seams.npz", run.sound)
+    ]
 
-    project = replace(run.work.project, failed=sorted(run.failures))
-    run.work = replace(run.work, project=project)
+    project = run.leave_out_failures()
     links, solution = project.stages["links"], project.stages["solution"]
     scratch = run.work.unfinished("solution")
     if not run.sound or solution.has(SOLVED):
         return
     # Add the edges between sections. Without them, each section is a volume of its own.
-    if project.linked:
+    if project.linked and project.in_blocks:
+        yield [run.task(blocks.link_slices, z) for z in missing(links, "{}.npz")]
+    elif project.linked:
         yield [run.task(measuring.link, z, run.distances(z)) for z in missing(links, "{}.npz")]
     volumes = {0: every} if project.linked else {z: range(z, z + 1) for z in every}
     # Predict for each edge whether it parts two neurons, contracting the sure ones and predicting again.
     yield [run.task(solving.judge, z) for z in missing(solution, "{}.graph.npz")]
+    if project.source == SEGMENTS:  # someone else has solved it
+        yield [run.task(solving.adopt, None)]
+        return
     # Solve the multicut of each block with SCIP, and then that of the graph which the blocks leave.
     unsolved = missing(scratch, "{}-joined.json", [*volumes])
-    blocks = {z: solving.blocks_of(run.work, volumes[z]) for z in unsolved}
+    boxes = {z: solving.blocks_of(run.work, volumes[z]) for z in unsolved}
     yield [
-        run.task(solving.solve, z, number, *boxes)
-        for z in blocks
-        for number, boxes in enumerate(blocks[z])
+        run.task(solving.solve, z, number, *box)
+        for z in boxes
+        for number, box in enumerate(boxes[z])
         if not scratch.has(f"{z}-block-{number}.npz")
     ]
-    yield [run.task(solving.join, z, volumes[z], len(blocks[z])) for z in blocks]
+    yield [run.task(solving.join, z, volumes[z], len(boxes[z])) for z in boxes]
     # Group the fragments into the profiles that are drawn, and give each the id of its neuron.
     yield [run.task(solving.outline, z) for z in missing(scratch, "{}.profiles.npz")]
     yield [run.task(solving.number, None)]
@@ -120,13 +160,22 @@ def segment_in_memory(
     sections: Sequence[Section],
     options: Options,
     tiling: Tiling,
-    thickness: float = USUAL_THICKNESS,
+    thickness: float | None = None,
 ) -> Run:
     """The same in this process, without any file."""
-    setup = Setup(name, "", {name: parts.scale}, parts.device, options, tiling, {name: parts})
-    stack = sections[0].stack
+    stack, numbers = sections[0].stack, range(len(sections))
+    way = way_of(sections, numbers, thickness, options, stack.path)
+    way.announce(stack.path)
+    scale = Scale(None, None) if way.source == AFFINITIES else parts.scale
+    setup = Setup(name, "", {name: scale}, parts.device, options, tiling, {name: parts})
     shape, hashes = (len(sections), *stack.shape[1:]), dict.fromkeys(STAGES, "")
-    project = Project(Store.in_memory(), shape, options.link, stack.is_2d, hashes)
-    run = Run(Work(setup, name, project, Store.in_memory(), thickness), sections, range(len(sections)))
+    project = Project(
+        Store.in_memory(), shape, options.link, stack.is_2d, hashes, (), way.source, way.isotropic
+    )
+    run = Run(
+        Work(setup, name, project, Store.in_memory(), thickness or USUAL_THICKNESS, way.voxel),
+        sections,
+        numbers,
+    )
     Workers(ThisThread()).run([segment(run)])
     return run

@@ -1,5 +1,7 @@
 """The stages that take the stored graph to the lookup table: judge, solve, join, outline and number."""
 
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -11,14 +13,14 @@ from stc.fragments.downsampled import stride_for
 from stc.fragments.drawing import LEAST_INTERIOR, MARGIN, draw
 from stc.graph import blockwise
 from stc.graph.agglomeration import Predictor
-from stc.graph.costs import SEAM_CONTACT, judged, mean_height, probabilities_of, with_costs
+from stc.graph.costs import SEAM_CONTACT, judged, judged_in_3d, mean_height, probabilities_of, with_costs
 from stc.graph.multicut import components
 from stc.graph.regions import RegionGraph, node_ids, places_of
 from stc.pipeline.confidence import Uncertainty
-from stc.pipeline.measuring import block_graph, block_outcome
+from stc.pipeline.measuring import block_graph, block_outcome, given_ids
 from stc.pipeline.results import Outcome
 from stc.pipeline.work import Work, stage
-from stc.project.project import SOLVED, Lookup, Project
+from stc.project.project import GIVEN, MAP, SOLVED, Lookup, Project
 from stc.project.store import digest
 from stc.volume.blocking import Blocking
 from stc.volume.boxes import Box, grown
@@ -42,22 +44,33 @@ def blocks_of(work: Work, sections: range) -> list[tuple[Box, Box]]:
 @stage("solve")
 def judge(work: Work, z: int) -> None:
     options = work.setup.options
-    predict = work.parts.stc.edge_classifier if options.method == "stc" else _drawn
+    predict = _drawn if options.method != "stc" else mean_height
+    if options.method == "stc" and work.project.source == MAP and not work.project.in_blocks:
+        predict = work.parts.stc.edge_classifier
     save_graph(work.project, z, predict, options.bias)
 
 
 def save_graph(project: Project, z: int, predict: Predictor, bias: float) -> None:
     """Each tile is judged with its halo, as the edge classifier looks at whole regions."""
     plan, outcome, warnings = project.plan(z), Outcome(), []
-    pairs = np.zeros((0, 2)) if z in project.failed else project.load("fragments", f"{z}.seams.npz")["pairs"]
+    pairs = (
+        np.zeros((0, 2)) if z in project.failed else project.load(project.of_tiles, f"{z}.seams.npz")["pairs"]
+    )
     ones = np.ones(len(pairs))
     stats = {"contact": SEAM_CONTACT * ones, "seam": ones, "sure": ones}
     seams = RegionGraph.of_pairs(node_ids(z, pairs), stats)
     graphs = [seams, RegionGraph(seams.ids[:0], seams.edges[:0], dict.fromkeys(SHAPES, ones[:0]), {})]
     for tile in range(len(plan.tiles)):
         block = block_graph(project, z, tile)
-        unit = 1 / (stride_for(plan.pixel_size) * (plan.zoom if "tissue_length" in block.edge_stats else 1))
-        graph = judged(block, predict, bias, unit) if block.node_stats["pixels"].any() else block
+        unit = 1 / stride_for(plan.pixel_size)
+        if project.in_blocks:
+            graph = judged_in_3d(block, unit)
+        elif block.node_stats["pixels"].any():
+            graph = judged(
+                block, predict, bias, unit / (plan.zoom if "tissue_length" in block.edge_stats else 1)
+            )
+        else:
+            graph = block
         outcome += block_outcome(project, z, tile)
         if graph is not block:
             doubt = Uncertainty.of_edges(probabilities_of(graph), block.edge_stat("tissue_length"))
@@ -106,7 +119,9 @@ def outline(work: Work, z: int) -> None:
     is_open = own[graph.edges].all(1) & ((probabilities_of(graph) < CLEAR) | (not project.linked))
     ends = numbers[graph.edges[is_open]]
     profiles = components(count, ends[segments[ends[:, 0]] == segments[ends[:, 1]]])
-    least = min(LEAST_INTERIOR / plan.zoom**2, np.prod(project.shape[1:]) / 4)
+    # The other methods drop their own specks, and a neuron that was cut in 3D may have a thin slice.
+    is_whole = work.setup.options.method != "stc" or (project.in_blocks and project.linked)
+    least = 0 if is_whole else _least_interior(project, z)
     before = profiles[:0]
     while not np.array_equal(profiles, before):  # parting or dropping one changes how the next is drawn
         before, shapes = profiles, _shapes(project, z, profiles)
@@ -115,12 +130,21 @@ def outline(work: Work, z: int) -> None:
             for name in ("pixels", "interior_pixels", "going_on")
         )
         # A sliver is the thin end of a neuron that its tile saw going on, but that the next tile lacks.
-        kept = pixels > (np.bincount(shapes) == 1) * going_on * SLIVER_DEPTH / plan.zoom
-        kept &= (interior >= least) | (work.setup.options.method != "stc")  # the others drop their own specks
+        kept = (
+            pixels
+            > (np.bincount(shapes) == 1) * going_on * (not project.in_blocks) * SLIVER_DEPTH / plan.zoom
+        )
+        kept &= interior >= least
         kept[0] = False
         profiles = (kept.cumsum() * kept)[shapes].astype(np.int32)
     of_profiles = segments[np.unique(profiles, return_index=True)[1][1:]]
-    work.unfinished("solution").save(f"{z}.profiles.npz", {"profiles": profiles, "segments": of_profiles})
+    found = {"profiles": profiles, "segments": of_profiles, "interior": interior[kept]}
+    work.unfinished("solution").save(f"{z}.profiles.npz", found)
+
+
+def _least_interior(project: Project, z: int) -> float:
+    """In pixels of the input."""
+    return min(LEAST_INTERIOR / project.plan(z).zoom ** 2, np.prod(project.shape[1:]) / 4)
 
 
 def _shapes(project: Project, z: int, profiles: np.ndarray) -> np.ndarray:
@@ -140,20 +164,64 @@ def _shapes(project: Project, z: int, profiles: np.ndarray) -> np.ndarray:
 @stage("join")
 def number(work: Work) -> None:
     """Gives out the ids, from 1 in the order in which neurons first appear. Unlinked, each profile is one."""
-    project, scratch = work.project, work.unfinished("solution")
+    project, scratch, every = work.project, work.unfinished("solution"), range(work.project.shape[0])
     ids: dict[int, int] = {}
-    count, stamp, volumes = 0, project.folder_of("solution"), []
+    specks = _specks(work) if project.in_blocks and project.linked else set()
+
+    def lookups() -> Iterator[Lookup]:
+        count = 0
+        for z in every:
+            found = scratch.load(f"{z}.profiles.npz")
+            segments = found["segments"].tolist()
+            if project.linked:
+                own = [0 if each in specks else ids.setdefault(each, len(ids) + 1) for each in segments]
+            else:
+                own, count = [*range(count + 1, count + 1 + len(segments))], count + len(segments)
+            yield Lookup(found["profiles"], np.array([0, *own], np.int64))
+
+    _conclude(
+        project, lookups(), [scratch.load(f"{z}-joined.json") for z in every[: 1 if project.linked else None]]
+    )
+
+
+def _specks(work: Work) -> set[int]:
+    """The segments with too little interior, such as the tip of a fragment that the next block lacks."""
+    project, interior = work.project, Counter[int]()
     for z in range(project.shape[0]):
-        found = scratch.load(f"{z}.profiles.npz")
-        if project.linked:
-            own = [ids.setdefault(segment, len(ids) + 1) for segment in found["segments"].tolist()]
-        else:
-            own = [*range(count + 1, count + 1 + len(found["segments"]))]
-        count, stamp = max([count, *own]), digest([stamp, own, found["profiles"].tolist()])
-        lookup = Lookup(found["profiles"], np.array([0, *own], np.int64))
+        found = work.unfinished("solution").load(f"{z}.profiles.npz")
+        for segment, pixels in zip(found["segments"].tolist(), found["interior"].tolist(), strict=True):
+            interior[segment] += pixels
+    least = min(LEAST_INTERIOR / np.prod(work.zooms), np.prod(project.shape) / 4)
+    return {segment for segment, pixels in interior.items() if pixels < least}
+
+
+@stage("join")
+def adopt(work: Work) -> None:
+    """Takes the given ids for the solution. Unlinked, an id in two sections stands for two neurons."""
+    project, every = work.project, range(work.project.shape[0])
+    present = [np.unique(given_ids(project, z))[1:] for z in every]
+    given = np.concatenate([np.zeros(1, np.uint64), *present])
+    given, firsts = np.unique(given) if project.linked else given, np.cumsum([1, *map(len, present)])
+    project.stages["solution"].save(GIVEN, {"ids": given})
+
+    def lookup(z: int) -> Lookup:
+        own = np.searchsorted(given, present[z]) if project.linked else np.arange(firsts[z], firsts[z + 1])
+        profiles = np.searchsorted(present[z], given_ids(project, z), "right")
+        return Lookup(profiles.astype(np.int32), np.r_[0, own].astype(np.int64))
+
+    volume = {"status": "heuristic", "objective": 0.0, "bound": 0.0, "pieces": len(given) - 1, "blocks": 0}
+    _conclude(project, map(lookup, every), [volume] * (1 if project.linked else len(every)))
+
+
+def _conclude(project: Project, lookups: Iterable[Lookup], volumes: list[dict[str, Any]]) -> None:
+    """Stores each section's lookup table, and last the file that marks the project as solved."""
+    count, stamp = 0, project.folder_of("solution")
+    for z, lookup in enumerate(lookups):
+        count, stamp = (
+            max(count, int(lookup.ids.max())),
+            digest([stamp, lookup.ids[1:].tolist(), lookup.profiles.tolist()]),
+        )
         project.stages["solution"].save(f"{z}.lookup.npz", lookup.arrays(), compress=True)
-        if not (project.linked and z):
-            volumes.append(scratch.load(f"{z}-joined.json"))
     project.stages["solution"].save(SOLVED, {"largest_id": count, "stamp": stamp, "volumes": volumes})
 
 

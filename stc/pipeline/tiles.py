@@ -9,6 +9,7 @@ import numpy as np
 from stc.arrays.labels import lines_between, nearest_labels, neurons_of
 from stc.fragments.downsampled import as_bytes
 from stc.fragments.drawing import LINE, broad_membranes
+from stc.fragments.given import fragments_within
 from stc.fragments.measuring import Regions
 from stc.graph.costs import judged, probabilities_of
 from stc.methods.protocol import Options
@@ -18,7 +19,7 @@ from stc.pipeline.work import one_thread
 from stc.preprocess.normalisation import padding, standardise
 from stc.preprocess.scale import membranes_to_grid, nearest, resample
 from stc.project.plan import Plan, Section
-from stc.volume.boxes import within
+from stc.volume.boxes import Window, within
 
 if TYPE_CHECKING:
     from stc.models.parts import ModelParts
@@ -32,6 +33,7 @@ class Tile:
     gaps: np.ndarray  # `LINE` between fragments, 0 on membrane for good and where there is no tissue, else 1
     outcome: Outcome
     pictures: dict[str, np.ndarray]  # "tissue", "image", the classifier's "probabilities", and for the report
+    ids: np.ndarray | None = None  # with `segments=`, that of each node; its pictures are of the inner box
 
 
 def fragment_tile(
@@ -45,14 +47,15 @@ def fragment_tile(
 ) -> Tile:
     """`views` are those of `classify_tile`, if another process has run that."""
     started = time.perf_counter()
-    image, given, padded = _read(section, plan, tile)
+    image, given, padded = read_window(section, plan, plan.tiles.outer(tile))
     shape, inner = padded.shape, within(plan.tiles.inner(tile), plan.tiles.outer(tile))
     pictures = {"tissue": ~padded, "image": as_bytes(np.zeros(shape) if image is None else image)}
     decided = np.zeros(shape, bool)
     decided[inner] = ~padded[inner]
     if not decided.any():
-        nothing = np.zeros(shape, np.float32)
-        pictures["probabilities"] = nothing
+        pictures["probabilities"] = nothing = np.zeros(shape, np.float32)
+        if section.segments:
+            return _within_given(Outcome(), pictures, section, plan, tile)
         return Tile(of_segments(~decided, nothing), nothing, Outcome(), pictures)
     scaled, outside = _for_model(image, padded, plan)
     read, tissue = time.perf_counter(), nearest(decided, outside.shape)
@@ -62,6 +65,10 @@ def fragment_tile(
         if given is None:
             given, seconds["classifier"] = resample(views.mean(0), shape), time.perf_counter() - read
         predicted, outcome = time.perf_counter(), Outcome("optimal")
+        if section.segments:
+            pictures["probabilities"] = np.where(padded, 0, given)
+            outcome = Outcome("heuristic", seconds=seconds, uncertainty=_of_map(parts, views, tissue))
+            return _within_given(outcome, pictures, section, plan, tile)
         if options.method == "stc":
             regions, uncertainty = _prepare(parts, views, scaled, outside, tissue)
             shown = _stage_pictures(parts, regions) if for_report else {}
@@ -83,6 +90,21 @@ def fragment_tile(
     return Tile(regions, gaps, outcome, pictures)
 
 
+def _within_given(
+    outcome: Outcome, pictures: dict[str, np.ndarray], section: Section, plan: Plan, tile: int
+) -> Tile:
+    """With fragments that lie within the given segments, and leave not a pixel of them out."""
+    inner, ids = (
+        within(plan.tiles.inner(tile), plan.tiles.outer(tile)),
+        section.given_ids(plan.tiles.inner(tile)),
+    )
+    probabilities = pictures["probabilities"][inner]
+    nodes, of_nodes = fragments_within(ids, probabilities)
+    pictures["tissue"][inner] |= ids > 0
+    outcome = replace(outcome, tissue=int(pictures["tissue"][inner].sum()))
+    return Tile(Regions.of(nodes, probabilities, {}, {}), ids > 0, outcome, pictures, of_nodes)
+
+
 def of_segments(membranes: np.ndarray, probabilities: np.ndarray) -> Regions:
     """The graph of the segments between membranes, each grown until it meets the next."""
     return Regions.of((nearest_labels(neurons_of(membranes)) - 1).clip(0), probabilities, {}, {})
@@ -90,7 +112,7 @@ def of_segments(membranes: np.ndarray, probabilities: np.ndarray) -> Regions:
 
 def classify_tile(parts: "ModelParts", section: Section, plan: Plan, tile: int) -> np.ndarray:
     """The pixel classifier's views, on the model's grid."""
-    image, given, padded = _read(section, plan, tile)
+    image, given, padded = read_window(section, plan, plan.tiles.outer(tile))
     scaled, outside = _for_model(image, padded, plan)
     with one_thread():
         return _views(parts, scaled, given, outside.shape)
@@ -98,7 +120,7 @@ def classify_tile(parts: "ModelParts", section: Section, plan: Plan, tile: int) 
 
 def uncertainty_of_tile(parts: "ModelParts", section: Section, plan: Plan, tile: int) -> Uncertainty:
     """A CNN looks at the image, even if there is a map."""
-    image, given, padded = _read(section, plan, tile)
+    image, given, padded = read_window(section, plan, plan.tiles.outer(tile))
     given = None if parts.classifier == "cnn" and image is not None else given
     scaled, outside = _for_model(image, padded, plan)
     with one_thread():
@@ -162,11 +184,12 @@ def _views(
     return parts.predict(scaled).cpu().numpy()
 
 
-def _read(section: Section, plan: Plan, tile: int) -> tuple[np.ndarray | None, np.ndarray | None, np.ndarray]:
+def read_window(
+    section: Section, plan: Plan, window: Window
+) -> tuple[np.ndarray | None, np.ndarray | None, np.ndarray]:
     """A window's image and map, where there is one, and where it is not tissue."""
-    window = plan.tiles.outer(tile)
     pixels = section.stack.read(section.z, window)
-    padded = padding(pixels, plan.levels, window, section.kept)
+    padded = padding(pixels, plan.levels, window, section.kept) | plan.levels.blank
     if section.stack.kind == "image":
         return standardise(pixels, plan.levels, window, section.kept), None, padded
     if section.raw is None or plan.raw_levels is None:

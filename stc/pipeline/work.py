@@ -14,14 +14,18 @@ from stc.errors import InputError
 from stc.methods.protocol import Options
 from stc.models.folder import TISSUES, fingerprint, is_shipped, load_parts
 from stc.project.plan import Tiling
-from stc.project.project import Project
+from stc.project.project import MAP, Project
 from stc.project.store import Store
+from stc.volume.blocking import Blocking
+from stc.volume.voxels import Voxel, zooms_for
 
 if TYPE_CHECKING:
     from stc.fragments.linker import Linker
+    from stc.fragments.volumetric import Volumetric
     from stc.models.parts import ModelParts
 
 THIN = 20.0  # nm; sections closer than this are those of an ion beam
+VOXEL_SIZE = 10.0  # nm, of the shipped 3D refiner
 Seconds = dict[str, float]
 
 _loading = threading.Lock()  # a Dask worker may run tasks on several threads
@@ -56,6 +60,20 @@ class Work:
     project: Project
     scratch: Store
     thickness: float  # nm
+    voxel: Voxel = (1.0, 1.0, 1.0)  # nm between the sections that the job takes, and their pixels
+
+    @property
+    def zooms(self) -> list[float]:
+        """For each axis, the voxels of the 3D refiner in one of the input."""
+        size = self.setup.scales[self.model].voxel or VOXEL_SIZE
+        return zooms_for(self.voxel, size) if self.project.source == MAP else [1.0] * 3
+
+    @property
+    def blocks(self) -> Blocking:
+        """Those in which fragments are cut, if the project is `in_blocks`."""
+        return self.setup.tiling.blocks(
+            self.project.shape, self.zooms, self.project.isotropic, self.project.linked
+        )
 
     @property
     def parts(self) -> "ModelParts":
@@ -84,7 +102,16 @@ def linker_for(parts: "ModelParts", name: str, thickness: float) -> "Linker":
     """A model's own, or else the shipped one that has learnt from sections of about that thickness."""
     if parts.linker and not is_shipped(name):
         return parts.linker
-    return _shipped_linker("cnn-fib" if thickness < THIN else "cnn-mouse", parts.device)
+    linker = _shipped("cnn-fib" if thickness < THIN else "cnn-mouse", parts.device).linker
+    assert linker
+    return linker
+
+
+def volumetric_for(parts: "ModelParts") -> "Volumetric":
+    """A model's own, or else the one that has learnt from FIB-SEM."""
+    volumetric = parts.volumetric or _shipped("cnn-fib", parts.device).volumetric
+    assert volumetric
+    return volumetric
 
 
 @contextmanager
@@ -108,11 +135,7 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-@functools.cache
-def _shipped_linker(model: str, device: str) -> "Linker":
-    linker = load_parts(model, device).linker
-    assert linker
-    return linker
+_shipped = functools.cache(load_parts)
 
 
 @functools.lru_cache(1)

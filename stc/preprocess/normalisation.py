@@ -74,7 +74,7 @@ def measure_normalisation(stack: Stack, z: int, mask: Reader | None = None) -> N
             f"no probability is above {high:.2g}; the scale comes from the type, "
             "so certainty is 255 in uint8, 65535 in uint16 and 1 in float"
         )
-    elif is_map and has_bright_membranes(-_middle(read, levels, mask)):
+    elif is_map and not stack.offsets and has_bright_membranes(-_middle(read, levels, mask)):
         warnings.append(f"the map looks inverted, with dark membranes; {advice}, or choose another channel=")
     elif not is_map and has_bright_membranes(_middle(read, levels, mask)):
         warnings.append(f"the polarity looks wrong, with bright membranes on dark; if so, {advice}")

@@ -60,7 +60,8 @@ class Input:
     def sources(self) -> list[Section]:
         """All that it reads."""
         raws, masks = [s.raw for s in self.sections], [s.mask for s in self.sections]
-        return [s for s in (*self.sections, *raws, *self.truths, *masks) if s]
+        segments = [s.segments for s in self.sections]
+        return [s for s in (*self.sections, *raws, *self.truths, *masks, *segments) if s]
 
 
 @dataclass(frozen=True)
@@ -143,20 +144,28 @@ def _folder_name(stack: Stack) -> str:
 
 
 def select(
-    stacks: list[Stack], sections: Any, raw: list[Stack], truth: list[Stack], mask: list[Stack] | None = None
+    stacks: list[Stack],
+    sections: Any,
+    raw: list[Stack],
+    truth: list[Stack],
+    mask: list[Stack] | None = None,
+    segments: list[Stack] | None = None,
 ) -> list[Input]:
     """Groups the chosen `sections` by file, and refuses now what would spoil the job later."""
     every = pages(stacks)
     chosen = parse_sections(sections, len(every))
-    raws, truths = (_partners(stacks, chosen, others) for others in (raw, truth))
+    raws, truths, given = (_partners(stacks, chosen, others or []) for others in (raw, truth, segments))
     if raw and None in raws:
         lone = every[chosen[raws.index(None)]].stack.path
         raise InputError(f"{lone} has no raw image among {names(raw)}. Give one for each map.")
+    if segments and None in given:
+        lone = every[chosen[given.index(None)]].stack.path
+        raise InputError(f"{lone} has no segments among {names(segments)}. Give them for each section.")
     masks = _masks(stacks, chosen, mask or [])
     by_file = defaultdict(list)
-    for index, its_raw, its_mask, its_truth in zip(chosen, raws, masks, truths, strict=True):
+    for index, its_truth, *partners in zip(chosen, truths, raws, masks, given, strict=True):
         page = every[index]
-        by_file[page.stack].append((Section(page.stack, page.z, its_raw, its_mask), index + 1, its_truth))
+        by_file[page.stack].append((Section(page.stack, page.z, *partners), index + 1, its_truth))
     return [
         Input([row[0] for row in rows], [row[1] for row in rows], [row[2] for row in rows])
         for rows in by_file.values()
@@ -169,6 +178,7 @@ def signatures(inputs: list[Input]) -> dict[str, list[Any]]:
     contents: dict[str, list[Any]] = {}
     for each in inputs:
         role = ["mask"] if each.sections[0].mask else []  # the same file as truth= is another job
+        role += ["segments"] if each.sections[0].segments else []
         contents[each.stem] = [*((signature(s.stack), s.z) for s in each.sources), *role]
     return contents
 

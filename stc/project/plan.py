@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -19,6 +20,8 @@ SAME_SIZE = 0.03  # pixel sizes this close to the model's are not worth the blur
 LARGEST_ZOOM = 10
 STRIDE = 16  # of the nets: windows that start on its multiples give the same probabilities
 LARGEST_CORE = 4096  # input pixels; bounds a tile's memory where the input is much finer than the model
+CUBE, CUBE_HALO = 256, 16  # voxels of the model: the widest isotropic block, and what it sees beyond itself
+SLAB, SLAB_HALO = (16, 512), 3  # the same for affinities of thick sections: sections and px; and sections
 NO_RAW = "This model also looks at the raw images, and makes more errors without them. Give them with raw=."
 OTHER_RAW = "its raw image does not match the map and is not used; check the order and axes of both"
 
@@ -52,6 +55,18 @@ class Tiling:
 
         return Blocking([*map(cuts, window)], [math.ceil(halo / zoom)] * 2)
 
+    def blocks(self, shape: Sequence[int], zooms: Sequence[float], isotropic: bool, linked: bool) -> Blocking:
+        """Covers a volume with blocks in which fragments are cut. `zooms` are those to the model's voxels."""
+        if isotropic:
+            sides, halo = [2 * self.block, *[min(self.tile, CUBE)] * 2], [CUBE_HALO] * 3
+        else:
+            sides = [min(self.block, SLAB[0]) if linked else 1, *[min(self.tile, SLAB[1])] * 2]
+            halo = [SLAB_HALO if linked else 0, *[min(self.halo, 2 * CUBE_HALO)] * 2]
+        sides, halo = (
+            [math.ceil(n / zoom) for n, zoom in zip(each, zooms, strict=True)] for each in (sides, halo)
+        )
+        return Blocking.even(shape, sides, halo)
+
 
 @dataclass(frozen=True)
 class Section:
@@ -61,12 +76,26 @@ class Section:
     z: int
     raw: "Section | None" = None
     mask: "Section | None" = None
+    segments: "Section | None" = None  # someone else's ids
 
     @property
     def kept(self) -> Reader | None:
         """Reads where the mask keeps the section, if there is one."""
         mask = self.mask
         return (lambda window: mask.stack.read(mask.z, window) != 0) if mask else None
+
+    def given_ids(self, window: Window) -> np.ndarray:
+        """Those of `segments`, as unsigned numbers. A negative one is taken to have wrapped round."""
+        assert self.segments
+        ids = self.segments.stack.read(self.segments.z, window)
+        if ids.dtype.kind == "i":
+            ids = ids.view(f"u{ids.itemsize}")
+        elif ids.dtype.kind == "f" and ((ids % 1).any() or not 0 <= ids.min() <= ids.max() < 2.0**64):
+            raise InputError(
+                f"{self.segments.stack.path} holds fractions or negative numbers, not ids. "
+                "Give a label image with segments=, or a map with classifier=maps."
+            )
+        return ids.astype(np.uint64)
 
     @property
     def pixel_size(self) -> float | None:

@@ -22,6 +22,9 @@ FOLDER, RECORD, DESCRIPTION, SOLVED = "project", "job.json", "project.json", "so
 SCRATCH = ".stc"  # beside FOLDER: locks, caches and unfinished work, none of which a result needs
 STAGES = ("fragments", "links", "solution")
 IMPORTED = "imported"  # the hashes of a project that was made from the images of an earlier release
+MAP, AFFINITIES, SEGMENTS = SOURCES = "map", "affinities", "segments"
+GIVEN = "given.npz"  # for each neuron of someone else's segmentation, the id that it has there
+ROOM = 2**32  # for new ids above the largest given one; without it, they fill the gaps
 CACHED_FILES = 48  # a window of the output meets up to nine tiles
 
 
@@ -72,6 +75,8 @@ class Project:
     is_2d: bool  # whether the input is one section, and no stack of one
     hashes: dict[str, str]  # for each stage, of its input and options
     failed: Sequence[int] = ()  # the sections that have no result
+    source: str = MAP  # what the fragments were cut from
+    isotropic: bool = False  # whether its voxels count as cubes
     cache: Cache = field(default_factory=lambda: Cache(CACHED_FILES))
 
     @classmethod
@@ -82,7 +87,8 @@ class Project:
                 raise InputError(f"{store.path} is of a newer format. Upgrade stc.")
             (count, height, width), hashes = saved["shape"], {each: saved["hashes"][each] for each in STAGES}
             shape, failed = [int(count), int(height), int(width)], [*map(int, saved["failed"])]
-            return cls(store, shape, saved["linked"], saved["is_2d"], hashes, failed)
+            way = SOURCES[SOURCES.index(saved["source"])], bool(saved["isotropic"])
+            return cls(store, shape, saved["linked"], saved["is_2d"], hashes, failed, *way)
         except InputError:
             raise
         except (LookupError, TypeError, ValueError):
@@ -91,11 +97,27 @@ class Project:
     @property
     def description(self) -> dict[str, Any]:
         fields = {"shape": [*self.shape], "linked": self.linked, "is_2d": self.is_2d, "hashes": self.hashes}
-        return {"format": FORMAT, **fields, "failed": [*self.failed]}
+        return {
+            "format": FORMAT,
+            **fields,
+            "failed": [*self.failed],
+            "source": self.source,
+            "isotropic": self.isotropic,
+        }
 
     @property
     def is_imported(self) -> bool:
         return self.hashes["fragments"] == IMPORTED
+
+    @property
+    def in_blocks(self) -> bool:
+        """Whether its fragments are cut in 3D blocks, of which each section stores its slices."""
+        return self.source == AFFINITIES or (self.isotropic and self.source == MAP)
+
+    @property
+    def of_tiles(self) -> str:
+        """The stage that holds its tiles. Those of a block depend on which other sections have failed."""
+        return "links" if self.in_blocks else "fragments"
 
     def folder_of(self, stage: str) -> str:
         return f"{stage}-{digest([self.hashes[stage], [] if stage == STAGES[0] else [*self.failed]])}"
@@ -122,13 +144,13 @@ class Project:
 
     def firsts(self, z: int) -> np.ndarray:
         """For each tile of a section, how many fragments lie before it; and then their count."""
-        return np.zeros(1, int) if z in self.failed else self.load("fragments", f"{z}.seams.npz")["firsts"]
+        return np.zeros(1, int) if z in self.failed else self.load(self.of_tiles, f"{z}.seams.npz")["firsts"]
 
     def fragments(self, z: int, window: Window, paints: Sequence[Paint] = ()) -> np.ndarray:
         """Numbered from 1 in each section, with lines between them, and 0 beyond the section."""
 
         def of_tile(tile: int) -> np.ndarray:
-            own = self.load("fragments", f"{z}-{tile}.npz", "fragments")["fragments"]
+            own = self.load(self.of_tiles, f"{z}-{tile}.npz", "fragments")["fragments"]
             return own + self.firsts(z)[tile].astype(np.int32) * (own > 0) if tile else own
 
         picture = self.plan(z).tiles.assemble(window, of_tile, np.int32)
@@ -143,7 +165,7 @@ class Project:
         """The map on which the fragments were cut, from 0 to 255."""
 
         def of_tile(tile: int) -> np.ndarray:
-            return self.load("fragments", f"{z}-{tile}.npz", "boundaries")["boundaries"]
+            return self.load(self.of_tiles, f"{z}-{tile}.npz", "boundaries")["boundaries"]
 
         return self.plan(z).tiles.assemble(window, of_tile, np.uint8)
 
@@ -161,7 +183,27 @@ class Project:
 
     def labels(self, z: int, window: Window, lookup: Lookup | None = None) -> np.ndarray:
         lookup = lookup or self.lookup(z)
-        return lookup.ids[self.profiles(z, window, lookup)]
+        return self.public_ids(lookup.ids)[self.profiles(z, window, lookup)]
+
+    def public_ids(self, neurons: np.ndarray) -> np.ndarray:
+        """As users see them. Given ids are kept, and neurons that corrections have made get unused ones."""
+        if self.source != SEGMENTS:
+            return neurons
+        given = self.load("solution", GIVEN)["ids"]
+        count, largest = max(int(neurons.max(initial=0)) + 1 - len(given), 0), int(given.max())
+        if not count:
+            return given[neurons]
+        if largest < 2**64 - ROOM:
+            new = np.arange(1, count + 1, dtype=np.uint64) + np.uint64(largest)
+        else:
+            new = np.setdiff1d(np.arange(count + len(given), dtype=np.uint64), given)[:count]
+        return np.concatenate([given, new])[neurons]
+
+    @functools.cached_property
+    def label_type(self) -> np.dtype:
+        """That of its labels in Python, with room for what corrections add."""
+        is_wide = self.source == SEGMENTS and self.load("solution", GIVEN)["ids"].max() >= 2**31
+        return np.dtype(np.uint64 if is_wide else np.uint32)
 
     def measure(self, z: int, lookup: Lookup) -> Profiles:
         count = len(lookup.ids)

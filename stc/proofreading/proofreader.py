@@ -49,6 +49,7 @@ class Proofreader:
         self._projects = {z: project for z, (project, _) in places.items()}
         self._unedited = {project: Edits(Stored(project, cache)) for project in {*self._projects.values()}}
         self.shape, self.linked = next((tuple(p.shape[1:]), p.linked) for p in self._unedited)
+        self.label_type = np.result_type(*(project.label_type for project in self._unedited))
         self.graph = functools.lru_cache(1 if self.linked else len(places))(functools.partial(_graph, places))
         self.corrections: list[Correction] = []
         self._edits = self._unedited

@@ -3,23 +3,39 @@
 import numpy as np
 import torch
 from scipy import ndimage
+from scipy.spatial.transform import Rotation
 from torch.nn import functional as F
 
+MOST_BLUR = {2: 1.8, 3: 1.1}  # px, by the count of dimensions: voxels are the coarser
 
-def _smooth_noise(rng: np.random.Generator, channels: int, knots: int, size: int) -> torch.Tensor:
-    coarse = torch.from_numpy(rng.standard_normal((1, channels, knots, knots), np.float32))
-    return F.interpolate(coarse, (size, size), mode="bicubic", align_corners=True)[0]
+
+def smooth_noise(rng: np.random.Generator, channels: int, knots: int, shape: tuple[int, ...]) -> np.ndarray:
+    coarse = torch.from_numpy(rng.standard_normal((1, channels, *[knots] * len(shape)), np.float32))
+    mode = "bicubic" if len(shape) == 2 else "trilinear"
+    return F.interpolate(coarse, shape, mode=mode, align_corners=True)[0].numpy()
 
 
 def warped_crop(
-    layers: np.ndarray, centre: np.ndarray, size: int, rng: np.random.Generator, distort: bool
+    layers: np.ndarray,
+    centre: np.ndarray,
+    size: int,
+    rng: np.random.Generator,
+    distort: bool,
+    zoom: float = 1.0,
 ) -> np.ndarray:
-    """A square of (channels, height, width) about `centre`: turned, flipped, and perhaps scaled and bent."""
-    angle = rng.uniform(0, 2 * np.pi) if distort else rng.integers(4) * np.pi / 2
-    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-    scale = np.exp(distort * (rng.normal(0, 0.15) + rng.normal(0, 0.08, 2))) * [1, rng.choice([-1, 1])]
-    square = np.moveaxis(np.indices((size, size), np.float32) - size / 2, 0, -1)
-    bend = _smooth_noise(rng, 2, 2 + size // 40, size).permute(1, 2, 0).numpy() * rng.uniform(0, 5 * distort)
+    """A square or cube of (channels, ...) about `centre`: turned, flipped, and perhaps scaled and bent."""
+    shape = (size,) * (count := len(centre))
+    if count == 2:
+        angle = rng.uniform(0, 2 * np.pi) if distort else rng.integers(4) * np.pi / 2
+        turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    elif distort := distort and rng.random() < 0.5:  # interpolation blurs membranes of a voxel or two
+        turn = Rotation.from_quat(rng.standard_normal(4)).as_matrix()
+    else:
+        turn = rng.permutation(np.eye(3)) * rng.choice([-1, 1], 3)
+    scale = np.exp(distort * (rng.normal(0, 0.15) + rng.normal(0, 0.08, count))) / zoom
+    scale[-1] *= rng.choice([-1, 1])
+    square = np.moveaxis(np.indices(shape, np.float32) - size // 2, 0, -1)
+    bend = np.moveaxis(smooth_noise(rng, count, 2 + size // 40, shape), 0, -1) * rng.uniform(0, 5 * distort)
     points = (square + bend) @ (turn * scale).astype(np.float32) + centre.astype(np.float32)
     grid = (2 * points + 1) / np.array(layers.shape[1:], np.float32) - 1
     crop = F.grid_sample(
@@ -35,13 +51,13 @@ def restain(image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Another tone curve and lighting; half of the time also another focus and noise level."""
     if rng.random() < 0.5:
         spread = image.std()
-        image = ndimage.gaussian_filter(image, rng.uniform(0, 1.8))
+        image = ndimage.gaussian_filter(image, rng.uniform(0, MOST_BLUR[image.ndim]))
         noise = ndimage.gaussian_filter(rng.standard_normal(image.shape, np.float32), rng.uniform(0, 0.9))
         image = image + noise * (abs(rng.normal(0, 0.5)) / noise.std())
         image *= spread / (image.std() + 1e-3)  # a section is standardised after such damage, not before
     curve = rng.normal(0, 0.18)
     image = np.expm1(curve * image.clip(-4, 4)) / curve - curve / 2
-    light = _smooth_noise(rng, 2, 3, len(image)).numpy() * rng.uniform(0, 1)
+    light = smooth_noise(rng, 2, 3, image.shape) * rng.uniform(0, 1)
     return image * np.exp(rng.normal(0, 0.18) + 0.15 * light[0]) + rng.normal(0, 0.2) + 0.35 * light[1]
 
 

@@ -37,7 +37,7 @@ def with_base(recipe: Recipe, dataset: Dataset) -> Recipe:
     member = _at_home(members(name), dataset, doubt)
     base = load_parts(member, "cpu")
     if is_shipped(member):  # which shipped linker serves a stack goes by its sections' thickness
-        base = replace(base, linker=None)
+        base = replace(base, linker=None, volumetric=None)
     if recipe.classifier != "cnn" and not base.stc.refiner:
         raise InputError(f"init={name} has no refiner to start from. Use init=forest or init=maps.")
     title = f"the shipped {name} model" if is_shipped(name) else f"the model {name}"

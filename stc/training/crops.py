@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import lightning
@@ -12,10 +12,10 @@ from scipy import ndimage
 from skimage.segmentation import expand_labels, find_boundaries
 from torch.utils.data import DataLoader, Dataset
 
-from stc.training import augment
-from stc.volume.blocking import even_blocks
+from stc.training import augment, variety
+from stc.volume.blocking import Blocking
 
-VALIDATION_CROPS, VALIDATION_SIDE = 16, 512  # px
+VALIDATION_CROPS, VALIDATION_SIDES = 16, {2: 512, 3: 64}  # px, by the count of dimensions
 MOST_CROPPERS = 8
 
 
@@ -32,10 +32,12 @@ class Schedule:
     stress: float = 0.0  # extra loss weight on the middle of membranes and on small profiles
     augment: bool = True  # beyond flips and quarter turns
     recalibrate: float = 0.0  # the share of crops whose map is made to look like another classifier's
+    general: bool = field(default=False, repr=False)  # whether the crops are made to look like other tissues
 
     @property
     def epoch_steps(self) -> int:
-        return min(250, max(1, self.steps // 8))
+        """A larger batch is for a GPU, on which a short epoch would take no longer than its validation."""
+        return min(250 * max(self.batch // Schedule.batch, 1), max(1, self.steps // 8))
 
     @property
     def epochs(self) -> int:
@@ -65,21 +67,23 @@ def targets(strokes: np.ndarray | None, truth: np.ndarray | None, extra: float =
 
 @dataclass(frozen=True)
 class Layers:
-    """A section as a net learns from it."""
+    """A section or a volume, as a net learns from it."""
 
-    pixels: np.ndarray  # (inputs + 2, height, width): a channel for each kind of input, then the `targets`
+    pixels: np.ndarray  # (inputs + 2, ...): a channel for each kind of input, then the `targets`
     stack: str = ""  # each stack gets an equal share of the crops
 
     @cached_property
     def labelled_rows(self) -> np.ndarray:
         """The running count of labelled pixels, row by row."""
-        return self.pixels[-2:].any(0).sum(1).cumsum()
+        return self.pixels[-2:].any(0).sum(-1).cumsum()
 
     def labelled_pixel(self, rng: np.random.Generator) -> np.ndarray:
         """One at random. A list of them all would take more memory than the section."""
         rank = rng.integers(self.labelled_rows[-1])
         row = np.searchsorted(self.labelled_rows, rank, side="right")
-        return np.array([row, np.flatnonzero(self.pixels[-2:, row].any(0))[rank - self.labelled_rows[row]]])
+        place = np.unravel_index(row, self.pixels.shape[1:-1])
+        columns = np.flatnonzero(self.pixels[-2:, *place].any(0))
+        return np.array([*place, columns[rank - self.labelled_rows[row]]])
 
 
 class Crops(Dataset):
@@ -103,7 +107,10 @@ class Crops(Dataset):
         shape = np.array(layers.shape[1:])
         margin = np.minimum(size * 3 // 8, shape // 2)
         centre = centre.clip(margin, shape - margin)
-        crop = augment.warped_crop(layers, centre, size, rng, self.schedule.augment)
+        zoom = variety.random_zoom(rng) if self.schedule.general else 1.0
+        crop = augment.warped_crop(layers, centre, size, rng, self.schedule.augment, zoom)
+        if self.schedule.general:
+            crop[0] = variety.as_other_tissue(crop[0], crop[-1], rng)
         for channel, kind in enumerate(self.kinds if self.schedule.augment else []):
             if kind == "image":
                 # Beside a map the image is sometimes withheld, so that the net also works without one.
@@ -151,7 +158,8 @@ class Sections(lightning.LightningDataModule):
         parts = (
             section.pixels[:, *window]
             for section in self.held_out or self.seen[:1]
-            for window in even_blocks(section.pixels.shape[1:], VALIDATION_SIDE)
+            for shape in [section.pixels.shape[1:]]
+            for window in Blocking.even(shape, [VALIDATION_SIDES[len(shape)]] * len(shape))
         )
         crops = [part for part in parts if part[-2:].any()]
         spread = np.linspace(0, len(crops) - 1, min(len(crops), VALIDATION_CROPS)).round().astype(int)

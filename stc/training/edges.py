@@ -17,6 +17,7 @@ from stc.graph.features import Features, edge_features
 from stc.graph.regions import RegionGraph
 
 LARGE = 2000  # px; boundaries between larger regions all count alike
+LARGE_IN_3D = 50_000  # voxels
 TRUST = 0.3  # of the logistic model in its examples
 LONE_TRUST = 0.03  # where the base is dropped: few sections alone would teach it to join wide, clear cells
 MOST_EXAMPLES = 60_000
@@ -60,9 +61,11 @@ def met_while_merging(
     own = np.bincount(regions.fragments.ravel(), (truth == neurons[regions.fragments]).ravel())
     own[neurons == UNLABELLED] = 0
 
+    large = LARGE if truth.ndim == 2 else LARGE_IN_3D
+
     def oracle(merged: RegionGraph) -> np.ndarray:
         first, second = neurons[merged.ids][merged.edges.T]
-        weights = np.sqrt(merged.node_stats["own"][merged.edges].min(1).clip(max=LARGE))
+        weights = np.sqrt(merged.node_stats["own"][merged.edges].min(1).clip(max=large))
         merged = replace(merged, node_stats={name: merged.node_stats[name] for name in graph.node_stats})
         met.append(np.column_stack([*features(merged).values(), weights, first != second])[weights > 0])
         return np.where((first != second) | (first == UNLABELLED), 1, 0.999 * order(merged))

@@ -26,6 +26,7 @@ from stc.training.crops import Layers, Sections
 from stc.training.edges import BASE_WEIGHT, LARGE, MOST_EXAMPLES, Examples, fitted
 from stc.training.nets import fit_net
 from stc.training.recipe import Recipe
+from stc.training.volumes import fit_volumetric
 
 MOST_PIXELS = 20 * 10**6  # of the downsampled sections that are learnt from; more would only take longer
 DISTANCES = (1, 1, 2, 3)  # the net's pairs lie so many sections apart, in turn, so that it learns to bridge
@@ -49,18 +50,27 @@ Windows = dict[int, list[tuple[Crop, np.ndarray]]]  # by a section's number: eac
 
 
 def with_linker(parts: ModelParts, dataset: Dataset, recipe: Recipe) -> ModelParts:
-    """Without 3D ids, a model keeps the linker of its base, if that has one of its own."""
-    if not dataset.volumes:
-        return replace(parts, linker=recipe.base.linker if recipe.base else None)
-    log.info("Learning to link.")
-    return replace(parts, linker=fit_linker(parts, dataset.volumes, recipe))
+    """Without 3D ids, a model keeps what its base has learnt of them. Isotropic ones teach both 3D parts."""
+    base = recipe.base
+    linker, volumetric = (base.linker, base.volumetric) if base else (None, None)
+    parts = replace(parts, linker=linker, volumetric=volumetric)
+    mapping = parts.moved_to(recipe.device) if dataset.volumes else parts
+    if cubic := [volume for volume in dataset.volumes if volume.is_isotropic]:
+        log.info("Learning from the volume in 3D, as its voxels are isotropic.")
+        parts = replace(parts, volumetric=fit_volumetric(mapping, cubic, recipe))
+    if dataset.volumes:
+        log.info("Learning to link.")
+        parts = replace(parts, linker=fit_linker(mapping, dataset.volumes, recipe))
+    return parts
 
 
 def fit_linker(parts: ModelParts, volumes: list[LabelledVolume], recipe: Recipe) -> Linker:
     """The net learns from each volume's first sections, the classifier from its verdicts on the rest."""
     for_net, for_classifier = [], []
     for volume in volumes:
-        first, last = (_segmented(parts, part) for part in _parted(volume, MOST_PIXELS // len(volumes)))
+        pixels = MOST_PIXELS // len(volumes) * stride_for(volume.pixel_size) ** 2
+        most = max(pixels // volume.sections[0].ids.size, 4)
+        first, last = (_segmented(parts, part[-most:]) for part in volume.parted())
         thickness = volume.thickness
         for_net += _pairs(first, thickness)
         for_classifier += _pairs(last, thickness)
@@ -89,17 +99,6 @@ def fit_linker(parts: ModelParts, volumes: list[LabelledVolume], recipe: Recipe)
         return Linker(net, base.classifier)
     own = fitted(examples, recipe.trees, recipe.seed)
     return Linker(net, own.mixed_with(base.classifier, BASE_LINKS / (BASE_LINKS + evidence)) if base else own)
-
-
-def _parted(volume: LabelledVolume, pixels: int) -> tuple[list[LinkedSection], list[LinkedSection]]:
-    """The sections for the net and those for the classifier: the unseen ones, or else the last quarter."""
-    sections = volume.sections
-    unseen = sum(section.number >= (volume.unseen_from or np.inf) for section in sections)
-    count = unseen or max(len(sections) // 4, 2)
-    page = sections[0].image or sections[0].map
-    assert page
-    most = max(pixels * stride_for(page.stack.pixel_size) ** 2 // sections[0].ids.size, 4)
-    return sections[: max(len(sections) - count, 2)][-most:], sections[-count:][-most:]
 
 
 def _segmented(parts: ModelParts, sections: list[LinkedSection]) -> Windows:

@@ -35,16 +35,16 @@ class Muon(torch.optim.Optimizer):
         with torch.no_grad():
             for group in self.param_groups:
                 for weight in group["params"]:
-                    wide = weight.ndim == 4 and min(weight.shape[:2]) > 4
+                    wide = weight.ndim >= 4 and min(weight.shape[:2]) > 4
                     update = (self._muon if wide else self._adam)(weight.grad, self.state[weight])
                     weight.mul_(1 - group["lr"] * group["weight_decay"]).sub_(update, alpha=group["lr"])
         return loss
 
     def _muon(self, gradient: Tensor, state: dict[str, Any]) -> Tensor:
         mean = state.setdefault("mean", torch.zeros_like(gradient)).lerp_(gradient, 0.05)
-        ahead = gradient.lerp(mean, 0.95).permute(0, 2, 3, 1)  # the weights lie channels last
+        ahead = gradient.lerp(mean, 0.95).movedim(1, -1)  # the weights lie channels last
         matrix = orthogonalised(ahead.flatten(1).to(self.dtype))
-        return matrix.view(ahead.shape).permute(0, 3, 1, 2).float() * (0.2 * max(matrix.shape) ** 0.5)
+        return matrix.view(ahead.shape).movedim(-1, 1).float() * (0.2 * max(matrix.shape) ** 0.5)
 
     def _adam(self, gradient: Tensor, state: dict[str, Any]) -> Tensor:
         state["step"] = step = state.get("step", 0) + 1

@@ -35,7 +35,7 @@ log = logging.getLogger(__name__)
 
 
 def loss_of(logits: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
-    """The mean cross-entropy of (batch, height, width) logits over the labelled pixels."""
+    """The mean cross-entropy of (batch, ...) logits over the labelled pixels."""
     total = (targets.sum(1) * F.softplus(logits) - targets[:, 0] * logits).sum()
     return total / targets.sum().clamp(min=1)
 
@@ -165,8 +165,13 @@ def fit_net(
     """The finished net and the held-out one. Resumes from the checkpoint of the same data and settings."""
     schedule = data.schedule
     torch.manual_seed(data.seed)
-    net = copy.deepcopy(start) if start else UNet(len(data.kinds), schedule.widths)
+    net = (
+        copy.deepcopy(start)
+        if start
+        else UNet(len(data.kinds), schedule.widths, data.seen[0].pixels.ndim - 1)
+    )
     digest = hashlib.sha256(repr((schedule, data.seed, len(data.seen), trainer.get("devices"))).encode())
+    digest.update(b"general" * schedule.general)
     sections = (section.pixels for section in (*data.seen, *data.held_out))
     for array in (*sections, *(start.arrays().values() if start else ())):
         digest.update(array.tobytes())

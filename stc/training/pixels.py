@@ -20,6 +20,7 @@ from stc.training.blocks import cut
 from stc.training.crops import Layers, Schedule, Sections, targets
 from stc.training.nets import fit_net
 from stc.training.recipe import Recipe
+from stc.training.variety import even_targets
 
 log = logging.getLogger(__name__)
 FEW = 4  # dense sections; fine-tuning cannot spare a whole one of so few
@@ -104,8 +105,11 @@ def _images(
     seen: list[LabelledSection], held_out: list[LabelledSection], schedule: Schedule, seed: int
 ) -> Sections:
     def layers(s: LabelledSection) -> Layers:
-        channels = [np.asarray(s.image)[None], targets(s.strokes, s.truth, schedule.stress)]
-        return Layers(spilled(np.concatenate(channels)), s.stack)
+        is_even = schedule.general and s.truth is not None
+        weights = (
+            even_targets(np.asarray(s.truth)) if is_even else targets(s.strokes, s.truth, schedule.stress)
+        )
+        return Layers(spilled(np.concatenate([np.asarray(s.image)[None], weights])), s.stack)
 
     return Sections([*map(layers, seen)], [*map(layers, held_out)], ["image"], schedule, seed)
 

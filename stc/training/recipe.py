@@ -31,6 +31,7 @@ class Recipe:
     cnn: Schedule
     refiner: Schedule
     linker: Schedule
+    volume_refiner: Schedule
     trees: int
     mix: bool
     baselines: bool  # whether they and the paper's method are fitted, or are the base's
@@ -51,3 +52,9 @@ class Recipe:
         if isinstance(named, str) and "," in named:  # Lightning's other way to write a list
             named = [int(named.partition(",")[0])]
         return {**self.trainer, "devices": named[:1] if isinstance(named, list) else 1, "strategy": "auto"}
+
+    @property
+    def device(self) -> str:
+        """The same, as PyTorch names it."""
+        kind, named = self.trainer.get("accelerator", "cpu"), self.one_device["devices"]
+        return f"cuda:{named[0]}" if kind == "cuda" and isinstance(named, list) else kind

@@ -63,7 +63,7 @@ def test_a_large_tiff_is_written_tile_by_tile(tmp_path, monkeypatch, dtype):
 def test_labels_follow_the_ome_zarr_specification(tmp_path, shape, pixel_size):
     path = tmp_path / "a.zarr"
     writers.create_ome_zarr(path, shape, np.dtype("uint32"), rulers(shape, pixel_size), "a", is_labels=True)
-    writers.write_chunks(path, 1, iter([(whole(shape), np.full((30, 40), 70000, "uint32"))]))
+    writers.write_chunks(path, iter([((slice(1, 2), *whole(shape)), np.full((1, 30, 40), 70000, "uint32"))]))
     group = zarr.open_group(path, mode="r")
     attributes = ImageLabel.from_zarr(group).attributes
     assert attributes.image_label is not None

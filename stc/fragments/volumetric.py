@@ -1,0 +1,50 @@
+"""What a model has learnt of isotropic volumes: how to redraw a map in 3D, and how to judge its edges."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stc.fragments.measuring import Regions, regions_of
+from stc.graph.classifier import EdgeClassifier
+from stc.graph.costs import judged
+from stc.nets.unet import UNet
+
+KINDS = ("map", "image")  # the refiner's channels
+
+
+@dataclass(frozen=True)
+class Volumetric:
+    refiner: UNet
+    edge_classifier: EdgeClassifier
+    voxel_size: float  # nm
+
+    def judged_fragments(self, probabilities: np.ndarray, image: np.ndarray | None) -> Regions:
+        """Of a refined map. An edge's "apart" over its "length" is the probability of its whole boundary."""
+        regions = regions_of(probabilities, image)
+        stats = judged(regions.graph, self.edge_classifier).edge_stats
+        graph = replace(
+            regions.graph,
+            node_stats={},
+            edge_stats={
+                "length": stats["contact"],
+                "apart": stats["apart"],
+                "weight": np.sqrt(stats["contact"]),
+            },
+        )
+        return replace(regions, graph=graph)
+
+    @classmethod
+    def from_arrays(
+        cls, features: Sequence[str], size: float, net: dict[str, np.ndarray], edges: dict[str, np.ndarray]
+    ) -> "Volumetric":
+        """Tries it on a small volume, so that an unknown feature or a wrong count shows now."""
+        found = cls(UNet.from_arrays(net), EdgeClassifier.from_arrays(features, edges), size)
+        cube = np.zeros((2, 2, 2), np.float32)
+        found.edge_classifier(regions_of(refined(found.refiner, cube, None), None).graph)
+        return found
+
+
+def refined(refiner: UNet, probabilities: np.ndarray, image: np.ndarray | None) -> np.ndarray:
+    """A missing image counts as 0."""
+    return refiner.predict(np.stack([probabilities, 0 * probabilities if image is None else image])[None])[0]

@@ -1,0 +1,273 @@
+"""Fragments that are cut in 3D blocks: those of isotropic volumes, and those of affinities.
+
+A block stores them section by section, as tiles. Edges between the sections tie a fragment's slices together.
+"""
+
+import math
+import time
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stc.arrays.labels import faces_between, lines_between
+from stc.arrays.sums import minima_by_label
+from stc.fragments import affinities
+from stc.fragments.alignment import match, pattern_of
+from stc.fragments.downsampled import as_bytes, stride_for
+from stc.fragments.drawing import LINE, broad_membranes
+from stc.fragments.links import FURTHEST, JUMPED, LARGE_JUMP, MOST_BACK, TOO_FAR
+from stc.fragments.measuring import Regions
+from stc.fragments.watershed import CLEAR, fragments
+from stc.graph.regions import RegionGraph, distinct_edges, node_ids
+from stc.pipeline.confidence import Uncertainty
+from stc.pipeline.measuring import save_tile
+from stc.pipeline.results import Outcome
+from stc.pipeline.tiles import Tile, read_window
+from stc.pipeline.work import Seconds, Work, one_thread, stage, volumetric_for
+from stc.preprocess.scale import nearest, resample
+from stc.project.plan import Section
+from stc.project.project import AFFINITIES
+from stc.volume.boxes import Box, Window, box_at, corner_of, shape_of, within
+
+LEAST_JUMP = 2  # voxels of the model; less may be the slant of the tissue itself
+AT_BORDER = 0.1  # the weight of a face within a fragment that lies between two blocks, or over a gap
+UNSEEN = 0.9  # the probability of a contact that only resampling has made
+
+Sections = Mapping[int, Section]  # those of a block's outer box that have tissue, by z
+
+
+@dataclass(frozen=True)
+class Block:
+    """The sections of an outer box, moved so that no jump is left, and with no blank one."""
+
+    image: np.ndarray | None
+    given: np.ndarray | None  # the map, if that is the input
+    outside: np.ndarray
+    windows: dict[int, Window]  # where each section lies in it
+    warnings: dict[int, list[str]]
+
+
+def predict_block(work: Work, number: int, sections: Sections) -> np.ndarray:
+    """The refined map of an isotropic block, on the model's grid."""
+    with one_thread():
+        return _predicted(work, _read(work, work.blocks.outer(number), sections))
+
+
+@stage("fragment")
+def fragment_block(
+    work: Work, number: int, sections: Sections, shown: Collection[int], predicted: np.ndarray | None = None
+) -> Seconds:
+    """`predicted` is that of `predict_block`, if another process has run that."""
+    inner, outer, started = work.blocks.inner(number), work.blocks.outer(number), time.perf_counter()
+    block = _read(work, outer, sections)
+    read = mapped = time.perf_counter()
+    with one_thread():
+        if work.project.source == AFFINITIES:
+            regions, broad = _of_affinities(work, outer, sections, block.outside)
+        else:
+            predicted = _predicted(work, block) if predicted is None else predicted
+            mapped = time.perf_counter()
+            regions, broad = _of_map(work, block, predicted)
+    tile = number % math.prod(work.blocks.counts[1:])
+    for z in sorted(z for z in sections if inner[0].start <= z < inner[0].stop):
+        here = z - outer[0].start, *block.windows[z]
+        found = _slice(regions, here, broad[here], block, within(inner[1:], outer[1:]), z in shown)
+        more = {"nodes": (found.regions.fragments + 1) * (found.regions.probabilities < CLEAR)}
+        more["numbers"] = ((found.regions.fragments + 1) * (found.gaps != 0))[within(inner[1:], outer[1:])]
+        if work.project.linked:
+            more |= _with_earlier(work, regions, block, z, inner, outer)
+        save_tile(work, z, sections[z], tile, found, z in shown, more)
+    return {"read": read - started, "classifier": mapped - read, "prepare": time.perf_counter() - mapped}
+
+
+@stage("link")
+def link_slices(work: Work, z: int) -> None:
+    """The edges from a section's fragments to those before it, as their blocks have judged them."""
+    project, scratch, tiles = work.project, work.unfinished("links"), work.project.plan(z).tiles
+    graphs, warnings = [RegionGraph.of_pairs(np.zeros((0, 2)), {})], []
+
+    def numbers(z: int, window: Window) -> np.ndarray:
+        def of_tile(tile: int) -> np.ndarray:
+            own = scratch.load(f"tiles/{z}-{tile}.npz", "numbers")["numbers"]
+            return (own + project.firsts(z)[tile]) * (own > 0)
+
+        wholes = project.load("links", f"{z}.seams.npz")["wholes"]
+        return wholes[project.plan(z).tiles.assemble(window, of_tile, np.int32)]
+
+    for tile, window in enumerate(tiles):
+        saved = scratch.load(f"tiles/{z}-{tile}.npz", "link/")
+        warnings += saved["link/warnings"].tolist()
+        if "link/before" in saved:
+            before, *corner = saved["link/before"].tolist()
+            ours, theirs = numbers(z, window), numbers(before, box_at(corner, shape_of(window)))
+            both, area = (ours > 0) & (theirs > 0), stride_for(project.pixel_size) ** -2
+            stats = {name: saved[f"link/{name}"][both] * area for name in ("apart", "height")}
+            stats |= {"contact": np.full(both.sum(), area), "weight": saved["link/weight"][both]}
+            base = int(theirs.max()) + 1
+            keys, edge = np.unique(ours[both] * base + theirs[both], return_inverse=True)
+            stats = {name: np.bincount(edge, values, len(keys)) for name, values in stats.items()}
+            is_unsure = saved["link/is_unsure"][both]  # one clear voxel shows that the fragment goes on
+            lowest = minima_by_label(edge[is_unsure], saved["link/height"][both][is_unsure], len(keys))
+            stats["apart"] += lowest.clip(max=1) * np.bincount(edge, is_unsure, len(keys)) * area
+            pairs = np.c_[node_ids(z, keys // base), node_ids(before, keys % base)]
+            graphs.append(RegionGraph.of_pairs(pairs, stats | {"across": np.ones(len(pairs))}))
+    arrays = RegionGraph.union(graphs).arrays() | {"warnings": np.array([*dict.fromkeys(warnings)], str)}
+    project.stages["links"].save(f"{z}.npz", arrays, compress=True)
+
+
+def _read(work: Work, box: Box, sections: Sections) -> Block:
+    read = {z: read_window(section, work.project.plan(z), box[1:]) for z, section in sections.items()}
+    corners, warnings = {z: np.zeros(2, int) for z in read}, {z: list[str]() for z in read}
+    if work.project.source != AFFINITIES:  # these have their own way across a jump
+        zoom, order = work.zooms[1], sorted(read)
+        scaled = [max(round(side * zoom), 1) for side in shape_of(box[1:])]
+        patterns = [
+            pattern_of(resample(image if given is None else given, scaled), nearest(~outside, scaled))  # type: ignore[arg-type]
+            for image, given, outside in map(read.__getitem__, order)
+        ]
+        for z, before, pattern, earlier in zip(order[1:], order, patterns[1:], patterns, strict=False):
+            fit = match(pattern, earlier)
+            jump = np.rint(np.divide(fit.shift, zoom)).astype(int) * (max(map(abs, fit.shift)) >= LEAST_JUMP)
+            corners[z] = corners[before] - jump
+            if (distance := np.hypot(*jump) * work.voxel[1]) > LARGE_JUMP:
+                warnings[z].append(JUMPED.format(distance))
+    least, most = np.min([*corners.values()], axis=0), np.max([*corners.values()], axis=0)
+
+    def volume(part: int) -> np.ndarray | None:
+        if all(pictures[part] is None for pictures in read.values()):
+            return None
+        layers = []
+        for place in range(box[0].start, box[0].stop):
+            z = _shown_at(place, read)
+            if (picture := read[z][part]) is None:
+                picture = np.zeros(shape_of(box[1:]), np.float32)
+            layers.append(np.pad(picture, np.c_[corners[z] - least, most - corners[z]], "edge"))
+        return np.stack(layers)
+
+    windows = {z: box_at(corner - least, shape_of(box[1:])) for z, corner in corners.items()}
+    return Block(volume(0), volume(1), np.asarray(volume(2)), windows, warnings)
+
+
+def _shown_at(z: int, present: Collection[int]) -> int:
+    """A blank section repeats the one before it."""
+    return max((other for other in present if other <= z), default=min(present))
+
+
+def _predicted(work: Work, block: Block) -> np.ndarray:
+    from stc.fragments.volumetric import refined
+    from stc.pipeline.planes import along_all_axes
+
+    parts = work.parts
+    shape = tuple(max(round(n * zoom), 1) for n, zoom in zip(block.outside.shape, work.zooms, strict=True))
+    if block.given is not None:
+        probabilities = resample(block.given, shape)
+    else:
+        assert parts.pixels and block.image is not None
+        probabilities = along_all_axes(parts.pixels, parts.pixel_size, block.image, work.voxel, shape)
+    image = None if block.image is None else resample(block.image, shape)
+    return refined(volumetric_for(parts).refiner, probabilities, image)
+
+
+def _of_map(work: Work, block: Block, predicted: np.ndarray) -> tuple[Regions, np.ndarray]:
+    """The judged fragments of an isotropic block on the input's grid, and what belongs to no neuron."""
+    image, shape = (
+        None if block.image is None else resample(block.image, predicted.shape),
+        block.outside.shape,
+    )
+    closed = np.where(nearest(block.outside, predicted.shape), np.float32(1), predicted)
+    found = volumetric_for(work.parts).judged_fragments(closed, image)
+    graph = found.graph
+    faces = graph.edge_stats["length"] / np.prod(work.zooms) ** (2 / 3)  # on the input's grid
+    graph = graph.with_edge_stats(
+        length=faces, apart=faces * graph.edge_stats["apart"] / graph.edge_stats["length"]
+    )
+    regions = Regions(resample(predicted, shape), nearest(found.fragments, shape), graph)
+    return regions, nearest(broad_membranes(closed), shape)
+
+
+def _of_affinities(
+    work: Work, box: Box, sections: Sections, outside: np.ndarray
+) -> tuple[Regions, np.ndarray]:
+    """The same from affinities."""
+    offsets, in_3d = next(iter(sections.values())).stack.offsets, work.project.isotropic
+    used = [channel for channel, offset in enumerate(offsets) if work.project.linked or not offset[0]]
+    values, offsets = np.empty((len(used), *outside.shape), np.float32), tuple(offsets[n] for n in used)
+    for index, place in enumerate(range(box[0].start, box[0].stop)):
+        section = sections[_shown_at(place, sections)]
+        values[:, index] = section.stack.affinities(section.z, box[1:])[used]
+    probabilities = affinities.membrane_map(values, offsets, in_3d)
+    closed = np.where(outside, np.float32(1), probabilities)
+    nodes = fragments(closed) if in_3d else affinities.stacked_fragments(closed)
+    graph = affinities.affinity_graph(nodes, values * ~outside, offsets, closed, in_3d)
+    broad = broad_membranes(closed) if in_3d else np.stack([*map(broad_membranes, closed)])
+    return Regions(probabilities, nodes, graph), broad
+
+
+def _judged(graph: RegionGraph, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For faces between these nodes: the probability that each parts two neurons, and its weight.
+
+    The faces of a boundary share its weight. One within a fragment weighs 1.
+    """
+    keys = np.append(graph.edges @ [len(graph), 1], -1)
+    wanted = np.minimum(first, second).astype(np.int64) * len(graph) + np.maximum(first, second)
+    edge = np.searchsorted(keys[:-1], wanted)
+    edge[keys[edge] != wanted] = -1
+    length, apart, weight = (graph.edge_stat(name) for name in ("length", "apart", "weight"))
+    probability, weight = (
+        np.append(apart / length, UNSEEN)[edge],
+        np.append(weight / length, 1e-3)[edge],
+    )
+    return np.where(first == second, 0, probability), np.where(first == second, 1, weight)
+
+
+def _slice(
+    regions: Regions, here: tuple, broad: np.ndarray, block: Block, inner: Window, shown: bool
+) -> Tile:
+    """One section of a block, with a node for each fragment that it meets."""
+    picture, probabilities, outside = (
+        regions.fragments[here],
+        regions.probabilities[here],
+        block.outside[here],
+    )
+    is_met = np.bincount(picture.ravel()) > 0
+    nodes, faces = (is_met.cumsum() - 1).astype(np.int32)[picture], faces_between(picture)
+    edges, edge = distinct_edges(nodes.ravel()[faces].T, int(is_met.sum()))
+    apart, weight = _judged(regions.graph, *picture.ravel()[faces])
+    decided = np.zeros(picture.shape, bool)
+    decided[inner] = ~outside[inner]
+    of_faces = {"length": np.ones(len(edge)), "apart": apart, "weight": weight}
+    of_faces |= {"height": probabilities.ravel()[faces].max(0), "tissue_length": decided.ravel()[faces[0]]}
+    stats = {name: np.bincount(edge, values, len(edges)).astype(float) for name, values in of_faces.items()}
+    graph = RegionGraph(np.arange(is_met.sum()), edges, {}, stats)
+    gaps = np.where(broad | outside, 0, np.where(lines_between(nodes), np.int8(LINE), np.int8(1)))
+    image = np.zeros(picture.shape) if block.image is None else block.image[here]
+    pictures = {"image": as_bytes(image), "probabilities": np.where(outside, 0, probabilities)}
+    outcome = Outcome("optimal", tissue=int(decided.sum()))
+    outcome = replace(outcome, uncertainty=Uncertainty.of_map(probabilities[decided][None]))
+    pictures |= {"faces": nodes} if shown else {}
+    return Tile(Regions(probabilities, nodes, graph), gaps, outcome if decided.any() else Outcome(), pictures)
+
+
+def _with_earlier(work: Work, regions: Regions, block: Block, z: int, inner: Box, outer: Box) -> dict:
+    """For each pixel of a tile, what `link_slices` needs to know of its face on the section before it."""
+    before = max((other for other in block.windows if other < z), default=None)
+    if (
+        before is None
+        or z - before > MOST_BACK
+        or (z - before) * work.voxel[0] > max(FURTHEST, work.voxel[0])
+    ):
+        return {"link/warnings": np.array([TOO_FAR] * (before is not None), str)}
+    corner = np.add(corner_of(block.windows[z]), corner_of(within(inner[1:], outer[1:])))
+    pair = [z - outer[0].start, z - 1 - outer[0].start], *box_at(corner.tolist(), shape_of(inner[1:]))
+    (ours, theirs), height = regions.fragments[pair], regions.probabilities[pair].max(0)
+    apart, weight = _judged(regions.graph, ours, theirs)
+    # Beyond a block's border or a gap, the stored section may have a membrane where this block saw none.
+    is_unsure = (ours == theirs) & (z == inner[0].start or before < z - 1)
+    place = corner - corner_of(block.windows[before]) + corner_of(outer[1:])
+    arrays = {"apart": apart, "weight": np.where(is_unsure, AT_BORDER, weight), "height": height}
+    return {f"link/{name}": values.astype(np.float32) for name, values in arrays.items()} | {
+        "link/is_unsure": is_unsure,
+        "link/before": np.array([before, *place]),
+        "link/warnings": np.array(block.warnings[z], str),
+    }
