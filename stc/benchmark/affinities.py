@@ -1,4 +1,4 @@
-"""`classifier=affinities` beside elf's mutex watershed: on affinities made of a truth, and of a net's maps."""
+"""`classifier=affinities` beside elf's mutex watershed: on affinities made of a truth and of maps."""
 
 import logging
 import time
@@ -19,7 +19,7 @@ from stc.metrics.overlap import volume_scores
 
 OFFSETS = [(-1, 0, 0), (0, -1, 0), (0, 0, -1), (-2, 0, 0), (0, -3, 0), (0, 0, -3), (0, -9, 0), (0, 0, -9)]
 BLUR, NOISE = 1.0, 0.15  # px within a section; the standard deviation
-PEER_BOX, PEER_TUNING_BOX = np.s_[:20, :384, :384], np.s_[:10, :256, :256]  # the mutex watershed is slow
+PEER_BOX, PEER_TUNING_BOX = np.s_[:20, :384, :384], np.s_[:10, :256, :256]  # the peer holds all its edges
 PEER_BIASES = (-0.4, -0.2, 0.0, 0.2)  # added to its affinities
 
 

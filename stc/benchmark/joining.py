@@ -10,7 +10,7 @@ from stc.graph.blockwise import Solved, join_blocks
 from stc.graph.regions import RegionGraph, node_ids
 from stc.volume.blocking import Blocking
 
-# As in mouse cortex at 6 nm: 500 fragments and 3,500 edges in a million pixels, and 15 fragments in a segment.
+# As in mouse cortex at 6 nm: 500 fragments and 3,500 edges in a million pixels, and short segments.
 FRAGMENT_SIDE, RUN = 45, 15  # px; sections
 BLOCK = (64, 2048, 2048)
 STEPS = (

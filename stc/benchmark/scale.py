@@ -49,7 +49,7 @@ def measure(quick: bool) -> dict[str, float]:
         "pixels per core-second": huge.size / large["seconds"],
         **_seams(2 * side, 16 if quick else 80),
         **_linked(side // 2, few, isotropic=False),
-        **_linked(side // 4, 8 if quick else 32, isotropic=True),
+        **_linked(side // 4, 4 if quick else Tiling.block, isotropic=True),
         f"peak GB of the last join, {' x '.join(map(str, joined))}": joining.peak_of_join(joined) / 1e9,
     }
 

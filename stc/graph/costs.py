@@ -20,7 +20,7 @@ from stc.graph.regions import RegionGraph, distinct_edges
 SURE = (0.12, 0.36)
 LEVEL = 0.6  # the probability from which an edge favours a cut
 ACROSS_LEVEL = 0.3  # the same across sections; under a half, as a merge spreads far
-LEVEL_IN_3D = 0.5  # and for boundaries that were judged whole
+LEVEL_IN_3D = 0.55  # and for boundaries that were judged whole
 SUREST = 0.999  # no edge counts as surer than this, so that enough others can overrule it
 SEAM_CONTACT = 10.0  # a seam is no boundary to measure, but counts as a clear one of this length
 

@@ -78,7 +78,7 @@ def write_images(
 ) -> Steps:
     """Each file's missing targets. All workers share a Zarr image, and one writes a TIFF."""
     types = {
-        "labels": np.promote_types(np.uint16, np.min_scalar_type(largest_id)),
+        "labels": np.dtype(f"u{max(np.min_scalar_type(largest_id).itemsize, 2)}"),
         "membranes": np.dtype(np.uint8),
     }
     tasks, levels, stores = [], defaultdict(list), []

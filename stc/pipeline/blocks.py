@@ -109,7 +109,8 @@ def link_slices(work: Work, z: int) -> None:
             stats = {name: np.bincount(edge, values, len(keys)) for name, values in stats.items()}
             is_unsure = saved["link/is_unsure"][both]  # one clear voxel shows that the fragment goes on
             lowest = minima_by_label(edge[is_unsure], saved["link/height"][both][is_unsure], len(keys))
-            stats["apart"] += lowest.clip(max=1) * np.bincount(edge, is_unsure, len(keys)) * area
+            doubt = lowest.clip(max=1) * np.bincount(edge, is_unsure, len(keys)) * area
+            stats["apart"] = stats["apart"] + doubt
             pairs = np.c_[node_ids(z, keys // base), node_ids(before, keys % base)]
             graphs.append(RegionGraph.of_pairs(pairs, stats | {"across": np.ones(len(pairs))}))
     arrays = RegionGraph.union(graphs).arrays() | {"warnings": np.array([*dict.fromkeys(warnings)], str)}

@@ -21,11 +21,15 @@ def random_zoom(rng: np.random.Generator) -> float:
 
 
 def even_targets(truth: np.ndarray) -> np.ndarray:
-    """The loss weights of membrane and interior, with membranes of one width: each lab draws its own."""
+    """The loss weights of membrane and interior, with membranes of one width: each lab draws its own.
+
+    The middle of a wide gap is left out. Myelin would teach that large, dark mitochondria are membrane.
+    """
     grown = expand_labels(truth.clip(0), GROWTH)
     middle = find_boundaries(grown) | (grown == 0)
+    is_wide = depth_inside(grown == 0, 2 * GROWTH) > GROWTH
     membrane = np.maximum(middle, 0.5 * ndimage.binary_dilation(middle))
-    return (np.stack([membrane, 1 - membrane]) * (truth >= 0)).astype(np.float32)
+    return (np.stack([membrane, 1 - membrane]) * ((truth >= 0) & ~is_wide)).astype(np.float32)
 
 
 def as_other_tissue(image: np.ndarray, interior: np.ndarray, rng: np.random.Generator) -> np.ndarray:

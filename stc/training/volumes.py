@@ -1,5 +1,6 @@
 """Teaches the 3D refiner and its edge classifier, from isotropic volumes with 3D ids."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -34,22 +35,26 @@ WIDEST_MEMBRANE = 3  # voxels from a neuron, up to which a 0 is membrane and not
 
 
 def fit_volumetric(parts: ModelParts, volumes: list[LabelledVolume], recipe: Recipe) -> Volumetric:
-    """The refiner learns from each volume's first sections, the classifier from its maps of the rest."""
+    """The refiner learns from each volume's first sections, the classifier from its maps of all.
+
+    Unlike a CNN's, these are hardly cleaner where it has learnt, and a volume has few edges to spare.
+    """
     base = None if recipe.scratch else volumetric_for(parts)
     size = base.voxel_size if base else volumes[0].thickness
     layers: list[Layers] = []
-    unseen: list[Sample] = []
+    judged: list[Sample] = []
     for volume in volumes:
         first, last = (_samples(parts, volume, part, size, recipe) for part in volume.parted())
-        layers += [*map(_layers, first)]
-        unseen += last
+        own = next(first)
+        layers += map(_layers, itertools.chain([own], first))
+        judged += [own, *last]
     schedule = recipe.volume_refiner
     if base:
         schedule = replace(schedule, steps=min(schedule.steps, ADAPTING_STEPS), rate=ADAPTING_RATE)
     data, loggers = Sections(layers, [], KINDS, schedule, recipe.seed), recipe.log.lightning_loggers()
     start = base.refiner if base else None
     net = fit_net("volume", data, recipe.checkpoints, recipe.one_device, loggers, start)[0]
-    samples = [Sample(refined(net, s.probabilities, s.image), s.image, s.truth) for s in unseen]
+    samples = [Sample(refined(net, s.probabilities, s.image), s.image, s.truth) for s in judged]
     classifier = fit_edge_classifier(
         samples, base.edge_classifier if base else None, recipe.trees, recipe.seed
     )

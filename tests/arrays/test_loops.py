@@ -113,3 +113,15 @@ def test_sums_refuse_a_label_out_of_range(label):
     for total in (sums_by_label, minima_by_label, lambda labels, _, count: moments_and_boxes(labels, count)):
         with pytest.raises(ValueError, match="out of range"):
             total(labels, np.ones((1, 3)), 2)
+
+
+@pytest.mark.parametrize("shape", [(1, 5, 6), (9, 12, 7)])
+def test_volumes_get_the_depth_and_blur_of_scipy(shape):
+    values = np.random.default_rng(0).random(shape, np.float32)
+    assert (values < 0.05).any()
+    np.testing.assert_allclose(
+        depth_inside(values >= 0.05, 3), ndimage.distance_transform_edt(values >= 0.05).clip(max=3), 1e-6
+    )
+    np.testing.assert_allclose(
+        blur(values, 1), ndimage.gaussian_filter(values, 1, mode="nearest", truncate=3), atol=1e-5
+    )

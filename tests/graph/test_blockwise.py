@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.cluster import hierarchy
 
 from stc.graph.blockwise import join_blocks, solve_block
 from stc.graph.costs import with_costs
+from stc.graph.gaec import average_linkage
+from stc.graph.multicut import components
 from stc.graph.regions import RegionGraph, node_ids
 from stc.pipeline.solving import HALO, SIDE
 from stc.volume.blocking import Blocking
@@ -74,3 +77,20 @@ def test_blocks_of_any_depth_and_side_find_clear_neurons(sections, depth, seed):
 def test_the_neighbours_overrule_a_doubtful_membrane_but_a_neuron_may_branch():
     volume = volume_of([1, 2, 1], lambda z, a, back, b: 0.05 if back else 0.7, np.random.default_rng(0))
     assert len(set(solved(volume, 64).segments)) == 1
+
+
+@given(st.integers(2, 9), st.integers(0, 1000), st.floats(-1, 1))
+def test_average_linkage_equals_scipys(size, seed, level):
+    rng, edges = np.random.default_rng(seed), np.array([*itertools.combinations(range(size), 2)])
+    costs = rng.normal(size=len(edges))
+    found = components(size, average_linkage(size, edges, costs, np.ones(len(edges)), level))
+    expected = hierarchy.fcluster(hierarchy.linkage(10 - costs, "average"), 10 - level, "distance")
+    assert np.array_equal(found[:, None] == found, expected[:, None] == expected)
+
+
+def test_one_sure_but_wrong_link_does_not_join_two_neurons():
+    def likelihood(z, a, back, b):
+        return 0.001 if (z, a, back, b) == (3, 0, 1, 1) else 0.02 if a == b else 0.9
+
+    found = solved(volume_of([2] * 6, likelihood, np.random.default_rng(0)), 64).segments
+    assert (found[::2] != found[1::2]).all() and found.max() <= 2

@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stc.graph.constraints import CannotLink, Contradiction, Inequality, MustLink
-from stc.graph.multicut import greedy_multicut, multicut
+from stc.graph.gaec import gaec
+from stc.graph.multicut import components, multicut
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,8 @@ def random_graph(rng, size, density):
 
 
 @settings(max_examples=400)
-@given(st.integers(0, 2**32), st.integers(1, 8), st.integers(0, 5), st.booleans())
-def test_the_solver_equals_brute_force(seed, size, count, with_start):
+@given(st.integers(0, 2**32), st.integers(1, 8), st.integers(0, 5))
+def test_the_solver_equals_brute_force(seed, size, count):
     rng = np.random.default_rng(seed)
     edges, costs = random_graph(rng, size, rng.uniform(0.2, 1))
     kinds = rng.choice([MustLink, CannotLink, Either], count)
@@ -57,28 +58,25 @@ def test_the_solver_equals_brute_force(seed, size, count, with_start):
     allowed = partitions(size)
     for constraint in constraints:
         allowed = allowed[holds(constraint, allowed)]
-    start = rng.integers(3, size=size) if with_start else None
     if not len(allowed):
         with pytest.raises(Contradiction) as refusal:
-            multicut(size, edges, costs, constraints, start=start)
+            multicut(size, edges, costs, constraints)
         assert refusal.value.constraints and set(refusal.value.constraints) <= set(constraints)
         return
-    found = multicut(size, edges, costs, constraints, start=start)
+    found = multicut(size, edges, costs, constraints)
     assert found.status == "optimal" and all(holds(each, found.segments) for each in constraints)
     best = pytest.approx(cost(allowed, edges, costs).min(), abs=1e-6)
     assert cost(found.segments, edges, costs) == best and found.objective == best and found.bound == best
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_without_time_the_answer_is_feasible_bounded_and_no_worse_than_the_start(seed):
+def test_without_time_the_answer_is_feasible_and_bounded(seed):
     edges, costs = random_graph(np.random.default_rng(seed), 14, 0.7)
     constraints = [MustLink(0, 1), MustLink(1, 2), CannotLink(2, 3), CannotLink(4, 5), MustLink(5, 0)]
     best, hasty = (multicut(14, edges, costs, constraints, time_limit=limit) for limit in (60, 0))
     assert (best.status, hasty.status) == ("optimal", "time_limit")
     assert all(holds(each, hasty.segments) for each in constraints)
     assert hasty.bound < best.objective <= cost(hasty.segments, edges, costs) + 1e-9
-    started = multicut(14, edges, costs, constraints, start=best.segments, time_limit=0)
-    assert started.objective == pytest.approx(best.objective)
 
 
 def test_a_gap_in_a_boundary_is_closed_or_the_boundary_given_up():
@@ -106,4 +104,6 @@ def test_the_greedy_solution_always_joins_the_pair_that_attracts_most(seed, size
             break
         kept, lost = np.unravel_index(attraction.argmax(), attraction.shape)
         segments[segments == lost] = kept
-    assert np.array_equal(greedy_multicut(size, edges, costs), np.unique(segments, return_inverse=True)[1])
+    assert np.array_equal(
+        components(size, gaec(size, edges, costs)), np.unique(segments, return_inverse=True)[1]
+    )
