@@ -74,6 +74,7 @@ def main() -> None:
         elif options.affinities:
             from stc.benchmark import affinities
 
+            require("elf", "benchmark")
             with _one_core():
                 results = {"rows": affinities.measure(options.affinities)}
             print(tables.of_volumes(results["rows"]))
@@ -87,7 +88,6 @@ def main() -> None:
         elif options.commands:
             from stc.benchmark import commands
 
-            require("elf", "benchmark")
             with _one_core():
                 results = {"rows": commands.measure(options.commands, options.against)}
             print(tables.of_commands(results["rows"]))

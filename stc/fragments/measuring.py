@@ -70,7 +70,7 @@ class Regions:
         )
 
 
-def regions_of(probabilities: np.ndarray, image: np.ndarray | None) -> Regions:
+def regions_of(probabilities: np.ndarray, image: np.ndarray | None, linked: bool = False) -> Regions:
     """The fragments of a map, with all the statistics that `edge_features` reads. No image counts as 0."""
     sure = probabilities.clip(0.005, 0.995)
     odds = np.log(sure / (1 - sure))  # several times faster than SciPy's logit
@@ -82,4 +82,4 @@ def regions_of(probabilities: np.ndarray, image: np.ndarray | None) -> Regions:
     # Half of each membrane lies in the region beside it, and must not count toward its looks.
     interior = 1 - probabilities
     within = {"interior": interior} | {name: channel * interior for name, channel in channels.items()}
-    return Regions.of(fragments(probabilities), probabilities, channels, within)
+    return Regions.of(fragments(probabilities, linked), probabilities, channels, within)

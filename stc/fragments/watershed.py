@@ -9,6 +9,9 @@ from stc.arrays.growing import seeded_watershed
 from stc.arrays.smoothing import blur
 
 CLEAR = 0.3  # under this probability a pixel is clearly interior
+# In a linked run, this many px from any membrane, this share of that level also counts as a line. It may be
+# all that parts two wide neurons, and a fragment that spanned it would tie them together through the stack.
+WIDE, FAINT = 12, 0.2
 DEEPEST = 50  # px from a membrane; a neck wider than twice this gets no boundary
 DEPTH_SHARE = 0.1  # of the height that fragments grow over; so little that even a faint membrane stops them
 SEED_REACH = 2  # px
@@ -16,13 +19,15 @@ LEAST_AREA = 25  # px
 DEEPEST_IN_3D, LEAST_VOLUME = 20, 100  # voxels
 
 
-def fragments(probabilities: np.ndarray) -> np.ndarray:
+def fragments(probabilities: np.ndarray, linked: bool = False) -> np.ndarray:
     """A distance-transform watershed, from 0: a fragment for each widest place of the interior.
 
     So none lies wholly in a membrane, where it could tie two neurons together.
     """
-    is_clear = probabilities < _clear_level(probabilities)
+    is_clear = probabilities < (level := _clear_level(probabilities))
     if probabilities.ndim == 2:
+        if linked:
+            is_clear &= (probabilities < FAINT * level) | (depth_inside(is_clear, WIDE) < WIDE)
         deepest, least, depth = DEEPEST, LEAST_AREA, depth_inside(is_clear, DEEPEST)
         seeds, ridges = _seeds(_peaks(blur(depth, 1)), depth, SEED_REACH), blur(probabilities, 1)
     else:  # a membrane is a voxel or two wide, and a blur would move it

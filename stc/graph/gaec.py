@@ -10,9 +10,9 @@ from stc.arrays.compiled import compiled
 def gaec(size: int, edges: np.ndarray, costs: np.ndarray) -> np.ndarray:
     """The edges along which the two segments that attract each other most are joined, again and again.
 
-    No two edges may have the same nodes, and each names its lower node first.
+    No two edges may have the same nodes.
     """
-    return edges[_joined(size, np.array(edges, np.int64), np.array(costs, np.float64), np.zeros(0), 0.0)]
+    return average_linkage(size, edges, costs, np.zeros(0), 0.0)  # without weights, the costs count whole
 
 
 def average_linkage(
@@ -22,7 +22,7 @@ def average_linkage(
 
     So a fragment joins the neuron that it surely belongs to, before its weaker links have any say.
     """
-    copies = np.array(edges, np.int64), np.array(costs, np.float64), np.array(weights, np.float64)
+    copies = np.sort(edges).astype(np.int64), np.array(costs, np.float64), np.array(weights, np.float64)
     return edges[_joined(size, *copies, float(level))]
 
 

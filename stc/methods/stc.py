@@ -26,9 +26,9 @@ class Stc(Method[Regions, Partition]):
     refiner: UNet | None
     edge_classifier: EdgeClassifier
 
-    def prepare(self, probabilities: torch.Tensor, image: np.ndarray | None) -> Regions:
+    def prepare(self, probabilities: torch.Tensor, image: np.ndarray | None, linked: bool = False) -> Regions:
         views = refined_views(self.refiner, probabilities, image).cpu().numpy()
-        regions = replace(regions_of(views.mean(0), image), views=views if self.refiner else None)
+        regions = replace(regions_of(views.mean(0), image, linked), views=views if self.refiner else None)
         return regions.without_slivers(self.edge_classifier(regions.graph))
 
     def solve(self, problem: Regions, options: Options) -> Partition:

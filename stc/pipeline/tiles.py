@@ -70,7 +70,7 @@ def fragment_tile(
             outcome = Outcome("heuristic", seconds=seconds, uncertainty=_of_map(parts, views, tissue))
             return _within_given(outcome, pictures, section, plan, tile)
         if options.method == "stc":
-            regions, uncertainty = _prepare(parts, views, scaled, outside, tissue)
+            regions, uncertainty = _prepare(parts, views, scaled, outside, tissue, options.link)
             shown = _stage_pictures(parts, regions) if for_report else {}
             nodes = nearest(regions.fragments, shape)
             broad = nearest(broad_membranes(regions.probabilities), shape)
@@ -137,10 +137,17 @@ def uncertainty_of_views(
 
 
 def _prepare(
-    parts: "ModelParts", views: np.ndarray, image: np.ndarray | None, outside: np.ndarray, tissue: np.ndarray
+    parts: "ModelParts",
+    views: np.ndarray,
+    image: np.ndarray | None,
+    outside: np.ndarray,
+    tissue: np.ndarray,
+    linked: bool = False,
 ) -> tuple[Regions, Uncertainty]:
     """The uncertainty of the map, and the statistic "tissue_length", count only the pixels in `tissue`."""
-    regions = parts.stc.prepare(parts.tensor(_closed(views, outside)), image if parts.uses_raw else None)
+    regions = parts.stc.prepare(
+        parts.tensor(_closed(views, outside)), image if parts.uses_raw else None, linked
+    )
     lengths = regions.graph.edge_stats["length"]
     if not tissue.all():
         faces, edge = regions.faces()

@@ -10,6 +10,7 @@ import pytest
 from scipy import ndimage
 
 from stc.benchmark import (
+    affinities,
     commands,
     fine_tuning,
     memory,
@@ -134,13 +135,20 @@ def test_linking_is_scored_beside_tuned_peers_and_on_a_damaged_copy(tmp_path, mo
     write_volume(tmp_path / "drawn", 4)
     drawn = volumes.TestVolume("drawn", range(1, 5), 4, 30, ("drawn", range(1, 5)))
     rows = volumes.measure(tmp_path, "cnn-fly", (drawn,))
-    apart, *linked = (row["voi_3d"] for row in rows)
-    assert len(linked) == 7 and max(linked) < 1.2 and apart > 1.9  # four sections apart cost two bits
+    assert len(rows) == 11 and max(row["voi_3d"] for row in rows) < 1.2  # four sections apart cost two bits
     assert "| drawn | stc, linked |" in tables.of_volumes(rows)
 
 
-def test_commands_are_held_against_another_checkout_and_the_net(tmp_path, monkeypatch):
+def test_affinities_are_scored_from_the_truth_and_beside_a_tuned_mutex_watershed(tmp_path, caplog):
     pytest.importorskip("elf")
+    caplog.set_level("INFO", "stc")
+    write_volume(tmp_path / "drawn", 4)
+    drawn = volumes.TestVolume("drawn", range(1, 5), 4, 30, ("drawn", range(1, 5)))
+    *of_truth, ours, theirs = (row["voi_3d"] for row in affinities.measure(tmp_path, (drawn,)))
+    assert len(of_truth) == 2 and max(of_truth) < 0.5 and ours < 1.2 and theirs < 1.9
+
+
+def test_commands_are_held_against_another_checkout_and_the_net(tmp_path, monkeypatch):
     write_volume(tmp_path / "drawn", 3)
     # A stand-in, which shows that it is the other checkout's code that runs.
     (tmp_path / "other/stc/cli").mkdir(parents=True)
@@ -158,8 +166,8 @@ def test_commands_are_held_against_another_checkout_and_the_net(tmp_path, monkey
         (Path(__file__).parents[2], ("sections=1-3",)),
         (Path(__file__).parents[2], ("sections=1-3", "link=true", "section_thickness=30")),
     ]
-    ours, theirs = rows["stc, maps to 3D labels"], rows["elf, maps to 3D labels"]
-    assert ours["ratio"] == ours["seconds"] / theirs["seconds"]
+    linked, flat = rows["with link=true"], rows["the command"]
+    assert linked["ratio"] == linked["seconds"] / flat["seconds"]
     assert "| drawn 1-3 | one forward pass |" in tables.of_commands([*rows.values()])
 
 

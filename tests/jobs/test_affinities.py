@@ -47,10 +47,11 @@ def test_noisy_affinities_give_their_truth(drawn, more, caplog):
 
 
 def test_only_the_long_steps_may_see_a_boundary():
-    affinities = np.ones((4, 1, 64, 96), np.float32)
+    affinities = np.ones((5, 1, 64, 96), np.float32)
     affinities[2, :, :, 48], affinities[2, :, 4:60, 48], affinities[3, :, :, 48:57] = 0, 1, 0
-    offsets = [*OFFSETS[:3], (0, 0, -9)]
-    near, far = (MODEL.segment(affinities[:n], offsets=offsets[:n]).labels[0] for n in (3, 4))
+    affinities[4, :, :, 48:53] = 0
+    offsets = [*OFFSETS[:3], (0, 0, -9), (0, 0, -5)]
+    near, far = (MODEL.segment(affinities[:n], offsets=offsets[:n]).labels[0] for n in (3, 5))
     assert near[32, 5] == near[32, 90] and far[32, 5] != far[32, 90]
 
 

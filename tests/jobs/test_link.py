@@ -12,9 +12,14 @@ from scipy import ndimage
 
 import stc
 from stc.data.synthetic import draw_volume
+from stc.io.opening import array_stack
 from stc.jobs import exporting
+from stc.methods.protocol import Options
 from stc.metrics import volume_scores
+from stc.models.folder import load_parts
 from stc.pipeline import measuring, solving
+from stc.pipeline.method import segment_in_memory
+from stc.project.plan import Section, Tiling
 
 LINK = "model=maps-fly pixel_size=4 link=true section_thickness=30 output=out"
 
@@ -153,3 +158,12 @@ def test_sections_of_two_sizes_and_an_unknown_format_are_refused(volume, singles
     assert "Choose from tiff, zarr" in infer(f"input=in {LINK} format=n5", 2).err
     save("in/5.tif", volume[0][0, :100])
     assert "one size" in infer(f"input=in {LINK}", 2).err and not Path("out").exists()
+
+
+def test_a_faint_membrane_in_two_sections_does_not_join_two_wide_neurons():
+    maps = np.full((8, 260, 400), 0.01, np.float32)
+    maps[:, :, 198:202], maps[3:5, :, 198:202] = 0.95, 0.2
+    stack = array_stack(ndimage.gaussian_filter(maps, (0, 1, 1)), "map", axes="zyx", pixel_size=6)
+    sections, parts = [Section(stack, z) for z in range(8)], load_parts("cnn-mouse")
+    project = segment_in_memory(parts, "cnn-mouse", sections, Options(link=True), Tiling(), 30).work.project
+    assert [project.labels(z, np.s_[130:131, 0:400])[0, [50, 350]].tolist() for z in range(8)] == [[1, 2]] * 8

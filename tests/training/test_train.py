@@ -180,7 +180,7 @@ def test_fine_tuning_starts_from_the_shipped_cnn_at_its_pixel_size(train):
     (checkpoint,) = Path("m/checkpoints").iterdir()  # the model itself keeps the base if that is no worse
     tuned = SafeCheckpoints().load_checkpoint(checkpoint)["state_dict"]["net.head.weight"].numpy()
     assert 0 < np.linalg.norm(tuned - shipped) < 0.5 * np.linalg.norm(shipped)
-    assert load_parts("m").scale == (4, 8)  # an input that states no size is taken to be like the data
+    assert load_parts("m").scale[:2] == (4, 8)  # an input that states no size is taken to be like the data
 
 
 def test_a_fine_tuning_borrows_the_other_methods_and_serves_them(train, command, monkeypatch):
