@@ -32,7 +32,7 @@ test-newest: .venv/.uv
 # A short run with the lower bound of every dependency.
 test-oldest: .venv/.uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-oldest
-	$(BIN)/uv pip install --quiet --python .venv-oldest --resolution lowest-direct --editable ".[slurm,volumes]"
+	$(BIN)/uv pip install --quiet --python .venv-oldest --resolution lowest-direct --editable ".[slurm]"
 	bash .ci/short-run .venv-oldest/bin
 
 wheel-check: | $(BIN)/python

@@ -13,12 +13,12 @@ init: null # a model to fine-tune: cnn, forest, maps or a folder
 pixel_size: null # nm at which the model works; null: that of the data, or of init where that is far from it
 
 cnn:
-  steps: null # null: 4000, or 500 with init
+  steps: null # null: 4000; with init 1000, or 500 from strokes alone
   widths: [32, 64, 96, 128] # channels at each level of the U-Net
   crop: 160 # px
   general: false # true: the crops are made to look like other tissues, for a net that serves many labs
-  rate: null # of learning; null: 0.004; with init 0.001, or up to 0.007 on a tissue that is strange to it
-  stress: 0.0 # for all nets, an extra loss weight on the middle of membranes and on small profiles
+  rate: null # of learning; null: 0.004; with init 0.001, or 0.003 on a tissue that is strange to it
+  stress: null # an extra loss weight on the middle of membranes and on small profiles; null: 0, or 3 for a CNN with init
   augment: true # false: only flips and quarter turns
 
 forest:

@@ -8,19 +8,28 @@ from stc.version import __version__
 
 if TYPE_CHECKING:
     from stc.api.editor import Editor
+    from stc.api.exporting import export_result
     from stc.api.model import Model, load_model
     from stc.api.result import Result, open_result
 
-__all__ = ["Editor", "InputError", "Model", "Result", "__version__", "load_model", "open_result"]
+__all__ = [
+    "Editor",
+    "InputError",
+    "Model",
+    "Result",
+    "__version__",
+    "export_result",
+    "load_model",
+    "open_result",
+]
 
 
 def __getattr__(name: str) -> Any:
     """Imports the model's code on first use, so that `--help` need not wait for it."""
     if name not in __all__:
         raise AttributeError(f"module 'stc' has no attribute {name!r}")
-    return getattr(
-        import_module("stc.api.model" if name in ("Model", "load_model") else "stc.api.result"), name
-    )
+    homes = {"Model": "model", "load_model": "model", "export_result": "exporting"}
+    return getattr(import_module(f"stc.api.{homes.get(name, 'result')}"), name)
 
 
 def __dir__() -> list[str]:

@@ -1,6 +1,7 @@
 import importlib.util
 import logging
 import os
+import shutil
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -58,6 +59,24 @@ def breaches():
         return [name for name, is_broken in broken.items() if is_broken]
 
     return check
+
+
+@pytest.fixture(scope="module")
+def browser():
+    api = pytest.importorskip("playwright.sync_api", reason="needs playwright")
+    binary = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    with api.sync_playwright() as playwright:
+        binary = binary or playwright.chromium.executable_path
+        if not Path(binary).exists():
+            pytest.skip("needs Chromium on the PATH")
+        quiet = [
+            "--disable-background-networking",
+            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+        ]
+        quiet += ["--use-angle=swiftshader", "--enable-unsafe-swiftshader"]  # Neuroglancer needs WebGL
+        chromium = playwright.chromium.launch(executable_path=binary, args=quiet)
+        yield chromium
+        chromium.close()
 
 
 @pytest.fixture

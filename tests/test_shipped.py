@@ -7,7 +7,7 @@ import pytest
 import stc
 from stc.arrays.labels import slices_of
 from stc.metrics import overlap_scores, volume_scores
-from stc.pipeline.confidence import LOW
+from stc.pipeline.confidence import HALVING
 
 SIZES = {"isbi2012": 4, "vnc": 4.6, "ac3": 6, "fib": 10}
 PINNED = [
@@ -35,7 +35,7 @@ def test_scores_are_as_they_were_measured(shared, model, stack, names, tissue, v
     )
     assert (result.model, result.status) == (f"{model}-{tissue}", "optimal")
     assert found == pytest.approx(voi, abs=0.02)
-    assert result.confidence.min() > LOW or tissue != "fly"
+    assert abs(np.log(-HALVING * np.log2(result.confidence).mean() / found)) < np.log(3)
 
 
 def test_real_sections_are_linked(shared):

@@ -4,7 +4,7 @@ images: null
 labels: null  # membrane masks, one id per neuron, or strokes (0 unlabelled, 1 and 2 the classes)
 strokes: null  # beside labels or alone: strokes in which 1 is membrane and 2 interior
 train_all: false  # true: no section is kept for the test
-ignore: null  # an id that means "unlabelled", such as 255
+ignore: null  # an id that means "unlabelled", such as 255, or a list of them
 partial: false  # true: images without a file of dense labels are left out instead of refused
 maps: null  # membrane maps from another classifier; only sections that have one are used
 raw: true  # false: learn from the maps alone, without the images

@@ -1,4 +1,4 @@
-"""Runs `stc-infer` and `stc-train` as child processes, which report their progress and can be stopped."""
+"""Runs our commands as child processes, which report their progress and can be stopped."""
 
 import os
 import queue
@@ -6,11 +6,14 @@ import re
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from stc.errors import InputError
+
+if TYPE_CHECKING:
+    from stc.api.finished import Finished
 
 BAR = re.compile(r"([^:]+): +\d+%\|.*\| (\d+)/(\d+)")  # a line of tqdm
 POLL = 0.2  # seconds
@@ -29,9 +32,16 @@ class Progress:
     lasting: bool = False  # worth showing when the work is over
 
 
-def run(command: str, options: Mapping[str, Any], cancel: threading.Event) -> Iterator[Progress]:
-    """`command` is "infer" or "train". Options that are None keep their defaults."""
-    arguments = [f"{key}={value}" for key, value in options.items() if value is not None]
+def export(finished: "Finished", cancel: threading.Event) -> Generator[Progress, None, None]:
+    moved = {f"--{key}": finished.config.get(key) for key in ("input", "raw", "mask")}
+    yield from run(
+        "export", {} if finished.config["input"] == "sample" else moved, cancel, str(finished.folder)
+    )
+
+
+def run(command: str, options: Mapping[str, Any], cancel: threading.Event, *first: str) -> Iterator[Progress]:
+    """`command` is "infer", "train" or "export". Options that are None keep their defaults."""
+    arguments = [*first, *(f"{key}={value}" for key, value in options.items() if value is not None)]
     program = f"import sys; sys.argv[0] = 'stc-{command}'; from stc.cli.{command} import main; main()"
     child = subprocess.Popen(
         [sys.executable, "-P", "-c", program, *arguments],
@@ -61,7 +71,7 @@ def run(command: str, options: Mapping[str, Any], cancel: threading.Event) -> It
             raise Cancelled
         status = child.wait()
     finally:
-        child.kill()  # both commands resume after that, and their workers end with them
+        child.kill()  # all resume after that, and their workers end with them
         child.wait()
     errors = [index for index, line in enumerate(said) if line.startswith("Error: ")]
     if status:

@@ -13,8 +13,9 @@ import numpy as np
 
 from stc.api.finished import keeper
 from stc.errors import InputError
-from stc.proofreading.corrections import MERGE, SPLIT, Correction, Point
+from stc.proofreading.corrections import FINISHED, LEARN, MERGE, REDRAW, SPLIT, Correction, Point
 from stc.proofreading.file import CorrectionsFile
+from stc.proofreading.learning import NOTHING
 from stc.proofreading.proofreader import Proofreader
 from stc.volume.lazy import LazyArray
 
@@ -75,6 +76,25 @@ class Editor:
         """Parts them along the best boundary, and the smaller side gets a new id. Several points guide it."""
         self._add(SPLIT, a, b)
 
+    def redraw(self, stroke: Any, radius: int = 3) -> None:
+        """Gives all within `radius` pixels of a line of points to the neuron in which the line starts."""
+        width = int(radius) if isinstance(radius, np.integer) else radius
+        self._step(self._proofreader.add, Correction(REDRAW, self._points(stroke, False), value=width))
+
+    def annotate(
+        self, point: Any, *, name: str | None = None, type: str | None = None, finished: bool | None = None
+    ) -> None:
+        """Says so of the neuron at a point, for the tables of an export. What is left out stays as it is."""
+        self._step(self._proofreader.annotate, self._points(point)[0], name, type, finished)
+
+    def learn(self) -> None:
+        """Refits the edge classifier on the merges and splits, and solves again under all of them.
+
+        It is one step of `history`. Finished neurons, and those in sections that are done, stay as they are.
+        """
+        if not self._step(self._proofreader.learn):
+            log.warning(NOTHING)
+
     def remove(self, index: int) -> None:
         """Takes back the correction `history[index]`, and keeps the later ones. `undo` brings it back."""
         count = len(self._proofreader.standing)
@@ -82,12 +102,20 @@ class Editor:
             raise InputError(f"There is no correction {index!r}. The history has {count}, counted from 0.")
         self._step(self._proofreader.remove, int(index))
 
-    def question(self, section: int | None = None) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
-        """The two points most worth a look, in all sections or in one. Answer with `merge` or `split`."""
+    def question(
+        self, section: int | None = None, *, about: Any = None
+    ) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
+        """The two points most worth a look, in all sections or in one. Answer with `merge` or `split`.
+
+        With a point as `about`, it asks only of the neuron there, and first where that ends.
+        """
+        point = None if about is None else self._points(about)[0]
+        if point:
+            self._proofreader.check(Correction(FINISHED, (point,)))
         if section is not None and section not in range(len(self._sections)):
             raise InputError(f"There is no section {section}. Count from 0 to {len(self._sections) - 1}.")
         found = self._proofreader.question(
-            self._sections if section is None else [self._sections[int(section)]]
+            self._sections if section is None else [self._sections[int(section)]], about=point
         )
         return self._as_given(Correction(MERGE, (found.a,), (found.b,))).points if found else None  # type: ignore[return-value]
 
@@ -124,13 +152,15 @@ class Editor:
             return action(*arguments)
 
     def _as_given(self, correction: Correction) -> Correction:
+        if correction.kind == LEARN:  # it may reach beyond these sections
+            return replace(correction, a=())
         a, b = (
             [(self._sections.index(z), y, x)[self._is_2d :] for z, y, x in side]
             for side in (correction.a, correction.b)
         )
         return replace(correction, a=tuple(a), b=tuple(b))  # type: ignore[arg-type]
 
-    def _points(self, given: Any) -> tuple[Point, ...]:
+    def _points(self, given: Any, each_once: bool = True) -> tuple[Point, ...]:
         try:
             points = np.atleast_2d(np.asarray(given, float))
         except (TypeError, ValueError):
@@ -140,4 +170,5 @@ class Editor:
         rows = [(0, *map(round, row))[-3:] for row in points.tolist()]
         if outside := [row for row in rows if not 0 <= row[0] < len(self._sections)]:
             raise InputError(f"The point {outside[0]} lies outside the image. Count z, y and x from 0.")
-        return tuple(dict.fromkeys((self._sections[z], y, x) for z, y, x in rows))
+        found = [(self._sections[z], y, x) for z, y, x in rows]
+        return tuple(dict.fromkeys(found) if each_once else found)

@@ -1,11 +1,10 @@
 """An output folder, opened again. Neither its pixels nor its input are read before they are needed."""
 
 import functools
-import json
 import logging
 import os
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -14,13 +13,15 @@ import numpy as np
 
 from stc.errors import InputError
 from stc.export.summary import SUMMARY
+from stc.io.texts import parse_json, read_small
 from stc.jobs.opening import named_model, open_inputs
 from stc.models.folder import is_shipped, members
 from stc.pipeline.importing import Row, blank_project, imported, written_page
+from stc.pipeline.results import STATUSES
 from stc.project.inputs import Input, Series, in_series
 from stc.project.plan import Section
 from stc.project.project import AFFINITIES, DESCRIPTION, FOLDER, RECORD, SCRATCH, Project
-from stc.project.store import Store
+from stc.project.store import LARGEST_RECORD, Store
 from stc.proofreading.corrections import Correction
 from stc.proofreading.file import CACHE, FILE, CorrectionsFile, Fingerprint, lock_of
 from stc.proofreading.proofreader import Places, Proofreader
@@ -47,14 +48,16 @@ class Finished:
         """`moved` may give the `input`, `raw`, `mask` or `model` where they are now."""
         folder = folder.expanduser().absolute()
         try:
-            summary = json.loads((folder / SUMMARY).read_bytes())
+            summary = parse_json(read_small(folder / SUMMARY, LARGEST_RECORD))
+            _check(summary)
             config = dict(summary["config"])
             rows = [row for row in summary["sections"] if row["status"] != "failed"]
             start, named = _start(folder, summary), named_model(config)
             model = moved.get("model") or rows[0].get("model") or members(named)[0]
-        except (OSError, ValueError, LookupError, TypeError, RecursionError):
+        except (OSError, ValueError, LookupError, TypeError, AttributeError):
             raise InputError(
-                f"{folder} holds no finished result. Give a folder that stc-infer has written."
+                f"{folder} holds no finished result, or its {SUMMARY} is damaged. "
+                "Give a folder that stc-infer has written."
             ) from None
         for key in PATHS:
             if path := moved.get(key):
@@ -62,7 +65,9 @@ class Finished:
             elif config.get(key) is not None and (key, config[key]) != ("input", "sample"):
                 config[key] = str(start / config[key])
         if not is_shipped(model):
-            places = Path(model) if moved.get("model") else start / model, folder / OWN_MODEL
+            places = [Path(model) if moved.get("model") else start / model, folder / OWN_MODEL]
+            if is_shipped(named) and not moved.get("model"):  # it was adapted, and moves with the result
+                places.insert(0, folder / Path(model).name)
             model = str(next(filter(Path.is_dir, places), places[0]).absolute())
         return cls(folder, summary, config, model, file and Path(file).name)
 
@@ -103,6 +108,23 @@ class Finished:
             if each.stack.shape[1:] != tuple(self.places[z][0].shape[1:]):
                 raise InputError(f"{self.folder} does not fit {each.stack.path}. Give its own input.")
         return sections
+
+    def every_series(self) -> Iterator[tuple[Series, Project, list[Row]]]:
+        """All stacks of the job, with their truth if that is still there."""
+        inputs = self._inputs
+        if self.config.get("truth"):
+            try:
+                inputs = self._opened(self.config["truth"])
+            except InputError as error:
+                log.warning("%s\nThe scores are left out.", error)
+        for rows in self._groups():
+            series = self._series(rows, inputs)
+            shape, failed = (len(rows), *series.sections[0].stack.shape[1:]), range(len(rows))
+            blank = replace(blank_project(shape), failed=failed)
+            project = self._project(rows) if _has_result(rows) else blank
+            if shape != tuple(project.shape):
+                raise InputError(f"{self.folder} does not fit {series.name}. Give its own input.")
+            yield series, project, rows
 
     def image(self, z: int) -> Section | None:
         return None if self.rows[z]["status"] == "failed" else self.sections[z].image
@@ -162,6 +184,8 @@ class Finished:
         if not self.config.get("link"):
             return groups
         stacks = {volume["file"] for volume in self.summary["linking"]}
+        if len(stacks) == 1 and not any(row["file"] in stacks for row in self.summary["sections"]):
+            return [self.summary["sections"]]  # the files were joined, under the name of their folder
         volumes: dict[str | None, list[Row]] = {}
         for rows in groups:
             is_single = len(rows) == 1 and rows[0]["file"] not in stacks
@@ -171,7 +195,9 @@ class Finished:
     def _project(self, rows: list[Row]) -> Project:
         store = Store(self.folder / FOLDER / Path(rows[0]["stem"]).name)
         if store.has(DESCRIPTION):
-            return Project.open(store)
+            if (project := Project.open(store)).shape[0] != len(rows):
+                raise InputError(f"{self.folder / SUMMARY} does not fit {store.path}. Copy the result again.")
+            return project
         try:
             inputs = self._series(rows).sections
         except InputError as error:
@@ -182,24 +208,30 @@ class Finished:
 
     @functools.cached_property
     def _inputs(self) -> dict[str, Input]:
-        config: dict[str, Any] = self.config | {"truth": None, "segments": None, "engine": {}}
-        kind = AFFINITIES if config["classifier"] == AFFINITIES else "map" if self._is_map else "image"
         try:
-            return {each.stem: each for each in open_inputs(config, kind)[0]}
+            return self._opened(None)
         except InputError as error:
-            raise InputError(f"{error}\nIf the input has moved, give stc-view --input or --raw.") from None
+            raise InputError(f"{error}\nIf the input has moved, give --input or --raw.") from None
 
-    def _series(self, rows: list[Row]) -> Series:
+    def _opened(self, truth: str | None) -> dict[str, Input]:
+        config: dict[str, Any] = self.config | {"truth": truth, "segments": None, "engine": {}}
+        kind = AFFINITIES if config["classifier"] == AFFINITIES else "map" if self._is_map else "image"
+        return {each.stem: each for each in open_inputs(config, kind)[0]}
+
+    def _series(self, rows: list[Row], inputs: dict[str, Input] | None = None) -> Series:
         """A file is known by its name, and a lone one may have a new name."""
-        by_name, found = {each.stack.path.name: each for each in self._inputs.values()}, []
-        lone = next(iter(self._inputs.values())) if len(self._inputs) == 1 else None
+        inputs = inputs or self._inputs
+        by_name, found = {each.stack.path.name: each for each in inputs.values()}, []
+        lone = next(iter(inputs.values())) if len(inputs) == 1 else None
         for (stem, name), own in groupby(rows, lambda row: (row["stem"], row["file"])):
-            each, numbers = self._inputs.get(stem) or by_name.get(name, lone), [r["section"] for r in own]
+            each, numbers = inputs.get(stem) or by_name.get(name, lone), [r["section"] for r in own]
             if not each or len(each.numbers) != len(numbers):
                 raise InputError(f"{self.config['input']} lacks sections of {self.folder}. Give --input.")
             found.append(Input(each.sections, numbers, each.truths))
-        linked = in_series(found, bool(self.config.get("link")), self.config.get("format"))
-        return Series([each for series in linked for each in series.inputs])
+        linked = in_series(found, bool(self.config.get("link")), self.config.get("format"), join=True)
+        stems = dict.fromkeys(row["stem"] for row in rows)
+        renamed = zip((each for series in linked for each in series.inputs), stems, strict=False)
+        return Series([replace(each, named=Path(stem).name) for each, stem in renamed])
 
 
 def _fingerprint_at(places: Places, z: int) -> Fingerprint:
@@ -215,6 +247,25 @@ def check_image(file: CorrectionsFile, places: Places, is_whole: bool, name: obj
 
 def keeper(file: CorrectionsFile, places: Places) -> Callable[[list[Correction]], None]:
     return functools.partial(file.write, fingerprint=functools.partial(_fingerprint_at, places))
+
+
+def _check(summary: dict[str, Any]) -> None:
+    """Raises `TypeError` or `LookupError` unless it has what is read of it."""
+    config, rows, number = summary["config"], summary["sections"], int | float
+    kinds: list[tuple[Any, Any]] = [(config.get(key), str | None) for key in (*PATHS, "model", "classifier")]
+    kinds += [(config["input"], str), (summary.get("directory", ""), str), (config["method"]["name"], str)]
+    kinds += [(each["file"], str) for each in (summary["linking"] if config.get("link") else ())]
+    for row in rows:
+        kinds += [(row["file"], str), (row["stem"], str), (row["section"], int), (row["gap"], number | None)]
+        kinds += [(each, number) for each in (*row["seconds"].values(), row.get("confidence", 0))]
+        kinds += [(row.get("model", ""), str), ((*STATUSES, "failed").index(row["status"]), int)]
+    numbers = [row["section"] for row in rows]
+    if (
+        not all(isinstance(value, kind) for value, kind in kinds)
+        or numbers != sorted({*numbers})
+        or numbers[0] < 1
+    ):
+        raise TypeError
 
 
 def _has_result(rows: list[Row]) -> bool:

@@ -15,10 +15,13 @@ from stc.api.session import Session
 from stc.api.training_data import write_training_data
 from stc.errors import InputError
 from stc.export.summary import SUMMARY
-from stc.models.folder import read_info
+from stc.models.folder import is_shipped, load_parts, read_info, save_parts
+from stc.proofreading.corrections import INTERIOR, MEMBRANE, MERGE, SPLIT, done_sections, of_kind
 from stc.proofreading.file import FILE, CorrectionsFile
+from stc.proofreading.learning import NOTHING
 
 LESSONS = "lessons"  # the folder of the training data, in that of the new result
+OF_A_TRAINING = ("held_out_voi", "held_out_strokes", "kept", "settings", "adapted_to")
 OWN_KEYS = ("output", "overwrite", "model", "corrections", "truth", "engine", "logger", "method", "solver")
 
 
@@ -38,19 +41,24 @@ def learn(
         raise InputError(f"{output} is in use. Choose another output=.")
     is_map = finished.series.sections[0].stack.kind == "map"
     shutil.rmtree(output / LESSONS, ignore_errors=True)
-    training: dict[str, Any] = {
-        "classifier": "maps" if is_map else read_info(finished.model)["classifier"],
-        "init": finished.model,
-        "data": "folder",
-        **write_training_data(session, output / LESSONS),
-        "data.train_all": True,
-        "logger": "csv",
-        **given,
-        "output": output / OWN_MODEL,
-        "overwrite": True,
-    }
+    said = session.proofreader.standing
+    has_labels = done_sections(said) or (of_kind(said, MEMBRANE, INTERIOR) and not is_map)
     yield Progress("Training")
-    yield from children.run("train", training, cancel)
+    if of_kind(said, MERGE, SPLIT) and not has_labels:
+        _learn_from_answers(session, output)
+    else:
+        training: dict[str, Any] = {
+            "classifier": "maps" if is_map else read_info(finished.model)["classifier"],
+            "init": finished.model,
+            "data": "folder",
+            **write_training_data(session, output / LESSONS),
+            "data.train_all": True,
+            "logger": "csv",
+            **given,
+            "output": output / OWN_MODEL,
+            "overwrite": True,
+        }
+        yield from children.run("train", training, cancel)
     if not (output / FILE).exists():
         own = replace(session.file, path=output / FILE, content=None, lock=None)
         own.write(own.corrections, own.fingerprints.__getitem__)
@@ -70,12 +78,39 @@ def learn(
     return output
 
 
+def _learn_from_answers(session: Session, output: Path) -> None:
+    """The result's model, with a lesson for its edge classifier."""
+    model, lesson = session.finished.model, session.proofreader.lesson()
+    if session.finished.config["method"]["name"] != "stc":
+        raise InputError("Merges and splits teach only method=stc. Mark a section as done, or paint strokes.")
+    if not lesson:
+        raise InputError(NOTHING)
+    parts = load_parts(model, "cpu")
+    if is_shipped(model):  # which shipped linker serves a stack goes by its sections' thickness
+        parts = replace(parts, linker=None, volumetric=None)
+    count = len(of_kind(session.proofreader.standing, MERGE, SPLIT))
+    info = {key: value for key, value in parts.info.items() if key not in OF_A_TRAINING}
+    (output / LESSONS).mkdir(parents=True)
+    (output / LESSONS / FILE).write_bytes(session.file.text())
+    save_parts(
+        replace(parts, lessons=(*parts.lessons, lesson), info=info | {"answers": count}), output / OWN_MODEL
+    )
+
+
 def verdict(info: dict[str, Any]) -> str:
     """What a training has gained, from its model's record."""
-    if not (voi := info.get("held_out_voi")):
-        return "Whether the new model is better was not measured; that takes a CNN and a done section."
+    voi, strokes = info.get("held_out_voi"), info.get("held_out_strokes")
+    if count := info.get("answers"):
+        return f"The edge classifier has learnt from {count} merges and splits. The map is as it was."
+    if not (voi or strokes):
+        return "Whether the new model is better was not measured; that takes a CNN, and more labels."
     if "cnn" in info["kept"]:
         return "Learning gained nothing, so the model stays as it was. Correct more sections, and mark them."
+    if strokes:
+        return "On held-out strokes, learning took the wrong pixels from {before:.1%} to {after:.1%}.".format(
+            **strokes
+        )
+    assert voi
     return f"On held-out pixels, learning took VoI from {voi['before']:.3f} to {voi['after']:.3f}."
 
 

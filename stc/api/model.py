@@ -14,15 +14,17 @@ from stc.api.finished import check_image, keeper
 from stc.api.result import Result
 from stc.errors import InputError
 from stc.export.images import Layer
+from stc.io.geometry import spacing
 from stc.io.opening import array_stack
 from stc.io.stack import Stack
-from stc.io.units import check_thickness, spacing
+from stc.io.units import check_thickness
 from stc.jobs.opening import FOR_AFFINITIES
 from stc.methods.protocol import Options
-from stc.models.folder import load_parts, members
+from stc.models.folder import GENERAL, candidates, load_parts
 from stc.models.parts import ModelParts
 from stc.nets.devices import choose_device
-from stc.pipeline.choice import choose, spread
+from stc.pipeline import adapting
+from stc.pipeline.choice import choose, sample_of, spread, usable
 from stc.pipeline.confidence import advice
 from stc.pipeline.method import Run, segment_in_memory
 from stc.pipeline.results import LOW_CONFIDENCE, Outcome, conclude
@@ -81,6 +83,7 @@ class Model:
         isotropic: bool = True,
         segments: Any = None,
         offsets: Any = None,
+        adapt: bool = True,
     ) -> Result:
         """Segments a section or a stack, given as an array or a tensor.
 
@@ -93,7 +96,14 @@ class Model:
         if solver not in SOLVER_GAPS:
             raise InputError(f"There is no solver {solver!r}. Choose from {', '.join(SOLVER_GAPS)}.")
         options = Options(
-            method, bias, SOLVER_GAPS[solver], time_limit, link=bool(link), isotropic=bool(isotropic)
+            method,
+            bias,
+            SOLVER_GAPS[solver],
+            time_limit,
+            Options.continuity,
+            bool(link),
+            bool(isotropic),
+            bool(adapt),
         )
         check_thickness(section_thickness)
         tiling, kind = Tiling(tile, halo, block), KINDS.get(self.classifier, "image")
@@ -112,16 +122,12 @@ class Model:
             )
             for z, its in enumerate(masks)
         ]
-        name = choose(
-            [*self._tissues], self._tissues.__getitem__, [sections[z] for z in spread(len(sections))]
-        )
-        if not self._of_affinities:
-            announce(name, self._tissues[name].scale, sections[:1], is_choice=len(self._tissues) > 1)
-        if warning := self._tissues[name].info.get("warning"):
+        name, parts = self._for(sections, options)
+        if warning := parts.info.get("warning"):
             log.warning("%s: %s", name, warning)
         if link:
             spacing(section_thickness, stack.path)  # warns if there is none
-        run = segment_in_memory(self._tissues[name], name, sections, options, tiling, section_thickness)
+        run = segment_in_memory(parts, name, sections, options, tiling, section_thickness)
         return _result(run)
 
     def edit(
@@ -133,6 +139,20 @@ class Model:
         """
         file = None if corrections is None else CorrectionsFile.at(Path(corrections).absolute())
         return vars(self.segment(image, **options))["_editor"](file)
+
+    def _for(self, sections: list[Section], options: Options) -> tuple[str, ModelParts]:
+        """The model that is at home in a stack, or else one that is adapted to it."""
+        models, probes = self._tissues, [sections[z] for z in spread(len(sections))]
+        names = usable([*models], options, sections[0])
+        name = choose(names or [*models], models.__getitem__, probes)
+        adapts = name == GENERAL and name in names
+        if not self._of_affinities:
+            announce(name, models[name].scale, sections[:1], len(models) > 1, adapts)
+        if not adapts:
+            return name, models[name]
+        if len(models) == 1:
+            models = {each: load_parts(each, self._first.device) for each in adapting.SIZES} | models
+        return name, adapting.adapt(models, *sample_of(sections))
 
     def _raw_stack(self, raw: Any, stack: Stack) -> Stack | None:
         if raw is None:
@@ -221,5 +241,8 @@ def load_model(model: str | os.PathLike[str] = "cnn", device: str = "auto") -> M
     if model == AFFINITIES and not Path(model).is_dir():
         return Model({FOR_AFFINITIES: load_parts(FOR_AFFINITIES, device)}, of_affinities=True)
     return Model(
-        {name: load_parts(name, device) for name in members(model if isinstance(model, str) else Path(model))}
+        {
+            name: load_parts(name, device)
+            for name in candidates(model if isinstance(model, str) else Path(model))
+        }
     )

@@ -1,21 +1,27 @@
 """Proofreading an output folder: all that the napari panel does, without a window."""
 
+import functools
 import itertools
 import weakref
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from stc.api.finished import Finished
+from stc.api.neurons import Neuron, listed, surface_at
 from stc.errors import InputError
-from stc.export.placement import output_rulers
+from stc.export.placement import Frame, frame_of, output_rulers
 from stc.io import writers
 from stc.proofreading import corrections as kinds
-from stc.proofreading.corrections import MERGE, SPLIT, Correction, Point, done_sections
+from stc.proofreading.corrections import LEARN, MERGE, REDRAW, SPLIT, Correction, Notes, Point, done_sections
+from stc.proofreading.learning import NOTHING
 from stc.proofreading.proofreader import Reader
 from stc.proofreading.questions import Question
 from stc.proofreading.strokes import BRUSHES, painted, path_through
+from stc.shapes.meshes import Mesh
 from stc.volume.blocking import blocks
 from stc.volume.boxes import Window, box_at, whole
 from stc.volume.lazy import LazyStack, pyramid
@@ -24,7 +30,9 @@ SAVED = "proofread"
 NEAR = 32  # linked sections on either side of the one in view, among which a question is looked for
 STEP = 8  # px of a stroke for each point that a split keeps; a merge ignores half as long a crossing
 
-Place = Sequence[float]  # (page, y, x) as a viewer counts: page 0 is the first section that it shows
+Place = (
+    Sequence[float] | np.ndarray
+)  # (page, y, x) as a viewer counts: page 0 is the first section that it shows
 
 
 class Session:
@@ -38,6 +46,8 @@ class Session:
         self.proofreader = finished.proofreader(self.file)
         self.pending: tuple[Point, ...] = ()  # the first half of a merge or a split
         self.question: Question | None = None
+        self.picked: Point | None = None  # in the neuron that is shown in 3D
+        self.changed: Point | None = None  # the place of the step that was last taken back or done again
         self._skipped: set[tuple[Point, Point]] = set()
 
     def layers(self) -> dict[str, list[LazyStack]]:
@@ -61,21 +71,78 @@ class Session:
             for name, (read, dtype) in readers.items()
         }
 
+    @functools.cached_property
+    def frame(self) -> Frame:
+        """Where its pages lie. Unlike in an export they follow each other, even if the sections do not."""
+        return frame_of(self.finished.series, self.proofreader.places[self.sections[0]][0].pixel_size)
+
+    def place_of(self, point: Point) -> tuple[int, int, int]:
+        return self.sections.index(point[0]), point[1], point[2]
+
+    def neurons(self, page: int) -> list[Neuron]:
+        return listed(self.proofreader, self.sections[page], self.frame)
+
+    def pick(self, place: Place) -> str:
+        """The neuron there. It stays picked through all corrections, as it is known by that point."""
+        points = self._points([place])
+        if not points or not (neuron := self.proofreader.id_near(points[0])):
+            self.picked = None
+            return "No neuron is picked."
+        self.picked, notes = points[0], self.proofreader.notes(points[0][0]).get(neuron, Notes())
+        return " ".join(filter(None, [f"Neuron {neuron}", notes.name])) + " is picked."
+
+    @property
+    def picked_id(self) -> int:
+        return self.proofreader.id_near(self.picked) if self.picked else 0
+
+    def surface(self) -> Mesh | None:
+        """That of the picked neuron, in voxels of the layers. It may be worked out on another thread."""
+        point = self.picked
+        return surface_at(self.proofreader, point, self.frame) if point else None
+
+    def annotate(
+        self, point: Point, name: str | None = None, type: str | None = None, finished: bool | None = None
+    ) -> str:
+        self.proofreader.annotate(point, name, type, finished)
+        return f"Noted for neuron {self.proofreader.id_near(point)}."
+
+    def history(self) -> list[str]:
+        """A line for each standing correction."""
+        return [
+            f"{number}. {each.kind}" + f": {each.value}" * isinstance(each.value, str)
+            for number, each in enumerate(self.proofreader.standing, 1)
+        ]
+
+    def place_of_step(self, index: int) -> tuple[int, int, int] | None:
+        point = _point_of(self.proofreader.standing[index])
+        return self.place_of(point) if point else None
+
+    def take_back(self, index: int) -> str:
+        self._moved(lambda: self.proofreader.remove(index))
+        return f"Correction {index + 1} is taken back, and the later ones stand."
+
+    def learn(self) -> str:
+        if not self._moved(self.proofreader.learn):
+            return NOTHING
+        return "The labels now follow what your merges and splits teach. Undo takes that back."
+
     @property
     def marks(self) -> np.ndarray:
         """The places to show: those of the question, or of a correction that is half given."""
         points = self.pending or ((self.question.a, self.question.b) if self.question else ())
-        return np.reshape([(self.sections.index(z), y, x) for z, y, x in points], (-1, 3))
+        return np.reshape([*map(self.place_of, points)], (-1, 3))
 
     def is_done(self, page: int) -> bool:
         return self.sections[page] in done_sections(self.proofreader.standing)
 
-    def gesture(self, tool: str, places: Sequence[Place]) -> str:
+    def gesture(self, tool: str, places: Sequence[Place], radius: int = 3) -> str:
         """A click or a stroke, with the tool for one kind of correction."""
         if not (points := self._points(places)):
             return "That lies outside the image."
         if tool in BRUSHES:
             return self._add(Correction(tool, points))
+        if tool == REDRAW:
+            return self._add(Correction(tool, points, value=radius))
         chosen = points[:1] if len(path_through(points)) <= STEP else self._along(points, tool)
         if tool == MERGE and len({*map(self._id_at, chosen)}) > 1:
             return self._add(Correction(MERGE, chosen[:1], chosen[1:]))
@@ -85,19 +152,21 @@ class Session:
         first, self.pending = self.pending, ()
         return self._add(Correction(tool, first, chosen))
 
-    def ask(self, page: int) -> str:
+    def ask(self, page: int, of_picked: bool = False) -> str:
         """The next question near a page. One that is left open does not come again."""
+        if of_picked and not self.picked:
+            raise InputError("No neuron is picked. Click one first.")
         if self.question:
             self._skipped.add((self.question.a, self.question.b))
         reach = NEAR if self.proofreader.linked else 0
         near = self.sections[max(page - reach, 0) : page + reach + 1]
-        self.pending, self.question = (), self.proofreader.question(near, self._skipped)
+        about = self.picked if of_picked else None
+        self.pending, self.question = (), self.proofreader.question(near, self._skipped, about)
         if not self.question:
             return "Nothing here is doubtful enough to ask."
-        first, second = (point[0] + 1 for point in (self.question.a, self.question.b))
-        return "Do the two marks lie in one neuron?" + f" They are in sections {first} and {second}." * (
-            first != second
-        )
+        if self.question.a[0] != self.question.b[0]:
+            return "Do the two marks lie in one neuron? One is in another section, which O shows."
+        return "Do the two marks lie in one neuron?"
 
     def answer(self, same: bool) -> str:
         if not self.question:
@@ -108,15 +177,17 @@ class Session:
         """As done, or as not done after all."""
         kind = kinds.NOT_DONE if self.is_done(page) else kinds.DONE
         self._add(Correction(kind, ((self.sections[page], 0, 0),)))
-        return f"Section {self.sections[page] + 1} is {kind}."
+        return f"This section is {kind}."
 
     def undo(self) -> str:
-        self.pending, self.question = (), None
-        return "The last step is undone." if self.proofreader.undo() else "There is nothing to undo."
+        return (
+            "The last step is undone." if self._moved(self.proofreader.undo) else "There is nothing to undo."
+        )
 
     def redo(self) -> str:
-        self.pending, self.question = (), None
-        return "The step is done again." if self.proofreader.redo() else "There is nothing to redo."
+        return (
+            "The step is done again." if self._moved(self.proofreader.redo) else "There is nothing to redo."
+        )
 
     def save(self) -> str:
         """Writes the corrected labels. The corrections themselves are written with each change."""
@@ -134,6 +205,13 @@ class Session:
                 writers.write_tiff(file, squares, each.shape, dtype, output_rulers(each))
         return f"The corrected labels are in {folder}."
 
+    def _moved(self, step: Callable[[], Any]) -> Any:
+        before, outcome = Counter(self.proofreader.standing), step()
+        after = Counter(self.proofreader.standing)
+        self.changed = next(filter(None, map(_point_of, (before - after) + (after - before))), None)
+        self.pending, self.question = (), None
+        return outcome
+
     def _add(self, correction: Correction) -> str:
         merge = self.proofreader.add(correction)
         self.pending, self.question = (), None
@@ -145,7 +223,7 @@ class Session:
 
     def _points(self, places: Sequence[Place]) -> tuple[Point, ...]:
         """Those within the image, and on the page of the first."""
-        rounded = np.rint(places).astype(int)
+        rounded = np.rint(np.array(places)).astype(int)
         inside = ((rounded >= 0) & (rounded < (len(self.sections), *self.proofreader.shape))).all(1)
         kept = rounded[inside & (rounded[:, 0] == rounded[0, 0])].tolist()
         return tuple((self.sections[page], y, x) for (page, y, x), _ in itertools.groupby(kept))
@@ -164,3 +242,7 @@ class Session:
             for index in ([run[len(run) // 2]] if tool == MERGE else run[STEP // 4 :: STEP])
         ]
         return tuple(dict.fromkeys((z, y, x) for y, x in path[chosen].tolist())) or stroke[:1]
+
+
+def _point_of(correction: Correction) -> Point | None:
+    return None if correction.kind == LEARN else correction.a[0]

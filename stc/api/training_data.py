@@ -26,7 +26,9 @@ def write_training_data(session: Session, folder: Path) -> dict[str, Any]:
     if len({each.kind for each in strokes}) == 1 and not done:
         raise InputError("The strokes are all of one kind. Paint both membranes and interiors, or undo them.")
     if not done and not strokes:
-        raise InputError("There is nothing to learn from. Mark a section as done, or paint some strokes.")
+        raise InputError(
+            "There is nothing to learn from. Correct some neurons, mark a section as done, or paint strokes."
+        )
     window = whole(first.stack.shape)
     info = read_info(finished.model)
     size = first.pixel_size or Scale.of(info["pixel_size"], info).assumed  # as the result was made

@@ -70,18 +70,6 @@ def lines_between(ids: np.ndarray) -> np.ndarray:
     return (ids != padded[1:, :-1]) | (ids != padded[:-1, 1:]) | (ids != padded[1:, 1:])
 
 
-def ridge_lines(ids: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """The same on the higher side of each boundary: on a coarse grid, it matters which side loses a pixel."""
-    lines, (height, width) = np.zeros(ids.shape, bool), ids.shape
-    for down, across in ((0, 1), (1, 0), (1, 1), (1, -1)):
-        here = np.s_[: height - down, max(-across, 0) : width - max(across, 0)]
-        there = np.s_[down:, max(across, 0) : width - max(-across, 0)]
-        touch = (ids[here] != ids[there]) & ~lines[here] & ~lines[there]
-        lines[here] |= touch & (heights[here] >= heights[there])
-        lines[there] |= touch & (heights[here] < heights[there])
-    return lines
-
-
 def overlaps_of(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """(3, pairs): the pairs of labels above 0 that share pixels in two pictures, and how many."""
     a, b = first.ravel(), second.ravel()

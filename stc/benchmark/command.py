@@ -38,13 +38,22 @@ def main() -> None:
         "--scale", action="store_true", help="also measure huge sections, long stacks, two workers"
     )
     parser.add_argument(
-        "--tissues", type=Path, help="score the stacks in this folder instead: isbi2012, vnc, ac3, fib"
+        "--tissues",
+        type=Path,
+        help="score the stacks in this folder instead: isbi2012, vnc, ac3, fib, cerebellum",
     )
     parser.add_argument(
         "--volumes", type=Path, help="score link=true instead: on ac3 with ac4, fib, isbi2012"
     )
     parser.add_argument("--affinities", type=Path, help="score affinities as input instead: on ac3 and fib")
-    parser.add_argument("--fine-tuning", type=Path, help="fine-tune cnn-fly instead: on ac4, scored on ac3")
+    parser.add_argument(
+        "--fine-tuning", type=Path, help="fine-tune instead: on cerebellum, and on ac4 for ac3"
+    )
+    parser.add_argument(
+        "--new-tissue", type=Path, help="learn from answers and strokes instead: on cerebellum"
+    )
+    parser.add_argument("--generals", type=Path, help="general models without a tissue: DIR/mouse, DIR/fib")
+    parser.add_argument("--export", type=Path, help="time stc-export instead: on ac3")
     parser.add_argument("--proofreading", type=Path, help="simulate a user instead: on isbi2012 and ac3")
     parser.add_argument("--commands", type=Path, help="time whole commands instead: on ac3 and isbi2012")
     parser.add_argument("--against", type=Path, help="with --commands: a checkout of another version")
@@ -57,13 +66,23 @@ def main() -> None:
         if options.tissues:
             from stc.benchmark import tissues
 
-            results = tissues.measure(options.tissues, options.model or "cnn")
+            results = tissues.measure(options.tissues, options.model or "cnn", options.generals)
             print(tables.of_tissues(results))
         elif options.fine_tuning:
             from stc.benchmark import fine_tuning
 
-            results = {"rows": fine_tuning.measure(options.fine_tuning, options.model or "cnn-fly")}
+            results = {"rows": fine_tuning.measure(options.fine_tuning, options.model)}
             print(tables.of_fine_tuning(results["rows"]))
+        elif options.new_tissue:
+            from stc.benchmark import new_tissue
+
+            results = {"rows": new_tissue.measure(options.new_tissue, options.generals)}
+            print(tables.of_new_tissue(results["rows"]))
+        elif options.export:
+            from stc.benchmark import exporting
+
+            results = {"rows": exporting.measure(options.export)}
+            print(tables.of_export(results["rows"]))
         elif options.volumes:
             from stc.benchmark import volumes
 

@@ -1,4 +1,4 @@
-"""Fine-tunes a model on two sections of a tissue that it has never seen, and scores it on another block."""
+"""Fine-tunes a model on two sections of a tissue that it has never seen, and scores it on others."""
 
 import tempfile
 import time
@@ -11,11 +11,15 @@ import tifffile
 
 from stc.api.model import load_model
 from stc.arrays.labels import slices_of
+from stc.benchmark.new_tissue import STROKES
 from stc.benchmark.processes import run_command
 from stc.benchmark.tissues import read_stack
-from stc.data.strokes import simulate_strokes
+from stc.data.strokes import stroke_paths
 from stc.errors import InputError
 from stc.metrics.scoring import score_section, summarise
+from stc.proofreading.corrections import Correction
+from stc.proofreading.strokes import BRUSHES, painted
+from stc.volume.boxes import whole
 
 
 @dataclass(frozen=True)
@@ -23,20 +27,33 @@ class Trial:
     taught: tuple[str, range]  # a stack, and its sections from 1
     tested: tuple[str, range]
     pixel_size: float
+    base: str
 
 
-MOUSE = Trial(("ac4", range(20, 61, 40)), ("ac3", range(5, 51, 5)), 6)
+TRIALS = (
+    Trial(("cerebellum", range(3, 9, 5)), ("cerebellum", range(11, 21)), 10, "cnn"),
+    Trial(("ac4", range(20, 61, 40)), ("ac3", range(5, 51, 5)), 6, "cnn-fly"),
+)
 
 
-def measure(root: Path, base: str, trial: Trial = MOUSE) -> list[dict[str, Any]]:
-    """`root` holds a folder with images/ and labels/ for each stack."""
-    if missing := [name for name, _ in (trial.taught, trial.tested) if not (root / name).is_dir()]:
-        raise InputError(f"{root} does not hold {' or '.join(missing)}. Check --fine-tuning.")
+def measure(root: Path, base: str | None, trials: tuple[Trial, ...] = TRIALS) -> list[dict[str, Any]]:
+    """`root` holds a folder with images/ and labels/ for each stack; those that it lacks are skipped."""
+    present = [
+        each for each in trials if all((root / name).is_dir() for name, _ in (each.taught, each.tested))
+    ]
+    if not present:
+        raise InputError(f"{root} holds neither cerebellum, nor ac4 and ac3. Check --fine-tuning.")
+    return [
+        {"stack": each.tested[0]} | row for each in present for row in _rows(root, base or each.base, each)
+    ]
+
+
+def _rows(root: Path, base: str, trial: Trial) -> list[dict[str, Any]]:
     (images, ids), (tests, truths) = (
         read_stack(root / name, sections) for name, sections in (trial.taught, trial.tested)
     )
     rng = np.random.default_rng(0)
-    kinds = {"dense": ids, "strokes": [simulate_strokes(slices_of(own), rng) for own in ids]}
+    kinds = {"dense": ids, "strokes": [_painted(slices_of(own), rng) for own in ids]}
 
     def scores(model: str | Path) -> dict[str, Any]:
         found = load_model(model, "cpu").segment(tests, pixel_size=trial.pixel_size, axes="zyx").labels
@@ -49,7 +66,9 @@ def measure(root: Path, base: str, trial: Trial = MOUSE) -> list[dict[str, Any]]
                 "init": base,
                 "data": "folder",
                 "data.images": _written(Path(folder, "images"), images),
-                "data.labels": _written(Path(folder, "labels"), labels),
+                "data.labels" if kind == "dense" else "data.strokes": _written(
+                    Path(folder, "labels"), labels
+                ),
                 "data.pixel_size": trial.pixel_size,
                 "logger": "csv",
                 "output": Path(folder, "model"),
@@ -59,6 +78,15 @@ def measure(root: Path, base: str, trial: Trial = MOUSE) -> list[dict[str, Any]]
             seconds = time.perf_counter() - started
             rows.append({"labels": kind, "seconds": seconds, "scores": scores(Path(folder, "model"))})
     return rows
+
+
+def _painted(truth: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """With the brushes of the proofreading panel."""
+    paths = zip(BRUSHES, stroke_paths(truth, rng, STROKES), strict=True)
+    strokes = [
+        Correction(kind, tuple((0, y, x) for y, x in path.tolist())) for kind, own in paths for path in own
+    ]
+    return painted(strokes, 0, whole(truth.shape))
 
 
 def _train(options: dict[str, Any]) -> None:

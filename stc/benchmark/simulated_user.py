@@ -31,10 +31,10 @@ class User:
                 self._scored[z] = labels.copy(), overlap_table(truth, labels)
         return scores_of_tables(table for _, table in self._scored.values())["voi_3d"]
 
-    def answer(self, a: Place, b: Place) -> bool:
+    def answer(self, a: Place, b: Place, wrongly: bool = False) -> bool:
         """Returns whether the labels were wrong. Where a point has no true neuron, they count as right."""
         joined, first, second = self.editor.labels[a] == self.editor.labels[b], self.truth[a], self.truth[b]
-        same = first == second if first and second else joined
+        same = (first == second if first and second else joined) != wrongly
         started = time.process_time()
         try:
             (self.editor.merge if same else self.editor.split)(a, b)
@@ -62,7 +62,7 @@ class User:
                 if (key := (*table[first, :2], *table[second, :2])) not in tried:
                     tried.add(key)
                     if all(places := [self._deepest(*table[row, :2]) for row in (first, second)]):
-                        self.answer(*places)
+                        self.answer(places[0], places[1])
                         break
 
     def _deepest(self, neuron: int, segment: int) -> Place:

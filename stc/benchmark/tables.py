@@ -78,15 +78,22 @@ def of_tissues(results: dict[str, Any]) -> str:
             for row in results["rows"]
         ),
     )
-    closing = "Rank correlation of confidence and VoI in {sections} sections: {rank_correlation:.2f}"
+    closing = "Rank correlation of confidence and VoI in {sections} sections: {rank_correlation:.2f}\n"
+    closing += "The more confident of two results is the better in {pairs[0]} of {pairs[1]} pairs; "
+    closing += "of one stack, in {within[0]} of {within[1]}."
     return f"{table}\n\n{closing.format(**results)}"
 
 
 def of_fine_tuning(rows: list[dict[str, Any]]) -> str:
     return _table(
-        ["Labels", "Training s", "Rand error", "VoI", "TED"],
+        ["Stack", "Labels", "Training s", "Rand error", "VoI", "TED"],
         (
-            [row["labels"], row["seconds"], *(row["scores"][key] for key in ("rand_error", "voi", "ted"))]
+            [
+                row["stack"],
+                row["labels"],
+                row["seconds"],
+                *(row["scores"][key] for key in ("rand_error", "voi", "ted")),
+            ]
             for row in rows
         ),
     )
@@ -121,6 +128,15 @@ def of_volumes(rows: list[dict[str, Any]]) -> str:
 def of_commands(rows: list[dict[str, Any]]) -> str:
     header = ["Stack", "Run", "Seconds", "In forward passes", "Against", "Ratio"]
     return _table(header, (row.values() for row in rows))
+
+
+def of_new_tissue(rows: list[dict[str, Any]]) -> str:
+    header = ["Stack", "Help", "VoI before", "After", "At worst", "Slowest step, s"]
+    return _table(header, (row.values() for row in rows))
+
+
+def of_export(rows: list[dict[str, Any]]) -> str:
+    return _table(["Run", "Seconds", "Peak MB"], (row.values() for row in rows))
 
 
 def of_proofreading(rows: list[dict[str, Any]]) -> str:

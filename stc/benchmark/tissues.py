@@ -1,7 +1,8 @@
 """The default run on each tissue: as shipped, without the model for that tissue, and on degraded copies."""
 
+import functools
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,10 +17,12 @@ from stc.data.pairing import pages
 from stc.data.reading import open_all
 from stc.errors import InputError
 from stc.metrics.scoring import score_section, summarise
-from stc.models.folder import load_parts, members
+from stc.models.folder import GENERAL, candidates, load_parts, members
+from stc.models.parts import ModelParts
 from stc.pipeline.confidence import LOW
 
 DEGRADED, DEGRADED_SIDE = 2, 512  # sections of each stack, and px of each
+ALONE, COMPARED, CLEARLY = "one model", 4, 0.15  # each model by itself: on so many sections; bits of VoI
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ TESTS = (
     TestStack("vnc", range(1, 5), 4.6, "fly"),
     TestStack("ac3", range(5, 51, 5), 6, "mouse"),
     TestStack("fib", range(215, 251, 5), 10, "fib"),
+    TestStack("cerebellum", range(11, 21), 10, ""),
 )
 
 
@@ -52,34 +56,71 @@ FAULTS: dict[str, Callable[[np.ndarray], tuple[np.ndarray, float]]] = {
 }
 
 
-def measure(root: Path, model: str, stacks: tuple[TestStack, ...] = TESTS) -> dict[str, Any]:
+def measure(
+    root: Path, model: str, generals: Path | None = None, stacks: tuple[TestStack, ...] = TESTS
+) -> dict[str, Any]:
     """`root` holds a folder with images/ and labels/ for each stack; those that it lacks are skipped."""
     present = [stack for stack in stacks if (root / stack.folder).is_dir()]
     if not present:
         raise InputError(
             f"{root} holds none of {', '.join(stack.folder for stack in stacks)}. Check --tissues."
         )
-    tissues = {name: load_parts(name, "cpu") for name in members(model)}
     logging.getLogger("stc").setLevel(logging.ERROR)  # the faults are meant, and the table counts warnings
     rows = []
     for stack in tqdm(present, "Tissues", leave=False, disable=None):
         images, truths = read_stack(root / stack.folder, stack.sections)
-        others = {name: each for name, each in tissues.items() if name != f"{model}-{stack.tissue}"}
-        rows.append(_run(stack, "default", Model(tissues), images, truths))
-        rows.append(_run(stack, "tissue left out", Model(others), images, truths))
+        rows.append(_run(stack, "default", shipped(model), images, truths))
+        if stack.tissue:
+            rows.append(
+                _run(stack, "tissue left out", left_out(model, stack.tissue, generals), images, truths)
+            )
+        some = np.s_[:: -(-len(images) // COMPARED)]
+        for name in candidates(model):
+            rows.append(_run(stack, ALONE, Model({name: _parts(name)}), images[some], truths[some]))
         few = np.s_[:: -(-len(images) // DEGRADED), :DEGRADED_SIDE, :DEGRADED_SIDE]
         for name, fault in FAULTS.items():
             faulty, factor = fault(images[few])
-            rows.append(_run(stack, name, Model(tissues), faulty, truths[few], factor))
+            rows.append(_run(stack, name, shipped(model), faulty, truths[few], factor))
     confidences, vois = (np.concatenate([row[key] for row in rows]) for key in ("confidences", "vois"))
-    return {"rows": rows, "sections": len(vois), "rank_correlation": stats.spearmanr(confidences, vois)[0]}
+    ranks = {"sections": len(vois), "rank_correlation": stats.spearmanr(confidences, vois)[0]}
+    return {"rows": rows, **ranks, **_pairs([row for row in rows if row["run"] == ALONE])}
 
 
-def read_stack(folder: Path, sections: range) -> tuple[np.ndarray, np.ndarray]:
+def _pairs(rows: list[dict[str, Any]]) -> dict[str, Any]:
+    """Of results that clearly differ, how often the more confident is better: in all, and in one stack."""
+    vois, confidences = (np.array([np.mean(row[key]) for row in rows]) for key in ("vois", "confidences"))
+    differ = np.subtract.outer(vois, vois) >= CLEARLY
+    is_right, stacks = np.less.outer(confidences, confidences), [row["stack"] for row in rows]
+    within = differ & np.equal.outer(stacks, stacks)
+    return {
+        name: [int(is_right[own].sum()), int(own.sum())]
+        for name, own in (("pairs", differ), ("within", within))
+    }
+
+
+def shipped(model: str) -> Model:
+    return Model({name: _parts(name) for name in candidates(model)})
+
+
+def left_out(model: str, tissue: str, generals: Path | None) -> Model:
+    """Without all that learnt from that tissue. `generals` may hold a general model that did not."""
+    others = {name: _parts(name) for name in members(model) if name != f"{model}-{tissue}"}
+    has_general = generals and model == "cnn" and (generals / tissue).is_dir()
+    return Model(
+        others | ({GENERAL: load_parts(generals / tissue, "cpu")} if generals and has_general else {})
+    )
+
+
+@functools.cache
+def _parts(name: str) -> ModelParts:
+    return load_parts(name, "cpu")
+
+
+def read_stack(folder: Path, sections: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     images = pages(open_all(str(folder / "images"), "image"))
     labels = pages(open_all(str(folder / "labels"), "labels"))
-    if min(len(images), len(labels)) < sections[-1]:
-        raise InputError(f"{folder} has fewer than {sections[-1]} labelled sections. Give the whole stack.")
+    if min(len(images), len(labels)) < max(sections):
+        raise InputError(f"{folder} has fewer than {max(sections)} labelled sections. Give the whole stack.")
     pixels, ids = (np.array([part[n - 1].read() for n in sections]) for part in (images, labels))
     return pixels.astype(np.float32), ids
 

@@ -19,10 +19,9 @@ from omegaconf import DictConfig, OmegaConf
 from stc.cli import configs, overrides
 from stc.cli.flags import FLAGS_HELP, own_configs, read_flags
 from stc.cli.launch import JOB_VARIABLE, Launch, is_extra_rank, restored_environment, typed_command
-from stc.cli.messages import explained, reported, set_up_logging
+from stc.cli.messages import INTERRUPTED, explained, reported, set_up_logging
 
 Job = Callable[[DictConfig], int | None]
-INTERRUPTED = 130
 YOUNG_OBJECTS = 100_000  # between two garbage collections; at the usual 700, imports spend a fifth on them
 # Jobs choose their own output folder and the logging is ours, so Hydra writes and configures nothing.
 NO_LITTER = (

@@ -17,6 +17,7 @@ Segments EM sections into one label per neuron.
 
   input=PATH          a file, file.h5/path, Zarr or N5 store, folder or quoted 'pattern*'
   link=true           one id per neuron through all sections; section_thickness=30 in nm
+  join=true           with link: the files are consecutive parts of one volume
   format=zarr         OME-Zarr with a pyramid, for Neuroglancer and napari
   output=DIR          default: a folder under outputs/; the same command resumes
   overwrite=true      replace the results in that folder

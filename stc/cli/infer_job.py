@@ -13,7 +13,8 @@ from stc.cli.configs import build
 from stc.cli.launch import launch
 from stc.cli.tracking import Tracker, open_tracker
 from stc.data import annotations
-from stc.export.summary import REPORT, report_pages
+from stc.export.pages import page_of
+from stc.export.summary import REPORT, shown_sections
 from stc.export.tables import Exported
 from stc.jobs.job import run
 from stc.jobs.preparing import prepare
@@ -29,7 +30,7 @@ def infer(config: DictConfig) -> int:
     job, output = prepare(plain), None if config.output is None else Path(config.output)
     if output and launch().number is not None:
         output /= str(launch().number)
-    folder = job.folder(output)
+    folder = job.folder(output, config.overwrite)
     with _muted(annotations.log):  # it has said how it reads the truth, and would say so for each section
         summary, parts = run(
             job, folder, lambda useful: build(config.engine, useful=useful), config.overwrite
@@ -90,6 +91,6 @@ def _track(tracker: Tracker, summary: dict[str, Any], parts: list[Exported]) -> 
     if "scores" in summary:
         tracker.table("scores", [summary["scores"]])
         tracker.summary({f"test/{key}": value for key, value in summary["scores"].items()})
-    for page in report_pages(parts) if tracker.run else ():
+    for page in (page_of(layer) for layer, *_ in shown_sections(parts)) if tracker.run else ():
         masks = {"labels": page.labels} | ({} if page.truth is None else {"truth": page.truth})
         tracker.masks("segmentation", page.probabilities if page.image is None else page.image, masks)

@@ -1,18 +1,10 @@
 """`stc-learn`: fine-tunes a result's model on what the user has marked, and segments the input again."""
 
-import argparse
 import sys
 import threading
-from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn
 
-from stc.cli.front import INTERRUPTED
-from stc.cli.messages import reported, set_up_logging
-
-if TYPE_CHECKING:
-    from stc.api.session import Session
-
-MOVABLE = ("input", "raw", "mask", "model")
+from stc.cli.results import opened, result_parser, run_command
 
 
 def main() -> NoReturn:
@@ -24,14 +16,14 @@ def main() -> NoReturn:
         help="output=DIR, engine.workers=N, or an option of stc-train",
     )
     given = parser.parse_intermixed_args()
-    set_up_logging()
 
     def run() -> None:
         from tqdm import tqdm
 
         from stc.api.learning import learn
+        from stc.api.session import Session
 
-        session = open_session(given, edits=False)
+        session = Session(opened(given), edits=False)
         with tqdm(leave=False, disable=None) as bar:
             for step in learn(session, threading.Event(), given.options):
                 if step.total:
@@ -40,25 +32,4 @@ def main() -> NoReturn:
                 else:
                     bar.write(step.text)
 
-    try:
-        sys.exit(reported(run))
-    except KeyboardInterrupt:
-        sys.exit(INTERRUPTED)
-
-
-def result_parser(name: str, description: str | None) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(name, description=(description or "").partition(": ")[2])
-    parser.add_argument("result", type=Path, help="an output folder of stc-infer")
-    parser.add_argument("--file", help="which stack, if the job had several (default: the first)")
-    for key in MOVABLE:
-        parser.add_argument(f"--{key}", help=f"where the job's {key}= is now, if it has moved")
-    return parser
-
-
-def open_session(given: argparse.Namespace, edits: bool = True) -> "Session":
-    from stc.api.finished import Finished
-    from stc.api.session import Session
-
-    return Session(
-        Finished.open(given.result, given.file, **{key: getattr(given, key) for key in MOVABLE}), edits
-    )
+    sys.exit(run_command(run))

@@ -13,7 +13,7 @@ from omegaconf.errors import OmegaConfBaseException
 from stc.cli.launch import is_extra_rank
 from stc.errors import InputError
 
-BAD_INPUT = 2
+BAD_INPUT, INTERRUPTED = 2, 130
 
 log = logging.getLogger(__name__)
 

@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ from stc.nets.devices import Choice, choose_device, offered
 from stc.training.bases import with_base
 from stc.training.crops import Schedule
 from stc.training.preparation import prepare
-from stc.training.recipe import Log, Recipe
+from stc.training.recipe import Log, Recipe, named_cards
 from stc.training.study import MAPS, Arm
 
 WHOLE_NUMBERS = {  # each with its least value
@@ -35,7 +36,7 @@ WHOLE_NUMBERS = {  # each with its least value
     "linker.steps": 1,
     "linker.volume_steps": 1,
 }
-TUNING_STEPS = 500  # of a CNN with init
+TUNING_STEPS, TUNING_STRESS = 1000, 3.0  # of a CNN with init
 # For a config that was saved without them.
 LATER_DEFAULTS = {
     "linker.steps": 2000,
@@ -63,17 +64,21 @@ def check(config: DictConfig) -> None:
         OmegaConf.is_list(widths) and 1 <= len(widths) <= 4 and all(type(n) is int and n > 0 for n in widths)
     ):
         raise InputError(f"cnn.widths={widths} is no list of one to four channel counts, such as [32,64,96].")
-    if not config.cnn.stress >= 0:
+    if not (
+        config.cnn.stress is None or (isinstance(config.cnn.stress, int | float) and config.cnn.stress >= 0)
+    ):
         raise InputError(f"cnn.stress={config.cnn.stress} is out of range. Give a number from 0.")
     check_pixel_size(config.get("pixel_size"))
     if (rate := config.cnn.get("rate")) is not None and not (isinstance(rate, float) and 0 < rate < 1):
         raise InputError(f"cnn.rate={rate} is out of range. Give a small number, such as 0.002.")
-    _accelerator(config.trainer.accelerator)
+    _accelerator(OmegaConf.to_container(config.trainer))
 
 
-def _accelerator(name: str) -> Choice:
+def _accelerator(trainer: Any) -> Choice:
+    name, rank = trainer["accelerator"], int(os.environ.get("LOCAL_RANK", 0))
     if name == "auto":
-        return choose_device(name)
+        cards = named_cards(trainer.get("devices"))
+        return choose_device(name, cards[rank % len(cards)] if cards else rank)
     device = offered("auto") if name == "gpu" else name
     available = device in AcceleratorRegistry and AcceleratorRegistry.get(device).is_available()
     if not available or (name, device) == ("gpu", "cpu"):
@@ -96,7 +101,7 @@ def make_recipe(config: DictConfig, folder: Path, tracker: Log) -> Recipe:
         cnn.steps or 4000,
         batch=batch,
         crop=cnn.crop,
-        stress=float(cnn.stress),
+        stress=float(cnn.stress or 0),
         augment=cnn.augment,
         general=bool(_given(config, "cnn.general")),
     )
@@ -110,9 +115,10 @@ def make_recipe(config: DictConfig, folder: Path, tracker: Log) -> Recipe:
     )
     if config.init:  # a trained net needs small steps, and few
         schedule = replace(schedule, steps=cnn.steps or TUNING_STEPS, rate=1e-3)
+        schedule = replace(schedule, stress=TUNING_STRESS) if cnn.stress is None else schedule
     schedule = replace(schedule, rate=cnn.get("rate") or schedule.rate)
     trainer: Any = OmegaConf.to_container(config.trainer)
-    choice = _accelerator(trainer["accelerator"])
+    choice = _accelerator(trainer)
     log.log(logging.WARNING if choice.obstacle else logging.INFO, "%s", choice)
     return Recipe(
         classifier=config.classifier.name,
@@ -134,6 +140,7 @@ def make_recipe(config: DictConfig, folder: Path, tracker: Log) -> Recipe:
         checkpoints=folder / "checkpoints",
         log=tracker,
         rate_is_given=cnn.get("rate") is not None,
+        steps_are_given=cnn.steps is not None,
     )
 
 
@@ -145,7 +152,7 @@ def plan_study(config: DictConfig, images: Dataset, recipe: Recipe) -> list[Arm]
     for maps in MAPS:
         given, dataset, classifier, reused = config.study[maps], images, maps, None
         if given and (locate(given) / DESCRIPTION).exists():
-            reused = load_parts(given)
+            reused = load_parts(given, recipe.device)
             if reused.classifier != maps:
                 raise InputError(
                     f"study.{maps} names a {reused.classifier} model. Give a {maps} model, or its maps."

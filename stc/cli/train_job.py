@@ -76,6 +76,7 @@ def _settings(config: dict[str, Any]) -> dict[str, Any]:
         options = settings.get(group, settings)
         if options.get(key) is False or options.get(key) in (None, recipes.LATER_DEFAULTS.get(name)):
             options.pop(key, None)
+    settings["cnn"]["stress"] = settings["cnn"]["stress"] or 0.0  # as its default was written
     if not settings["data"].get("link"):
         settings.pop("linker", None)
     return settings

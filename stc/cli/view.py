@@ -1,23 +1,22 @@
 """`stc-view`: opens a result in napari, ready to proofread."""
 
-import os
 import sys
 from typing import NoReturn
 
-from stc.cli.learn import open_session, result_parser
-from stc.cli.messages import reported, set_up_logging
+from stc.cli.results import has_screen, opened, result_parser, run_command
 from stc.errors import InputError
 from stc.extras import require
 
 
 def main() -> NoReturn:
     given = result_parser("stc-view", __doc__).parse_args()
-    set_up_logging()
 
     def view() -> None:
+        from stc.api.session import Session
+
         napari = require("napari", "napari")
-        session = open_session(given)
-        if sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"} & {*os.environ}:
+        session = Session(opened(given))
+        if not has_screen():
             raise InputError("There is no screen to show napari on. Use a desktop, or ssh -X.")
         try:
             from stc.napari.panel import Panel
@@ -29,4 +28,4 @@ def main() -> NoReturn:
         panel.show_session(session)
         napari.run()
 
-    sys.exit(reported(view))
+    sys.exit(run_command(view))

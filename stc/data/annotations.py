@@ -1,5 +1,6 @@
 """What a label file means: a membrane mask, one id per neuron, or brush strokes."""
 
+import itertools
 import logging
 from collections.abc import Callable, Sequence
 
@@ -9,10 +10,11 @@ from skimage import measure
 
 from stc.arrays.labels import UNLABELLED, faces_between, neurons_of, touching
 from stc.data.masks import BRUSH, MOSTLY_EMPTY, box_share, encloses_neurons, is_high_membrane
-from stc.data.special_ids import membrane_id, placeholder_id, undrawn
+from stc.data.special_ids import RESERVED, are_interpolated, membrane_id, placeholder_id, undrawn
 from stc.data.untraced import Tracing, find_untraced, judged_sections, style_of
 from stc.errors import InputError
 from stc.io.polarity import has_bright_membranes
+from stc.volume.boxes import Window, whole
 
 log = logging.getLogger(__name__)
 
@@ -24,12 +26,13 @@ Decoder = Callable[[np.ndarray], np.ndarray]  # from a section as stored to ids,
 class PlaceholderError(InputError):
     """The labels have an id that is no neuron."""
 
-    def __init__(self, name: object, value: int, sign: str) -> None:
+    def __init__(self, name: object, value: int, sign: str, ignored: Sequence[int] = ()) -> None:
+        wanted = str([*ignored, value]).replace(" ", "") if ignored else value
         super().__init__(
             f"{name}: id {value} {sign}, so it looks like no neuron. If it means unlabelled, set "
-            f"data.ignore={value}." + " If it is a neuron, set data.ignore=-1." * (value != UNLABELLED)
+            f"data.ignore={wanted}." + " If it is a neuron, set data.ignore=-1." * (value != UNLABELLED)
         )
-        self.value = value
+        self.value, self.sign = value, sign
 
 
 def interpret(
@@ -39,15 +42,61 @@ def interpret(
     *,
     maps: PerSection = None,
     outside: PerSection = None,
-    ignore: int | None = None,
+    ignore: int | Sequence[int] | None = None,
+    boxes: Sequence[Window | None] = (),
     keep: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> list[Labelled]:
     """(strokes, truth) for each section: one of the two, or neither if nothing in it is labelled.
 
     All sections are judged together. `images` or `maps` tell the two classes of strokes apart, and `images`
-    also untraced neurons from myelin. A truth is UNLABELLED where nobody traced, where the labels have the
-    value `ignore`, and where they have 0 `outside` the tissue. `keep` may move each truth out of memory.
+    also untraced neurons from myelin. A truth is UNLABELLED where nobody traced, where the labels have a
+    value of `ignore`, where they have 0 `outside` the tissue, and beyond a section's box, if it has one of
+    the `boxes`. `keep` may move each truth out of memory.
     """
+    ignored = [] if ignore is None else np.ravel(np.array(ignore, object)).tolist()
+    windows = [box or whole(array.shape) for array, box in itertools.zip_longest(arrays, boxes)]
+    images, maps, outside = (
+        given and [each if each is None else each[w] for each, w in zip(given, windows, strict=True)]
+        for given in (images, maps, outside)
+    )
+    own = [array[window] for array, window in zip(arrays, windows, strict=True)]
+    first, own = _as_one_id(own, ignored, keep)
+    try:
+        found = _interpreted(own, name, images, maps, outside, first, keep)
+    except PlaceholderError as error:
+        raise PlaceholderError(name, error.value, error.sign, ignored) from None
+
+    def pasted(part: np.ndarray | None, index: int, beyond: int) -> np.ndarray | None:
+        if part is None or part.shape == arrays[index].shape:
+            return part
+        section = np.full(arrays[index].shape, beyond, part.dtype)
+        section[windows[index]] = part
+        return keep(section)
+
+    return [(pasted(strokes, n, 0), pasted(truth, n, UNLABELLED)) for n, (strokes, truth) in enumerate(found)]
+
+
+def _as_one_id(
+    arrays: list[np.ndarray], ignored: list[int], keep: Callable[[np.ndarray], np.ndarray]
+) -> tuple[int | None, list[np.ndarray]]:
+    """The first of the ignored ids, and the arrays with that for all. One reserved id stands for all."""
+    if any(value in RESERVED for value in ignored):
+        ignored = [*ignored, *RESERVED]
+    present = [v for v in ignored if any((array == v).any() for array in arrays)] if len(ignored) > 1 else []
+    if len(present) < 2:
+        return next(iter(present or ignored), None), arrays
+    return present[0], [keep(np.where(sum(a == v for v in present), present[0], a)) for a in arrays]
+
+
+def _interpreted(
+    arrays: list[np.ndarray],
+    name: object,
+    images: PerSection,
+    maps: PerSection,
+    outside: PerSection,
+    ignore: int | None,
+    keep: Callable[[np.ndarray], np.ndarray],
+) -> list[Labelled]:
     marked = [i for i, array in enumerate(arrays) if _is_marked(array, ignore)]
     if not marked:
         raise InputError(f"{name}: every pixel has the same label. Label both membrane and interior.")
@@ -103,6 +152,11 @@ def membrane_first(
 
 def _sharpen(section: np.ndarray, name: object) -> np.ndarray:
     """Undo what JPEG or resizing does to a mask, whose grey values would otherwise pass for ids."""
+    if are_interpolated(section):
+        raise InputError(
+            f"{name}: its ids were resized with interpolation, which has made up new ones along all borders. "
+            "Resize them by the nearest neighbour, or give them on their own grid."
+        )
     low, high = float(section.min()), float(section.max())
     fractional = section.dtype.kind == "f" and bool((section % 1).any())
     # Ids come in patches, so few pixels differ from both of their neighbours in a row.
@@ -127,7 +181,7 @@ def _ignored(section: np.ndarray, ignore: int | None) -> np.ndarray:
 
 
 def _is_marked(section: np.ndarray, ignore: int | None) -> bool:
-    return bool(section.min() < section.max() and section[~_ignored(section, ignore)].any())
+    return bool(section.size and section.min() < section.max() and section[~_ignored(section, ignore)].any())
 
 
 def _is_binary(section: np.ndarray) -> bool:

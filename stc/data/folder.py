@@ -4,6 +4,7 @@ import functools
 import itertools
 import logging
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,10 +16,11 @@ from stc.data.alignment import find_misfit
 from stc.data.annotations import Labelled, as_strokes, interpret
 from stc.data.dataset import Dataset, LabelledSection
 from stc.data.pairing import Page, names, pages, pair
-from stc.data.volumes import LabelledVolume, LinkedSection, ids_hold, neuron_ids
+from stc.data.volumes import DO_NOT_HOLD, LabelledVolume, LinkedSection, flaw_of_ids, neuron_ids
 from stc.errors import InputError
+from stc.io.geometry import spacing
 from stc.io.stack import Stack
-from stc.io.units import check_thickness, spacing
+from stc.io.units import check_thickness
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +38,7 @@ def load(
     invert: bool = False,
     axes: str | None = None,
     channel: int | None = None,
-    ignore: int | None = None,
+    ignore: int | Sequence[int] | None = None,
     link: bool = False,
     section_thickness: float | None = None,
     strokes: str | None = None,
@@ -49,8 +51,11 @@ def load(
         raise InputError(
             "data=folder needs data.labels= and data.images= (or data.maps=). Each is a file, folder or glob."
         )
-    if isinstance(ignore, bool) or not isinstance(ignore, int | np.integer | None):
-        raise InputError(f"data.ignore={ignore} is no id. Give the whole number that means unlabelled.")
+    ignored = [*ignore] if isinstance(ignore, list | tuple) else [] if ignore is None else [ignore]
+    if any(isinstance(each, bool) or not isinstance(each, int | np.integer) for each in ignored):
+        raise InputError(
+            f"data.ignore={ignore} is no id. Give the whole number that means unlabelled, or a list."
+        )
     check_thickness(section_thickness)
     options: dict[str, Any] = {"axes": axes, "pixel_size": pixel_size}
     image_stacks, map_stacks = [], []
@@ -69,7 +74,7 @@ def load(
         if path is not None:
             rows = _rows(image_stacks, map_stacks, _open_alike(path, "labels", axes))
             usable = [i for i, row in enumerate(rows) if row[2] and (row[1] or maps is None)]
-            found = _read(rows, usable, path, ignore, pixel_size, are_strokes)
+            found = _read(rows, usable, path, ignored, pixel_size, are_strokes)
             whole, paddings = whole | found[0], paddings | found[1]
     volumes = _volumes(rows, whole, source, section_thickness, train_all) if link else []
     sections = [kept for i in paddings if (kept := reading.without_padding(whole.pop(i), paddings[i]))]
@@ -111,13 +116,13 @@ def _volumes(
         linked, labels = map(list, zip(*found, strict=True))
         if not any(second.number == first.number + 1 for first, second in itertools.pairwise(linked)):
             continue
-        if len({each.ids.shape for each in linked}) > 1 or not ids_hold(labels):
+        if flaw := DO_NOT_HOLD if len({each.ids.shape for each in linked}) > 1 else flaw_of_ids(labels):
             raise InputError(
-                f"{source}: its ids do not hold from one section to the next. "
-                "Give each neuron one id in all sections, or leave out data.link."
+                f"{source}: {flaw}. Give each neuron one id in all sections, or leave out data.link."
             )
         stated = thickness or (stack.section_thickness if stack else None)
-        volumes.append(LabelledVolume(linked, spacing(stated, source, "data.section_thickness")))
+        doubt = stack.doubt if stack and not thickness else ""
+        volumes.append(LabelledVolume(linked, spacing(stated, source, doubt, "data.section_thickness")))
     if not volumes:
         raise InputError(
             f"{source}: data.link=true needs neuron ids in neighbouring sections. Label some, or drop it."
@@ -158,7 +163,7 @@ def _read(
     rows: list[Row],
     usable: list[int],
     source: str,
-    ignore: int | None,
+    ignore: Sequence[int],
     pixel_size: float | None,
     are_strokes: bool,
 ) -> tuple[dict[int, LabelledSection], dict[int, np.ndarray]]:
@@ -180,6 +185,7 @@ def _read(
             maps=[section.probabilities for section in sections.values()],
             outside=list(paddings.values()),
             ignore=ignore,
+            boxes=[page.stack.box_in(page.z) for i in painted if (page := rows[i][2])],
             keep=spilled,
         )
     )
@@ -222,7 +228,7 @@ def _check_alignment(rows: list[Row], sections: dict[int, LabelledSection], sour
             picture, label = (page for page in (row[column], row[2]) if page)
             where = "" if misfit.section is None else f", at {picture.name}"
             cause = misfit.explain((label.stack.path.suffix, picture.stack.path.suffix))
-            raise InputError(f"{source} against {picture.stack.path}{where}: {cause}")
+            raise InputError(f"{source} against {picture.stack.name}{where}: {cause}")
 
 
 def _picture(pictures: list[Page | None], loaded: dict[int, np.ndarray], index: int) -> np.ndarray | None:

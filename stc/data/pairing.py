@@ -1,5 +1,6 @@
 """Decides which section of one set of files belongs to which section of another."""
 
+import functools
 import logging
 import re
 from collections.abc import Callable, Hashable
@@ -8,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stc.errors import InputError
+from stc.io.regridding import placed
 from stc.io.stack import Stack
 
 log = logging.getLogger(__name__)
@@ -41,14 +43,21 @@ def pages(stacks: list[Stack]) -> list[Page]:
 def names(stacks: list[Stack]) -> str:
     """Up to three paths, for a message."""
     more = f" and {len(stacks) - 3} more" if len(stacks) > 3 else ""
-    return ", ".join(str(stack.path) for stack in stacks[:3]) + more
+    return ", ".join(str(stack.name) for stack in stacks[:3]) + more
 
 
 def pair(leading: list[Stack], others: list[Stack]) -> list[Page | None]:
-    """For each section of `leading`, its section in `others`, or None where it has no file there.
+    """For each section of `leading`, its section in `others` on the same grid, or None where it has none."""
+    found = matched(leading, others, placed)
+    return [other and fitted(page, other) for page, other in zip(pages(leading), found, strict=True)]
 
-    Files pair by name where names agree, and by order where they have nothing in common.
-    """
+
+def matched(
+    leading: list[Stack], others: list[Stack], place: Callable[[Stack, Stack], Stack] = lambda stack, _: stack
+) -> list[Page | None]:
+    """Files pair by name where names agree, and by order where they have nothing in common."""
+    if len(leading) == len(others) == 1:
+        others = [place(others[0], leading[0])]
     # The same sections, split into files in another way: a stack against a folder, say.
     regrouped = len(leading) != len(others) and len(pages(leading)) == len(pages(others))
     partners = None if regrouped else _by_name(leading, others)
@@ -61,21 +70,33 @@ def pair(leading: list[Stack], others: list[Stack]) -> list[Page | None]:
         paired = []
         for stack, partner in zip(leading, partners, strict=True):
             if partner is not None:
+                partner = place(partner, stack) if len(leading) > 1 else partner
                 _check_counts([stack], [partner])
             paired += [None] * stack.shape[0] if partner is None else pages([partner])
-    for page, other in zip(pages(leading), paired, strict=True):
-        if other is not None and page.stack.shape[1:] != other.stack.shape[1:]:
-            first, second = ("{}x{}".format(*p.stack.shape[1:]) for p in (page, other))
-            turned = page.stack.shape[1:] == other.stack.shape[:0:-1]
-            raise InputError(
-                f"{page.stack.path} is {first} pixels, but {other.stack.path} is {second}. "
-                + (
-                    "One is transposed or rotated; save both the same way up."
-                    if turned
-                    else "Export both at the same size."
-                )
-            )
     return paired
+
+
+def fitted(page: Page, other: Page) -> Page:
+    """The `other` on the grid of `page`."""
+    shapes = page.stack.shape[1:], other.stack.shape[1:]
+    if shapes[0] == shapes[1]:
+        return other
+    if (stack := _in_plane(other.stack, page.stack)) is other.stack:
+        way_out = "Export both at the same size, or with their voxel size and offset."
+        raise InputError(
+            "{} is {}x{} pixels, but {} is {}x{}. ".format(
+                page.stack.name, *shapes[0], stack.name, *shapes[1]
+            )
+            + (
+                "One is transposed or rotated; save both the same way up."
+                if shapes[0] == shapes[1][::-1]
+                else way_out
+            )
+        )
+    return Page(stack, other.z)
+
+
+_in_plane = functools.lru_cache(4)(functools.partial(placed, in_plane=True))
 
 
 def _words(stem: str) -> Hashable:

@@ -34,7 +34,8 @@ STACKS = {
         validation=range(0),
         test=range(21, 31),
         credit="ISBI 2012 training stack: ssTEM of a Drosophila larva, imaged and labelled by Albert Cardona "
-        "and colleagues (Cardona et al. 2010, PLoS Biology 8(10)). For non-commercial use.",
+        "and colleagues (Cardona et al. 2010, PLoS Biology 8(10)), with TrakEM2 (Cardona et al. 2012, "
+        "PLoS ONE 7(6)). For non-commercial use.",
     ),
     "ac4": PublicStack(
         "AC4",

@@ -10,6 +10,8 @@ from stc.data.untraced import cut_edges
 NET = 0.9  # of all outlines lie against a net-like id; a large neuron has up to 0.7 in a small section
 LARGE = 0.05  # of a section; a smaller id does little harm as a neuron
 ALL_ONES = (2**8 - 1, 2**15 - 1, 2**16 - 1, 2**31 - 1, 2**32 - 1, 2**63 - 1, 2**64 - 1)
+RESERVED = range(2**64 - 4, 2**64)  # Paintera's, such as for "transparent", "invalid" and "outside"
+RAMPS = 0.2  # of the steps between neighbours; sound ids have nearly none
 FEW = 4  # neurons; fewer than these show no pattern
 LONG_CUT = 48  # px; block-wise tools leave shorter straight edges on real neurons
 EMPTY_MARGIN = 24  # px without any membrane
@@ -25,6 +27,20 @@ def membrane_id(sections: list[np.ndarray], ignore: int | None) -> int | None:
         return None
     value = values[counts.argmax()]
     return int(value) if value and counts.max() > NET * pairs.shape[1] else None
+
+
+def are_interpolated(ids: np.ndarray) -> bool:
+    """Whether flat patches of several ids meet in ramps of the values between them, and not in steps."""
+    left, middle, right = ids[:, :-2], ids[:, 1:-1], ids[:, 2:]
+    ramps = np.count_nonzero(((left < middle) & (middle < right)) | ((left > middle) & (middle > right)))
+    is_flat = (left == middle) & (middle == right)
+    if ramps < max(RAMPS * np.count_nonzero(left != middle), 16) or is_flat.mean() < 0.5:
+        return False
+    values, areas = np.unique(middle[is_flat], return_counts=True)
+    large = values[areas > LONG_CUT].astype(float)
+    # A blurred mask has ramps too, but is flat only near its two ends.
+    shares = (large - large.min(initial=np.inf)) / max(np.ptp(large) if len(large) else 0, 1)
+    return int(np.count_nonzero((shares > 0.1) & (shares < 0.9))) > 1 or len(large) > 4 * FEW
 
 
 def placeholder_id(sections: list[np.ndarray]) -> tuple[int, str] | None:

@@ -1,20 +1,26 @@
 """Labels whose ids hold from one section to the next."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from skimage import measure
 
-from stc.arrays.labels import UNLABELLED
+from stc.arrays.labels import UNLABELLED, overlaps_of
 from stc.data.pairing import Page
+from stc.io.values import as_unsigned
 from stc.volume.voxels import is_isotropic
 
 LEAST_DEPTH = 16  # sections
-PROBED = 3  # pairs of sections
-GOING_ON = 0.25  # of the labelled pixels; in 3D ids, over half keep theirs even 150 nm further
 ID_OF_ZERO = 2**62  # where 0 is a neuron like any other
-ONE_ID = 0.9  # of those that keep their id; if a single value has more, it is the interior of a mask
+DO_NOT_HOLD = "its ids do not hold from one section to the next"
+PROBED_SIDE, LEAST_PROFILE, COVER = 512, 20, 0.5  # px; px; the share of their union that two profiles share
+# Of such pairs, the share that has one id; and that if the ids of every section run from 1 without a gap.
+GOING_ON, IF_RENUMBERED, ENOUGH = 0.75, 0.95, 8
+MOST_PROFILES = 2.0  # of an id in a section, on average; neurons have up to 1.5
 
 
 @dataclass(frozen=True)
@@ -53,18 +59,56 @@ class LabelledVolume:
 
 
 def neuron_ids(stored: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """A section's labels as stored, with 0 for all that its `truth` takes for membrane or unlabelled."""
+    """A section's labels as positive numbers, with 0 where its `truth` has membrane or nothing."""
     is_neuron = np.isin(stored, np.unique(stored[truth > 0])) & (truth != UNLABELLED)
-    return np.where(stored == 0, ID_OF_ZERO, stored.astype(np.int64)) * is_neuron
+    return np.where(stored == 0, ID_OF_ZERO, _positive(stored)) * is_neuron
 
 
-def ids_hold(labels: Sequence[Page]) -> bool:
-    """Whether the labels of these neighbouring sections are 3D ids, not masks or ids of single sections."""
-    pairs, kept, labelled = [*itertools.pairwise(labels)], [np.zeros(0, np.int64)], 0
-    for pair in pairs[:: max(len(pairs) // PROBED, 1)]:
-        first, second = (page.read() for page in pair)
-        both = (first > 0) & (second > 0)
-        kept.append(first[both & (first == second)].astype(np.int64))
-        labelled += int(both.sum())
-    counts = np.unique(np.concatenate(kept), return_counts=True)[1]
-    return bool(counts.sum() > GOING_ON * labelled and counts.max() < ONE_ID * counts.sum())
+def flaw_of_ids(labels: Sequence[Page]) -> str:
+    """Why the labels of these neighbouring sections are no 3D ids; nothing, if they are.
+
+    Where two profiles cover each other they must have one id. By area, the large ones would pass by chance.
+    """
+    matches, is_renumbered, counts, kept = [], True, np.zeros(2), set[int]()
+    for first, second in itertools.pairwise(map(_sampled, labels)):
+        a, b, shared = overlaps_of(first.profiles, second.profiles)
+        is_match = shared > COVER * (first.areas[a] + second.areas[b] - shared)
+        is_match &= shared >= LEAST_PROFILE
+        ours, theirs = first.ids[a[is_match]], second.ids[b[is_match]]
+        matches.append(ours == theirs)
+        kept |= {*ours[ours == theirs].tolist()}
+        present = np.unique(first.ids[1:])
+        is_renumbered &= len(present) == present.max(initial=0)
+        large = first.ids[1:][first.areas[1:] >= LEAST_PROFILE]
+        counts += len(large), len(np.unique(large))
+    for page, same in zip(labels[1:], matches, strict=True):
+        if len(same) >= ENOUGH and same.mean() < GOING_ON / 2:
+            return f"{DO_NOT_HOLD}, as at {page.name}"
+    same = np.concatenate([[], *matches])
+    if len(kept) < 2 or same.mean() < (IF_RENUMBERED if is_renumbered else GOING_ON):
+        return DO_NOT_HOLD
+    if counts[0] > MOST_PROFILES * counts[1] >= MOST_PROFILES * ENOUGH:
+        return "each of its ids or colours stands for many neurons"
+    return ""
+
+
+class _Profiles(NamedTuple):
+    profiles: np.ndarray
+    ids: np.ndarray  # of each, after a 0
+    areas: np.ndarray
+
+
+def _sampled(page: Page) -> _Profiles:
+    stored = page.read()
+    stride = math.ceil(max(stored.shape) / PROBED_SIDE)
+    stored = _positive(stored[::stride, ::stride])
+    profiles = measure.label(stored, connectivity=1)
+    ids = np.zeros(profiles.max() + 1, np.int64)
+    ids[profiles] = stored
+    return _Profiles(profiles, ids, np.bincount(profiles.ravel()))
+
+
+def _positive(ids: np.ndarray) -> np.ndarray:
+    """A negative id has wrapped round. The top bit of 64 is folded into the one that no tool uses."""
+    wide = as_unsigned(ids).astype(np.uint64)
+    return ((wide ^ (wide >> np.uint64(63)) << np.uint64(61)) & np.uint64(2**63 - 1)).astype(np.int64)

@@ -1,5 +1,6 @@
 """The tasks that write a file's images from its sections."""
 
+import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -34,6 +35,14 @@ class Layer:
         if self.facts.has(name := f"{self.z}.lookup.npz"):
             return Lookup.from_arrays(self.facts.load(name))
         return self.project.lookup(self.z)
+
+    @property
+    def signature(self) -> str:
+        """Changes with its labels."""
+        state = hashlib.sha256(self.project.folder_of("solution").encode())
+        for array in self.lookup.arrays().values():
+            state.update(str(array.shape).encode() + array.astype(np.int64).tobytes())
+        return state.hexdigest()[:20]
 
     def probabilities(self, window: Window) -> np.ndarray:
         def of_tile(tile: int) -> np.ndarray:

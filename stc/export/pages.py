@@ -1,20 +1,24 @@
 """What the report shows of a section."""
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
 
 from stc.export.images import Layer
 from stc.export.report.html import Page
-from stc.fragments.downsampled import IMAGE_STEPS, as_bytes
+from stc.fragments.downsampled import as_bytes
 from stc.preprocess.normalisation import standardise
 from stc.project.plan import Plan
 from stc.project.project import Lookup
 from stc.project.store import Store
-from stc.volume.boxes import Window, overlap, shape_of
+from stc.volume.blocking import READ_SIDE, blocks
+from stc.volume.boxes import Window, box_at, corner_of, overlap, shape_of, whole
 
 LARGEST_SIDE = 2048  # px
+FRACTIONS = ("probabilities", "edge_prior", "region_prior")  # the pictures that are kept as bytes
+THUMBNAIL = 192  # px along the longer side, at most
 
 
 def window_of(plan: Plan) -> Window:
@@ -31,11 +35,8 @@ def is_shown(plan: Plan, tile: int) -> bool:
 
 
 def keep_pictures(unfinished: Store, z: int, tile: int, pictures: dict[str, np.ndarray]) -> None:
-    small = {
-        name: a.astype(np.float16) if a.dtype.kind == "f" else a
-        for name, a in pictures.items()
-        if name != "tissue"
-    }
+    small = {name: a for name, a in pictures.items() if name != "tissue"}
+    small |= {n: np.rint(np.nan_to_num(a) * 255).astype(np.uint8) for n, a in small.items() if n in FRACTIONS}
     unfinished.save(f"pictures/{z}-{tile}.npz", small)
 
 
@@ -53,8 +54,18 @@ def side_line(layer: Layer, lookup: Lookup) -> dict[str, Any]:
     return {"y": height // 2, "grey": grey[0], "line": lookup.ids[project.profiles(z, line, lookup)][0]}
 
 
-def page_of(layer: Layer, title: str, facts: dict[str, Any]) -> Page:
-    """If the pictures of its tiles were deleted, it shows only what the project has."""
+def thumbnail(layer: Layer, lookup: Lookup) -> dict[str, Any]:
+    """The ids of a linked section at a stride, from which the report makes its meshes."""
+    project, stride = layer.project, math.ceil(max(layer.project.shape[1:]) / THUMBNAIL)
+    ids = np.zeros([-(-side // stride) for side in project.shape[1:]], np.int32)
+    for window in blocks(whole(project.shape), -(-READ_SIDE // stride) * stride):
+        own = project.profiles(layer.z, window, lookup)[::stride, ::stride]
+        ids[box_at(np.array(corner_of(window)) // stride, own.shape)] = lookup.ids[own]
+    return {"thumbnail": ids, "thumbnail_stride": stride}
+
+
+def page_of(layer: Layer) -> Page:
+    """If the pictures of its tiles were deleted, it shows only what the project and the input have."""
     project, z, plan, lookup = layer.project, layer.z, layer.project.plan(layer.z), layer.lookup
     crop, names = window_of(plan), (f"pictures/{z}-{tile}.npz" for tile in range(len(plan.tiles)))
     tiles = {
@@ -64,22 +75,21 @@ def page_of(layer: Layer, title: str, facts: dict[str, Any]) -> Page:
     def picture(name: str, tile: int) -> np.ndarray:
         return tiles.get(tile, {}).get(name, np.zeros(shape_of(plan.tiles.inner(tile))))
 
-    types = {
-        name: "f4" if a.dtype.kind == "f" else a.dtype for each in tiles.values() for name, a in each.items()
-    }
+    types = {name: a.dtype for each in tiles.values() for name, a in each.items()}
     stages = {
         name: plan.tiles.assemble(crop, functools.partial(picture, name), types[name]) for name in types
     }
-    image = stages.pop("image") / np.float32(IMAGE_STEPS) if tiles else np.zeros(0)
+    stages |= {name: stages[name] / np.float32(255) for name in FRACTIONS if name in stages}
+    raw = layer.section.image
+    image = stages.pop("image") if tiles else raw.stack.read(raw.z, crop) if raw else np.zeros(0)
     probabilities = stages.pop("probabilities") if tiles else project.boundaries(z, crop) / np.float32(255)
+    facts = {}
     if shape_of(crop) != tuple(project.shape[1:]):
-        facts = {
-            **facts,
-            "shown": "only rows {}-{} and columns {}-{}".format(
-                *(n for s in crop for n in (s.start, s.stop - 1))
-            ),
-        }
+        ends = (end for side in crop for end in (side.start, side.stop - 1))
+        facts["shown"] = "only rows {}-{} and columns {}-{}".format(*ends)
     truth = layer.facts.load(f"{z}.npz", "truth").get("truth")
     ids = lookup.ids[1:] if project.linked else None
     labels = project.profiles(z, crop, lookup)
-    return Page(title, image if image.any() else None, probabilities, labels, truth, stages, facts, ids)
+    return Page(
+        image.astype(np.float32) if image.any() else None, probabilities, labels, truth, stages, facts, ids
+    )

@@ -2,66 +2,80 @@
 
 import csv
 import io
-import time
-from collections.abc import Iterable, Iterator
+import logging
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from stc.export import pages, tables
-from stc.export.report.html import Page, render, sample
+from stc.export import tables
+from stc.export.images import Layer
+from stc.export.report import html, solids
 from stc.export.tables import Exported
-from stc.io.writers import atomic, write_json
-from stc.methods.protocol import LINK_PROOF, PROOF, Options
-from stc.version import __version__
+from stc.io.writers import atomic
 
 SUMMARY, SEGMENTS, NEURONS, REPORT = "summary.json", "segments.csv", "neurons.csv", "report.html"
+FOUND = ("linking", "scores", "no_3d_scores", "errors", "sections")  # the keys that follow from the labels
+
+log = logging.getLogger(__name__)
 
 
 def write(
     folder: Path,
     scratch: Path,
     parts: list[Exported],
-    options: Options,
-    config: dict[str, Any],
-    errors: list[str],
-    started: float,
+    about: dict[str, Any],
+    fuller: Mapping[str, list[dict[str, Any]]] | None = None,
 ) -> dict[str, Any]:
-    """summary.json comes last, so that it marks a finished job."""
+    """Writes all but summary.json, which marks a finished job, and returns the content of that.
+
+    `about` has its other keys, and the files' "errors". `fuller` has the rows of an export's neurons.csv.
+    """
     rows, volumes = [row for part in parts for row in part.rows], [part for part in parts if part.linking]
-    summary: dict[str, Any] = {"version": __version__, "config": config, "directory": str(Path.cwd())}
-    summary["proof"] = LINK_PROOF if options.link else PROOF[options.method]
-    if options.link:
+    summary = {key: value for key, value in about.items() if key not in FOUND}
+    neurons = fuller or {volume.series.stem: [*tables.neuron_rows(volume)] for volume in volumes}
+    if summary["config"].get("link"):
         summary["linking"] = [volume.linking for volume in volumes]
-        _write_csv(
-            folder / NEURONS, chain([tables.NEURON_COLUMNS], *map(tables.neuron_rows, volumes)), scratch
-        )
+        columns = tables.NEURON_COLUMNS + tables.FULLER_COLUMNS * bool(fuller)
+        lines = ([tables.cell(row[key]) for key in columns] for row in chain(*neurons.values()))
+        write_csv(folder / NEURONS, columns, lines, scratch)
     if scores := [row["scores"] for row in rows if "scores" in row]:
         from stc.metrics.scoring import summarise
 
-        summary["scores"] = summarise(scores) | tables.scores_in_3d(volumes)
+        in_3d, obstacle = tables.scores_in_3d(volumes)
+        summary["scores"] = summarise(scores) | in_3d
+        if obstacle:
+            log.warning("%s, so there are no 3D scores.", obstacle)
+            summary["no_3d_scores"] = obstacle
     failures = [row["error"] for row in rows if "error" in row]
-    summary |= {"errors": [*dict.fromkeys(errors + failures)], "sections": rows}
-    _write_csv(folder / SEGMENTS, chain([tables.SEGMENT_COLUMNS], *map(tables.segment_rows, parts)), scratch)
+    summary |= {"errors": [*dict.fromkeys(about["errors"] + failures)], "sections": rows}
+    write_csv(folder / SEGMENTS, tables.SEGMENT_COLUMNS, chain(*map(tables.segment_rows, parts)), scratch)
+    pages = [
+        html.captioned(layer.facts.load(f"{layer.z}.page.json"), title, facts)
+        for layer, title, facts in shown_sections(parts)
+    ]
     side = tables.side_view(volumes[0]) if volumes else None
+    largest = solids.largest_of(volumes[0], neurons[volumes[0].series.stem]) if volumes else None
     with atomic(folder / REPORT, scratch) as file:
-        file.write(render(report_pages(parts), len(rows), summary, side).encode(errors="backslashreplace"))
-    summary = {"seconds": time.perf_counter() - started, **summary}
-    write_json(folder / SUMMARY, summary, scratch)
+        file.write(html.render(pages, len(rows), summary, side, largest).encode(errors="backslashreplace"))
     return summary
 
 
-def report_pages(parts: list[Exported]) -> Iterator[Page]:
+def shown_sections(parts: list[Exported]) -> Iterator[tuple[Layer, str, dict[str, Any]]]:
+    """Those of the report, each with its title and its facts."""
     sections = [pair for part in parts for pair in zip(part.layers, part.rows, strict=True)]
-    for layer, row in (sections[index] for index in sample(len(sections))):
+    for layer, row in (sections[index] for index in html.sample(len(sections))):
         if row.get("tiles"):
             facts = {key: row.get(key) for key in ("neurons", "confidence", "model", "status", "gap")}
-            facts["warnings"] = "; ".join(row["warnings"])
-            yield pages.page_of(layer, f"{row['file']}, section {row['section']}", facts)
+            yield (
+                layer,
+                f"{row['file']}, section {row['section']}",
+                facts | {"warnings": "; ".join(row["warnings"])},
+            )
 
 
-def _write_csv(path: Path, rows: Iterable[tuple[Any, ...]], scratch: Path) -> None:
+def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[Any]], scratch: Path) -> None:
     with atomic(path, scratch) as file:
         text = io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="")
-        csv.writer(text).writerows(rows)
+        csv.writer(text).writerows(chain([columns], rows))
         text.detach()

@@ -1,14 +1,14 @@
 """What a job says of profiles and whole neurons: the two tables, the 3D scores and the report's side view."""
 
-import logging
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from stc.data.pairing import Page
-from stc.data.volumes import ids_hold
+from stc.data.volumes import flaw_of_ids
 from stc.export.images import Layer
 from stc.export.report.html import SideView
 from stc.io.writers import inert
@@ -20,9 +20,8 @@ NEURON_COLUMNS = (
     *("file", "id", "volume_um3", "voxels", "sections", "first_section", "last_section"),
     *("min_y", "max_y", "min_x", "max_x", "extent_z_um", "extent_y_um", "extent_x_um"),
 )
+FULLER_COLUMNS = ("surface_um2", "cable_um", "touches_border", "name", "type", "finished")  # after an export
 MOST_LINES = 512  # sections in the side view
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ def segment_rows(exported: Exported) -> Iterator[tuple[Any, ...]]:
             yield inert(row["file"]), row["section"], each, area, *centroid.tolist()
 
 
-def neuron_rows(volume: Exported) -> Iterator[tuple[Any, ...]]:
+def neuron_rows(volume: Exported) -> Iterator[dict[str, Any]]:
     """A size that was only assumed gives no figure in micrometres."""
     series, count = volume.series, 1 + max(int(found.ids.max(initial=0)) for _, found in volume.profiles())
     voxels, sections = np.zeros((2, count), np.int64)
@@ -61,40 +60,68 @@ def neuron_rows(volume: Exported) -> Iterator[tuple[Any, ...]]:
         sections[found.ids] += 1  # once for each neuron, however many profiles it has here
         np.minimum.at(lowest, found.ids, np.insert(found.boxes[:, :2], 0, row["section"], axis=1))
         np.maximum.at(highest, found.ids, np.insert(found.boxes[:, 2:], 0, row["section"], axis=1))
-    size, stride = series.sections[0].pixel_size, min(np.diff(series.numbers).tolist(), default=1)
-    steps = np.array([series.thickness, size, size], float) / 1000  # None becomes NaN
-    ids = volume.layers[0].project.public_ids(np.arange(count))
+    stride = min(np.diff(series.numbers).tolist(), default=1)
+    steps = np.array(series.voxel, float) / 1000  # None becomes NaN
+    ids = volume.layers[0].project.public_ids(np.arange(count)).tolist()
     for neuron in np.flatnonzero(voxels).tolist():
         spans = np.column_stack([lowest[neuron], highest[neuron]])
         extents = (np.diff(spans)[:, 0] + (stride, 1, 1)) * steps
         sizes = [
-            "" if np.isnan(a) else f"{a:.6g}" for a in (voxels[neuron] * stride * steps.prod(), *extents)
+            None if np.isnan(a) else float(a) for a in (voxels[neuron] * stride * steps.prod(), *extents)
         ]
-        counts = voxels[neuron], sections[neuron]
-        yield inert(series.name), ids[neuron], sizes[0], *counts, *spans.ravel(), *sizes[1:]
+        counts = int(voxels[neuron]), int(sections[neuron])
+        values = series.name, ids[neuron], sizes[0], *counts, *spans.ravel().tolist(), *sizes[1:]
+        yield dict(zip(NEURON_COLUMNS, values, strict=True))
 
 
-def scores_in_3d(volumes: list[Exported]) -> dict[str, float]:
-    """The mean over the volumes whose truth has 3D ids."""
+def fuller_rows(
+    volume: Exported, measures: Mapping[int, Sequence[float]], notes: Mapping[int, Any]
+) -> Iterator[dict[str, Any]]:
+    """With the surface and cable of the neurons that have `measures`, and the user's notes on each."""
+    numbers, (_, height, width) = volume.series.numbers, volume.layers[0].project.shape
+    borders = {"first_section": numbers[0], "last_section": numbers[-1], "min_y": 0, "min_x": 0}
+    borders |= {"max_y": height - 1, "max_x": width - 1}
+    for row in neuron_rows(volume):
+        surface, cable = measures.get(row["id"], (None, None)) if row["volume_um3"] else (None, None)
+        touches = any(row[key] == end for key, end in borders.items())
+        own = vars(notes[row["id"]]) if row["id"] in notes else {"name": "", "type": "", "finished": False}
+        yield row | {"surface_um2": surface, "cable_um": cable, "touches_border": touches} | own
+
+
+def cell(value: Any) -> Any:
+    """As a table shows it."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    return inert(value) if isinstance(value, str) else f"{value:.6g}" if isinstance(value, float) else value
+
+
+def scores_in_3d(volumes: list[Exported]) -> tuple[dict[str, float], str]:
+    """The mean over the volumes that have a truth; or none, and the reason."""
     from stc.metrics.overlap import scores_of_tables
 
-    found = []
+    scored = []
     for volume in volumes:
         tables = {
             z: saved["overlaps"] for z in range(len(volume.rows)) if (saved := volume.facts(z, "overlaps"))
         }
-        truths = [
-            Page(truth.stack, truth.z)
-            for z, truth in enumerate(volume.series.truths)
-            if truth and z in tables
-        ]
-        if len(truths) > 1 and ids_hold(truths):
-            found.append(scores_of_tables(tables.values()))
-        elif truths:
-            log.warning(
-                "%s: its ids do not hold across sections, so there are no 3D scores.", truths[0].stack.path
+        truths = [Page(e.stack, e.z) for z, e in enumerate(volume.series.truths) if e and z in tables]
+        scored += [(truths, tables)] * bool(truths)
+    for (ours, _), (theirs, _) in itertools.pairwise(scored):
+        ends = [ours[-1], theirs[0]]
+        is_alike = ends[0].stack.shape[1:] == ends[1].stack.shape[1:]
+        if ends[0].stack is ends[1].stack or (is_alike and not flaw_of_ids(ends)):
+            return (
+                {},
+                f"{ends[0].stack.name} goes on through files that were linked apart; add join=true",
             )
-    return {key: round(float(np.mean([each[key] for each in found])), 4) for key in found[0]} if found else {}
+    for truths, _ in scored:
+        if flaw := flaw_of_ids(truths) if len(truths) > 1 else "only one of its sections could be scored":
+            return {}, f"{truths[0].stack.name}: {flaw}"
+    found = [scores_of_tables(tables.values()) for _, tables in scored]
+    means = (
+        {key: round(float(np.mean([each[key] for each in found])), 4) for key in found[0]} if found else {}
+    )
+    return means, ""
 
 
 def side_view(volume: Exported) -> SideView | None:

@@ -1,6 +1,5 @@
 """The labels that a job is scored against."""
 
-import functools
 import logging
 import re
 
@@ -15,6 +14,7 @@ from stc.io.opening import open_stacks
 from stc.io.stack import Stack
 from stc.preprocess.normalisation import padding
 from stc.project.plan import Plan, Section
+from stc.volume.boxes import whole
 
 LARGEST_TRUTH = 8192**2  # pixels; scoring holds a whole section in memory
 
@@ -23,8 +23,10 @@ log = logging.getLogger(__name__)
 
 def truth_for(section: Section, labels: Section, plan: Plan) -> tuple[np.ndarray | None, list[str]]:
     """The truth of a section, None if nothing is labelled, and warnings. Raises if it is no use."""
+    if plan.levels.blank:
+        return None, ["not scored, as it is blank"]
     shown = section.raw if section.raw and plan.raw_levels else section
-    pixels, path = shown.stack.read(shown.z), labels.stack.path
+    pixels, path = shown.stack.read(shown.z), labels.stack.name
     outside = padding(pixels, plan.raw_levels or plan.levels)
     truth, warnings = read_truth(labels, pixels if shown.stack.kind == "image" else None, outside)
     if truth is None:
@@ -39,12 +41,13 @@ def truth_for(section: Section, labels: Section, plan: Plan) -> tuple[np.ndarray
 
     misfit = find_misfit({index: truth}, picture, count, dense=True)
     if misfit:
-        cause = f"{path}: {misfit.explain((path.suffix, shown.stack.path.suffix))}"
+        cause = f"{path}: {misfit.explain((labels.stack.path.suffix, shown.stack.path.suffix))}"
         if misfit.has_cause:
             raise InputError(cause)
         # The fault may as well lie with a useless map, whose poor score is then the right one.
         warnings.append(f"the scores may mean nothing. {cause.rstrip('.')}")
-    if share := np.mean((truth == UNLABELLED) & ~outside):
+    box = labels.stack.box_in(labels.z) or whole(truth.shape)
+    if share := np.mean(((truth == UNLABELLED) & ~outside)[box]):
         warnings.append(f"{share:.1%} of its truth is unlabelled, and left out of the scores")
     return truth, warnings
 
@@ -53,15 +56,17 @@ def read_truth(
     section: Section, image: np.ndarray | None = None, outside: np.ndarray | None = None
 ) -> tuple[np.ndarray | None, list[str]]:
     """None for a section in which nothing is labelled; and what was assumed about it."""
-    pixels, path = section.stack.read(section.z), section.stack.path
+    pixels, path, box = section.stack.read(section.z), section.stack.name, section.stack.box_in(section.z)
     if pixels.min() == pixels.max():
         return None, []
-    read = functools.partial(interpret, [pixels], path, [image], outside=[outside])
-    try:
-        truth, warnings = read()[0][1], []
-    except PlaceholderError as error:
-        truth = read(ignore=error.value)[0][1]
-        warnings = [f"id {error.value} of its truth is taken as unlabelled"]
+    ignored: list[int] = []
+    while True:
+        try:
+            truth = interpret([pixels], path, [image], outside=[outside], ignore=ignored, boxes=[box])[0][1]
+            break
+        except PlaceholderError as error:
+            ignored.append(error.value)
+    warnings = [f"id {value} of its truth is taken as unlabelled" for value in ignored]
     if truth is None:
         raise InputError(f"{path} holds brush strokes. For truth= give a membrane mask or neuron ids.")
     return truth, warnings

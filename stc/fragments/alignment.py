@@ -12,6 +12,7 @@ FINE, COARSE = 1.0, 6.0  # px; between these scales, membranes go on from one se
 LARGEST_SHIFT = 80  # px, about 1 micrometre; and a quarter of the window at most
 LEAST_AREA = 64**2  # px of shared tissue; less is taken to match as it lies
 SIGNIFICANT = 5.5  # deviations of the correlation; the best of all shifts of unrelated tissue has about 4
+IN_PLACE, SIGNIFICANT_IN_PLACE = 3, 2.5  # px; and what so few shifts need
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,8 @@ def pattern_of(picture: np.ndarray, tissue: np.ndarray) -> np.ndarray:
     return (blur(centred, FINE) - blur(centred, COARSE)) * tissue
 
 
-def match(pattern: np.ndarray, earlier: np.ndarray) -> Match:
-    """From two membrane patterns of one window."""
+def match(pattern: np.ndarray, earlier: np.ndarray, across_damage: bool = False) -> Match:
+    """From two membrane patterns of one window. Across damage they are less alike, but seldom far apart."""
     shared = (pattern != 0) & (earlier != 0)
     if shared.sum() < LEAST_AREA:
         return Match()
@@ -48,4 +49,6 @@ def match(pattern: np.ndarray, earlier: np.ndarray) -> Match:
     similarity = float(near.max() / np.sqrt((pattern[shared] ** 2).sum() * (earlier[shared] ** 2).sum()))
     deviation = 1.48 * np.median(abs(near))  # robust, so that the peak itself does not count
     found = bool(near.max() > SIGNIFICANT * deviation)
-    return Match((y, x) if found else (0, 0), similarity, found)
+    in_place = near[tuple(slice(more - IN_PLACE, more + IN_PLACE + 1) for more in reach)].max(initial=0)
+    is_in_place = across_damage and bool(in_place > SIGNIFICANT_IN_PLACE * deviation)
+    return Match((y, x) if found else (0, 0), similarity, found or is_in_place)

@@ -1,7 +1,7 @@
 """The edges from a section's fragments to those of earlier sections."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -36,12 +36,14 @@ JUMPED = (
     "it lies about {:.0f} nm off the section before it. Linking makes up for that, "
     "but the stack is not well aligned here"
 )
-TOO_FAR = "no section with tissue lies near enough before it, so its neurons start anew"
+TOO_FAR = "no section with tissue lies near enough before it, so every neuron is cut here"
 
 Earlier = Sequence[tuple[Downsampled, float]]  # the nearest first, each with its distance in nm
 
 
-def links_of(section: Downsampled, earlier: Earlier, linker: "Linker") -> tuple[RegionGraph, list[str]]:
+def links_of(
+    section: Downsampled, earlier: Earlier, linker: "Linker", follows_tissue: Callable[[], bool]
+) -> tuple[RegionGraph, list[str]]:
     """The overlaps as a judged graph, with the linker's net's "change" summed on each; and warnings."""
     near = [each for each in earlier if each[1] <= FURTHEST]
     warnings: list[str] = []
@@ -49,7 +51,7 @@ def links_of(section: Downsampled, earlier: Earlier, linker: "Linker") -> tuple[
     for number in range(0 if section.is_blank else len(windows)):
         found, noticed = _across(section, windows.outer(number), windows.inner(number), near, linker)
         graphs, warnings = graphs + found, warnings + noticed
-    if not section.is_blank and len(near) < len(earlier) and all(other.is_blank for other, _ in near):
+    if not section.is_blank and all(other.is_blank for other, _ in near) and follows_tissue():
         warnings.append(TOO_FAR)
     return RegionGraph.union(graphs), [*dict.fromkeys(warnings)]
 
@@ -69,7 +71,11 @@ def _across(
     @functools.cache
     def beside(back: int) -> tuple[Crop, Match]:
         other = earlier[back - 1][0].crop(window)
-        return other, match(pattern, membrane_pattern(other))
+        return other, match(
+            pattern,
+            membrane_pattern(other),
+            all(each.is_blank for each, _ in earlier[: back - 1]) and back > 1,
+        )
 
     graphs: list[RegionGraph] = []
     warnings, unlinked = [], crop.fragments > 0

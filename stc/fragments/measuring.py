@@ -82,4 +82,6 @@ def regions_of(probabilities: np.ndarray, image: np.ndarray | None, linked: bool
     # Half of each membrane lies in the region beside it, and must not count toward its looks.
     interior = 1 - probabilities
     within = {"interior": interior} | {name: channel * interior for name, channel in channels.items()}
-    return Regions.of(fragments(probabilities, linked), probabilities, channels, within)
+    grey = np.zeros_like(odds) if image is None else image
+    within |= {"grey": grey, "grey_squared": grey**2, "inner_grey": grey * interior}
+    return Regions.of(fragments(probabilities, linked), probabilities, channels | {"grey": grey}, within)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from stc.graph.constraints import CannotLink, MustLink
 from stc.graph.gaec import average_linkage, gaec
 from stc.graph.multicut import Partition, components, multicut
 from stc.graph.regions import RegionGraph, boxes_of, places_of
@@ -24,21 +25,31 @@ class Solved(Partition):
     ids: np.ndarray  # of the nodes that the `segments` are of
 
 
-def solve(graph: RegionGraph, time_limit: float, cycles: bool = True) -> Partition:
+def solve(
+    graph: RegionGraph,
+    time_limit: float,
+    cycles: bool = True,
+    constraints: Sequence[MustLink | CannotLink] = (),
+    feasible: np.ndarray | None = None,
+) -> Partition:
     """Contracts what is sure, and solves the rest exactly. Without `cycles`, each edge decides alone.
 
     Sure is what both average linkage and GAEC join. One edge's probability would not do: a fragment that
-    merges two neurons of its section is a sure match for both in the next.
+    merges two neurons of its section is a sure match for both in the next. With `constraints`, nothing is
+    contracted that the `feasible` segments, which meet them, hold apart.
     """
     costs = graph.edge_stat("cost")
-    if not cycles or not len(costs):
+    if not constraints and not (cycles and len(costs)):
         least = float(costs.clip(max=0).sum())
         return Partition(components(len(graph), graph.edges[costs >= 0]), "optimal", least, least)
     size, edges = len(graph), graph.edges
     joins = average_linkage(size, edges, costs, graph.edge_stats["weight"], SURE), gaec(size, edges, costs)
     is_sure = np.logical_and(*(np.equal(*components(size, each)[edges.T]) for each in joins))
+    if constraints and feasible is not None:
+        is_sure &= np.equal(*feasible[edges.T])
     rest = graph.contract(nodes := components(size, edges[is_sure]))
-    partition = multicut(len(rest), rest.edges, rest.edge_stats["cost"], time_limit=time_limit)
+    left = dict.fromkeys(replace(each, a=int(nodes[each.a]), b=int(nodes[each.b])) for each in constraints)
+    partition = multicut(len(rest), rest.edges, rest.edge_stats["cost"], [*left], time_limit=time_limit)
     return replace(partition, segments=partition.segments[nodes])
 
 

@@ -16,7 +16,7 @@ class EdgeClassifier:
     """The mean of a forest and a logistic model, which is the steadier of the two on few sections."""
 
     features: tuple[str, ...]  # the names of those that it reads, in order
-    forest: Forest
+    forest: Forest | None  # None in a model that has seen no labels
     weights: np.ndarray  # the last is the intercept
 
     def __call__(self, graph: RegionGraph) -> np.ndarray:
@@ -24,16 +24,20 @@ class EdgeClassifier:
 
     def predict(self, features: Features) -> np.ndarray:
         rows = np.column_stack([features[name] for name in self.features])
-        return (self.forest.predict(rows) + expit(rows @ self.weights[:-1] + self.weights[-1])) / 2
+        linear = expit(rows @ self.weights[:-1] + self.weights[-1])
+        return (self.forest.predict(rows) + linear) / 2 if self.forest else linear
 
     def mixed_with(self, other: "EdgeClassifier", share: float) -> "EdgeClassifier":
         """With that share of `other`, which must read the same features."""
+        assert self.forest and other.forest
         weights = self.weights + share * (other.weights - self.weights)
         return EdgeClassifier(self.features, self.forest.mixed_with(other.forest, share), weights)
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {**self.forest.arrays(), "weights": self.weights}
+        return {**(self.forest.arrays() if self.forest else {}), "weights": self.weights}
 
     @classmethod
     def from_arrays(cls, features: Sequence[str], arrays: dict[str, np.ndarray]) -> "EdgeClassifier":
-        return cls(tuple(features), Forest.from_arrays(arrays), arrays["weights"])
+        return cls(
+            tuple(features), Forest.from_arrays(arrays) if len(arrays) > 1 else None, arrays["weights"]
+        )

@@ -70,10 +70,15 @@ def with_costs(graph: RegionGraph, bias: float, linked: bool) -> tuple[RegionGra
     """
     nodes = components(len(graph), graph.edges[graph.edge_stat("seam" if linked else "sure") > 0])
     graph = graph.contract(nodes)
-    if "weight" in graph.edge_stats:  # the evidence, either way
+    weight, odds = evidence_of(graph, bias)
+    return replace(graph, edge_stats={"cost": -odds * weight, "weight": weight}), nodes
+
+
+def evidence_of(graph: RegionGraph, bias: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each edge of a judged graph: how much it counts, and its log odds beyond the level of a cut."""
+    if "weight" in graph.edge_stats:
         weight, levels = graph.edge_stats["weight"], np.full(len(graph.edges), LEVEL_IN_3D)
     else:
         weight = np.sqrt(graph.edge_stat("contact"))
         levels = np.where(graph.edge_stat("across") > 0, ACROSS_LEVEL, LEVEL)
-    cost = (logit(biased(levels, -bias)) - logit(probabilities_of(graph))) * weight
-    return replace(graph, edge_stats={"cost": cost, "weight": weight}), nodes
+    return weight, logit(probabilities_of(graph)) - logit(biased(levels, -bias))

@@ -23,6 +23,20 @@ def edge_features(graph: RegionGraph) -> Features:
     return features
 
 
+def grey_features(graph: RegionGraph) -> Features:
+    """Of the image itself. They tell an organelle from a neuron, but only in the stack that they are from."""
+    area = graph.node_stats["area"].clip(1)
+    grey, squared = (graph.node_stats[name] / area for name in ("grey", "grey_squared"))
+    rim = np.bincount(graph.edges.ravel(), graph.edge_stats["length"].repeat(2), len(graph))
+    inner = graph.node_stats["inner_grey"] / graph.node_stats["interior"].clip(1e-3)
+    of_nodes = {"grey": grey, "inner_grey": inner, "grain": np.sqrt((squared - grey**2).clip(0))}
+    of_nodes |= {"log_area": np.log(area), "raggedness": np.log(rim.clip(1) / np.sqrt(area))}
+    features = {"boundary_grey": graph.edge_stats["grey"] / graph.edge_stats["length"]}
+    for name, values in of_nodes.items():
+        features[f"lower_{name}"], features[f"higher_{name}"] = _both(graph, values)
+    return features
+
+
 def _of_the_map(graph: RegionGraph) -> Features:
     """In log odds: how high the boundary is, how clear its two regions are, and how far it rises."""
     mean = _log_odds(graph.edge_stats["height"] / graph.edge_stats["length"])

@@ -103,10 +103,16 @@ def packed_point(depth: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
     return ((np.floor(depth) * 2**COORDINATE_BITS + y) * 2**COORDINATE_BITS + x).astype(float)
 
 
+def unpacked_points(packed: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Their y, x and depth."""
+    rest, x = np.divmod(packed.clip(0).astype(np.int64), 2**COORDINATE_BITS)
+    depth, y = np.divmod(rest, 2**COORDINATE_BITS)
+    return y, x, depth
+
+
 def inner_points(graph: RegionGraph) -> tuple[np.ndarray, np.ndarray]:
     """For each node, the (z, y, x) that lies furthest inside it, and how many px that is."""
-    rest, x = np.divmod(graph.node_stats["max_inner"].clip(0).astype(np.int64), 2**COORDINATE_BITS)
-    depth, y = np.divmod(rest, 2**COORDINATE_BITS)
+    y, x, depth = unpacked_points(graph.node_stats["max_inner"])
     return np.column_stack([places_of(graph.ids)[0], y, x]), depth
 
 

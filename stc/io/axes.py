@@ -41,7 +41,7 @@ def named_axes(names: Iterable[Any], ndim: int) -> str:
 
 
 def _letter(name: str) -> str:
-    if name in ("c", "c^") or name.startswith(("ch", "class", "colo")):
+    if name == "c" or name.endswith("^") or name.startswith(("ch", "class", "colo")):
         return "c"
     return name[0] if name.startswith(tuple("tzyx")) else "q"
 

@@ -77,7 +77,9 @@ def brightness(colours: np.ndarray) -> np.ndarray:
 def colour_ids(colours: np.ndarray) -> np.ndarray:
     """One id per colour. Grey pixels keep their value."""
     red, green, blue = colours[:3].astype(np.int64)
-    return np.where((red == green) & (red == blue), red, 1 << 48 | red << 32 | green << 16 | blue)
+    # A fourth byte holds the top of an id, unless it only says that the pixel is opaque or clear.
+    top = colours[3].astype(np.int64) % 255 if len(colours) > 3 and colours.itemsize == 1 else 0
+    return np.where((red == green) & (red == blue), red, 1 << 48 | red << 32 | green << 16 | blue) | top << 49
 
 
 def _flat(samples: list[np.ndarray]) -> np.ndarray:

@@ -24,7 +24,7 @@ _DAT2HDF5 = "Convert Janelia's with dat2hdf5 of jeiss-convert, and others in Fij
 _RAW = "Convert it in Fiji: File > Import > Raw, and save it as TIFF."
 _PICTURE = "Convert it to PNG or TIFF, as with ImageMagick: magick FILE out.tif."
 
-_WKW = Foreign("webKnossos WKW", _WEBKNOSSOS, (".wkw",), (b"WKW\x01",))
+WKW = Foreign("webKnossos WKW", _WEBKNOSSOS, (".wkw",), (b"WKW\x01",))
 _KNOSSOS = Foreign("a KNOSSOS data set", _CUBES, ("knossos.conf", ".k.conf", ".k.toml"))
 # The first match counts, so .nii.gz and .tar.gz stand before .gz.
 FOREIGN = (
@@ -44,7 +44,7 @@ FOREIGN = (
     Foreign("MetaImage", "Convert it in Fiji: open it, and save it as TIFF.", (".mha", ".mhd")),
     Foreign("JPEG 2000", _FIJI, (".jp2", ".j2k", ".jpx", ".jpf"), (b"\0\0\0\x0cjP  ", b"\xff\x4f\xff\x51")),
     Foreign("GIF, WebP or PGM", _PICTURE, (".gif", ".webp", ".pgm", ".ppm"), (b"GIF8",)),
-    _WKW,
+    WKW,
     _KNOSSOS,
     Foreign("FIB-SEM .dat or other raw data", _DAT2HDF5, (".dat",)),
     Foreign("raw data without a header", _RAW, (".raw", ".vol")),
@@ -68,7 +68,7 @@ def foreign_file(path: Path, head: bytes = b"") -> Foreign | None:
 def foreign_folder(folder: Path) -> Foreign | None:
     """Both formats keep a file of settings in the folder of each level, at most two folders down."""
     for foreign, pattern in (
-        (_WKW, "header.wkw"),
+        (WKW, "header.wkw"),
         (_KNOSSOS, "knossos.conf"),
         (_KNOSSOS, "*.k.[ct]o[nm][fl]"),
     ):

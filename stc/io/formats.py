@@ -16,7 +16,7 @@ _MAGIC = {
     "npy": (b"\x93NUMPY",),
 }
 # MRC and BMP have no safe signature, and HDF5's may follow a block of text.
-_SUFFIXES = {"mrc": MRC, "picture": (".bmp",), "hdf5": HDF5}
+_SUFFIXES = {"mrc": MRC, "picture": (".bmp",), "hdf5": HDF5, "bdv": (".xml",)}
 
 
 def open_source(path: Path, inner: str = "", *, axistags: bool = True) -> Source:
@@ -32,7 +32,7 @@ def open_source(path: Path, inner: str = "", *, axistags: bool = True) -> Source
             if not inner and (foreign := foreign_file(path)):  # Imaris and EMD are HDF5 inside
                 raise InputError(foreign.refusal()) from None
             raise
-    if name in ("n5", "precomputed"):
+    if name in ("n5", "precomputed", "webknossos", "bdv"):
         return reader.open_source(path.absolute(), inner)
     if inner:
         raise InputError(f"is a single image, with no '{inner}' inside it. Give the file's path alone.")

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from stc.errors import InputError
-from stc.io import affinities, channels, paths, units, values
+from stc.io import affinities, channels, geometry, paths, places, units, values
 from stc.io.axes import MAX_CHANNELS, guess_axes, typed_axes
 from stc.io.formats import open_source
 from stc.io.source import Index, Source, reading
 from stc.io.stack import Stack
 from stc.volume.blocking import blocks
-from stc.volume.boxes import Window, whole
+from stc.volume.boxes import whole
 
 MAX_PIXELS = 2**30  # in one section: 32,768 pixels square
 MAX_SECTIONS = 10**6
@@ -81,9 +81,9 @@ def open_stacks(
     if keep_places and all(stack.shape[0] == 1 for stack in stacks):
         like = stacks[0]
         for place, file, stem, message in gaps:
-            source = replace(like.source, read=partial(_refuse, message))
+            source = replace(like.source, read=partial(_refuse, message), set_name="")
             stacks.insert(place, replace(like, path=file, stem=stem, source=source, is_missing=True))
-    return stacks, errors
+    return places.in_order(stacks), errors
 
 
 def array_stack(array: Any, kind: str, **given: Any) -> Stack:
@@ -119,9 +119,7 @@ def build_stack(source: Source, path: Path, kind: str, options: ReadOptions) -> 
         stack = _interpret_values(_choose_channel(_settle_axes(stack, options), options.channel))
     if source.dtype.kind == "f" and stack.shape[0] == 1 and math.prod(stack.shape) <= 2**22:
         stack.read(0)  # finds NaN; in a stack, that spoils only the section that has it
-    pixel_size = float(options.pixel_size) if options.pixel_size else _stored_pixel_size(stack)
-    thickness = units.stored_thickness(stack.rulers[0].nanometres)
-    return replace(stack, pixel_size=pixel_size, section_thickness=thickness)
+    return geometry.settled(stack, options.pixel_size)
 
 
 def _settle_axes(stack: Stack, options: ReadOptions) -> Stack:
@@ -157,7 +155,7 @@ def _as_affinities(stack: Stack, options: ReadOptions) -> Stack:
     offsets = affinities.channel_offsets(options.offsets, stack.channels, stack.shape[0])
     note = f"affinities, {len(offsets)} of {stack.channels} channels"
     stack = _interpret_values(replace(stack, offsets=offsets, notes=(note,)))
-    first, window = max(stack.shape[0] - JUDGED_SECTIONS, 0) // 2, _middle(stack)
+    first, window = max(stack.shape[0] - JUDGED_SECTIONS, 0) // 2, stack.middle(SAMPLE_SIDE)
     with suppress(InputError):  # a damaged section fails in its own turn
         sections = range(first, min(first + JUDGED_SECTIONS, stack.shape[0]))
         for doubt in affinities.doubts(np.stack([stack.affinities(z, window) for z in sections], 1), offsets):
@@ -165,13 +163,6 @@ def _as_affinities(stack: Stack, options: ReadOptions) -> Stack:
     if len(offsets) < stack.channels:
         log.warning("%s: only %d channels are used. Name the others with offsets=.", stack.path, len(offsets))
     return stack
-
-
-def _stored_pixel_size(stack: Stack) -> float | None:
-    if stack.kind == "labels":
-        return None
-    _, down, across = stack.rulers
-    return units.stored_pixel_size(down.nanometres, across.nanometres, str(stack.path))
 
 
 def _within_limits(stack: Stack, max_pixels: int) -> Stack:
@@ -194,14 +185,9 @@ def _sampled_sections(stack: Stack) -> list[int]:
     return sorted({stack.shape[0] * tenth // 10 for tenth in (1, 3, 5, 7, 9)})
 
 
-def _middle(stack: Stack) -> Window:
-    top, left = (max(side - SAMPLE_SIDE, 0) // 2 for side in stack.shape[1:])
-    return slice(top, top + SAMPLE_SIDE), slice(left, left + SAMPLE_SIDE)
-
-
 def _samples(stack: Stack, channel: int | None = None) -> list[np.ndarray]:
     """The middle of up to five sections. A damaged one is passed over, to fail when its own turn comes."""
-    window, samples, errors = _middle(stack), [], []
+    window, samples, errors = stack.middle(SAMPLE_SIDE), [], []
     for z in _sampled_sections(stack):
         try:
             with reading(stack.path):
@@ -225,6 +211,8 @@ def _choose_channel(stack: Stack, channel: int | None) -> Stack:
     reason = ""
     if channel is None and stack.kind == "map":
         channel, reason = channels.membrane_channel(_samples(stack)), " (taken as the membrane)"
+    elif channel is None and stack.kind == "labels" and count in (3, 4) and (colour or stack.axes[-1] == "c"):
+        channel = None  # the ids are spread over all of them
     elif channel is None:
         channel = channels.image_channel(_samples(stack), colour)
     note = "colour read as grey" if channel is None else f"channel {channel} of {count}{reason}"
@@ -235,11 +223,17 @@ def _interpret_values(stack: Stack) -> Stack:
     source = stack.source
     if stack.kind == "labels":
         return replace(stack, source=replace(source, palette=None))
-    if stack.kind == "image":
-        if source.dtype == np.int8 and values.wraps_round(_samples(stack, stack.channel)):
-            return replace(stack, unsigned=True, notes=(*stack.notes, "bytes read as unsigned"))
+    if stack.kind == "image" and source.dtype.kind != "i":
         return stack
     samples = _samples(stack, stack.channel)
+    if source.dtype.kind == "i" and not stack.offsets and values.wraps_round(samples):
+        note = f"{'bytes' if source.dtype.itemsize == 1 else 'values'} read as unsigned"
+        stack, samples = (
+            replace(stack, unsigned=True, notes=(*stack.notes, note)),
+            [*map(values.as_unsigned, samples)],
+        )
+    if stack.kind == "image":
+        return stack
     if source.palette is not None:
         colours = [source.palette[sample[0]] for sample in samples]
         if any(np.ptp(each, axis=-1).any() for each in colours):

@@ -8,8 +8,10 @@ from pathlib import Path
 
 from stc.errors import InputError
 from stc.io.foreign import foreign_folder
+from stc.io.places import numbers_in
 from stc.io.skipped import describe_skipped, log_skipped
-from stc.io.stores import store_format, volume_root, zarr_root
+from stc.io.stores import DESCRIPTIONS, PROPERTIES, store_format, volume_root, zarr_root
+from stc.io.texts import read_object
 
 HDF5 = (".h5", ".hdf5", ".hdf", ".he5")
 MRC = (".mrc", ".mrcs", ".rec", ".st", ".ali", ".map")
@@ -35,8 +37,12 @@ def find(typed: str | Path) -> list[tuple[Path, str]]:
         path = Path(os.path.expanduser(path))  # noqa: PTH111 (Path.expanduser raises on ~name)
     existing = next(p for p in (path, *path.parents) if p.exists())
     rest = path.relative_to(existing).parts
-    if existing.name in ("info", "attributes.json") and existing.is_file() and store_format(existing.parent):
+    if existing.name in DESCRIPTIONS and existing.is_file() and store_format(existing.parent):
         path = existing = existing.parent
+    if existing.is_file() and not rest and ".ome" in existing.name.lower():
+        from stc.io.readers.ome import files_with
+
+        return [(file, "") for file in files_with(existing)]
     if existing.is_file():
         return [(existing, "/".join(rest))]
     if not any(map(glob.has_magic, rest)):
@@ -45,6 +51,8 @@ def find(typed: str | Path) -> list[tuple[Path, str]]:
         if rest:
             raise InputError("no such file or folder. Check the path.")
         entries = list(path.iterdir())
+        for name in DESCRIPTIONS if not any(p.suffix.lower() in SUFFIXES for p in entries) else ():
+            read_object(path / name)  # names the one that is damaged
         if not any(p.suffix.lower() in SUFFIXES for p in entries) and (foreign := foreign_folder(path)):
             raise InputError(foreign.refusal())
         return [(image, "") for image in _images(typed, entries, "the folder holds no images")]
@@ -57,7 +65,9 @@ def find(typed: str | Path) -> list[tuple[Path, str]]:
 
 def _store(folder: Path) -> Path | None:
     """The root of the store that a folder is, or lies in. Image files that lie in an N5 tree stay files."""
-    if root := zarr_root(folder):
+    if root := next(
+        (p for p in (folder, *folder.parents[:2]) if (p / PROPERTIES).is_file()), None
+    ) or zarr_root(folder):
         return root
     root = volume_root(folder)
     if root and not store_format(folder) and any(p.suffix.lower() in SUFFIXES for p in folder.iterdir()):
@@ -75,7 +85,9 @@ def _images(typed: str | Path, entries: list[Path], complaint: str) -> list[Path
         found = describe_skipped(skipped)
         raise InputError(f"{complaint}. {found} {way_out}" if found else f"{complaint}. {way_out}")
     log_skipped(typed, skipped, list(images))
-    return sorted(images, key=natural_key)
+    ordered = sorted(images, key=natural_key)
+    numbers = numbers_in(ordered)
+    return [path for _, path in sorted(zip(numbers, ordered, strict=True))] if numbers else ordered
 
 
 def unique_stems(paths: list[Path]) -> list[str]:

@@ -1,8 +1,8 @@
 """Where the voxels of an array lie along each of its axes."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,9 @@ import numpy as np
 from stc.io.units import nanometres
 
 NM = "nanometer"  # as OME-Zarr spells it
+# What a format says of its offset: that it is the first voxel's centre; or its corner, which viewers heed; or
+# only that there is one, even if it is 0.
+CENTRE, CORNER, STATED = "centre", "corner", "stated"
 
 
 @dataclass(frozen=True)
@@ -19,11 +22,17 @@ class Ruler:
     step: float = 1.0
     start: float = 0.0
     unit: str | None = None
+    origin: str = field(default="", compare=False)
 
     @property
     def nanometres(self) -> float | None:
         """The step, if it is a length."""
         return nanometres(self.step, self.unit)
+
+    @property
+    def centre(self) -> float:
+        """That of the first voxel."""
+        return self.start + self.step / 2 * (self.origin == CORNER)
 
     @property
     def start_in_voxels(self) -> float:
@@ -35,7 +44,8 @@ class Ruler:
 
     def with_step(self, size: float | None) -> "Ruler":
         """A step of `size` nm, or of one voxel for None, with the offset at the same number of voxels."""
-        return (Ruler(size, unit=NM) if size else Ruler()).starting_at(self.start_in_voxels)
+        stepped = Ruler(size or 1.0, 0.0, NM if size else None, self.origin)
+        return stepped.starting_at(self.start_in_voxels)
 
 
 def finite(value: Any) -> float:
@@ -64,7 +74,13 @@ def listed_rulers(steps: Any, units: Any, starts: Any = ()) -> tuple[Ruler, ...]
         steps = np.repeat(steps, 2)
     if len(units) != len(steps):
         units = np.resize(units[-1:], len(steps))
-    return tuple(map(ruler, steps, units, starts if len(starts) == len(steps) else np.zeros(len(steps))))
+    if len(starts) != len(steps):
+        return tuple(map(ruler, steps, units))
+    return counted_from(STATED, map(ruler, steps, units, starts))
+
+
+def counted_from(origin: str, rulers: Iterable[Ruler]) -> tuple[Ruler, ...]:
+    return tuple(replace(each, origin=origin) for each in rulers)
 
 
 def attribute_rulers(attributes: Mapping[str, Any]) -> tuple[Ruler, ...]:

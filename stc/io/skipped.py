@@ -11,7 +11,7 @@ log = logging.getLogger(__name__)
 # Notes, tables, scripts and the side files of microscopes and viewers: nobody expects them to be segmented.
 _CLUTTER = (
     *(".txt", ".md", ".rst", ".pdf", ".html", ".doc", ".docx", ".log", ".csv", ".tsv", ".xls", ".xlsx"),
-    *(".json", ".xml", ".yaml", ".yml", ".toml", ".ini", ".cfg", ".db", ".md5", ".sha256"),
+    *(".json", ".xml", ".ome", ".yaml", ".yml", ".toml", ".ini", ".cfg", ".db", ".md5", ".sha256"),
     *(".py", ".ipynb", ".sh", ".m", ".ijm", ".ilp", ".roi", ".mdoc", ".idoc", ".tlt", ".rawtlt", ".xf"),
     *("readme", "license", "licence", "makefile"),
 )

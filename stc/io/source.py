@@ -28,6 +28,13 @@ class Source:
     inner: str = ""  # the array's path inside an HDF5 file or a store
     truncated: bool = False
     data_bar: int = 0  # rows at the bottom of each section that the file declares to be no image
+    offset_in_voxels: bool = False  # whether it counts its offset so, and not in the unit of the steps
+    copies_width: bool = (
+        False  # whether the format's writers put the pixel width for a spacing that they lack
+    )
+    files: tuple[Path, ...] = ()  # all that it is read from, if that is more than the path that was given
+    set_name: str = ""  # of an image that says that it lies in several files; and where this one starts in it
+    first_section: int = 0
 
 
 @contextmanager

@@ -12,8 +12,8 @@ from stc.io.affinities import Offset, is_nearest
 from stc.io.channels import brightness, colour_ids
 from stc.io.rulers import Ruler
 from stc.io.source import Source, reading
-from stc.io.values import to_grey, to_mask, to_probabilities
-from stc.volume.boxes import Window
+from stc.io.values import as_unsigned, to_grey, to_mask, to_probabilities
+from stc.volume.boxes import Box, Window
 
 HASHED_BYTES = 2**26
 
@@ -30,13 +30,21 @@ class Stack:
     channel: int | None = 0  # None combines red, green and blue
     invert: bool = False
     pixel_size: float | None = None
-    unsigned: bool = False  # bytes that the file wrongly calls signed
+    unsigned: bool = False  # values that the file wrongly calls signed
     notes: tuple[str, ...] = ()  # what was assumed, for `describe`
     in_memory: bool = False
     section_thickness: float | None = None  # nm from one section to the next
     is_mask: bool = False  # a map of integers whose 1 is certain membrane
     is_missing: bool = False  # it stands for a file that cannot be opened
     offsets: tuple[Offset, ...] = ()  # of a map that is stored as affinities, those of its first channels
+    rulers: tuple[Ruler, Ruler, Ruler] = (
+        Ruler(),
+    ) * 3  # as the file states them, whether or not they are believed
+    sides: tuple[float, float] | None = None  # nm, of a pixel that is not square; `pixel_size` is their mean
+    doubt: str = ""  # why the stated spacing is not sure
+    is_gap: bool = False  # it is a blank section that keeps the place of one that has no file
+    made_of: "Stack | None" = None  # the one that it shows on another grid
+    covered: Box | None = None  # the part of this grid that that one reaches, if not all
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -58,14 +66,23 @@ class Stack:
         return not self.in_memory and self.path.is_dir()
 
     @property
-    def rulers(self) -> tuple[Ruler, Ruler, Ruler]:
-        """What the file states along the sections, y and x, whether or not that is believed."""
-        stated = self.source.rulers
-        ruled = self.axes if len(stated) == len(self.axes) else self.axes.rstrip("q").replace("c", "")
-        by_axis = dict(zip(reversed(ruled), reversed(stated), strict=False))
-        if "z" in self.axes and self.source.shape[self.axes.index("z")] != self.shape[0]:
-            by_axis.pop("z", None)  # time counts sections too, so they do not follow each other in space
-        return by_axis.get("z", Ruler()), by_axis.get("y", Ruler()), by_axis.get("x", Ruler())
+    def name(self) -> Path:
+        """For messages: with the array's path inside the file."""
+        return self.path / self.source.inner
+
+    @property
+    def pixel_sides(self) -> tuple[float | None, float | None]:
+        return self.sides or (self.pixel_size, self.pixel_size)
+
+    def middle(self, side: int) -> Window:
+        top, left = (max(length - side, 0) // 2 for length in self.shape[1:])
+        return slice(top, top + side), slice(left, left + side)
+
+    def box_in(self, z: int) -> Window | None:
+        """The part of a section for which it has labels, if that is not all."""
+        if self.covered is None:
+            return None
+        return self.covered[1:] if z in range(self.shape[0])[self.covered[0]] else (slice(0, 0), slice(0, 0))
 
     def read(self, z: int, window: Window | None = None) -> np.ndarray:
         """Grey values with dark membranes, float32 membrane probabilities, or labels as stored."""
@@ -76,6 +93,7 @@ class Stack:
                 flat = [n for n, offset in enumerate(self.offsets) if is_nearest(offset) and not offset[0]]
                 return 1 - self.affinities(z, window)[flat].mean(0)
             planes = _finite(self.read_channels(z, window, self.channel))
+            planes = as_unsigned(planes) if self.unsigned else planes
             if self.source.palette is not None:
                 planes = self.source.palette[planes[0]].transpose(2, 0, 1)
             if self.kind == "labels":
@@ -84,7 +102,7 @@ class Stack:
             if self.kind == "map":
                 return to_probabilities(to_mask(planes[0]) if self.is_mask else planes[0], invert)
             pixels = planes[0] if len(planes) == 1 else brightness(planes)
-            return to_grey(pixels.view(np.uint8) if self.unsigned else pixels, invert)
+            return to_grey(pixels, invert)
 
     def affinities(self, z: int, window: Window | None = None) -> np.ndarray:
         """(offsets, height, width), from 0 to 1."""
@@ -122,21 +140,30 @@ class Stack:
             bright = self.invert != (self.kind == "map")
             bright = self.invert if self.offsets else bright
             facts.append(f"{'bright' if bright else 'dark'} membranes{' (inverted)' * self.invert}")
-            facts.append(f"pixel size {self.pixel_size:g} nm" if self.pixel_size else "pixel size unknown")
+            sides = " x ".join(f"{side:g}" for side in self.sides or [self.pixel_size or 0])
+            facts.append(f"pixel size {sides} nm" if self.pixel_size else "pixel size unknown")
             if self.section_thickness:
                 facts.append(f"sections {self.section_thickness:g} nm apart")
+            if self.source.copies_width and self.section_thickness == self.rulers[2].nanometres is not None:
+                facts[-1] += " (equal to the pixel width; if that was only copied, give section_thickness=)"
             if self.source.data_bar:
                 facts.append(f"a data bar of {self.source.data_bar} rows")
-        return f"{self.path / self.source.inner}: {', '.join(facts)}"
+        return f"{self.name}: {', '.join(facts)}"
 
     def signature(self) -> str:
         """Changes when the pixels change, or the way they are read."""
-        if self.is_missing:
+        if self.is_missing or self.is_gap:
             return ""
+        if self.made_of:
+            return hashlib.sha256(
+                ascii((self.made_of.signature(), self.shape, self.notes)).encode()
+            ).hexdigest()
         settings = (self.kind, self.source.inner, self.source.shape, self.axes, self.channel, self.invert)
         state = hashlib.sha256(ascii((*settings, self.source.dtype.str, self.pixel_size)).encode())
         if self.is_mask or self.source.data_bar:  # only then, so that other inputs keep their signatures
             state.update(ascii((self.is_mask, self.source.data_bar)).encode())
+        if self.sides or (self.unsigned and self.source.dtype.itemsize > 1):
+            state.update(ascii((self.sides, self.unsigned)).encode())
         if self.offsets:
             state.update(ascii(self.offsets).encode())
         with reading(self.path):
@@ -145,7 +172,8 @@ class Stack:
                     state.update(self.read_channels(z, None).tobytes())
             else:
                 # Other arrays of a Zarr store, such as results, may change freely.
-                state.update(_digest(self.path / self.source.inner if self.is_zarr else self.path).encode())
+                for path in self.source.files or [self.name if self.is_zarr else self.path]:
+                    state.update(_digest(path).encode())
         return state.hexdigest()
 
 

@@ -1,19 +1,13 @@
-"""Folders that are one volume: Zarr, N5 and Neuroglancer precomputed."""
+"""Folders that are one volume: Zarr, N5, Neuroglancer precomputed and webKnossos."""
 
-import json
 import os
 import re
 from pathlib import Path
-from typing import Any
 
+from stc.io.texts import read_json
 
-def read_json(path: Path) -> dict[str, Any]:
-    """Empty where the file is missing or holds no JSON object."""
-    try:
-        value = json.loads(path.read_bytes()) if path.is_file() else {}
-    except (OSError, ValueError):
-        return {}
-    return value if isinstance(value, dict) else {}
+PROPERTIES = "datasource-properties.json"  # of webKnossos
+DESCRIPTIONS = ("info", "attributes.json", PROPERTIES)
 
 
 def is_zarr(path: Path) -> bool:
@@ -26,6 +20,8 @@ def is_n5_array(folder: Path) -> bool:
 
 def store_format(folder: Path) -> str | None:
     """The name of the reader for a folder that is a store by its own looks."""
+    if (folder / PROPERTIES).is_file():
+        return "webknossos"
     if is_zarr(folder):
         return "zarr"
     if {"scales", "data_type"} <= read_json(folder / "info").keys():

@@ -1,6 +1,5 @@
-"""Lengths from metadata in nanometres, and which of them to believe."""
+"""Lengths from metadata in nanometres, and which of them a microscope can have."""
 
-import logging
 import math
 from typing import Any
 
@@ -8,14 +7,11 @@ import numpy as np
 
 from stc.errors import InputError
 
-log = logging.getLogger(__name__)
-
 # Outside this range lie the values that programs write when they know none: 1 angstrom, 1 micron, 72 dpi.
 SMALLEST, LARGEST = 0.25, 100.0
 # nm, both excluded: ImageJ and others write a spacing of 1 nm or 1 micron when they know none.
 THINNEST, THICKEST = 1.0, 1000.0
 USUAL_THICKNESS = 30.0  # nm
-PRINTED = 1e4  # nm; larger pixels are those of a screen, a printer or a camera's chip
 
 _UNITS = {
     1e-3: "pm picometer",
@@ -43,44 +39,9 @@ def nanometres(size: Any, unit: Any) -> float | None:
     return length if 0 < length < math.inf else None
 
 
-def stored_pixel_size(height: float | None, width: float | None, name: str) -> float | None:
-    """The side of a pixel, if the file gives one that an electron microscope can have."""
-    if height is None or width is None:
-        return None
-    # Rationals and float32 leave noise in the last digits.
-    height, width = float(f"{height:.5g}"), float(f"{width:.5g}")
-    if not (SMALLEST <= height <= LARGEST and SMALLEST <= width <= LARGEST):
-        if width < PRINTED and width not in _UNITS and not SMALLEST <= width <= LARGEST:
-            log.warning(
-                "%s: its pixels of %s are no size for outlining neurons, which takes %g to %g nm, so the "
-                "size is ignored. If the file is wrong, set pixel_size= in nm.",
-                *(name, f"{width / 1e3:.2g} \u00b5m" if width > 1e3 else f"{width:g} nm", SMALLEST, LARGEST),
-            )
-        return None
-    if not math.isclose(height, width, rel_tol=0.05):
-        log.warning(
-            "%s: its pixels of %g x %g nm are not square, so their size is ignored. Set pixel_size= in nm.",
-            *(name, height, width),
-        )
-        return None
-    return width
-
-
-def stored_thickness(spacing: float | None) -> float | None:
-    """The spacing of sections, if the file gives one that a knife or an ion beam can cut."""
-    rounded = float(f"{spacing or 0:.5g}")
-    return rounded if THINNEST < rounded < THICKEST else None
-
-
-def spacing(thickness: float | None, name: object, option: str = "section_thickness") -> float:
-    """The nm from one section to the next, for linking."""
-    if thickness is None:
-        log.warning(
-            "%s: the spacing of its sections is unknown, so %g nm is assumed. "
-            "If it is another, give it in nm with %s=.",
-            *(name, USUAL_THICKNESS, option),
-        )
-    return thickness or USUAL_THICKNESS
+def is_unit(length: float) -> bool:
+    """Whether it is one of some unit, as programs write when they know no size."""
+    return length in _UNITS
 
 
 def check_thickness(thickness: Any) -> None:

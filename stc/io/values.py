@@ -1,5 +1,7 @@
 """From stored numbers to grey values and probabilities."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from stc.errors import InputError
@@ -59,10 +61,14 @@ def check_map(samples: list[np.ndarray]) -> None:
         )
 
 
+def as_unsigned(pixels: np.ndarray) -> np.ndarray:
+    return pixels.astype(f"u{pixels.itemsize}") if pixels.dtype.kind == "i" else pixels
+
+
 def wraps_round(samples: list[np.ndarray]) -> bool:
-    """Whether signed bytes are smoother when taken as unsigned: programs disagree about MRC's mode 0."""
+    """Whether signed values are smoother when taken as unsigned: many programs store the one as the other."""
 
-    def roughness(dtype: type) -> int:
-        return sum(int(abs(np.diff(sample.view(dtype).astype(np.int16))).sum()) for sample in samples)
+    def roughness(read: Callable[[np.ndarray], np.ndarray]) -> float:
+        return sum(abs(np.diff(read(sample).astype(float))).sum() for sample in samples)
 
-    return roughness(np.uint8) < roughness(np.int8) and max(len(np.unique(s)) for s in samples) > 16
+    return roughness(as_unsigned) < roughness(np.asarray) and max(len(np.unique(s)) for s in samples) > 16

@@ -26,14 +26,18 @@ LARGEST_CLASSIC_TIFF = (
 
 
 @contextmanager
-def atomic(path: Path, scratch: Path | None = None) -> Iterator[IO[bytes]]:
-    """A file that takes the name `path` once it is complete. Till then it lies in `scratch`, or beside it."""
+def atomic(path: Path, scratch: Path | None = None, flushed: bool = True) -> Iterator[IO[bytes]]:
+    """A file that takes the name `path` once it is complete. Till then it lies in `scratch`, or beside it.
+
+    Unless it is `flushed` to the disk, which takes milliseconds, a power cut may still damage it.
+    """
     partial = (scratch or path.parent) / f"{uuid.uuid4().hex}.partial"
     try:
         with partial.open("wb") as file:
             yield file
-            file.flush()
-            os.fsync(file.fileno())
+            if flushed:
+                file.flush()
+                os.fsync(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
@@ -51,7 +55,7 @@ def write_json(path: Path, value: Any, scratch: Path | None = None) -> None:
 
 def inert(text: str) -> str:
     """Keeps a spreadsheet from running a CSV cell as a formula."""
-    return f"'{text}" if text.startswith(tuple("=+-@\t\r")) else text
+    return f"'{text}" if text.startswith(("\t", "\r")) or text.lstrip().startswith(tuple("=+-@")) else text
 
 
 def tiff_block(shape: tuple[int, ...]) -> int:
@@ -135,8 +139,8 @@ def create_ome_zarr(
     for level, factor in enumerate(factors):
         scale = [ruler.step * times for ruler, times in zip(rulers, factor, strict=True)]
         steps = [{"type": "scale", "scale": scale}]
-        if any(ruler.start for ruler in rulers):
-            steps.append({"type": "translation", "translation": [ruler.start for ruler in rulers]})
+        if any(ruler.centre for ruler in rulers):
+            steps.append({"type": "translation", "translation": [ruler.centre for ruler in rulers]})
         datasets.append({"path": str(level), "coordinateTransformations": steps})
     attributes: dict[str, Any] = {
         "multiscales": [{"version": "0.4", "name": name, "axes": axes, "datasets": datasets}]

@@ -1,6 +1,7 @@
 """Which corrections a job applies. A result holds its own in corrections.json, and no job drops any."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,8 @@ from stc.errors import InputError
 from stc.io.writers import atomic
 from stc.jobs.folder import OutputFolder
 from stc.project.inputs import Series
-from stc.proofreading.corrections import MERGE, SPLIT, Correction, of_kind
+from stc.project.store import digest
+from stc.proofreading.corrections import MERGE, SPLIT, Correction, effective, of_kind
 from stc.proofreading.file import FILE, CorrectionsFile, Fingerprint, fingerprint_of
 from stc.proofreading.proofreader import check_reach
 
@@ -16,9 +18,21 @@ log = logging.getLogger(__name__)
 
 
 def within(file: CorrectionsFile, series: list[Series]) -> list[Correction]:
-    """Its merges and splits that lie in these sections."""
+    """Those that the labels of these sections depend on."""
     places = {number - 1 for each in series for number in each.numbers}
-    return [each for each in of_kind(file.corrections, MERGE, SPLIT) if each.sections <= places]
+    return [each for each in effective(file.corrections) if each.sections <= places or each.lesson]
+
+
+def fingerprint(corrections: Sequence[Correction]) -> str:
+    """Of all that they say. The names of the earlier releases' folders have it in them."""
+    return digest(
+        [
+            {"kind": e.kind, "a": e.a, "b": e.b}
+            | ({"lesson": (e.model, e.lesson.weights)} if e.lesson else {})
+            | ({} if e.value is None else {"value": e.value})
+            for e in corrections
+        ]
+    )
 
 
 def check(file: CorrectionsFile, series: list[Series], link: bool, is_whole: bool) -> None:
@@ -27,13 +41,13 @@ def check(file: CorrectionsFile, series: list[Series], link: bool, is_whole: boo
         n - 1: section for each in series for n, section in zip(each.numbers, each.sections, strict=True)
     }
 
-    def fingerprint(z: int) -> Fingerprint:
+    def of_section(z: int) -> Fingerprint:
         try:
             return fingerprint_of(sections[z])
         except InputError:  # a damaged section fails in its own turn
             return {"size": [*sections[z].stack.shape[1:]]}
 
-    file.check(sections, fingerprint, is_whole, series[0].inputs[0].stack.path)
+    file.check(sections, of_section, is_whole, series[0].inputs[0].stack.path)
     volumes = {number - 1: each.stem for each in series for number in each.numbers}
     for correction in within(file, series):
         try:
@@ -63,7 +77,8 @@ def to_apply(
         except InputError as error:
             obstacle = str(error)
             continue
-        if count := sum(link or e.kind == SPLIT or len(e.sections) == 1 for e in within(file, series)):
+        said = of_kind(within(file, series), MERGE, SPLIT)
+        if count := sum(link or each.kind == SPLIT or len(each.sections) == 1 for each in said):
             log.info("%s: %d of its merges and splits are applied. Move it to do without.", own.path, count)
         return file
     log.warning("%s Until then, none of its corrections is applied.", obstacle)

@@ -11,9 +11,9 @@ import signal
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator
-from concurrent.futures import CancelledError, ProcessPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError, ProcessPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
 from multiprocessing.connection import Connection
 from typing import Any
 
@@ -27,8 +27,24 @@ LOOPBACK = "127.0.0.1"
 NO_DASHBOARD = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
 CONNECT_SECONDS = 10
+WORKER_DIED = "A worker died. If memory ran out, lower engine.workers or tile."
+GO_ON = "Run the same command again to go on from here."
+
+Engine = Callable[[int], AbstractContextManager[Workers]]  # takes how many workers the job can keep busy
 
 log = logging.getLogger(__name__)
+
+
+@contextmanager
+def explained(folder: object) -> Iterator[None]:
+    """Turns a dead worker or a full disk into a message."""
+    try:
+        yield
+    except (BrokenExecutor, MemoryError):
+        raise InputError(f"{WORKER_DIED}\n{GO_ON}") from None
+    except OSError as error:
+        cause = f"Cannot write to {folder}: {error.strerror}" if error.errno else str(error)
+        raise InputError(f"{cause}.\n{GO_ON}") from None
 
 
 @contextmanager

@@ -4,7 +4,8 @@ import itertools
 import math
 import shutil
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from stc.errors import InputError
 from stc.export import images, pages
 from stc.export.images import Layer
 from stc.export.placement import output_rulers
+from stc.export.report import html
 from stc.export.truth import truth_for
 from stc.io import writers
 from stc.pipeline.results import conclude
@@ -52,6 +54,7 @@ def describe(work: Work, z: int, layer: Layer, labels: Section | None, is_shown:
     arrays = {f"profile_{name}": column for name, column in vars(profiles).items()}
     if project.linked:
         arrays |= {f"side_{name}": line for name, line in pages.side_line(layer, lookup).items()}
+        arrays |= pages.thumbnail(layer, lookup)
     try:
         truth, more = truth_for(layer.section, labels, plan) if labels else (None, [])
     except InputError as error:  # no reason to lose the labels
@@ -70,22 +73,46 @@ def describe(work: Work, z: int, layer: Layer, labels: Section | None, is_shown:
         if is_shown:
             arrays["truth"] = truth[pages.window_of(plan)]
     layer.facts.save(f"{z}.npz", arrays, compress=True)
+    if is_shown:
+        layer.facts.save(f"{z}.page.json", html.drawn(pages.page_of(layer)) if len(plan.tiles) else {})
     layer.facts.save(f"{z}.json", result.row())
 
 
+def is_described(layer: Layer, is_shown: bool) -> bool:
+    names = [f"{layer.z}.json", *[f"{layer.z}.page.json"] * is_shown]
+    return all(map(layer.facts.has, names))
+
+
+def take_over_facts(earlier: Path, facts: Path, sections: Collection[int]) -> None:
+    """Those that `describe` has made of these sections. The one that marks them as whole goes last."""
+    for z, ending in itertools.product(sections, (".npz", ".page.json", ".json")):
+        with suppress(FileNotFoundError):
+            (earlier / f"{z}{ending}").replace(facts / f"{z}{ending}")
+
+
+def reopen(target: Path, staged: Path, kept: Sequence[bool], shape: tuple[int, ...], isotropic: bool) -> None:
+    """Takes a Zarr image back for `write_images`, with the bands of the `kept` sections marked as written."""
+    shutil.rmtree(staged, ignore_errors=True)
+    staged.mkdir(parents=True)
+    target.rename(staged / "image")
+    depth, side, _ = writers.write_shape(isotropic)
+    for first in (first for first in range(0, len(kept), depth) if all(kept[first : first + depth])):
+        levels = () if isotropic else range(1, writers.pyramid_levels(shape))
+        for name in (*range(0, shape[-2], side), *(f"level-{level}" for level in levels)):
+            (staged / f"{first}-{name}").touch()
+
+
 def write_images(
-    files: list[tuple[Input, list[Layer], dict[str, Path]]], largest_id: int, scratch: Path
+    files: list[tuple[Input, list[Layer], dict[str, Path]]], label_type: np.dtype, scratch: Path
 ) -> Steps:
     """Each file's missing targets. All workers share a Zarr image, and one writes a TIFF."""
-    types = {
-        "labels": np.dtype(f"u{max(np.min_scalar_type(largest_id).itemsize, 2)}"),
-        "membranes": np.dtype(np.uint8),
-    }
+    types = {"labels": label_type, "membranes": np.dtype(np.uint8)}
     tasks, levels, stores = [], defaultdict(list), []
     for each, layers, targets in files:
         missing = {kind: target for kind, target in targets.items() if not target.exists()}
         rulers, (height, width) = output_rulers(each) if missing else [], each.shape[-2:]
         for kind, target in missing.items():
+            target.parent.mkdir(exist_ok=True)
             dtype = images.image_type(layers) if kind == "image" else types.get(kind, np.dtype(np.float32))
             if not each.is_zarr:
                 tasks.append(

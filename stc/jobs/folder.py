@@ -5,6 +5,7 @@ its content. Earlier releases kept that record in `.stc/`.
 """
 
 import json
+import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,15 +14,21 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from stc.errors import InputError
+from stc.export.shape_files import Places
 from stc.export.summary import NEURONS, REPORT, SEGMENTS, SUMMARY
+from stc.io.texts import read_json
 from stc.io.writers import write_json
 from stc.project.inputs import Input, Series
 from stc.project.project import DESCRIPTION, FOLDER, RECORD, SCRATCH, Project
-from stc.project.store import Store, digest, remove
+from stc.project.store import LARGEST_RECORD, Store, digest, remove
 from stc.proofreading.file import lock_of
 
 KINDS = ("labels", "membranes", "probabilities", "image")
 OF_THE_INPUT = ("probabilities", "image")  # the kinds that no solution changes
+CONTACTS = "contacts.csv"
+EXPORT_RECORD = f"{FOLDER}/export.json"  # which volumes `stc-export` has written, and of which corrections
+
+log = logging.getLogger(__name__)
 
 
 def overviews(settings: dict[str, Any]) -> list[str]:
@@ -29,7 +36,65 @@ def overviews(settings: dict[str, Any]) -> list[str]:
     return [SEGMENTS, REPORT, SUMMARY, *([NEURONS] if settings.get("link") else [])]
 
 
-class OutputFolder:
+class ResultFolder:
+    """What a job and an export both need of it."""
+
+    def __init__(self, path: Path) -> None:
+        self.shown, self.path = path, path.absolute()
+        self.own = self.path / SCRATCH
+        self.scratch = self.own / "work"
+
+    def targets(self, each: Input) -> dict[str, Path]:
+        return {kind: self.path / kind / name for kind, name in each.outputs.items()}
+
+    def places(self, stem: str) -> Places:
+        return Places(self.path, stem, self.own / "shapes" / stem)
+
+    def exported_stems(self) -> list[str]:
+        """Only plain names, so that none in a record can lead out of the folder."""
+        stems = read_json(self.path / EXPORT_RECORD).get("stems")
+        names = [stem for stem in stems if isinstance(stem, str)] if isinstance(stems, list) else []
+        return [name for name in names if name == Path(name).name and name not in ("", "..")]
+
+    def summary(self) -> dict[str, Any]:
+        """That of the last job, if it was finished."""
+        return read_json(self.path / SUMMARY, LARGEST_RECORD)
+
+    def recorded(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The last job's settings and files. Without a sound record, nothing counts as ours."""
+        try:
+            path = next(filter(Path.exists, (self.own / RECORD, self.path / FOLDER / RECORD)))
+            record = read_json(path, LARGEST_RECORD)
+            files = {
+                stem: {**file, "key": str(file["key"]), "outputs": dict(file["outputs"])}
+                for stem, file in record["files"].items()
+            }
+            return dict(record["settings"]), files
+        except (StopIteration, ValueError, LookupError, TypeError, AttributeError):
+            return {}, {}
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Against other jobs."""
+        lock = FileLock(self.own / "lock", blocking=False)
+        try:
+            self.scratch.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except Timeout:
+            raise InputError(
+                f"Another job is writing to {self.shown}. Wait for it, or choose another output=."
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to {self.shown}: {error.strerror}. Choose another output=."
+            ) from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+
+class OutputFolder(ResultFolder):
     """`settings` are all that the labels depend on besides the input, whose `signatures` are by stem.
 
     `of_fragments` are those of them that the fragments depend on.
@@ -43,9 +108,7 @@ class OutputFolder:
         signatures: dict[str, Any],
         of_fragments: Any,
     ) -> None:
-        self.shown, self.path = path, path.absolute()
-        self.own = self.path / SCRATCH
-        self.scratch = self.own / "work"
+        super().__init__(path)
         self._series, self._settings = series, json.loads(json.dumps(settings))
         self._inputs = [each for one in series for each in one.inputs]
         self._files: dict[str, Any] = {}
@@ -64,16 +127,6 @@ class OutputFolder:
 
     def fragments_key(self, series: Series) -> str:
         return self._files[series.stem]["fragments"]
-
-    def targets(self, each: Input) -> dict[str, Path]:
-        return {kind: self.path / kind / name for kind, name in each.outputs.items()}
-
-    def summary(self) -> dict[str, Any]:
-        """That of the last job, if it was finished."""
-        try:
-            return dict(json.loads((self.path / SUMMARY).read_bytes()))
-        except (FileNotFoundError, ValueError, TypeError):
-            return {}
 
     def is_written(self, series: Series, kinds: Sequence[str] = KINDS) -> bool:
         """Whether the last job was this one, and has left these images of a series."""
@@ -110,23 +163,9 @@ class OutputFolder:
     @contextmanager
     def claim(self, overwrite: bool) -> Iterator[None]:
         """Locks the folder or refuses the job, and changes no result."""
-        lock = FileLock(self.own / "lock", blocking=False)
-        try:
-            self.scratch.mkdir(parents=True, exist_ok=True)
-            lock.acquire()
-        except Timeout:
-            raise InputError(
-                f"Another job is writing to {self.shown}. Wait for it, or choose another output=."
-            ) from None
-        except OSError as error:
-            raise InputError(
-                f"Cannot write to {self.shown}: {error.strerror}. Choose another output=."
-            ) from None
-        try:
+        with self.locked():
             self._doomed = self._in_the_way(overwrite)
             yield
-        finally:
-            lock.release()
 
     def begin(self) -> None:
         """Removes what `claim` found in the way, and records this job."""
@@ -134,18 +173,29 @@ class OutputFolder:
         stale = [path for path in self.scratch.iterdir() if path.name not in stems]
         for path in (self.path / SUMMARY, *self._doomed, *stale):
             remove(path, self.own)
+        self._remove_export()
         for name in {FOLDER, *(kind for each in self._inputs for kind in each.outputs)}:
             (self.path / name).mkdir(exist_ok=True)
         record = {"settings": self._settings, "files": self._files}
         write_json(self.path / FOLDER / RECORD, record, self.scratch)
         (self.own / RECORD).unlink(missing_ok=True)
 
+    def _remove_export(self) -> None:
+        """Its shapes would pass for those of the new labels."""
+        if (self.path / EXPORT_RECORD).exists():
+            log.info("The meshes and other exports of the last labels are removed. Run stc-export again.")
+            for places in map(self.places, self.exported_stems()):
+                places.remove_shapes()
+                remove(places.volume(""), self.own)
+            for path in (self.own / "shapes", self.path / CONTACTS, self.path / EXPORT_RECORD):
+                remove(path, self.own)
+
     def _is_same(self, stem: str) -> bool:
         before, now = self._before.get(stem, {}), self._files.get(stem, {})
         return all(before.get(key) == now.get(key) for key in ("key", "outputs"))
 
     def _in_the_way(self, overwrite: bool) -> list[Path]:
-        settings, files = self._recorded()
+        settings, files = self.recorded()
         self._before = files
         ours = self._existing(files) + [self.path / name for name in overviews(settings) if files]
         wanted = self._existing(self._files) + [self.path / name for name in overviews(self._settings)]
@@ -179,19 +229,6 @@ class OutputFolder:
         raise InputError(
             f"{self.shown} {cause}.\nChoose another output=, or add overwrite=true to replace them{cost}."
         )
-
-    def _recorded(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The last job's settings and files. Without a sound record, nothing counts as ours."""
-        try:
-            path = next(filter(Path.exists, (self.own / RECORD, self.path / FOLDER / RECORD)))
-            record = json.loads(path.read_bytes())
-            files = {
-                stem: {**file, "key": str(file["key"]), "outputs": dict(file["outputs"])}
-                for stem, file in record["files"].items()
-            }
-            return dict(record["settings"]), files
-        except (StopIteration, ValueError, LookupError, TypeError, AttributeError):
-            return {}, {}
 
     def _existing(self, files: dict[str, Any]) -> list[Path]:
         """Goes by what the folders hold, so that no name in a record can lead out of them."""

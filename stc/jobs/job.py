@@ -3,42 +3,39 @@
 import logging
 import math
 import time
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
-from concurrent.futures import BrokenExecutor
-from contextlib import AbstractContextManager
-from dataclasses import asdict, dataclass, field, replace
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
-from stc.errors import InputError
 from stc.export import summary
-from stc.export.report.html import sample
 from stc.export.tables import Exported
 from stc.io.units import USUAL_THICKNESS
+from stc.io.writers import write_json
 from stc.jobs import corrections
-from stc.jobs.folder import OutputFolder
+from stc.jobs.choosing import choose_models
+from stc.jobs.engines import Engine, explained
+from stc.jobs.folder import OutputFolder, ResultFolder
 from stc.jobs.pool import Pool
 from stc.jobs.series import SeriesRun
-from stc.pipeline.choice import spread
+from stc.methods.protocol import LINK_PROOF, PROOF
+from stc.models.folder import is_shipped
 from stc.pipeline.importing import imported
 from stc.pipeline.runner import Steps, Workers
 from stc.pipeline.ways import Way, way_of
 from stc.pipeline.work import Setup, Work
 from stc.project.inputs import Input, Series, signatures
-from stc.project.plan import announce
-from stc.project.project import AFFINITIES, DESCRIPTION, FORMAT, Project
-from stc.project.store import Store, digest
-from stc.proofreading.corrections import MERGE, SPLIT, Correction, of_kind
+from stc.project.project import AFFINITIES, DESCRIPTION, Project
+from stc.project.store import FORMAT, Store, digest
+from stc.proofreading.corrections import Correction, effective
 from stc.proofreading.file import CorrectionsFile
+from stc.version import __version__
 from stc.volume.boxes import whole
 
-Engine = Callable[[int], AbstractContextManager[Workers]]  # takes how many workers the job can keep busy
 WORTH_A_WORKER = 256**2  # model pixels
-WORKER_DIED = "A worker died. If memory ran out, lower engine.workers or tile."
-GO_ON = "Run the same command again to go on from here."
 FIRST_VERSION = "0.1.0"  # it is part of the name of every folder so far, and must not follow the package
 OF_THE_SOLVER = ("bias", "gap", "time_limit", "continuity")
 
@@ -61,23 +58,29 @@ class Job:
     def inputs(self) -> list[Input]:
         return [each for series in self.series for each in series.inputs]
 
-    def folder(self, path: Path | None) -> OutputFolder:
+    def folder(self, path: Path | None, overwrite: bool = False) -> OutputFolder:
         """The folder at `path`, or else one under outputs/ that only this very job gets."""
         options = self.setup.options
         settings = {
             "version": FIRST_VERSION,
-            "model": self.setup.fingerprint,
+            "model": (path and not overwrite and self._earlier_model(path)) or self.setup.fingerprint,
             **asdict(options),
             **asdict(self.setup.tiling),
         }
         settings["sections"], contents = self.config.get("sections"), signatures(self.inputs)
         # Later options count only once they are set, so that the folders of earlier jobs still resume.
-        later = {"format": self.inputs[0].format, "section_thickness": self.config.get("section_thickness")}
+        later = {
+            "join": self.config.get("join"),
+            "format": self.inputs[0].format,
+            "section_thickness": self.config.get("section_thickness"),
+        }
         if given := self.corrections and corrections.within(self.corrections, self.series):
-            later["corrections"] = digest([{"kind": each.kind, "a": each.a, "b": each.b} for each in given])
+            later["corrections"] = corrections.fingerprint(given)
         settings |= {key: value for key, value in later.items() if value}
         if options.isotropic or not options.link:
             del settings["isotropic"]
+        if options.adapt:
+            del settings["adapt"]
         if not options.link:
             del settings["link"], settings["block"]
         else:  # a file's ids depend on its whole volume
@@ -95,6 +98,15 @@ class Job:
         of_fragments = {key: value for key, value in settings.items() if key not in later_stages}
         return OutputFolder(path, self.series, settings, contents, [FORMAT, of_fragments])
 
+    def _earlier_model(self, path: Path) -> str | None:
+        """The fingerprint in a finished folder. A shipped model counts as the same in every version."""
+        folder = ResultFolder(path)
+        config = folder.summary().get("config")
+        is_same = isinstance(config, dict) and all(
+            config.get(key) == self.config.get(key) for key in ("model", "classifier")
+        )
+        return folder.recorded()[0].get("model") if is_same and is_shipped(self.setup.model) else None
+
 
 def run(job: Job, folder: OutputFolder, engine: Engine, overwrite: bool) -> tuple[dict, list[Exported]]:
     """Does what is missing in `folder`. Returns the summary, and what was exported, if anything."""
@@ -105,38 +117,36 @@ def run(job: Job, folder: OutputFolder, engine: Engine, overwrite: bool) -> tupl
         if not failed and folder.is_finished():
             log.info("%s already holds these results.", folder.shown)
             return earlier, []
-        try:
+        with explained(folder.shown):
             with folder.not_edited(), engine(_useful_workers(job.inputs, job.setup)) as workers:
                 own = corrections.to_apply(job.corrections, folder, job.series, options.link)
                 pool = Pool(workers, job.setup)  # a broken model must show before old results are removed
-                runs = _runs(job, folder, pool, of_kind(own.corrections, MERGE, SPLIT))
+                runs = _runs(job, folder, pool, effective(own.corrections))
                 folder.begin()
                 corrections.keep(own, folder)
-                _choose_models(runs, pool)
+                choose_models(runs, pool, folder)
                 _work(runs, pool.workers)
-            parts, places = [each.exported() for each in runs], (folder.path, folder.scratch)
-            return summary.write(*places, parts, options, job.config, job.errors, started), parts
-        except (BrokenExecutor, MemoryError):
-            raise InputError(f"{WORKER_DIED}\n{GO_ON}") from None
-        except OSError as error:
-            cause = f"Cannot write to {folder.shown}: {error.strerror}" if error.errno else str(error)
-            raise InputError(f"{cause}.\n{GO_ON}") from None
+            about = {"version": __version__, "config": job.config, "directory": str(Path.cwd())}
+            about |= {"proof": LINK_PROOF if options.link else PROOF[options.method], "errors": job.errors}
+            parts = [each.exported() for each in runs]
+            found = summary.write(folder.path, folder.scratch, parts, about)
+            found = {"seconds": time.perf_counter() - started, **found}
+            write_json(folder.path / summary.SUMMARY, found, folder.scratch)
+            return found, parts
 
 
 def _runs(job: Job, folder: OutputFolder, pool: Pool, said: list[Correction]) -> list[SeriesRun]:
     numbers, earlier = [number for series in job.series for number in series.numbers], folder.summary()
-    shown, runs, warned = {numbers[index] for index in sample(len(numbers))}, [], Counter[str]()
+    runs, warned = [], Counter[str]()
     for series, way in zip(job.series, job.ways, strict=True):
         project = _kept(folder, series, earlier) or _project(folder, series, job.setup, way)
         if not project.is_imported:
             way.announce(series.name)
-        scratch, places = Store(folder.scratch / series.stem, folder.scratch), {n - 1 for n in series.numbers}
+        scratch = Store(folder.scratch / series.stem, folder.scratch)
         work = Work(pool.setup, "", project, scratch, series.thickness or USUAL_THICKNESS, way.voxel)
         run = SeriesRun(work, series.sections, series.numbers, series=series, folder=folder, warned=warned)
-        run.corrections = [each for each in said if each.sections & places]
-        run.shown = {z for z, number in enumerate(series.numbers) if number in shown}
         run.on_gpu, run.keeps_maps = pool.feeding, not folder.has_maps(series, project)
-        runs.append(run)
+        runs.append(run.taking(said, numbers))
     return runs
 
 
@@ -181,23 +191,6 @@ def _work(runs: list[SeriesRun], workers: Workers) -> None:
             total += tiles + (len(run.sections) if run.work.project.linked else 0)
     bar = tqdm(total=total, desc="Segmenting", unit="step", delay=2, mininterval=1, disable=not total)
     show(bar, (run.steps() for run in runs))
-
-
-def _choose_models(runs: list[SeriesRun], pool: Pool) -> None:
-    """Files of one pixel size and type count as one stack, and get one model: also those added later."""
-    alike, scales = defaultdict(list), pool.setup.scales
-    for run in runs:
-        alike[run.sections[0].pixel_size, run.sections[0].stack.source.dtype].append(run)
-    for group in alike.values():
-        places = [(run.work.project, z) for run in group for z in range(len(run.sections))]
-        known = (each.plan(z).model for each, z in places if each.stages["fragments"].has(f"{z}.json"))
-        sections = [section for run in group for section in run.sections]
-        model = next((name for name in known if name in scales), None)
-        model = model or pool.choose([sections[index] for index in spread(len(sections))])
-        of_files = {section.stack: section for section in sections}
-        announce(model, scales[model], [*of_files.values()], is_choice=len(scales) > 1)
-        for run in group:
-            run.work = replace(run.work, model=model)
 
 
 def _useful_workers(inputs: list[Input], setup: Setup) -> int:

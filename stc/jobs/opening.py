@@ -10,6 +10,7 @@ from typing import Any
 from stc.errors import InputError
 from stc.export.truth import check_truth
 from stc.io.opening import array_stack, open_stacks
+from stc.io.places import are_one_set, with_gaps
 from stc.io.stack import Stack
 from stc.io.units import check_thickness
 from stc.project.inputs import Input, select
@@ -37,10 +38,11 @@ def open_inputs(config: dict[str, Any], kind: str) -> tuple[list[Input], list[st
         stacks, truth = [image], truth or [its_truth]
     else:
         stacks, errors = open_stacks(for_workers(config, config["input"]), kind, keep_places=True, **reading)
+        stacks = _along_z(stacks, errors, config)
     check_thickness(thickness := config.get("section_thickness"))
     if thickness:
         stacks, raw = (
-            [replace(each, section_thickness=thickness) for each in part] for part in (stacks, raw)
+            [replace(each, section_thickness=thickness, doubt="") for each in part] for part in (stacks, raw)
         )
     for error in errors:
         log.error("%s", error)
@@ -50,6 +52,23 @@ def open_inputs(config: dict[str, Any], kind: str) -> tuple[list[Input], list[st
     if truth:
         check_truth([each for one in inputs for each in one.truths], truth)
     return inputs, [str(error) for error in errors]
+
+
+def joins(config: dict[str, Any], stacks: list[Stack]) -> bool:
+    """Whether all files are parts of one volume: by the user's word, or by their own."""
+    return bool(config.get("join")) or are_one_set([stack for stack in stacks if not stack.is_missing])
+
+
+def _along_z(stacks: list[Stack], errors: list[InputError], config: dict[str, Any]) -> list[Stack]:
+    if config.get("join") and not config.get("link"):
+        raise InputError("join=true makes one volume of the files, which needs link=true. Add that.")
+    if not config.get("link"):
+        return stacks
+    if joins(config, stacks) and len(errors) > sum(stack.is_missing for stack in stacks):
+        raise InputError(
+            f"{errors[0]}\nThe parts of a volume cannot be joined while one of them is unreadable."
+        )
+    return with_gaps(stacks, joins(config, stacks))
 
 
 def named_model(config: dict[str, Any]) -> str:

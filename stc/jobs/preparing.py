@@ -6,16 +6,18 @@ from typing import Any
 
 from stc.arrays.scale import Scale
 from stc.errors import InputError
-from stc.io.units import spacing
+from stc.io.geometry import spacing
+from stc.io.paths import MRC
 from stc.jobs import corrections
 from stc.jobs.job import Job
-from stc.jobs.opening import for_workers, named_model, open_inputs
+from stc.jobs.opening import for_workers, joins, named_model, open_inputs
 from stc.methods.protocol import Options
-from stc.models.folder import fingerprint, is_shipped, members, read_info
+from stc.models.folder import candidates, fingerprint, is_shipped, read_info
 from stc.pipeline.work import Setup
 from stc.project.inputs import Input, in_series
 from stc.project.plan import NO_RAW, Tiling
 from stc.project.project import AFFINITIES
+from stc.proofreading.corrections import MERGE, SPLIT, of_kind
 from stc.proofreading.file import CorrectionsFile
 
 log = logging.getLogger(__name__)
@@ -27,17 +29,18 @@ def prepare(config: dict[str, Any]) -> Job:
         raise InputError("There is nothing to segment. Give input=PATH, or try input=sample. See --help.")
     setup, kind = _setup(config)
     inputs, errors = open_inputs(config, kind)
-    series, file = in_series(_usable(inputs, setup, errors), setup.options.link, config.get("format")), None
+    join, file = joins(config, [each.stack for each in inputs]), None
+    series = in_series(_usable(inputs, setup, errors), setup.options.link, config.get("format"), join)
     for each in series if setup.options.link else ():
         if len(each.sections) > 1:
-            spacing(each.thickness, each.name)  # warns if there is none
+            spacing(each.thickness, each.name, each.doubt)  # warns unless it is sure
     if config.get("corrections") is not None:
         file = CorrectionsFile.read(Path(config["corrections"]))
         corrections.check(file, series, setup.options.link, is_whole=config["sections"] is None)
         log.info(
             "%s: %d merges and splits lie in these sections.",
             file.path,
-            len(corrections.within(file, series)),
+            len(of_kind(corrections.within(file, series), MERGE, SPLIT)),
         )
     return Job(series, setup, errors, config, file)
 
@@ -56,7 +59,7 @@ def _setup(config: dict[str, Any]) -> tuple[Setup, str]:
     classifier = config["classifier"]
     options = Options(
         *(method["name"], bias, gap, time_limit, method.get("continuity", True)),
-        *(config.get("link", False), config.get("isotropic", True)),
+        *(config.get("link", False), config.get("isotropic", True), config.get("adapt", True)),
     )
     info = read_info(model := named_model(config))
     if classifier not in (None, "maps", AFFINITIES, info["classifier"]):
@@ -71,7 +74,7 @@ def _setup(config: dict[str, Any]) -> tuple[Setup, str]:
         log.warning("%s: %s", model, info["warning"])
     place = for_workers(config, model) if Path(model).is_dir() and not is_shipped(model) else model
     tiling = Tiling(config["tile"], config["halo"], config.get("block", Tiling.block))
-    infos = {member: read_info(member) for member in members(place)}
+    infos = {member: read_info(member) for member in candidates(place)}
     scales = {member: Scale.of(each["pixel_size"], each) for member, each in infos.items()}
     if kind == AFFINITIES and config.get("segments") is None:  # they are taken on their own grid
         scales = dict.fromkeys(scales, Scale(None, None))
@@ -90,7 +93,11 @@ def _usable(inputs: list[Input], setup: Setup, errors: list[str]) -> list[Input]
             log.error("%s", error)
             errors.append(str(error))
         else:
-            if not each.stack.is_missing:
+            if not (each.stack.is_missing or each.stack.is_gap):
                 log.info("%s", each.stack.describe())
+            if each.stack.path.suffix.lower() in MRC and not each.is_zarr and not usable:
+                log.info(
+                    "Fiji's Bio-Formats shows an MRC upside down. Flip it there to lay our TIFFs over it."
+                )
             usable.append(each)
     return usable

@@ -4,9 +4,10 @@ import logging
 import re
 import shutil
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Future
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,16 @@ from tqdm import tqdm
 
 from stc.errors import InputError
 from stc.export.images import Layer
+from stc.export.report.html import sample
 from stc.export.tables import Exported
-from stc.jobs import exporting
-from stc.jobs.folder import OutputFolder
+from stc.jobs import corrections, exporting
+from stc.jobs.folder import OF_THE_INPUT, ResultFolder
 from stc.pipeline import blocks, measuring
 from stc.pipeline.method import Run, segment
 from stc.pipeline.results import LOW_CONFIDENCE
 from stc.pipeline.runner import Steps, Task
 from stc.pipeline.solving import multicut_of
-from stc.project.inputs import Series
+from stc.project.inputs import Input, Series
 from stc.project.project import DESCRIPTION, SEGMENTS, SOLVED
 from stc.project.store import digest, remove
 from stc.proofreading.corrections import Correction
@@ -30,12 +32,7 @@ from stc.proofreading.file import CACHE
 
 SAME_WARNINGS = 3
 FAILED = {"neurons": 0, "status": "failed", "gap": None, "confidence": 0.0, "seconds": {"total": 0}}
-OF_THE_INPUT = (
-    measuring.survey,
-    measuring.fragment,
-    measuring.stitch,
-)  # the stages in which a section may fail
-
+MAY_FAIL = measuring.survey, measuring.fragment, measuring.stitch  # the stages that read the input
 COUNTED = measuring.survey, measuring.fragment, measuring.link, blocks.fragment_block, blocks.link_slices
 
 log = logging.getLogger(__name__)
@@ -44,15 +41,16 @@ log = logging.getLogger(__name__)
 @dataclass(kw_only=True)
 class SeriesRun(Run):
     series: Series
-    folder: OutputFolder
+    folder: ResultFolder
     warned: Counter[str]  # of the whole job
-    corrections: Sequence[Correction] = ()  # its merges and splits
+    corrections: Sequence[Correction] = ()  # those that its labels depend on
+    earlier: Sequence[dict[str, Any]] = ()  # in an export, the rows of the job that made the project
     bar: tqdm | None = None
 
     def ended(self, stage: Callable[..., Any], z: int | None, future: Future) -> None:
         """A fault of the section fails that section. A fault of the disk or the engine ends the job."""
         error = future.exception()
-        is_fatal = stage not in OF_THE_INPUT or isinstance(error, OSError | BrokenExecutor | CancelledError)
+        is_fatal = stage not in MAY_FAIL or isinstance(error, OSError | BrokenExecutor | CancelledError)
         if error is None or z is None or is_fatal:
             super().ended(stage, z, future)
         elif z not in self.failures:
@@ -63,38 +61,50 @@ class SeriesRun(Run):
         if self.bar is not None and stage in COUNTED:
             self.bar.update()
 
+    def taking(self, said: Sequence[Correction], numbers: Sequence[int]) -> "SeriesRun":
+        """With its share of a job's corrections, and of the report on the job's sections."""
+        places, shown = {n - 1 for n in self.numbers}, {numbers[index] for index in sample(len(numbers))}
+        self.corrections = [each for each in said if each.sections & places or each.lesson]
+        self.shown = {z for z, number in enumerate(self.numbers) if number in shown}
+        return self
+
     def steps(self) -> Steps:
         if not self.work.project.is_imported:
             yield from segment(self)
+        yield from self.exports()
+
+    def exports(self) -> Steps:
         if not self.sound:
             return
         project, layers, truths = self.work.project, self.layers, self.series.truths
         facts, largest = layers[0].facts, project.load("solution", SOLVED)["largest_id"]
-        self._record(facts.path.name)
         if self.corrections:
             given = project, self.numbers, self.corrections, self.folder.own / CACHE, facts
             yield [] if facts.has(exporting.CORRECTED) else [Task(exporting.correct, given)]
             largest = max(int(layer.lookup.ids.max()) for layer in layers)
-        missing = [z for z in self.sound if not facts.has(f"{z}.json")]
+        if project.source == SEGMENTS:
+            largest = int(project.public_ids(np.arange(largest + 1)).max())
+        label_type = np.dtype(f"u{max(np.min_scalar_type(largest).itemsize, 2)}")
+        self._record(layers, label_type)
+        missing = [z for z in self.sound if not exporting.is_described(layers[z], z in self.shown)]
         yield [self.task(exporting.describe, z, layers[z], truths[z], z in self.shown) for z in missing]
-        for z in () if project.is_imported else self.sound:
+        for z in () if project.is_imported or self.earlier else self.sound:
             said = [*project.plan(z).levels.warnings, LOW_CONFIDENCE]
             self.warn(z, [warning for warning in facts.load(f"{z}.json")["warnings"] if warning not in said])
-        pages, files = iter(layers), []
-        for each in self.series.inputs:
-            own = [next(pages) for _ in each.sections]
+        files = []
+        for each, own in self._by_file(layers):
+            targets = self.folder.targets(each)
+            if self.earlier:  # only the net could make these again
+                targets.pop("probabilities", None)
             if not all(layer.failed for layer in own):
-                files.append((each, own, self.folder.targets(each)))
-        largest = (
-            int(project.public_ids(np.arange(largest + 1)).max()) if project.source == SEGMENTS else largest
-        )
-        yield from exporting.write_images(files, largest, facts.path)
+                files.append((each, own, targets))
+        yield from exporting.write_images(files, label_type, facts.path)
         if not self.failures:
             shutil.rmtree(self.work.unfinished(project.of_tiles).path / "tiles", ignore_errors=True)
 
     @property
     def layers(self) -> list[Layer]:
-        project, said = self.work.project, [(each.kind, each.a, each.b) for each in self.corrections]
+        project, said = self.work.project, corrections.fingerprint(self.corrections)
         facts = self.work.scratch / f"export-{digest([project.folder_of('solution'), said])}"
         unfinished = self.work.unfinished(project.of_tiles)
         return [Layer(project, z, section, unfinished, facts) for z, section in enumerate(self.sections)]
@@ -103,14 +113,19 @@ class SeriesRun(Run):
         project, layers, rows = self.work.project, self.layers, []
         stems = [each.stem for each in self.series.inputs for _ in each.sections]
         for z, (section, stem, number) in enumerate(zip(self.sections, stems, self.numbers, strict=True)):
-            place = {"file": section.stack.path.name, "stem": stem, "section": number}
+            name = self.earlier[z]["file"] if self.earlier else section.stack.path.name
+            place = {"file": name, "stem": stem, "section": number}
             if z in self.failures:
                 rows.append(place | FAILED | {"error": self.failures[z]})
                 continue
             row = layers[z].facts.load(f"{z}.json") | {"seconds": {"total": 0.0} | self.seconds[z]}
-            if project.is_imported:  # only what corrections change is measured anew
+            if self.earlier or project.is_imported:  # only what corrections change is measured anew
                 measured = {key: row[key] for key in ("neurons", "scores") if key in row}
-                row = project.load("solution", SOLVED)["rows"][z] | measured
+                row = dict((self.earlier or project.load("solution", SOLVED)["rows"])[z]) | measured
+                if self.earlier and not self.series.truths[z]:
+                    row.pop("scores", None)
+            if adapted := self.work.setup.adapted:
+                row["model"] = str(self.folder.shown / Path(adapted[0]).name)
             rows.append(place | row | place)
         exported = Exported(self.series, layers, rows)
         if not (project.linked and self.sound):
@@ -122,27 +137,41 @@ class SeriesRun(Run):
         return replace(exported, linking=linking | {"section_thickness": self.work.thickness})
 
     def warn(self, z: int, warnings: list[str]) -> None:
-        for warning in warnings:
+        for warning in () if self.sections[z].stack.is_gap else warnings:  # that was said already
             kind = re.sub(r"[\d.]+", "", warning)
             self.warned[kind] += 1
             if self.warned[kind] <= SAME_WARNINGS:
                 more = " summary.json lists any more of these." if self.warned[kind] == SAME_WARNINGS else ""
                 log.warning("%s: %s.%s", self._place(z), warning, more)
 
-    def _record(self, exported: str) -> None:
-        """Removes the outputs and stages of another solution or other corrections, and records these."""
-        project, scratch = self.work.project, self.work.scratch
-        description = project.description | {"exported": exported}
+    def _by_file(self, layers: list[Layer]) -> Iterator[tuple[Input, list[Layer]]]:
+        pages = iter(layers)
+        return ((each, [next(pages) for _ in each.sections]) for each in self.series.inputs)
+
+    def _record(self, layers: list[Layer], label_type: np.dtype) -> None:
+        """Removes what was exported from other labels, but not for the sections that are as they were."""
+        project, scratch, facts = self.work.project, self.work.scratch, layers[0].facts.path
+        signatures = [digest([layer.signature, label_type.name]) for layer in layers]
+        description = project.description | {"exported": facts.name, "sections": signatures}
         before = project.store.load(DESCRIPTION) if project.store.has(DESCRIPTION) else {}
         is_as_imported = project.is_imported and not self.corrections and "exported" not in before
+        facts.mkdir(parents=True, exist_ok=True)
         if before != description and not is_as_imported:
-            for each in self.series.inputs:
+            pairs = zip(signatures, before.get("sections", ()), strict=False)
+            same = {z for z, (now, then) in enumerate(pairs) if now == then}
+            if (earlier := scratch.path / Path(str(before.get("exported"))).name) != facts:
+                exporting.take_over_facts(earlier, facts, same)
+            for each, own in self._by_file(layers):
+                kept = [layer.z in same for layer in own]
                 for kind, target in self.folder.targets(each).items():
-                    if kind in ("labels", "membranes") or self.keeps_maps:
+                    if kind not in OF_THE_INPUT and any(kept) and not all(kept) and target.is_dir():
+                        exporting.reopen(
+                            target, facts / each.stem / kind, kept, each.shape, project.isotropic
+                        )
+                    elif self.keeps_maps if kind in OF_THE_INPUT else not all(kept):
                         remove(target, self.folder.own)
             project.store.save(DESCRIPTION, description)
-        current = {exported, DESCRIPTION, *(store.path.name for store in project.stages.values())}
-        (scratch.path / exported).mkdir(parents=True, exist_ok=True)
+        current = {facts.name, DESCRIPTION, *(store.path.name for store in project.stages.values())}
         for path in [*project.store.path.iterdir(), *scratch.path.iterdir()]:
             if path.name not in current:
                 remove(path, self.folder.own)

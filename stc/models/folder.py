@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 FORMAT = 3
 SHIPPED = ("cnn", "forest", "maps")
 TISSUES = ("fly", "mouse", "fib")  # fly TEM, mouse cortex, FIB-SEM
+GENERAL = "cnn-general"  # has learnt from all three, made to look like other tissues
 DESCRIPTION, ARRAYS = "model.json", "arrays.safetensors"
 WEIGHT_NAMES = ("edge_on", "edge_off", "node_on", "node_off", "region_on", "region_off")
 # The methods that a model may borrow from a shipped one, and how the names of their arrays begin.
@@ -34,13 +35,18 @@ def members(model: str | Path) -> list[str]:
     return [f"./{path}" if isinstance(model, Path) and is_shipped(path) else path]
 
 
+def candidates(model: str | Path) -> list[str]:
+    """Those, and for the shipped CNN also the one for a tissue that none of them knows."""
+    return members(model) + [GENERAL] * (model == "cnn")
+
+
 def cnn_of(member: str) -> str:
     """The shipped CNN for the tissue of another shipped model."""
     return "cnn-" + member.rpartition("-")[2]
 
 
 def is_shipped(model: str | Path) -> bool:
-    return isinstance(model, str) and any(model == name or model in members(name) for name in SHIPPED)
+    return isinstance(model, str) and any(model in (name, GENERAL, *members(name)) for name in SHIPPED)
 
 
 def locate(model: str | Path) -> Path:
@@ -75,7 +81,7 @@ def read_info(model: str | Path) -> dict[str, Any]:
         "pixel_size": size is None or _is_positive(size),
         **{
             key: not info.get(key) or _is_positive(info[key])
-            for key in ("data_pixel_size", "membrane_share", "voxel_size")
+            for key in ("data_pixel_size", "membrane_share", "voxel_size", "calibration")
         },
         "uses_raw": isinstance(info.get("uses_raw"), bool),
         "weights": isinstance(weights, dict) and all(_is_number(weights.get(name)) for name in WEIGHT_NAMES),
@@ -119,7 +125,7 @@ def _lent(method: str, lender: str) -> dict[str, Any]:
 
 def fingerprint(model: str | Path) -> str:
     """Changes with anything in the model, or in one that it borrows from. Refuses a damaged one."""
-    infos = [_read(member)[0] for member in members(model)]
+    infos = [_read(member)[0] for member in candidates(model)]
     infos += [_read(name)[0] for info in infos for name in sorted({*info.get("borrowed", {}).values()})]
     described = "".join(json.dumps(info, sort_keys=True) for info in infos)
     return hashlib.sha256(described.encode()).hexdigest()
@@ -139,7 +145,14 @@ def load_parts(model: str | Path, device: str = "auto") -> "ModelParts":
             return assemble(info, safetensors.numpy.load(content) | lent, device)
     except InputError:
         raise
-    except (safetensors.SafetensorError, LookupError, ValueError, TypeError, RuntimeError) as error:
+    except (
+        safetensors.SafetensorError,
+        LookupError,
+        ValueError,
+        TypeError,
+        AttributeError,
+        RuntimeError,
+    ) as error:
         cause = f"{type(error).__name__}: {error}".splitlines()[0]
         raise InputError(
             f"{locate(model) / ARRAYS} does not fit its {DESCRIPTION} ({cause}). {WAY_OUT}"
@@ -167,6 +180,7 @@ def save_parts(parts: "ModelParts", folder: Path) -> None:
         "link_features": list(parts.linker.classifier.features) if parts.linker else None,
         "volume_features": list(parts.volumetric.edge_classifier.features) if parts.volumetric else None,
         "voxel_size": parts.volumetric.voxel_size if parts.volumetric else None,
+        "lessons": [dict(lesson.weights) for lesson in parts.lessons],
         "borrowed": borrowed,
         "arrays_sha256": hashlib.sha256(content).hexdigest(),
     }

@@ -10,6 +10,7 @@ from stc.fragments.linker import Linker
 from stc.fragments.measuring import regions_of
 from stc.fragments.volumetric import Volumetric
 from stc.graph.classifier import EdgeClassifier
+from stc.graph.lessons import Lesson
 from stc.methods.gala import Agglomerator, Gala
 from stc.methods.graphcut import GraphCut
 from stc.methods.paper import Paper
@@ -17,6 +18,7 @@ from stc.methods.stc import Stc
 from stc.methods.threshold import Threshold
 from stc.models.folder import WEIGHT_NAMES
 from stc.models.parts import ModelParts
+from stc.nets.ensemble import Ensemble
 from stc.nets.unet import UNet
 
 Arrays = dict[str, np.ndarray]
@@ -56,9 +58,9 @@ def assemble(info: dict[str, Any], arrays: Arrays, device: str) -> ModelParts:
     def agglomerator(own: Arrays) -> Agglomerator:
         return _with_settings(Agglomerator, own, forest=Forest.from_arrays(own))
 
-    pixels: UNet | Forest | None = None
+    pixels: UNet | Ensemble | Forest | None = None
     if info["classifier"] == "cnn":
-        pixels = UNet.from_arrays(part("cnn/")).to(device).lay_out()
+        pixels = (Ensemble if "cnn/passes" in arrays else UNet).from_arrays(part("cnn/")).to(device).lay_out()
     elif info["classifier"] == "forest":
         pixels = Forest.from_arrays(part("forest/"))
     refiner = UNet.from_arrays(part("refiner/")).to(device).lay_out() if part("refiner/") else None
@@ -90,6 +92,7 @@ def assemble(info: dict[str, Any], arrays: Arrays, device: str) -> ModelParts:
         device,
         linker,
         volumetric,
+        tuple(map(Lesson.from_json, info.get("lessons", ()))),
     )
 
 

@@ -13,26 +13,30 @@ from stc.arrays.trees import Forest
 from stc.errors import InputError
 from stc.fragments.linker import Linker
 from stc.fragments.volumetric import Volumetric
+from stc.graph.lessons import Lesson
 from stc.methods.gala import Gala
 from stc.methods.graphcut import GraphCut
 from stc.methods.paper import Paper
 from stc.methods.protocol import Method, Options, Outline
 from stc.methods.stc import Stc
 from stc.methods.threshold import Threshold
+from stc.nets.ensemble import Ensemble
 from stc.nets.forest import forest_map
 from stc.nets.unet import UNet
 
+COARSE = (8.0, 12.0)  # nm
 
-def classify(classifier: UNet | Forest, image: np.ndarray) -> torch.Tensor:
+
+def classify(classifier: UNet | Ensemble | Forest, image: np.ndarray) -> torch.Tensor:
     """(views, height, width): maps of a standardised image, to be averaged. They stay on a CNN's device."""
-    if isinstance(classifier, UNet):
-        return classifier.views(image[None])
-    return torch.from_numpy(forest_map(classifier, image))[None]
+    if isinstance(classifier, Forest):
+        return torch.from_numpy(forest_map(classifier, image))[None]
+    return classifier.views(image[None])
 
 
 @dataclass(frozen=True)
 class ModelParts:
-    pixels: UNet | Forest | None  # None if the input already is a map
+    pixels: UNet | Ensemble | Forest | None  # None if the input already is a map
     stc: Stc
     paper: Paper
     graphcut: GraphCut
@@ -44,15 +48,25 @@ class ModelParts:
     device: str = "cpu"
     linker: Linker | None = None
     volumetric: Volumetric | None = None
+    lessons: tuple[Lesson, ...] = ()  # from a user's answers; each corrects what the one before it leaves
 
     @property
     def classifier(self) -> str:
-        return "maps" if self.pixels is None else "cnn" if isinstance(self.pixels, UNet) else "forest"
+        return "maps" if self.pixels is None else "forest" if isinstance(self.pixels, Forest) else "cnn"
+
+    @property
+    def net(self) -> UNet | None:
+        """The CNN that a training goes on from."""
+        pixels = self.pixels.first if isinstance(self.pixels, Ensemble) else self.pixels
+        return pixels if isinstance(pixels, UNet) else None
 
     @property
     def credit(self) -> str:
         """Who made the data that it and its base models have learnt from, and on what terms."""
-        credits = (self.info.get(key) for key in ("credit", "init_credit", "methods_credit", "link_credit"))
+        credits = (
+            self.info.get(key)
+            for key in ("credit", "init_credit", "methods_credit", "link_credit", "link_base_credit")
+        )
         return " ".join(dict.fromkeys(credit for credit in credits if credit))
 
     @property
@@ -65,13 +79,31 @@ class ModelParts:
         voxel = self.volumetric.voxel_size if self.volumetric else None
         return Scale.of(self.pixel_size, self.info)._replace(voxel=voxel)
 
+    @property
+    def is_general(self) -> bool:
+        """Whether it is made for tissues that it has not seen."""
+        return "adapted_from" in self.info or bool(
+            self.info.get("settings", {}).get("cnn", {}).get("general")
+        )
+
+    def for_tuning(self, pixel_size: float | None) -> "ModelParts":
+        """As the base of a fine-tuning on pixels of that size.
+
+        A general net then works on coarse pixels, where it sees past organelles. Its edge classifier has
+        learnt from faint maps, and would cut up the bolder ones of a net that knows the tissue.
+        """
+        if not self.is_general:
+            return self
+        size = float(np.clip(pixel_size, *COARSE)) if pixel_size else self.pixel_size
+        return replace(self, stc=Stc.plain(), pixel_size=size)
+
     def moved_to(self, device: str) -> "ModelParts":
         """With the nets that make its map on that device."""
         pixels, refiner = (
-            copy.deepcopy(net).to(device).lay_out() if isinstance(net, UNet) else net
+            copy.deepcopy(net).to(device).lay_out() if isinstance(net, UNet | Ensemble) else net
             for net in (self.pixels, self.stc.refiner)
         )
-        assert not isinstance(refiner, Forest)
+        assert not isinstance(refiner, Ensemble | Forest)
         return replace(self, pixels=pixels, stc=replace(self.stc, refiner=refiner), device=device)
 
     def predict(self, image: np.ndarray) -> torch.Tensor:

@@ -3,10 +3,12 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from napari.layers import Image
 from napari.utils import DirectLabelColormap
 
 if TYPE_CHECKING:
-    from stc.api.session import Session
+    from stc.api.previewing import Preview
+    from stc.api.session import Place, Session
 
 STROKE_COLOURS = {None: "transparent", 1: "red", 2: "cyan"}
 MARK = 12  # px
@@ -16,22 +18,30 @@ QUESTION_VIEW = 300  # px of the image that are shown round a question, at least
 class Layers:
     def __init__(self, viewer: Any, session: "Session") -> None:
         self._viewer, self._session = viewer, session
-        levels = session.layers()
+        levels, self.placement = session.layers(), _placement(viewer, session)
         data: dict[str, Any] = {name: each if len(each) > 1 else each[0] for name, each in levels.items()}
         middle = levels["image"][-1][len(session.sections) // 2]
         low, high = np.percentile(middle[::4, ::4], [0.5, 99.5])
+        limits, colours = (low, max(high, low + 1e-6)), DirectLabelColormap(color_dict=STROKE_COLOURS)
+        viewer.dims.ndisplay = 2
         self.image = viewer.add_image(
-            data["image"], name="image", rgb=False, contrast_limits=(low, max(high, low + 1e-6))
+            data["image"], name="image", rgb=False, contrast_limits=limits, **self.placement
         )
-        self.labels = viewer.add_labels(data["labels"], name="neurons", opacity=0.35, cache=False)
-        colours = DirectLabelColormap(color_dict=STROKE_COLOURS)
-        self.strokes = viewer.add_labels(data["strokes"], name="strokes", colormap=colours, cache=False)
+        self.labels = viewer.add_labels(
+            data["labels"], name="neurons", opacity=0.35, cache=False, **self.placement
+        )
+        self.strokes = viewer.add_labels(
+            data["strokes"], name="strokes", colormap=colours, cache=False, **self.placement
+        )
         self.marks = viewer.add_points(
-            ndim=3, name="marks", size=MARK, face_color="yellow", border_color="black"
+            ndim=3, name="marks", size=MARK, face_color="yellow", border_color="black", **self.placement
         )
-        for layer in (self.labels, self.strokes, self.marks):
+        for layer in self.all:
             layer.editable = False  # napari's own brush would make changes that no correction records
+        self.previews: list[Any] = []
+        self._hidden: list[Any] = []
         viewer.layers.selection.active = self.labels
+        viewer.dims.events.ndisplay.connect(self._hide_in_3d, position="first")
 
     @property
     def all(self) -> list[Any]:
@@ -42,6 +52,14 @@ class Layers:
         page = round(self.labels.world_to_data(self._viewer.dims.point)[0])
         return min(max(page, 0), len(self._session.sections) - 1)
 
+    @property
+    def middle(self) -> "Place":
+        """Of what is in view."""
+        dims = self._viewer.dims
+        point = np.array(dims.point)
+        point[[*dims.displayed]] = self._viewer.scene.camera.center[-dims.ndisplay :]
+        return self.labels.world_to_data(point)
+
     def refresh(self) -> None:
         self.labels.refresh()
         self.strokes.refresh()
@@ -51,19 +69,78 @@ class Layers:
         self.marks.data = np.reshape(places, (-1, 3))
         self.marks.selected_data = set()
 
+    def go_to(self, place: "Place") -> None:
+        """Brings it to the middle, whichever axes are shown."""
+        dims, world = self._viewer.dims, np.array(self._viewer.dims.point)
+        world[-3:] = self.labels.data_to_world(np.asarray(place, float))
+        dims.ndisplay = 2
+        dims.point = tuple(world)
+        self._viewer.scene.camera.center = (0, *world[[*dims.displayed]])
+
     def go_to_marks(self) -> None:
         if len(marks := self._session.marks):
-            self._viewer.dims.set_point(self._viewer.dims.ndim - 3, marks[0, 0])
-            self._viewer.scene.camera.center = (0, *marks[:, 1:].mean(0))
-            side = max(QUESTION_VIEW, 1.5 * np.ptp(marks[:, 1:], axis=0).max())
+            self.go_to(np.where(np.isin(range(3), self._sliced), marks[0], marks.mean(0)))
+            side = max(QUESTION_VIEW, 1.5 * np.ptp(marks[:, 1:], axis=0).max()) * self.labels.scale[-1]
             self._viewer.scene.camera.zoom = min(self._viewer.canvas.size) / side
 
     def flip(self) -> None:
-        """To the section of the other mark."""
-        if others := [page for page in self._session.marks[:, 0] if page != self.page]:
-            self._viewer.dims.set_point(self._viewer.dims.ndim - 3, others[0])
+        """To the plane of the other mark."""
+        here = np.rint(self.labels.world_to_data(self._viewer.dims.point))
+        for mark in self._session.marks:
+            if (mark != here)[self._sliced].any():
+                self.go_to(np.where(np.isin(range(3), self._sliced), mark, self.middle))
+                break
+
+    def show_preview(self, preview: "Preview | None") -> None:
+        """It covers the neurons of its section. With None, they show again."""
+        if preview or self.previews:
+            self._remove(self.previews)
+            self.previews, self.labels.visible = [], not preview
+        if preview:
+            where = self.placement | {"translate": self.labels.data_to_world(np.array(preview.corner, float))}
+            shown = {
+                "name": "preview map",
+                "colormap": "magenta",
+                "blending": "additive",
+                "contrast_limits": (0, 1),
+            }
+            self.previews = [
+                self._viewer.add_labels(preview.labels[None], name="preview neurons", opacity=0.35, **where),
+                self._viewer.add_image(preview.probabilities[None], opacity=0.6, rgb=False, **shown, **where),
+            ]
+            self.previews[0].editable = False
+            self._viewer.layers.selection.active = self.strokes
 
     def remove(self) -> None:
-        for layer in self.all:
+        self._viewer.dims.events.ndisplay.disconnect(self._hide_in_3d)
+        self._remove(self.all + self.previews)
+
+    @property
+    def _sliced(self) -> list[int]:
+        """Of our three axes, those that have a slider."""
+        dims = self._viewer.dims
+        return [axis - dims.ndim + 3 for axis in dims.not_displayed if axis >= dims.ndim - 3]
+
+    def _remove(self, layers: list[Any]) -> None:
+        for layer in layers:
             if layer in self._viewer.layers:
                 self._viewer.layers.remove(layer)
+
+    def _hide_in_3d(self, event: Any) -> None:
+        """They would be read whole, and be drawn as a solid slab round the picked neuron."""
+        if event.value == 3:
+            self._hidden = [layer for layer in (*self.all[:3], *self.previews) if layer.visible]
+        for layer in self._hidden:
+            layer.visible = event.value == 2
+
+
+def _placement(viewer: Any, session: "Session") -> dict[str, Any]:
+    """In nm, unless the same stack is open already in a place of its own. One that has none gets ours."""
+    frame, shape = session.frame, (len(session.sections), *session.proofreader.shape)
+    ours = {"scale": frame.voxel, "translate": frame.origin}
+    for layer in viewer.layers:
+        if isinstance(layer, Image) and (1, *layer.level_shapes[0])[-3:] == shape and layer.ndim <= 3:
+            if layer.ndim == 3 and ((layer.scale != 1).any() or layer.translate.any()):
+                return {"scale": layer.scale, "translate": layer.translate, "units": layer.units}
+            layer.scale, layer.translate = frame.voxel[-layer.ndim :], frame.origin[-layer.ndim :]
+    return ours

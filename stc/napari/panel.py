@@ -1,48 +1,58 @@
 """The dock widget: buttons, keys and mouse gestures, each of which calls the session."""
 
 import functools
+import logging
 import threading
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import napari
-from napari.qt.threading import thread_worker
+import numpy as np
 from qtpy.QtCore import QEvent, Qt
 from qtpy.QtWidgets import (
     QApplication,
     QButtonGroup,
+    QCheckBox,
     QFileDialog,
     QGridLayout,
     QGroupBox,
     QLabel,
     QProgressBar,
     QPushButton,
+    QScrollArea,
+    QSpinBox,
     QVBoxLayout,
     QWidget,
 )
 
+from stc.api import children
 from stc.api.children import Progress
 from stc.api.finished import Finished
 from stc.api.learning import learn
+from stc.api.neurons import Neuron
+from stc.api.previewing import preview
 from stc.api.segment_array import segment
 from stc.api.session import Session
 from stc.errors import InputError
+from stc.napari.background import Task, start, step
 from stc.napari.form import Form
 from stc.napari.layers import Layers
-from stc.proofreading.corrections import INTERIOR, MEMBRANE, MERGE, SPLIT
+from stc.napari.neurons import CLICK, Neurons, Table, clicks_on_surface, show_surface
+from stc.proofreading.corrections import INTERIOR, MEMBRANE, MERGE, REDRAW, SPLIT, WIDEST_BRUSH
 
 SHOWN_NOTICES = 3
 LOOK = "look"
 TOOLS = {
-    LOOK: ("Look", "L", "Drag to move, and scroll to zoom."),
+    LOOK: ("Look", "L", "Click a neuron to pick it. Drag to move, and scroll to zoom."),
     MERGE: ("Merge", "M", "Click two neurons, or draw a stroke through several."),
     SPLIT: ("Split", "S", "Click or draw on one side, and then on the other."),
+    REDRAW: ("Redraw", "W", "Start inside a neuron, and draw over what belongs to it."),
     MEMBRANE: ("Paint membrane", "B", "Draw along a membrane."),
     INTERIOR: ("Paint interior", "I", "Draw inside a neuron."),
 }
 
-Task = Generator[Progress, None, Any]
+log = logging.getLogger(__name__)
 
 
 class Panel(QWidget):
@@ -57,13 +67,23 @@ class Panel(QWidget):
         self._keys: dict[str, QPushButton] = {}
         self._notices: list[str] = []  # of the job whose result is shown next
         self.form, self.bar, self.status = Form(self.viewer), QProgressBar(), QLabel()
+        self.of_picked, self.radius = QCheckBox("Only of the picked neuron"), QSpinBox()
+        self.radius.setRange(0, WIDEST_BRUSH)
+        self.radius.setValue(3)
+        self.radius.setPrefix("Redraw's radius: ")
+        self.dock: Neurons | None = None
+        self.surface: Any = None
+        self.is_following, self._is_outdated, self._is_panning = False, False, False
+        self._listed_page = 0
         self.status.setTextFormat(Qt.TextFormat.PlainText)
         self.status.setWordWrap(True)
         self.status.setMinimumHeight(60)
         self.status.setAlignment(Qt.AlignmentFlag.AlignTop)
         self._lay_out()
         self.viewer.mouse_drag_callbacks.append(self._drag)
+        self.viewer.mouse_drag_callbacks.append(clicks_on_surface(self._go_to))
         self.viewer.dims.events.current_step.connect(self._update)
+        self.viewer.dims.events.ndisplay.connect(self._show_surface_here)
         self.viewer.layers.selection.events.active.connect(self._update)
         application: Any = QApplication.instance()
         if application:
@@ -80,6 +100,8 @@ class Panel(QWidget):
     def changeEvent(self, event: Any) -> None:
         if event.type() == QEvent.Type.ParentChange and self.parent() is None:  # how napari closes a panel
             self._cancel.set()
+            if self.dock and self.dock.parent():
+                self.dock.parent().hide()
         super().changeEvent(event)
 
     def show_session(self, session: Session) -> None:
@@ -91,10 +113,14 @@ class Panel(QWidget):
         if self.session:
             self.session.close()
         self.session, self.layers = session, Layers(self.viewer, session)
-        for key, button in self._keys.items():
-            for holder in (self.viewer, *self.layers.all):  # a layer's own keys would come first
-                holder.bind_key(key, _pressing(button), overwrite=True)
+        for holder in (self.viewer, *self.layers.all):  # a layer's own keys would come first
+            holder.bind_key("Space", self._pan, overwrite=True)
+            for key, button in self._keys.items():
+                holder.bind_key(key, _pressing(self, button), overwrite=True)
+        self.dock = self.dock or self._docked()
+        self.dock.table.unit = "µm³" if session.frame.is_stated else "voxels"
         self.viewer.reset_view()
+        self._follow()
         self.status.setText("\n".join([*self._notices, session.notice]))
         self._notices.clear()
         self._update()
@@ -106,7 +132,7 @@ class Panel(QWidget):
         )
         self._editing = [
             self._group(
-                "Correct", [*tools[1:], ("Undo", "U", self._undo), ("Redo", "R", self._redo), tools[0]]
+                "Correct", [*tools[:4], ("Undo", "U", self._undo), ("Redo", "R", self._redo)], self.radius
             ),
             self._group(
                 "Questions",
@@ -116,15 +142,19 @@ class Panel(QWidget):
                     ("Next question", "N", self._ask),
                     ("Other mark", "O", self._flip),
                 ],
+                self.of_picked,
             ),
             self._group(
-                "Keep",
+                "Teach",
                 [
+                    *tools[4:],
+                    ("Preview strokes", "P", self._preview),
+                    ("Learn from answers", "A", self._learn_from_answers),
                     ("Section done", "K", self._mark),
-                    ("Save labels", "", self._save),
                     ("Learn and segment", "", self._learn),
                 ],
             ),
+            self._group("Keep", [("Save labels", "", self._save), ("Export", "", self._export)]),
         ]
         exclusive = QButtonGroup(self)
         for name, _, _ in tools:
@@ -133,10 +163,29 @@ class Panel(QWidget):
         self.buttons["Section done"].setCheckable(True)
         self.buttons["Cancel"] = QPushButton("Cancel")
         self.buttons["Cancel"].clicked.connect(self._cancel.set)
-        column = QVBoxLayout(self)
-        for widget in (self._start, *self._editing, self.bar, self.buttons["Cancel"], self.status):
-            column.addWidget(widget)
-        column.addStretch()
+        groups, scrolled = QWidget(), QScrollArea()
+        inner, outer = QVBoxLayout(groups), QVBoxLayout(self)
+        for group in (self._start, *self._editing):
+            inner.addWidget(group)
+        inner.setContentsMargins(0, 0, 0, 0)
+        inner.addStretch()
+        scrolled.setWidget(groups)
+        scrolled.setWidgetResizable(True)
+        scrolled.setMinimumWidth(groups.sizeHint().width() + 40)
+        for widget in (scrolled, self.bar, self.buttons["Cancel"], self.status):
+            outer.addWidget(widget)
+
+    def _docked(self) -> Neurons:
+        def guarded(action: Callable[..., None]) -> Callable[..., None]:
+            return lambda *given: None if self.is_busy else self._guarded(lambda: action(*given))
+
+        dock = Neurons(Table(guarded(self._annotate)))
+        dock.scene.mouse_drag_callbacks.append(clicks_on_surface(self._go_to))
+        dock.rows.clicked.connect(guarded(lambda index: self._visit(dock.table.neurons[index.row()])))
+        dock.history.clicked.connect(guarded(lambda index: self._go_to_step(index.row())))
+        dock.take_back.clicked.connect(guarded(lambda *_: self._take_back(dock.history.currentRow())))
+        self.viewer.window.add_dock_widget(dock, name="Neurons", area="bottom")
+        return dock
 
     def _group(
         self, title: str, actions: list[tuple[str, str, Callable[[], None]]], above: QWidget | None = None
@@ -158,6 +207,9 @@ class Panel(QWidget):
             action()
         except (InputError, OSError) as error:
             self.status.setText(str(error))
+        except Exception as error:
+            log.exception("A step has failed.")
+            self.status.setText(f"That failed, with {type(error).__name__}: {error}")
         self._update()
 
     def _update(self, _: Any = None) -> None:
@@ -167,9 +219,12 @@ class Panel(QWidget):
         for widget in (self.bar, self.buttons["Cancel"]):
             widget.setVisible(self.is_busy)
         self.buttons[TOOLS[self.tool][0]].setChecked(True)
-        self.viewer.scene.camera.mouse_pan = self.tool == LOOK
+        is_free = self.tool == LOOK or self._is_panning or self.viewer.dims.ndisplay == 3
+        self.viewer.scene.camera.mouse_pan = is_free
         if self.session and self.layers:
             self.buttons["Section done"].setChecked(self.session.is_done(self.layers.page))
+            if not self.session.proofreader.linked and self.layers.page != self._listed_page:
+                self._follow()
 
     def _do(self, action: Callable[[Session, int], str]) -> None:
         """A quick action on the page in view."""
@@ -179,30 +234,62 @@ class Panel(QWidget):
         finally:
             self.layers.refresh()
 
+    def _change(self, action: Callable[[Session, int], str]) -> None:
+        """One that may change the labels, the notes or the picked neuron."""
+        self._do(action)
+        self._follow()
+
+    def _follow(self) -> None:
+        """Brings the dock up to date, while the user goes on."""
+        assert self.session and self.layers and self.dock
+        session, dock, self._listed_page = self.session, self.dock, self.layers.page
+        dock.show_history(session.history())
+        self._is_outdated = self.is_following
+        if self.is_following:
+            return
+
+        def show(outcome: Callable[[], Any]) -> None:
+            self.is_following = False
+            if self._is_outdated:
+                self._follow()
+                return
+            (neurons, self.surface), before = outcome(), dock.scene.layers.extent.world
+            dock.table.show(neurons)
+            dock.select(session.picked_id)
+            self._show_surface_in(dock.scene)
+            self._show_surface_here()
+            if not np.array_equal(before, dock.scene.layers.extent.world):
+                dock.scene.reset_view(reset_camera_angle=False)
+
+        self.is_following, page = True, self.layers.page
+        work = step("", lambda: (session.neurons(page), session.surface()))
+        start(work, lambda _: None, lambda outcome: self._guarded(lambda: show(outcome)))
+
+    def _show_surface_in(self, viewer: Any) -> None:
+        if self.session and self.layers:
+            colour = self.layers.labels.get_color(self.session.picked_id)
+            show_surface(viewer, self.surface if colour is not None else None, colour, self.layers.placement)
+
+    def _show_surface_here(self, _: Any = None) -> None:
+        self._show_surface_in(self.viewer)
+        self._update()
+
     def _in_background(self, task: Task, then: Callable[[Any], None]) -> None:
-        def progressed(step: Progress) -> None:
-            self.bar.setRange(0, step.total)
-            self.bar.setValue(step.done)
-            self.status.setText(step.text)
-            if step.lasting:
-                self._notices[:] = [*self._notices, step.text][-SHOWN_NOTICES:]
+        def progressed(now: Progress) -> None:
+            self.bar.setRange(0, now.total)
+            self.bar.setValue(now.done)
+            self.status.setText(now.text)
+            if now.lasting:
+                self._notices[:] = [*self._notices, now.text][-SHOWN_NOTICES:]
 
-        def ended(outcome: Callable[[], None]) -> None:
+        def ended(outcome: Callable[[], Any]) -> None:
             self.is_busy = False
-            self._guarded(outcome)
-
-        def work() -> Task:
-            return (yield from task)
+            self._guarded(lambda: then(outcome()))
 
         self._cancel.clear()
         self.is_busy = True
         self.bar.setRange(0, 0)
-        connect = {
-            "yielded": progressed,
-            "returned": lambda result: ended(lambda: then(result)),
-            "errored": lambda error: ended(functools.partial(_raise, error)),
-        }
-        thread_worker(work, connect=connect, start_thread=True)()
+        start(task, progressed, ended)
 
     def _segment(self) -> None:
         if self.session:
@@ -216,37 +303,87 @@ class Panel(QWidget):
     def _show_folder(self, folder: Path) -> None:
         if self.session:
             self.session.file.release()  # it may be the same result
-        self._in_background(_step("Opening", lambda: Session(Finished.open(folder))), self.show_session)
+        self._in_background(step("Opening", lambda: Session(Finished.open(folder))), self.show_session)
 
     def _choose(self, tool: str) -> None:
         assert self.session
         self.tool, self.session.pending = tool, ()
+        if self.layers and tool not in (MEMBRANE, INTERIOR):
+            self.layers.show_preview(None)
         self._do(lambda *_: TOOLS[tool][2])
 
+    def _pan(self, _: Any) -> Iterator[None]:
+        """While the space bar is held, as with napari's own tools."""
+        self._is_panning = True
+        self._update()
+        yield
+        self._is_panning = False
+        self._update()
+
     def _drag(self, viewer: Any, event: Any) -> Iterator[None]:
-        layers = self.layers
-        if self.tool == LOOK or self.is_busy or not layers or event.button != 1 or viewer.dims.ndisplay != 2:
+        layers, is_napari_s = self.layers, event.modifiers or self._is_panning or viewer.dims.ndisplay != 2
+        if is_napari_s or self.is_busy or not layers or event.button != 1 or not self.isVisible():
             return
-        places = [layers.labels.world_to_data(event.position)]
+        places, pressed, tool = [layers.labels.world_to_data(event.position)], np.array(event.pos), self.tool
         yield
         while event.type == "mouse_move":
-            places.append(layers.labels.world_to_data(event.position))
-            layers.show_marks(places)
+            if tool != LOOK:
+                places.append(layers.labels.world_to_data(event.position))
+                layers.show_marks(places)
             yield
-        self._guarded(lambda: self._do(lambda session, _: session.gesture(self.tool, places)))
+        if tool != LOOK:
+            self._guarded(
+                lambda: self._change(lambda session, _: session.gesture(tool, places, self.radius.value()))
+            )
+        elif abs(event.pos - pressed).max() <= CLICK:
+            self._guarded(lambda: self._change(lambda session, _: session.pick(places[0])))
+
+    def _go_to(self, place: Any) -> None:
+        if self.layers and place is not None:
+            self.layers.go_to(np.rint(place))
+            self.layers.show_marks(np.rint(place))
+
+    def _visit(self, neuron: Neuron) -> None:
+        assert self.session
+        if neuron.id != self.session.picked_id:  # or a second click, to edit its name, would reload the list
+            place = self.session.place_of(neuron.point)
+            self._change(lambda session, _: session.pick(place))
+            self._go_to(place)
+
+    def _annotate(self, neuron: Neuron, notes: dict[str, Any]) -> None:
+        self._change(lambda session, _: session.annotate(neuron.point, **notes))
+
+    def _go_to_step(self, index: int) -> None:
+        assert self.session
+        self._go_to(self.session.place_of_step(index))
+
+    def _take_back(self, index: int) -> None:
+        assert self.session
+        if index < 0:
+            raise InputError("Choose a correction in the history first.")
+        self._in_background(
+            step("Taking it back", functools.partial(self.session.take_back, index)), self._moved
+        )
+
+    def _moved(self, text: str) -> None:
+        """After a step that may lie out of view."""
+        assert self.session and self.layers
+        self._change(lambda *_: text)
+        self._go_to(self.session.changed and self.session.place_of(self.session.changed))
 
     def _ask(self) -> None:
         assert self.session and self.layers
-        layers, ask = self.layers, functools.partial(self.session.ask, self.layers.page)
+        layers = self.layers
+        ask = functools.partial(self.session.ask, layers.page, self.of_picked.isChecked())
 
         def show(text: str) -> None:
             self._do(lambda *_: text)
             layers.go_to_marks()
 
-        self._in_background(_step("Looking for a question", ask), show)
+        self._in_background(step("Looking for a question", ask), show)
 
     def _answer(self, same: bool) -> None:
-        self._do(lambda session, _: session.answer(same))
+        self._change(lambda session, _: session.answer(same))
         self._ask()
 
     def _flip(self) -> None:
@@ -254,32 +391,45 @@ class Panel(QWidget):
         self.layers.flip()
 
     def _undo(self) -> None:
-        self._do(lambda session, _: session.undo())
+        assert self.session
+        self._moved(self.session.undo())
 
     def _redo(self) -> None:
-        self._do(lambda session, _: session.redo())
+        assert self.session
+        self._moved(self.session.redo())
 
     def _mark(self) -> None:
-        self._do(Session.mark)
+        self._change(Session.mark)
+
+    def _preview(self) -> None:
+        assert self.session and self.layers
+        layers, work = self.layers, functools.partial(preview, self.session, self.layers.middle)
+
+        def show(found: Any) -> None:
+            layers.show_preview(found)
+            self.status.setText("This is only a preview. Paint more and preview again, or Learn and segment.")
+
+        self._in_background(step("Learning from the strokes", work), show)
+
+    def _learn_from_answers(self) -> None:
+        assert self.session
+        self._in_background(step("Learning from the answers", self.session.learn), self._moved)
 
     def _save(self) -> None:
         assert self.session
-        self._in_background(_step("Saving", self.session.save), self.status.setText)
+        self._in_background(step("Saving", self.session.save), self.status.setText)
+
+    def _export(self) -> None:
+        assert self.session
+        finished = self.session.finished
+        done = f"Exported. To look at it, run: stc-serve {finished.folder}"
+        self._in_background(children.export(finished, self._cancel), lambda _: self.status.setText(done))
 
     def _learn(self) -> None:
         assert self.session
         self._in_background(learn(self.session, self._cancel), self._show_folder)
 
 
-def _step(text: str, work: Callable[[], Any]) -> Task:
-    yield Progress(text)
-    return work()
-
-
-def _pressing(button: QPushButton) -> Callable[[Any], None]:
+def _pressing(panel: QWidget, button: QPushButton) -> Callable[[Any], None]:
     """napari wants a function with a name, which a partial lacks."""
-    return lambda _: button.click() if button.isVisible() else None
-
-
-def _raise(error: Exception) -> None:
-    raise error
+    return lambda _: button.click() if panel.isVisible() else None

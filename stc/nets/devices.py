@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch.nn import functional as F
@@ -38,14 +39,17 @@ def offered(name: str) -> str:
 
 
 @functools.cache
-def choose_device(name: str) -> Choice:
-    """`name` if it works here. For "auto", the first there is of CUDA and MPS if that works, or the CPU."""
+def choose_device(name: str, card: int = 0) -> Choice:
+    """`name` if it works here. For "auto", the first there is of CUDA and MPS if that works, or the CPU.
+
+    Of several CUDA devices it tries only that `card`, as the others may be full or someone else's.
+    """
     device = offered(name)
     if device == "cpu":
         misses_cuda = name == "auto" and not torch.backends.cuda.is_built() and shutil.which("nvidia-smi")
         return Choice("cpu", CPU_BUILD if misses_cuda else "")
     try:
-        _try_out(device)
+        _try_out(f"cuda:{card}" if device == "cuda" and card else device)
     except (RuntimeError, AssertionError, ImportError, TypeError) as error:
         cause = str(error).strip().partition("\n")[0][:200].rstrip(".")
         if name == "auto":
@@ -83,6 +87,19 @@ def within_memory() -> Iterator[None]:
 @contextmanager
 def predicting() -> Iterator[None]:
     """In full float32, as on a CPU: by default cuDNN rounds to TF32, which moves some membranes."""
-    exact = torch.backends.cudnn.flags(enabled=True, benchmark=False, deterministic=True, allow_tf32=False)
-    with torch.inference_mode(), within_memory(), exact:
-        yield
+    cudnn, mkldnn = torch.backends.cudnn, torch.backends.mkldnn
+    wanted: list[tuple[Any, str, Any]] = [(cudnn, "benchmark", False), (cudnn, "deterministic", True)]
+    # Once a program has set the precision in the newer way, even reading the older flag raises.
+    if hasattr(cudnn, "conv"):
+        wanted += [(backend.conv, "fp32_precision", "ieee") for backend in (cudnn, mkldnn)]  # type: ignore[attr-defined]
+    else:
+        wanted.append((cudnn, "allow_tf32", False))
+    before = [(owner, name, getattr(owner, name)) for owner, name, _ in wanted]
+    try:
+        for setting in wanted:
+            setattr(*setting)
+        with torch.inference_mode(), within_memory():
+            yield
+    finally:
+        for setting in before:
+            setattr(*setting)

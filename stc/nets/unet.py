@@ -96,6 +96,17 @@ class UNet(nn.Module):
         """The probabilities for a batch, in one pass."""
         return self(torch.as_tensor(inputs, dtype=torch.float32, device=self.device)).sigmoid().cpu().numpy()
 
+    @predicting()
+    def texture(self, image: np.ndarray, tissue: np.ndarray) -> np.ndarray:
+        """(2, channels): the mean and the spread of its first two levels, which see the grain of an image."""
+        x, found = torch.as_tensor(image, dtype=torch.float32, device=self.device)[None, None], []
+        x = self._padded(x).contiguous(memory_format=memory_format(x))
+        for block in self.down[:2]:
+            x, tissue = block(x), tissue[::2, ::2]
+            values = x[0, :, : len(tissue), : tissue.shape[1]].permute(1, 2, 0).cpu().numpy()[tissue]
+            found.append([values.mean(0), values.std(0)])
+        return np.hstack(found)
+
     def arrays(self) -> dict[str, np.ndarray]:
         return {name: value.cpu().contiguous().numpy() for name, value in self.state_dict().items()}
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stc.arrays.labels import faces_between, ridge_lines
+from stc.arrays.labels import faces_between, lines_between
 from stc.arrays.sums import minima_by_label
 from stc.fragments import affinities
 from stc.fragments.alignment import match, pattern_of
@@ -241,9 +241,7 @@ def _slice(
     of_faces |= {"height": probabilities.ravel()[faces].max(0), "tissue_length": decided.ravel()[faces[0]]}
     stats = {name: np.bincount(edge, values, len(edges)).astype(float) for name, values in of_faces.items()}
     graph = RegionGraph(np.arange(is_met.sum()), edges, {}, stats)
-    gaps = np.where(
-        broad | outside, 0, np.where(ridge_lines(nodes, probabilities), np.int8(LINE), np.int8(1))
-    )
+    gaps = np.where(broad | outside, 0, np.where(lines_between(nodes), np.int8(LINE), np.int8(1)))
     image = np.zeros(picture.shape) if block.image is None else block.image[here]
     pictures = {"image": as_bytes(image), "probabilities": np.where(outside, 0, probabilities)}
     outcome = Outcome("optimal", tissue=int(decided.sum()))

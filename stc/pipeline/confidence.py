@@ -9,7 +9,8 @@ from stc.graph.costs import SURE
 
 LOW = 0.5  # under this confidence a section gets a warning
 HALVING = 0.4  # bits of expected VoI that halve the confidence
-# Of log VoI, regressed on clean and degraded validation sections under the shipped models.
+# Of log VoI, regressed on clean and degraded validation sections under the shipped models. Each other model
+# has a calibration, by which its own expected VoI is multiplied.
 MAP_FACTOR, DISAGREEMENT_POWER, EXCESS_POWER = 24.0, 2.25, 2.0
 BOUNDARY_FACTOR, LEAST_WEAKNESS, WEAKNESS_POWER = 13.0, 0.005, 1.3
 # The edge classifier has learnt on held-out maps how far to trust its net, so its sign varies less between
@@ -30,15 +31,20 @@ class Uncertainty:
     disagreement: float = 0.0  # of the difference between a net's two views
     boundary: float = 0.0  # px along the edges that the multicut has to decide
     weakness: float = 0.0  # of the probability that such a pixel's edge parts no two neurons
+    calibrated: float = 0.0  # `membrane` times the model's calibration, less 1
 
     @classmethod
-    def of_map(cls, views: np.ndarray, usual_share: float | None = None) -> "Uncertainty":
+    def of_map(
+        cls, views: np.ndarray, usual_share: float | None = None, calibration: float = 1.0
+    ) -> "Uncertainty":
         """From (views, pixels). A net that is out of its depth draws a mirrored section differently."""
         first, last = views[0], views[-1]
         membrane = float(views.sum(dtype=float)) / len(views)
         differences = abs(first - last) if len(views) > 1 else DISAGREEMENT_PER_GREYNESS * first * (1 - first)
         expected = usual_share * len(first) if usual_share else membrane
-        return cls(membrane, expected, float(differences.sum(dtype=float)))
+        return cls(
+            membrane, expected, float(differences.sum(dtype=float)), calibrated=membrane * (calibration - 1)
+        )
 
     @classmethod
     def of_edges(cls, probabilities: np.ndarray, lengths: np.ndarray) -> "Uncertainty":
@@ -55,11 +61,12 @@ class Uncertainty:
             return math.inf
         excess = max(self.membrane / self.expected, 1)  # too little membrane may just be a large cell
         by_map = MAP_FACTOR * (self.disagreement / self.membrane) ** DISAGREEMENT_POWER * excess**EXCESS_POWER
+        calibration = 1 + self.calibrated / self.membrane
         if not self.boundary:
-            return by_map
+            return calibration * by_map
         by_boundaries = BOUNDARY_FACTOR * (self.weakness / self.boundary + LEAST_WEAKNESS) ** WEAKNESS_POWER
         say = BOUNDARY_SAY * self.boundary / (self.boundary + SHORT_BOUNDARY)
-        return by_boundaries**say * by_map ** (1 - say)
+        return calibration * by_boundaries**say * by_map ** (1 - say)
 
     @property
     def confidence(self) -> float:

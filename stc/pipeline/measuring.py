@@ -12,7 +12,7 @@ from stc.fragments.downsampled import Downsampled
 from stc.fragments.drawing import LEAST_INTERIOR
 from stc.fragments.links import links_of
 from stc.graph.multicut import components
-from stc.graph.regions import RegionGraph, node_ids
+from stc.graph.regions import RegionGraph
 from stc.pipeline.results import Outcome
 from stc.pipeline.tiles import Tile, classify_tile, fragment_tile
 from stc.pipeline.work import Seconds, Work, linker_for, one_thread, stage
@@ -84,12 +84,6 @@ def save_block(project: Project, z: int, tile: int, found: Tile) -> None:
     project.stages[project.of_tiles].save(f"{z}-{tile}.npz", arrays | graph.arrays(), compress=True)
 
 
-def block_graph(project: Project, z: int, tile: int) -> RegionGraph:
-    """With all its statistics, under the ids of the project."""
-    graph = RegionGraph.from_arrays(project.stages[project.of_tiles].load(f"{z}-{tile}.npz", "graph/"))
-    return replace(graph, ids=node_ids(z, graph.ids + project.firsts(z)[tile]))
-
-
 def block_outcome(project: Project, z: int, tile: int) -> Outcome:
     saved = project.stages[project.of_tiles].load(f"{z}-{tile}.npz", "outcome")
     return Outcome.from_json(json.loads(saved["outcome"].item()))
@@ -157,9 +151,15 @@ def link(work: Work, z: int, distances: list[float]) -> None:
     earlier = [(downsampled(work, z - back), distance) for back, distance in enumerate(distances, 1)]
     with one_thread():
         linker = linker_for(work.parts, work.model, work.thickness)
-        graph, warnings = links_of(downsampled(work, z), earlier, linker)
+        graph, warnings = links_of(
+            downsampled(work, z), earlier, linker, lambda: follows_tissue(work.project, z)
+        )
     arrays = graph.arrays() | {"warnings": np.array(warnings, str)}
     work.project.stages["links"].save(f"{z}.npz", arrays, compress=True)
+
+
+def follows_tissue(project: Project, z: int) -> bool:
+    return not all(project.plan(earlier).levels.blank for earlier in reversed(range(z)))
 
 
 def downsampled(work: Work, z: int) -> Downsampled:

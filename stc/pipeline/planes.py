@@ -3,6 +3,7 @@
 import numpy as np
 
 from stc.arrays.trees import Forest
+from stc.nets.ensemble import Ensemble
 from stc.nets.forest import forest_map
 from stc.nets.unet import UNet
 from stc.preprocess.scale import middles, resample
@@ -10,7 +11,7 @@ from stc.volume.voxels import Voxel
 
 
 def along_axis(
-    classifier: UNet | Forest,
+    classifier: UNet | Ensemble | Forest,
     pixel_size: float | None,
     image: np.ndarray,
     voxel: Voxel,
@@ -23,7 +24,7 @@ def along_axis(
     maps = np.empty(shape, np.float32)
     for found, index in zip(np.moveaxis(maps, axis, 0), middles(len(planes), shape[axis]), strict=True):
         plane = resample(planes[index], scaled)
-        if isinstance(classifier, UNet):
+        if not isinstance(classifier, Forest):
             found[:] = resample(classifier.predict(plane[None, None])[0], found.shape)
         else:
             found[:] = resample(forest_map(classifier, plane), found.shape)
@@ -31,7 +32,11 @@ def along_axis(
 
 
 def along_all_axes(
-    classifier: UNet | Forest, pixel_size: float | None, image: np.ndarray, voxel: Voxel, shape: tuple
+    classifier: UNet | Ensemble | Forest,
+    pixel_size: float | None,
+    image: np.ndarray,
+    voxel: Voxel,
+    shape: tuple,
 ) -> np.ndarray:
     """Half the mean and half the maximum: a membrane that lies in a plane shows only in the other two."""
     total, highest = np.zeros((2, *shape), np.float32)

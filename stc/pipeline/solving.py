@@ -1,7 +1,7 @@
 """The stages that take the stored graph to the lookup table: judge, solve, join, outline and number."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -14,10 +14,11 @@ from stc.fragments.drawing import LEAST_INTERIOR, MARGIN, draw
 from stc.graph import blockwise
 from stc.graph.agglomeration import Predictor
 from stc.graph.costs import SEAM_CONTACT, judged, judged_in_3d, mean_height, probabilities_of, with_costs
+from stc.graph.lessons import Lesson
 from stc.graph.multicut import components
 from stc.graph.regions import RegionGraph, node_ids, places_of
 from stc.pipeline.confidence import Uncertainty
-from stc.pipeline.measuring import block_graph, block_outcome, given_ids
+from stc.pipeline.measuring import block_outcome, given_ids
 from stc.pipeline.results import Outcome
 from stc.pipeline.work import Work, stage
 from stc.project.project import GIVEN, MAP, SOLVED, Lookup, Project
@@ -47,10 +48,13 @@ def judge(work: Work, z: int) -> None:
     predict = _drawn if options.method != "stc" else mean_height
     if options.method == "stc" and work.project.source == MAP and not work.project.in_blocks:
         predict = work.parts.stc.edge_classifier
-    save_graph(work.project, z, predict, options.bias)
+    lessons = work.parts.lessons if options.method == "stc" and work.project.source == MAP else []
+    save_graph(work.project, z, predict, options.bias, lessons)
 
 
-def save_graph(project: Project, z: int, predict: Predictor, bias: float) -> None:
+def save_graph(
+    project: Project, z: int, predict: Predictor, bias: float, lessons: Sequence[Lesson] = ()
+) -> None:
     """Each tile is judged with its halo, as the edge classifier looks at whole regions."""
     plan, outcome, warnings = project.plan(z), Outcome(), []
     pairs = (
@@ -61,7 +65,7 @@ def save_graph(project: Project, z: int, predict: Predictor, bias: float) -> Non
     seams = RegionGraph.of_pairs(node_ids(z, pairs), stats)
     graphs = [seams, RegionGraph(seams.ids[:0], seams.edges[:0], dict.fromkeys(SHAPES, ones[:0]), {})]
     for tile in range(len(plan.tiles)):
-        block = block_graph(project, z, tile)
+        block = project.block_graph(z, tile)
         unit = 1 / stride_for(plan.pixel_size)
         if project.in_blocks:
             graph = judged_in_3d(block, unit)
@@ -81,7 +85,10 @@ def save_graph(project: Project, z: int, predict: Predictor, bias: float) -> Non
         links = project.stages["links"].load(f"{z}.npz")
         graphs, warnings = [*graphs, RegionGraph.from_arrays(links)], links["warnings"].tolist()
     project.stages["solution"].save(f"{z}.json", {"outcome": asdict(outcome), "warnings": warnings})
-    project.stages["solution"].save(f"{z}.graph.npz", RegionGraph.union(graphs).arrays(), compress=True)
+    graph = RegionGraph.union(graphs)
+    for lesson in lessons:
+        graph = lesson.taught(graph, project.features(z, graph))
+    project.stages["solution"].save(f"{z}.graph.npz", graph.arrays(), compress=True)
 
 
 @stage("solve")
@@ -179,9 +186,8 @@ def number(work: Work) -> None:
                 own, count = [*range(count + 1, count + 1 + len(segments))], count + len(segments)
             yield Lookup(found["profiles"], np.array([0, *own], np.int64))
 
-    _conclude(
-        project, lookups(), [scratch.load(f"{z}-joined.json") for z in every[: 1 if project.linked else None]]
-    )
+    volumes = [scratch.load(f"{z}-joined.json") for z in every[: 1 if project.linked else None]]
+    _conclude(project, lookups(), volumes, _bias(work))
 
 
 def _specks(work: Work) -> set[int]:
@@ -213,7 +219,9 @@ def adopt(work: Work) -> None:
     _conclude(project, map(lookup, every), [volume] * (1 if project.linked else len(every)))
 
 
-def _conclude(project: Project, lookups: Iterable[Lookup], volumes: list[dict[str, Any]]) -> None:
+def _conclude(
+    project: Project, lookups: Iterable[Lookup], volumes: list[dict[str, Any]], bias: float = 0.0
+) -> None:
     """Stores each section's lookup table, and last the file that marks the project as solved."""
     count, stamp = 0, project.folder_of("solution")
     for z, lookup in enumerate(lookups):
@@ -222,7 +230,9 @@ def _conclude(project: Project, lookups: Iterable[Lookup], volumes: list[dict[st
             digest([stamp, lookup.ids[1:].tolist(), lookup.profiles.tolist()]),
         )
         project.stages["solution"].save(f"{z}.lookup.npz", lookup.arrays(), compress=True)
-    project.stages["solution"].save(SOLVED, {"largest_id": count, "stamp": stamp, "volumes": volumes})
+    project.stages["solution"].save(
+        SOLVED, {"largest_id": count, "stamp": stamp, "volumes": volumes, "bias": bias}
+    )
 
 
 def outcome_of(project: Project, z: int, method: str) -> tuple[Outcome, list[str]]:
@@ -245,9 +255,12 @@ def _drawn(graph: RegionGraph) -> np.ndarray:
 
 
 def _with_costs(work: Work, z: int) -> tuple[RegionGraph, np.ndarray]:
-    options = work.setup.options  # unlinked, the other methods have heeded the bias already
-    bias = options.bias if options.link or options.method == "stc" else 0
-    return with_costs(work.project.graph(z), bias, options.link)
+    return with_costs(work.project.graph(z), _bias(work), work.setup.options.link)
+
+
+def _bias(work: Work) -> float:
+    options = work.setup.options  # unlinked, the other methods have heeded it already
+    return options.bias if options.link or options.method == "stc" else 0.0
 
 
 def _limits(work: Work) -> tuple[float, bool]:

@@ -118,6 +118,14 @@ def classify_tile(parts: "ModelParts", section: Section, plan: Plan, tile: int) 
         return _views(parts, scaled, given, outside.shape)
 
 
+def image_of_tile(section: Section, plan: Plan, tile: int) -> tuple[np.ndarray, np.ndarray]:
+    """On the model's grid, with where it is tissue."""
+    image, _, padded = read_window(section, plan, plan.tiles.outer(tile))
+    scaled, outside = _for_model(image, padded, plan)
+    assert scaled is not None
+    return scaled, ~outside
+
+
 def uncertainty_of_tile(parts: "ModelParts", section: Section, plan: Plan, tile: int) -> Uncertainty:
     """A CNN looks at the image, even if there is a map."""
     image, given, padded = read_window(section, plan, plan.tiles.outer(tile))
@@ -163,7 +171,7 @@ def _closed(views: np.ndarray, outside: np.ndarray) -> np.ndarray:
 
 def _of_map(parts: "ModelParts", views: np.ndarray, tissue: np.ndarray) -> Uncertainty:
     pixels = np.stack([view[tissue] for view in views])  # ten times faster than one index for all
-    return Uncertainty.of_map(pixels, parts.membrane_share)
+    return Uncertainty.of_map(pixels, parts.membrane_share, parts.info.get("calibration") or 1.0)
 
 
 def _stage_pictures(parts: "ModelParts", regions: Regions) -> dict[str, np.ndarray]:

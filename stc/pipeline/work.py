@@ -12,7 +12,7 @@ from stc.arrays.allocation import keep_freed_memory
 from stc.arrays.scale import Scale
 from stc.errors import InputError
 from stc.methods.protocol import Options
-from stc.models.folder import TISSUES, fingerprint, is_shipped, load_parts
+from stc.models.folder import GENERAL, TISSUES, fingerprint, is_shipped, load_parts
 from stc.project.plan import Tiling
 from stc.project.project import MAP, Project
 from stc.project.store import Store
@@ -42,6 +42,9 @@ class Setup:
     options: Options
     tiling: Tiling
     loaded: "dict[str, ModelParts] | None" = None  # in a run that stays in this process
+    adapted: tuple[str, str] | None = (
+        None  # the folder that takes the place of `GENERAL`, and its fingerprint
+    )
 
     def parts(self, chosen: str) -> "ModelParts":
         """A folder may have another path now than in the plan of a resumed job."""
@@ -50,6 +53,8 @@ class Setup:
             return self.loaded[name]
         with _loading:
             _check(self.model, self.fingerprint)
+            if self.adapted and name == GENERAL:
+                return _load(*self.adapted, self.device)
             return _load(name, self.fingerprint, self.device)
 
 
@@ -102,9 +107,13 @@ def linker_for(parts: "ModelParts", name: str, thickness: float) -> "Linker":
     """A model's own, or else the shipped one that has learnt from sections of about that thickness."""
     if parts.linker and not is_shipped(name):
         return parts.linker
-    linker = _shipped("cnn-fib" if thickness < THIN else "cnn-mouse", parts.device).linker
+    linker = _shipped(lender_for(thickness), parts.device).linker
     assert linker
     return linker
+
+
+def lender_for(thickness: float) -> str:
+    return "cnn-fib" if thickness < THIN else "cnn-mouse"
 
 
 def volumetric_for(parts: "ModelParts") -> "Volumetric":
@@ -145,6 +154,6 @@ def _check(model: str, expected: str) -> None:
     keep_freed_memory()
 
 
-@functools.lru_cache(len(TISSUES))
+@functools.lru_cache(len(TISSUES) + 2)
 def _load(model: str, fingerprint: str, device: str) -> "ModelParts":
     return load_parts(model, device)

@@ -6,9 +6,11 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from typing import Any
 
-from stc.data.pairing import Page, names, pages, pair
+from stc.data.pairing import Page, fitted, matched, names, pages, pair
 from stc.errors import InputError
+from stc.io.places import blank_like
 from stc.io.ranges import parse_sections
+from stc.io.regridding import placed
 from stc.io.stack import Stack
 from stc.project.plan import SAME_SIZE, Section
 
@@ -23,6 +25,7 @@ class Input:
     numbers: list[int]  # from 1, along the whole input
     truths: list[Section | None]
     format: str | None = None  # of its outputs; None: Zarr for a store, else TIFF
+    named: str | None = None  # the stem of its outputs, if they were written before it got another name
 
     @property
     def stack(self) -> Stack:
@@ -34,7 +37,7 @@ class Input:
 
     @property
     def stem(self) -> str:
-        return _folder_name(self.stack) if self.is_gathered else self.stack.stem
+        return self.named or (_folder_name(self.stack) if self.is_gathered else self.stack.stem)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -93,27 +96,44 @@ class Series:
         return first.path.name if first is last else _folder_name(first)
 
     @property
+    def whole(self) -> Input:
+        """As one stack, even where each of its files has outputs of its own."""
+        return self.inputs[0] if len(self.inputs) == 1 else Input(self.sections, self.numbers, self.truths)
+
+    @property
+    def voxel(self) -> tuple[float | None, ...]:
+        """The nm along z, y and x, as far as they are known."""
+        return self.thickness, *self.inputs[0].sections[0].pixel_sides
+
+    @property
     def thickness(self) -> float | None:
+        return self._spaced.section_thickness
+
+    @property
+    def doubt(self) -> str:
+        """Why the `thickness` is not sure."""
+        return self._spaced.doubt
+
+    @property
+    def _spaced(self) -> Stack:
         first = self.inputs[0].sections[0]
-        return first.stack.section_thickness or (first.raw.stack.section_thickness if first.raw else None)
+        return first.raw.stack if first.raw and not first.stack.section_thickness else first.stack
 
 
-def in_series(inputs: list[Input], link: bool, output_format: str | None) -> list[Series]:
-    """Linked, each stack is a volume, and so are all the files of single sections together."""
+def in_series(inputs: list[Input], link: bool, output_format: str | None, join: bool = False) -> list[Series]:
+    """Linked, each stack is a volume, as are all files of single sections together; with `join`, all."""
     if output_format not in (None, *FORMATS):
         raise InputError(f"There is no format={output_format}. Choose from {', '.join(FORMATS)}.")
     groups = defaultdict(list)
     for each in inputs:
-        groups[None if link and each.stack.shape[0] == 1 else each.stack].append(
+        groups[None if link and (join or each.stack.shape[0] == 1) else each.stack].append(
             replace(each, format=output_format)
         )
     if singles := groups.get(None):
         _check_alike([each.sections[0] for each in singles])
         if output_format == "zarr":
             whole = Series(singles)
-            groups[None] = [
-                Input(whole.sections, whole.numbers, [each.truths[0] for each in singles], "zarr")
-            ]
+            groups[None] = [Input(whole.sections, whole.numbers, whole.truths, "zarr")]
     found = [*map(Series, groups.values())]
     stems = Counter(each.stem for series in found for each in series.inputs)
     if twice := [stem for stem, count in stems.items() if count > 1]:
@@ -126,7 +146,7 @@ def in_series(inputs: list[Input], link: bool, output_format: str | None) -> lis
 def _check_alike(sections: list[Section]) -> None:
     first = sections[0]
     for other in sections:
-        if other.stack.shape != first.stack.shape:
+        if other.stack.shape[1:] != first.stack.shape[1:]:
             sizes = ["{}x{}".format(*each.stack.shape[1:]) for each in (first, other)]
             raise InputError(
                 f"{first.stack.path} is {sizes[0]} pixels, but {other.stack.path} is {sizes[1]}. "
@@ -136,6 +156,12 @@ def _check_alike(sections: list[Section]) -> None:
             raise InputError(
                 f"{first.stack.path} and {other.stack.path} differ in pixel size, and link=true needs one. "
                 "If a file is wrong about it, give pixel_size=."
+            )
+        spacings = first.stack.section_thickness, other.stack.section_thickness
+        if all(spacings) and not math.isclose(*spacings, rel_tol=SAME_SIZE):  # type: ignore[arg-type]
+            raise InputError(
+                f"{first.stack.path} and {other.stack.path} differ in the spacing of their sections. "
+                "If a file is wrong about it, give section_thickness=."
             )
 
 
@@ -187,14 +213,8 @@ def _masks(stacks: list[Stack], chosen: list[int], masks: list[Stack]) -> list[S
     """They pair like raw images, but a single one serves all sections."""
     every = pages(stacks)
     if len(pages(masks)) == 1:
-        for stack in (every[index].stack for index in chosen):
-            if stack.shape[1:] != masks[0].shape[1:]:
-                sizes = ["{}x{}".format(*each.shape[1:]) for each in (stack, masks[0])]
-                raise InputError(
-                    f"{stack.path} is {sizes[0]} pixels, but the mask {masks[0].path} is {sizes[1]}. "
-                    "Export both at the same size."
-                )
-        return [Section(masks[0], 0)] * len(chosen)
+        on_grid = {stack: fitted(Page(stack, 0), Page(masks[0], 0)).stack for stack in stacks}
+        return [Section(on_grid[every[index].stack], 0) for index in chosen]
     found = _partners(stacks, chosen, masks)
     if masks and None in found:
         lone = every[chosen[found.index(None)]].stack.path
@@ -203,17 +223,25 @@ def _masks(stacks: list[Stack], chosen: list[int], masks: list[Stack]) -> list[S
 
 
 def _partners(stacks: list[Stack], chosen: list[int], others: list[Stack]) -> list[Section | None]:
-    ours, theirs = pages(stacks), pages(others)
-    found: list[Page | None]
     if not others:
-        found = [None] * len(chosen)
-    elif len(theirs) > len(ours):
-        back = {(p.stack, p.z): other for other, p in zip(theirs, pair(others, stacks), strict=True) if p}
-        found = [back[ours[index].stack, ours[index].z] for index in chosen]
-    elif len(others) == 1 and 1 < len(theirs) == len(chosen) < len(ours):  # a stack of just the chosen ones
-        if any(ours[index].stack.shape[1:] != others[0].shape[1:] for index in chosen):
-            raise InputError(f"{others[0].path} and {names(stacks)} differ in size. Give both one size.")
-        found = [*theirs]
+        return [None] * len(chosen)
+    ours, theirs = pages(stacks), pages(others)
+    if any(stack.is_gap for stack in stacks) and len(theirs) != len(ours):
+        real = {index: n for n, index in enumerate(i for i, page in enumerate(ours) if not page.stack.is_gap)}
+        wanted = [real[index] for index in chosen if index in real]
+        partners = _partners([stack for stack in stacks if not stack.is_gap], wanted, others)
+        like = next((each.stack for each in partners if each), others[0])
+        return [partners.pop(0) if index in real else Section(blank_like(like, "gap"), 0) for index in chosen]
+    is_chosen = len(others) == 1 and 1 < len(theirs) == len(chosen) < len(ours)  # a stack of just those
+    if len(stacks) == len(others) == 1 and not (is_chosen and others[0].shape[1:] == stacks[0].shape[1:]):
+        others = [placed(others[0], stacks[0])]
+        theirs, is_chosen = pages(others), is_chosen and not others[0].made_of
+    found: list[Page | None]
+    if len(theirs) > len(ours):
+        back = {(p.stack, p.z): other for other, p in zip(theirs, matched(others, stacks), strict=True) if p}
+        found = [fitted(ours[index], back[ours[index].stack, ours[index].z]) for index in chosen]
+    elif is_chosen:
+        found = [fitted(ours[index], other) for index, other in zip(chosen, theirs, strict=True)]
     else:
         paired = pair(stacks, others)
         found = [paired[index] for index in chosen]

@@ -11,6 +11,7 @@ import numpy as np
 from stc.arrays.scale import Scale
 from stc.errors import InputError
 from stc.io.stack import Stack
+from stc.io.values import as_unsigned
 from stc.preprocess.normalisation import LEFT_OUT, Normalisation, beside_map, measure_normalisation
 from stc.preprocess.padding import Reader
 from stc.volume.blocking import Blocking
@@ -88,18 +89,20 @@ class Section:
         """Those of `segments`, as unsigned numbers. A negative one is taken to have wrapped round."""
         assert self.segments
         ids = self.segments.stack.read(self.segments.z, window)
-        if ids.dtype.kind == "i":
-            ids = ids.view(f"u{ids.itemsize}")
-        elif ids.dtype.kind == "f" and ((ids % 1).any() or not 0 <= ids.min() <= ids.max() < 2.0**64):
+        if ids.dtype.kind == "f" and ((ids % 1).any() or not 0 <= ids.min() <= ids.max() < 2.0**64):
             raise InputError(
                 f"{self.segments.stack.path} holds fractions or negative numbers, not ids. "
                 "Give a label image with segments=, or a map with classifier=maps."
             )
-        return ids.astype(np.uint64)
+        return as_unsigned(ids).astype(np.uint64)
 
     @property
     def pixel_size(self) -> float | None:
         return self.stack.pixel_size or (self.raw.pixel_size if self.raw else None)
+
+    @property
+    def pixel_sides(self) -> tuple[float | None, float | None]:
+        return (self.raw if self.raw and not self.stack.pixel_size else self).stack.pixel_sides
 
     @property
     def image(self) -> "Section | None":
@@ -131,10 +134,17 @@ class Plan:
     pixel_size: float | None = None  # nm, stated or assumed
 
 
-def announce(model: str, scale: Scale, sections: list[Section], is_choice: bool) -> None:
+def announce(model: str, scale: Scale, sections: list[Section], is_choice: bool, adapts: bool) -> None:
     """Says what is done with some files, given a section of each that is like the others."""
     name = f"{sections[0].stack.path}{f' and {len(sections) - 1} more' * (len(sections) > 1)}"
-    if is_choice:
+    if adapts and is_choice:
+        log.info(
+            "%s: no shipped model knows this tissue, so the run adapts to it. adapt=false overrules that.",
+            name,
+        )
+    elif adapts:
+        log.info("%s: the model %s adapts to it.", name, model)
+    elif is_choice:
         log.info("%s: the model %s suits it best. model= overrules that.", name, model)
     if (zoom := sections[0].zoom(scale)) != 1:
         log.info("%s: rescaled by %.3g for the model", name, zoom)

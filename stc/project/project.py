@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,15 @@ import numpy as np
 from stc.arrays.sums import NO_BOX, moments_and_boxes
 from stc.errors import InputError
 from stc.fragments.drawing import MARGIN, draw
-from stc.graph.regions import RegionGraph
+from stc.graph.features import Features
+from stc.graph.lessons import lesson_features
+from stc.graph.regions import RegionGraph, node_ids
 from stc.preprocess.normalisation import Normalisation
 from stc.project.plan import Plan
-from stc.project.store import Arrays, Cache, Store, digest
+from stc.project.store import FORMAT, Arrays, Cache, Store, digest
 from stc.volume.blocking import Blocking, blocks
 from stc.volume.boxes import Window, box_at, corner_of, grown, overlap, shape_of, whole, within
 
-FORMAT = 1  # it is part of every hash, so raising it also makes jobs redo their unfinished stages
 FOLDER, RECORD, DESCRIPTION, SOLVED = "project", "job.json", "project.json", "solved.json"
 SCRATCH = ".stc"  # beside FOLDER: locks, caches and unfinished work, none of which a result needs
 STAGES = ("fragments", "links", "solution")
@@ -110,6 +111,11 @@ class Project:
         return self.hashes["fragments"] == IMPORTED
 
     @property
+    def is_judged(self) -> bool:
+        """Whether its labels are a solution of its own graph."""
+        return not self.is_imported and self.source != SEGMENTS
+
+    @property
     def in_blocks(self) -> bool:
         """Whether its fragments are cut in 3D blocks, of which each section stores its slices."""
         return self.source == AFFINITIES or (self.isotropic and self.source == MAP)
@@ -140,7 +146,14 @@ class Project:
     @functools.cached_property
     def pixel_size(self) -> float | None:
         """In nm, stated or assumed."""
-        return self.plan(next((z for z in range(self.shape[0]) if z not in self.failed), 0)).pixel_size
+        return self._any_plan().pixel_size
+
+    @functools.cached_property
+    def model(self) -> str:
+        return self._any_plan().model
+
+    def _any_plan(self) -> Plan:
+        return self.plan(next((z for z in range(self.shape[0]) if z not in self.failed), 0))
 
     def firsts(self, z: int) -> np.ndarray:
         """For each tile of a section, how many fragments lie before it; and then their count."""
@@ -172,6 +185,17 @@ class Project:
     def graph(self, z: int) -> RegionGraph:
         """A section's judged graph, with its edges to earlier sections."""
         return RegionGraph.from_arrays(self.load("solution", f"{z}.graph.npz"))
+
+    def block_graph(self, z: int, tile: int) -> RegionGraph:
+        """With all its statistics, under the ids of the project."""
+        graph = RegionGraph.from_arrays(self.stages[self.of_tiles].load(f"{z}-{tile}.npz", "graph/"))
+        return replace(graph, ids=node_ids(z, graph.ids + self.firsts(z)[tile]))
+
+    def features(self, z: int, graph: RegionGraph) -> Features:
+        """What a lesson reads of each edge of a section's judged graph."""
+        blocks = [] if self.in_blocks else [self.block_graph(z, n) for n in range(len(self.plan(z).tiles))]
+        blocks = [each for each in blocks if "grey" in each.node_stats]
+        return lesson_features(graph, RegionGraph.union(blocks) if blocks else None)
 
     def lookup(self, z: int) -> Lookup:
         """Before any correction."""

@@ -5,7 +5,6 @@ import hashlib
 import json
 import shutil
 import zipfile
-import zlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,12 @@ from typing import Any
 import numpy as np
 
 from stc.errors import InputError
+from stc.io.texts import parse_json, read_small
 from stc.io.writers import atomic, write_json
+
+FORMAT = 1  # it is part of every hash, so raising it also makes jobs redo their unfinished stages
+CHECK = "checksum"  # the key, in each JSON file; an archive of arrays has its own
+LARGEST_RECORD = 2**28  # bytes of JSON; that of a job with half a million sections
 
 Arrays = dict[str, np.ndarray]
 
@@ -55,7 +59,7 @@ class Store:
             return
         path.parent.mkdir(parents=True, exist_ok=True)
         if name.endswith(".json"):
-            write_json(path, content, self.scratch)
+            write_json(path, content | {CHECK: digest(json.loads(json.dumps(content)))}, self.scratch)
             return
         with atomic(path, self.scratch) as file, zipfile.ZipFile(file, "w", kind, compresslevel=1) as archive:
             for key, array in content.items():
@@ -69,10 +73,15 @@ class Store:
             return self.memory[path]
         try:
             if name.endswith(".json"):
-                return json.loads(path.read_bytes())
+                content = parse_json(read_small(path, LARGEST_RECORD))
+                if content.pop(CHECK) != digest(content) and content.get("format", 0) <= FORMAT:
+                    raise ValueError
+                return content
             with np.load(path) as arrays:
                 return {key: arrays[key] for key in arrays if key.startswith(prefix)}
-        except (FileNotFoundError, ValueError, EOFError, RecursionError, zipfile.BadZipFile, zlib.error):
+        except PermissionError:
+            raise
+        except Exception:  # of which a damaged archive raises nearly every kind
             raise InputError(
                 f"{path} is missing or damaged. If a run has changed the result, open it again; "
                 "if not, copy it again, or run stc-infer with overwrite=true."

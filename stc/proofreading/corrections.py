@@ -1,27 +1,37 @@
 """What a user says about an image. It names points, not ids, so it holds for any segmentation of it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from scipy.cluster.hierarchy import DisjointSet
 
 from stc.errors import InputError
+from stc.graph.lessons import Lesson
 
 Point = tuple[int, int, int]  # (z, y, x); z counts from 0 along the whole input
 
 MERGE, SPLIT = "merge", "split"
 MEMBRANE, INTERIOR = "membrane", "interior"
 DONE, NOT_DONE = "done", "not done"
-KINDS = (MERGE, SPLIT, MEMBRANE, INTERIOR, DONE, NOT_DONE)
+FINISHED, NOT_FINISHED = "finished", "not finished"
+NAME, TYPE = "name", "type"
+LEARN, REDRAW = "learn", "redraw"
+MARKS = (DONE, NOT_DONE, FINISHED, NOT_FINISHED)
+NOTES = (NAME, TYPE, FINISHED, NOT_FINISHED)  # on the neuron at a point
+CHANGES = (MERGE, SPLIT, REDRAW)
+KINDS = (*CHANGES, MEMBRANE, INTERIOR, *MARKS, NAME, TYPE, LEARN)
+LONGEST_TEXT, WIDEST_BRUSH = 500, 64  # characters; px of radius
 
 
 @dataclass(frozen=True)
 class Correction:
     """A merge: all its points lie in one neuron. A split: no point of `a` shares one with a point of `b`.
 
-    The other kinds change no label, and are there to be learnt from: a stroke along the points of `a`, or a
-    mark on the section of its one point.
+    "learn" solves the sections from its first point to its last again, with a `lesson` for one `model`.
+    "redraw" gives all within `value` px of the line along `a` to the neuron in which that starts. The other
+    kinds change no label: a stroke along the points of `a`; or a mark on the section or the neuron of its one
+    point, such as a "name" or a "type" with its text as the `value`.
     """
 
     kind: str
@@ -30,6 +40,22 @@ class Correction:
     # The merge that gave way to a split, with its place in the list; and what the user has added in the file.
     overrules: "tuple[int, Correction] | None" = field(default=None, compare=False, repr=False)
     notes: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
+    lesson: Lesson | None = field(default=None, repr=False)
+    model: str = field(default="", repr=False)
+    value: Any = None
+
+    def __post_init__(self) -> None:
+        is_text = isinstance(self.value, str) and len(self.value) <= LONGEST_TEXT and "\0" not in self.value
+        if self.kind in (NAME, TYPE) and not is_text:
+            raise InputError(
+                f"A {self.kind} is a text of up to {LONGEST_TEXT} characters, not {self.value!r:.40}."
+            )
+        if self.kind == REDRAW and not (type(self.value) is int and 0 <= self.value <= WIDEST_BRUSH):
+            raise InputError(
+                f"A brush has a radius of 0 to {WIDEST_BRUSH} whole pixels, not {self.value!r:.40}."
+            )
+        if self.kind == REDRAW and len(self.sections) > 1:
+            raise InputError("A stroke of the brush lies in one section. Redraw each on its own.")
 
     @property
     def points(self) -> tuple[Point, ...]:
@@ -43,10 +69,24 @@ class Correction:
         """Under another numbering of the sections. Points in those that it lacks are left out."""
         a, b = (tuple((sections[z], y, x) for z, y, x in side if z in sections) for side in (self.a, self.b))
         overrules = self.overrules and (self.overrules[0], self.overrules[1].moved(sections))
-        return Correction(self.kind, a, b, overrules, self.notes)
+        return replace(self, a=a, b=b, overrules=overrules)
 
     def __str__(self) -> str:
-        return f"the {self.kind} of {self.a[0]} and {self.b[0]}"
+        return f"the {self.kind} of {self.a[0]} and {self.b[0]}" if self.b else self.kind
+
+
+@dataclass(frozen=True)
+class Notes:
+    """What the user has said of a neuron."""
+
+    name: str = ""
+    type: str = ""
+    finished: bool = False
+
+    def after(self, note: Correction) -> "Notes":
+        if note.kind in (NAME, TYPE):
+            return replace(self, **{note.kind: note.value})
+        return replace(self, finished=note.kind == FINISHED)
 
 
 class Conflict(InputError):
@@ -59,6 +99,13 @@ class Conflict(InputError):
 
 def of_kind(corrections: Sequence[Correction], *kinds: str) -> list[Correction]:
     return [each for each in corrections if each.kind in kinds]
+
+
+def effective(corrections: Sequence[Correction]) -> list[Correction]:
+    """Those that the labels depend on. A mark matters only to a later step of learning."""
+    last = max((index for index, each in enumerate(corrections) if each.kind == LEARN), default=-1)
+    early, late = corrections[: last + 1], corrections[last + 1 :]
+    return of_kind(early, *CHANGES, LEARN, *MARKS) + of_kind(late, *CHANGES)
 
 
 def tied_points(corrections: Sequence[Correction]) -> DisjointSet:

@@ -12,15 +12,30 @@ import numpy as np
 import safetensors.numpy
 from scipy import ndimage
 
+from stc.fragments.blocks import shapes_of
 from stc.fragments.downsampled import stride_for
 from stc.fragments.drawing import LINE
 from stc.graph.costs import SEAM_CONTACT
+from stc.graph.lessons import Lesson
 from stc.graph.regions import RegionGraph, node_ids, packed_point, places_of
 from stc.project.project import SOLVED, Lookup, Paint, Project
 from stc.project.store import Arrays
-from stc.proofreading.corrections import MERGE, Correction, Point
+from stc.proofreading.corrections import (
+    FINISHED,
+    LEARN,
+    MARKS,
+    MERGE,
+    NOT_FINISHED,
+    REDRAW,
+    Correction,
+    Point,
+    done_sections,
+    of_kind,
+)
+from stc.proofreading.learning import solve_again
 from stc.proofreading.resolving import cropped, resolve, spared
-from stc.volume.boxes import Window, box_at, corner_of, grown
+from stc.proofreading.strokes import brushed
+from stc.volume.boxes import Window, box_at, corner_of, grown, overlap, whole
 
 SNAP = 32  # px within which a point on membrane belongs to the nearest neuron
 SHAPES = ("pixels", "max_inner", "min_y", "min_x", "max_y", "max_x")
@@ -34,8 +49,11 @@ class Stored:
     def __init__(self, project: Project, folder: Path | None = None) -> None:
         self.project, self.solved, self._folder = project, project.load("solution", SOLVED), folder
         self.lookup = functools.cache(project.lookup)
-        self.graph = functools.lru_cache(GRAPHS_IN_MEMORY)(project.graph)
+        self.bias, kept = self.solved.get("bias", 0.0), functools.lru_cache(GRAPHS_IN_MEMORY)
+        self.graph, self.taught = kept(project.graph), kept(self._taught)
+        self.features = kept(lambda z: project.features(z, self.graph(z)))
         self.number_at = functools.cache(lambda z, y, x: project.fragments(z, box_at((y, x), (1, 1))).item())
+        self.shapes = functools.cache(self._shapes)
         self._changes: dict[str, bytes] = {}
 
     @functools.cached_property
@@ -44,6 +62,20 @@ class Stored:
         ids = [self.lookup(z).ids for z in range(self.project.shape[0])]
         places = np.array([np.concatenate(ids), np.repeat(np.arange(len(ids)), [*map(len, ids)])])
         return places[:, places[0].argsort(stable=True)]
+
+    def _shapes(self, z: int) -> np.ndarray:
+        """A row of `SHAPES` for each fragment's number."""
+        graph, shapes = self.graph(z), np.zeros((len(self.lookup(z).profiles), len(SHAPES)))
+        sections, numbers = places_of(graph.ids)
+        shapes[numbers[sections == z]] = np.column_stack([graph.node_stats[n] for n in SHAPES])[sections == z]
+        return shapes
+
+    def _taught(self, z: int, lesson: Lesson | None) -> RegionGraph:
+        return lesson.taught(self.graph(z), self.features(z)) if lesson else self.graph(z)
+
+    def described(self, z: int) -> RegionGraph:
+        """With each feature that a lesson reads as an edge statistic, whose name has a dot before it."""
+        return self.graph(z).with_edge_stats(**{f".{name}": v for name, v in self.features(z).items()})
 
     def members_of(self, neuron: int) -> np.ndarray:
         start, stop = np.searchsorted(self._places[0], [neuron, neuron + 1])
@@ -86,6 +118,9 @@ class Edits:
             int, tuple[int, Sequence[float]]
         ] = {}  # of a cut fragment: its origin, and its SHAPES
         self._largest = stored.solved["largest_id"]
+        self.lesson: Lesson | None = None
+        self._marks: list[Correction] = []
+        self._past = self._learnt_at = ""  # a hash of all steps so far; and that at the last step of learning
 
     def after(self, corrections: Iterable[Correction]) -> "Edits":
         """They must have passed `check_logic` together with the earlier ones."""
@@ -109,6 +144,14 @@ class Edits:
         if z not in self._ids:
             self._ids[z] = self.stored.lookup(z).ids[self.stored.lookup(z).profiles]
         return self._ids[z]
+
+    def shapes(self, z: int) -> np.ndarray:
+        """As `Stored.shapes`."""
+        shapes = np.pad(self.stored.shapes(z), [(0, len(self.ids(z)) - len(self.stored.shapes(z))), (0, 0)])
+        for node, (_, row) in self._shapes.items():
+            if places_of(node)[0] == z:
+                shapes[places_of(node)[1]] = row
+        return shapes
 
     def lookup(self, z: int) -> Lookup:
         base, ids = self.stored.lookup(z), self.ids(z)
@@ -142,20 +185,37 @@ class Edits:
     def neuron_at(self, point: Point) -> int:
         return int(self.ids(point[0])[places_of(self.pins.get(point) or self.fragment_at(point))[1]])
 
+    def neuron_near(self, point: Point) -> int:
+        """That at a point, or on membrane the nearest, if there is one."""
+        return self.neuron_at(point) or int(self.ids(point[0])[self._nearest(point)[0]])
+
+    def _nearest(self, point: Point) -> tuple[int, int, int]:
+        """The number of the nearest fragment that shows, or 0; and its row and column in `_around`."""
+        picture = self.project.fragments(point[0], _around(point), self.paints.get(point[0], ()))
+        rows, columns = np.nonzero(self.ids(point[0])[picture.clip(0)])
+        if not len(rows):
+            return 0, SNAP, SNAP
+        nearest = np.hypot(rows - SNAP, columns - SNAP).argmin()
+        return int(picture[rows[nearest], columns[nearest]]), int(rows[nearest]), int(columns[nearest])
+
     def members_of(self, neuron: int) -> np.ndarray:
         if neuron not in self._members:
             self._members[neuron] = self.stored.members_of(neuron)
         return self._members[neuron]
 
-    def graph(self, nodes: np.ndarray) -> RegionGraph:
-        """Among these rising fragments. Of the parts of a stored one, the largest takes all its edges."""
+    def graph(self, nodes: np.ndarray, of: Callable[[int], RegionGraph] | None = None) -> RegionGraph:
+        """Among these rising fragments. Of the parts of a stored one, the largest takes all its edges.
+
+        `of` gives a section's graph; by default, as the last lesson judges it.
+        """
+        of = of or (lambda z: self.stored.taught(z, self.lesson))
         cut = np.flatnonzero(np.isin(nodes, self.cut_fragments))
         origins = nodes.copy()
         origins[cut] = [self._shapes[node][0] for node in nodes[cut].tolist()]
         distinct, origin = np.unique(origins, return_inverse=True)
         graphs = [RegionGraph(distinct, np.zeros((0, 2), int), {}, {})]
-        for whole in map(self.stored.graph, np.unique(places_of(distinct)[0]).tolist()):
-            graphs.append(whole.subgraph(distinct[np.searchsorted(distinct[:-1], whole.ids)] == whole.ids))
+        for each in map(of, np.unique(places_of(distinct)[0]).tolist()):
+            graphs.append(each.subgraph(distinct[np.searchsorted(distinct[:-1], each.ids)] == each.ids))
         stored = RegionGraph.union(graphs)
         shapes = np.column_stack([stored.node_stats.get(name, distinct * 0.0) for name in SHAPES])[origin]
         shapes[cut] = np.reshape([self._shapes[node][1] for node in nodes[cut].tolist()], (-1, len(SHAPES)))
@@ -168,6 +228,42 @@ class Edits:
         return RegionGraph(nodes, edges, dict(zip(SHAPES, shapes.T, strict=True)), stats)
 
     def _apply(self, new: Correction) -> None:
+        self._past = _hashed(self._past, new, new.lesson)
+        if new.kind in MARKS:
+            self._marks.append(new)
+        elif new.kind == LEARN:
+            self._learn(new)
+        elif new.kind == REDRAW:
+            self._redraw(new)
+        else:
+            self._state(new)
+
+    def _learn(self, new: Correction) -> None:
+        self.lesson, self._learnt_at, self._lineage = new.lesson, self._past, {}
+        sections = range(min(new.sections), max(new.sections) + 1)
+        change = self.stored.change(self._key([], LEARN), lambda: solve_again(self, sections, self._frozen()))
+        nodes, ids = change["nodes"], change["ids"]
+        ids = np.where(ids < 0, self._largest - ids, ids)
+        self._largest = max(self._largest, int(ids.max(initial=0)))
+        (places, numbers), losers = places_of(nodes), set[int]()
+        for z in np.unique(places).tolist():
+            own, after = places == z, self.ids(z).copy()
+            losers |= {*after[numbers[own]].tolist()}
+            after[numbers[own]], self._ids[z] = ids[own], after
+            self._heal(z, ids[own])
+        for neuron in losers | {*ids.tolist()}:
+            before = self._members.get(neuron, nodes[:0])
+            if neuron not in self._members and neuron <= self.stored.solved["largest_id"]:
+                before = self.stored.members_of(neuron)
+            self._members[neuron] = np.union1d(before[~np.isin(before, nodes)], nodes[ids == neuron])
+
+    def _frozen(self) -> set[int]:
+        """The neurons that are marked as finished, and all that show in a section that is done."""
+        last = {self.neuron_near(e.a[0]): e.kind for e in of_kind(self._marks, FINISHED, NOT_FINISHED)}
+        in_done = (neuron for z in done_sections(self._marks) for neuron in np.unique(self.ids(z)).tolist())
+        return {*in_done, *(neuron for neuron, kind in last.items() if kind == FINISHED)} - {0}
+
+    def _state(self, new: Correction) -> None:
         for point in new.points:
             if not self.neuron_at(point):
                 self._claim(point)
@@ -179,19 +275,51 @@ class Edits:
         elif len(neurons := [*dict.fromkeys(first + second)]) > 1:
             self._resolve(new, neurons)
             for z in new.sections:
-                merged = np.flatnonzero(self.ids(z) == neurons[0])
-                self._healed[z] = np.union1d(self._healed.get(z, merged), merged)
+                self._heal(z, neurons[:1])
         self.statements.append(new)
         self._note({*map(self.neuron_at, new.points)}, new)
+
+    def _heal(self, z: int, neurons: Sequence[int] | np.ndarray) -> None:
+        own = np.flatnonzero(np.isin(self.ids(z), neurons))
+        self._healed[z] = np.union1d(self._healed.get(z, own), own)
+
+    def _redraw(self, new: Correction) -> None:
+        """The fragment in which the stroke starts takes its pixels, but for the points of other neurons."""
+        z, (number, *_) = new.a[0][0], self._nearest(new.a[0])
+        if not number:
+            return
+        ends, neuron = np.array(new.a)[:, 1:], self.ids(z)[number]
+        box = grown(box_at(ends.min(0), np.ptp(ends, axis=0) + 1), new.value + 1)
+        window = overlap(box, whole(self.project.shape))
+        picture, corner = self.read(z, window)[0], corner_of(window)
+        brush, others = np.zeros(picture.shape, bool), [p for p in self.pins if self.neuron_at(p) != neuron]
+        brush[*brushed(new.a, new.value, window)] = True
+        brush &= ndimage.minimum_filter(spared(np.ones_like(brush), z, corner, others), 3)
+        rim = ndimage.maximum_filter(brush, 3) & (picture > 0) & (picture != number)
+        paint = np.where(brush, number, LINE * spared(rim, z, corner, [*self.pins]))
+        if not paint.any():
+            return
+        changed, before = np.union1d(picture[(paint != 0) & (picture > 0)], number), self.shapes(z)
+        before[number, 2:] = (
+            *np.minimum(before[number, 2:4], corner),
+            *np.maximum(before[number, 4:], [side.stop - 1 for side in window]),
+        )
+        self._paint(z, cropped(corner, paint))
+        for each, node in zip(changed.tolist(), node_ids(z, changed).tolist(), strict=True):
+            top, left, bottom, right = before[each, 2:].astype(int).tolist()
+            fragments, probabilities = self.read(z, own := (slice(top, bottom + 1), slice(left, right + 1)))
+            stats = shapes_of((fragments == each).astype(np.int32), 1, probabilities, own)
+            row = [stats["pixels"][0], stats["max_inner"][0], top, left, bottom, right]
+            self._shapes[node] = self._shapes.get(node, (node,))[0], row
+        self._heal(z, [neuron])
+        self._note({*self.ids(z)[changed].tolist()} - {0}, self._past)
 
     def _note(self, neurons: Iterable[int], event: object) -> None:
         self._lineage |= {neuron: self._key([neuron], event) for neuron in neurons}
 
     def _key(self, neurons: Sequence[int], event: object) -> str:
         past = [self._lineage.get(neuron, neuron) for neuron in neurons]
-        return hashlib.sha256(repr((RULES, self.stored.solved["stamp"], past, event)).encode()).hexdigest()[
-            :32
-        ]
+        return _hashed(RULES, self.stored.solved["stamp"], self._learnt_at, past, event)
 
     def _resolve(self, new: Correction, neurons: list[int]) -> None:
         key = self._key(neurons, new)
@@ -236,16 +364,14 @@ class Edits:
 
     def _claim(self, point: Point) -> None:
         """Gives a point on membrane to the nearest fragment, by a thin path; or else makes it one."""
-        z, window = point[0], grown(box_at(point[1:], (1, 1)), SNAP)
+        z, window = point[0], _around(point)
         picture = self.project.fragments(z, window, self.paints.get(z, ()))
         corner = corner_of(window)
         ids, path = self.ids(z)[picture.clip(0)], np.zeros(picture.shape, bool)
-        rows, columns = np.nonzero(ids)
-        if len(rows):
-            nearest = np.hypot(rows - SNAP, columns - SNAP).argmin()
-            (top, bottom), (left, right) = sorted((SNAP, rows[nearest])), sorted((SNAP, columns[nearest]))
-            path[top : bottom + 1, SNAP] = path[rows[nearest], left : right + 1] = True
-            number = picture[rows[nearest], columns[nearest]]
+        number, row, column = self._nearest(point)
+        if number:
+            (top, bottom), (left, right) = sorted((SNAP, row)), sorted((SNAP, column))
+            path[top : bottom + 1, SNAP] = path[row, left : right + 1] = True
         else:
             node, neuron, path[SNAP, SNAP] = self._new_fragment(z), self._new_neuron(), True
             self._shapes[node] = node, [1, float(packed_point(*np.array([0, *point[1:]]))), *point[1:] * 2]
@@ -258,3 +384,11 @@ class Edits:
         paint = cropped(corner, np.where(path, number, LINE * spared(touched, z, corner, [*self.pins])))
         self._paint(z, paint)
         self._note(np.unique(ids[ids > 0]).tolist(), (z, paint.corner, np.sign(paint.picture).tolist()))
+
+
+def _around(point: Point) -> Window:
+    return grown(box_at(point[1:], (1, 1)), SNAP)
+
+
+def _hashed(*things: object) -> str:
+    return hashlib.sha256(repr(things).encode()).hexdigest()[:32]

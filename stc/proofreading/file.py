@@ -12,12 +12,17 @@ import numpy as np
 from filelock import BaseFileLock, FileLock, Timeout
 
 from stc.errors import InputError
+from stc.graph.lessons import Lesson
+from stc.io.texts import parse_json
 from stc.io.writers import atomic, partial_files
 from stc.project.plan import Section
 from stc.project.project import SCRATCH
-from stc.proofreading.corrections import KINDS, MERGE, SPLIT, Correction, check_logic
+from stc.proofreading import corrections as kinds
+from stc.proofreading.corrections import KINDS, LEARN, MERGE, SPLIT, Correction, check_logic
 
-FORMAT = 1
+FORMAT = 2  # a file is written as 1, which earlier releases read, unless it has one of these kinds
+LATER_KINDS = (LEARN, kinds.REDRAW, *kinds.NOTES)
+VALUES = {kinds.NAME: "text", kinds.TYPE: "text", kinds.REDRAW: "radius"}  # the key of each kind's value
 FILE, CACHE = "corrections.json", "edits"  # in a result, and in its scratch folder
 LARGEST_FILE = 2**26  # bytes; a million corrections
 PROBES, PROBE_SIDE, PROBED_SIDE = 16, 4, 512  # along each axis; px of each; px of the middle that holds them
@@ -64,7 +69,7 @@ class CorrectionsFile:
         except OSError as error:
             raise InputError(f"{path}: {error.strerror}. Check the name of the corrections file.") from None
         try:
-            saved = json.loads(content)
+            saved = parse_json(content)
             if saved.pop("format") > FORMAT:
                 raise InputError("It is of a newer format. Upgrade stc.")
             fingerprints = {int(z): _checked(each) for z, each in saved.pop("sections").items()}
@@ -131,7 +136,8 @@ class CorrectionsFile:
         sections = ",\n".join(f'  "{z}": {json.dumps(each)}' for z, each in self.fingerprints.items())
         entries = ",\n".join(f"  {json.dumps(_entry(each))}" for each in self.corrections)
         body = f' "sections": {{\n{sections}\n }},\n "corrections": [\n{entries}\n ]'
-        return f'{{"format": {FORMAT},\n{notes}{body}}}\n'.encode()
+        version = FORMAT if any(each.kind in LATER_KINDS for each in self.corrections) else 1
+        return f'{{"format": {version},\n{notes}{body}}}\n'.encode()
 
     def write(self, corrections: list[Correction], fingerprint: Callable[[int], Fingerprint]) -> None:
         """Whole or not at all, and never over what someone else has written there meanwhile."""
@@ -160,6 +166,10 @@ def _entry(correction: Correction) -> dict[str, Any]:
         entry["b"] = correction.b
     if correction.overrules:
         entry["overrules"] = [correction.overrules[0], _entry(correction.overrules[1])]
+    if correction.lesson:
+        entry |= {"model": correction.model, "lesson": dict(correction.lesson.weights)}
+    if correction.kind in VALUES:
+        entry[VALUES[correction.kind]] = correction.value
     return {**entry, **correction.notes}
 
 
@@ -179,12 +189,12 @@ def _correction(entry: Any, fingerprints: Mapping[int, Fingerprint]) -> Correcti
             raise ValueError
     if kind not in KINDS or not a or bool(b) != (kind in (MERGE, SPLIT)):
         raise ValueError
+    lesson, model = (
+        (Lesson.from_json(entry.pop("lesson")), str(entry.pop("model"))) if kind == LEARN else (None, "")
+    )
+    overruled = overrules and (operator.index(overrules[0]), _correction(overrules[1], fingerprints))
     return Correction(
-        kind,
-        a,
-        b,
-        overrules and (operator.index(overrules[0]), _correction(overrules[1], fingerprints)),
-        entry,
+        kind, a, b, overruled, entry, lesson, model, entry.pop(VALUES[kind]) if kind in VALUES else None
     )
 
 

@@ -11,7 +11,7 @@ from scipy.special import expit, logit, xlogy
 
 from stc.graph.costs import probabilities_of
 from stc.graph.multicut import components
-from stc.graph.regions import RegionGraph, distinct_edges
+from stc.graph.regions import RegionGraph, distinct_edges, places_of
 from stc.proofreading.corrections import MERGE, SPLIT, Correction, Point, of_kind
 
 SIZE_POWER = 0.5  # of the gain; under 1, as a large boundary that looks sure nearly always is
@@ -19,6 +19,7 @@ SIZE_POWER = 0.5  # of the gain; under 1, as a large boundary that looks sure ne
 # with the mean and the least log odds of the boundaries between two neurons.
 ERROR_ODDS, OF_MEAN, OF_LEAST = -1.2, 1.25, 0.4
 LEAST_DOUBT = 0.0002  # the chance of an error under which nothing is asked
+LOOSE_DOUBT = 0.01  # and under which even a loose end waits for its turn
 HOPS = 2  # edges by which a point may lie off the boundary in doubt
 TORN = 3.0  # how much a pull from another side counts against one from its own
 FAR = 1e4  # px that a section counts for, where the nearest fragment is looked for
@@ -39,8 +40,12 @@ def best_question(
     corrections: Sequence[Correction],
     id_at: Callable[[Point], int],
     skipped: Collection[tuple[Point, Point]],
+    about: int | None = None,
 ) -> Question | None:
-    """From a judged graph, with each node's inner point and present id. What is settled is not asked."""
+    """From a judged graph, with each node's inner point and present id. What is settled is not asked.
+
+    Where it must be `about` the neuron of one id, the places at which that ends come first.
+    """
     graph = graph.with_edge_stats(
         odds=logit(probabilities_of(graph)), weight=np.sqrt(graph.edge_stat("contact"))
     )
@@ -61,6 +66,10 @@ def best_question(
     edges, chance, first, second = map(np.concatenate, zip(*found, strict=True))
     gain = xlogy(first + second, first + second) - xlogy(first, first) - xlogy(second, second)  # in VoI
     priority = np.where(chance >= LEAST_DOUBT, chance * gain.clip(0) ** SIZE_POWER, 0)
+    if about is not None:
+        is_end = _loose_ends(graph, ids == about)[graph.edges[edges]].any(1) & (chance >= LOOSE_DOUBT)
+        is_end[len(found[0][0]) :] = False
+        priority = (priority + priority.max(initial=0) * is_end) * (ids[graph.edges[edges]] == about).any(1)
     for best in np.argsort(-priority, stable=True)[: np.count_nonzero(priority)]:
         ends, sides = graph.edges[edges[best]], neurons
         if neurons[ends[0]] == neurons[ends[1]]:
@@ -69,6 +78,15 @@ def best_question(
         if (a, b) not in skipped:
             return Question(float(priority[best]), a, b)
     return None
+
+
+def _loose_ends(graph: RegionGraph, own: np.ndarray) -> np.ndarray:
+    """Those of a neuron's nodes whose profile does not go on into an earlier section, or into a later one."""
+    z, edges = places_of(graph.ids)[0], graph.edges[own[graph.edges].all(1)]
+    is_flat = np.equal(*z[edges.T])
+    profiles, (earlier, later) = components(len(graph), edges[is_flat]), edges[~is_flat].T
+    goes_on = np.isin(profiles, profiles[earlier]) | (z == z.max())
+    return own & ~(goes_on & (np.isin(profiles, profiles[later]) | (z == z.min())))
 
 
 def _firmest(graph: RegionGraph, sides: np.ndarray, ends: np.ndarray) -> list[int]:

@@ -7,7 +7,7 @@ import numpy as np
 from skimage import draw, morphology
 
 from stc.proofreading.corrections import INTERIOR, MEMBRANE, Correction, Point, of_kind
-from stc.volume.boxes import Window, shape_of
+from stc.volume.boxes import Window, corner_of, shape_of
 
 BRUSHES = {MEMBRANE: (1, 1), INTERIOR: (2, 3)}  # the class, and the radius in px
 
@@ -24,9 +24,12 @@ def painted(corrections: Sequence[Correction], z: int, window: Window) -> np.nda
     for stroke in of_kind(corrections, *BRUSHES):
         if z in stroke.sections:
             value, radius = BRUSHES[stroke.kind]
-            brush = np.argwhere(morphology.disk(radius)) - radius
-            pixels = (path_through(stroke.a)[:, None] + brush).reshape(-1, 2) - [
-                side.start for side in window
-            ]
-            picture[*pixels[((pixels >= 0) & (pixels < picture.shape)).all(1)].T] = value
+            picture[*brushed(stroke.a, radius, window)] = value
     return picture
+
+
+def brushed(points: Sequence[Point], radius: int, window: Window) -> np.ndarray:
+    """(2, pixels): an index into the window, of all within `radius` of the line through the points."""
+    brush = np.argwhere(morphology.disk(radius)) - radius
+    pixels = (path_through(points)[:, None] + brush).reshape(-1, 2) - corner_of(window)
+    return pixels[((pixels >= 0) & (pixels < shape_of(window))).all(1)].T

@@ -2,25 +2,24 @@
 
 import functools
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from stc.data.dataset import Dataset
+from stc.data.dataset import Dataset, LabelledSection
 from stc.errors import InputError
-from stc.models.folder import cnn_of, is_shipped, load_parts, members, read_info
+from stc.models.folder import GENERAL, candidates, cnn_of, is_shipped, load_parts, members, read_info
 from stc.models.parts import ModelParts
-from stc.pipeline.choice import PROBE, most_confident, spread
+from stc.pipeline.choice import PROBE, is_at_home, most_confident, spread
 from stc.pipeline.confidence import LOW, Uncertainty
 from stc.pipeline.tiles import uncertainty_of_views
 from stc.training.blocks import cut, rescaled
 from stc.training.recipe import Recipe
 from stc.volume.blocking import even_blocks
 
-# A net that is lost in a tissue has little to forget, and much to learn in few steps. Strokes get less, as
-# no held-out pixels would show that the net was only unsure, and has forgotten much.
-BOLD_RATE, BOLD_RATE_FOR_STROKES = 7e-3, 3e-3
+BOLD_RATE = 3e-3  # a net that is lost in a tissue has little to forget, and much to learn in few steps
+STROKE_STEPS = 500  # by then it knows the strokes by heart
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +35,14 @@ def with_base(recipe: Recipe, dataset: Dataset) -> Recipe:
     doubt = functools.cache(lambda model: _doubt(load_parts(model, "cpu"), dataset))
     member = _at_home(members(name), dataset, doubt)
     base = load_parts(member, "cpu")
+    tunes_cnn = recipe.init and recipe.classifier == "cnn" and dataset.train[0].image is not None
+    if tunes_cnn and GENERAL in candidates(name):
+        images = (np.asarray(probe.image) for probe in _probes(base, dataset))
+        if not is_at_home(base, doubt(member), ((each, np.ones(each.shape, bool)) for each in images)):
+            member, base = GENERAL, load_parts(GENERAL, "cpu")
+    is_lost = bool(tunes_cnn) and (base.is_general or doubt(member).confidence < LOW)
+    if tunes_cnn:
+        base = base.for_tuning(dataset.pixel_size)
     if is_shipped(member):  # which shipped linker serves a stack goes by its sections' thickness
         base = replace(base, linker=None, volumetric=None)
     if recipe.classifier != "cnn" and not base.stc.refiner:
@@ -44,11 +51,12 @@ def with_base(recipe: Recipe, dataset: Dataset) -> Recipe:
     title += f" ({member})" * (len(members(name)) > 1)
     log.info("The base is %s.", title)
     schedule = recipe.cnn
-    tunes_cnn = recipe.init and recipe.classifier == "cnn" and dataset.train[0].image is not None
-    if tunes_cnn and not recipe.rate_is_given and doubt(member).confidence < LOW:
+    if is_lost and not recipe.rate_is_given:
         log.info("It is not confident on this tissue, so it learns at a higher rate.")
-        schedule = replace(schedule, rate=BOLD_RATE if dense else BOLD_RATE_FOR_STROKES)
-    return replace(recipe, cnn=schedule, base=base, base_name=title)
+        schedule = replace(schedule, rate=BOLD_RATE)
+    if not dense and recipe.init and not recipe.steps_are_given:
+        schedule = replace(schedule, steps=STROKE_STEPS)
+    return replace(recipe, cnn=schedule, base=base, base_name=title, is_strange=is_lost)
 
 
 def _at_home(names: list[str], dataset: Dataset, doubt: Callable[[str], Uncertainty]) -> str:
@@ -59,13 +67,18 @@ def _at_home(names: list[str], dataset: Dataset, doubt: Callable[[str], Uncertai
     return most_confident(names, lambda name: doubt(name if has_maps else cnn_of(name)))
 
 
-def _doubt(parts: ModelParts, dataset: Dataset) -> Uncertainty:
-    total = Uncertainty()
+def _probes(parts: ModelParts, dataset: Dataset) -> Iterator[LabelledSection]:
+    """The middle of a few sections, on the model's grid."""
     for section in (dataset.train[index] for index in spread(len(dataset.train))):
         own = section.pixel_size or dataset.pixel_size
         zoom = float(np.clip(own / parts.pixel_size, 1 / 8, 8)) if own and parts.pixel_size else 1
         windows = even_blocks(section.shape, round(PROBE.tile / zoom))
-        probe = rescaled(cut(section, windows[len(windows) // 2]), zoom)
+        yield rescaled(cut(section, windows[len(windows) // 2]), zoom)
+
+
+def _doubt(parts: ModelParts, dataset: Dataset) -> Uncertainty:
+    total = Uncertainty()
+    for probe in _probes(parts, dataset):
         views = (
             np.asarray(probe.probabilities)[None]
             if probe.image is None

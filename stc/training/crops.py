@@ -141,8 +141,10 @@ class Sections(lightning.LightningDataModule):
         kinds: Sequence[str],
         schedule: Schedule,
         seed: int,
+        is_dense: bool = True,
     ) -> None:
         super().__init__()
+        self.is_dense = is_dense  # whether the held-out sections outline their neurons
         self.seen, self.held_out, self.kinds, self.schedule, self.seed = seen, held_out, kinds, schedule, seed
 
     def train_dataloader(self) -> DataLoader:

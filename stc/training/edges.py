@@ -81,6 +81,7 @@ def fit_edge_classifier(
     samples: list[Sample], base: EdgeClassifier | None, trees: int, seed: int
 ) -> EdgeClassifier:
     """The fewer boundaries the samples hold, the more of `base` stays in the result."""
+    untaught, base = base, base if base and base.forest else None
 
     def features(graph: RegionGraph) -> Features:
         found = edge_features(graph)
@@ -95,7 +96,7 @@ def fit_edge_classifier(
     evidence = min(sum(int(each.apart.sum()) for each in met), sum(int((~each.apart).sum()) for each in met))
     examples = Examples.pooled(met, MOST_EXAMPLES, seed)
     if not evidence:
-        return base or fitted(_by_height(examples.names), trees, seed)
+        return untaught or fitted(_by_height(examples.names), trees, seed)
     if base and evidence >= ENOUGH and _offset(base, examples) > MOST_OFFSET:
         return fitted(examples, trees, seed, LONE_TRUST)
     own = fitted(examples, trees, seed)

@@ -17,10 +17,11 @@ from stc.fragments.linker import KINDS, Linker, link_features, net_inputs, predi
 from stc.fragments.links import FURTHEST, windows_of
 from stc.fragments.overlaps import Overlaps
 from stc.methods.protocol import Options
+from stc.models.folder import read_info
 from stc.models.parts import ModelParts
 from stc.pipeline.measuring import downsampled
 from stc.pipeline.method import segment_in_memory
-from stc.pipeline.work import linker_for
+from stc.pipeline.work import lender_for, linker_for
 from stc.project.plan import Section, Tiling
 from stc.training.crops import Layers, Sections
 from stc.training.edges import BASE_WEIGHT, LARGE, MOST_EXAMPLES, Examples, fitted
@@ -60,7 +61,13 @@ def with_linker(parts: ModelParts, dataset: Dataset, recipe: Recipe) -> ModelPar
         parts = replace(parts, volumetric=fit_volumetric(mapping, cubic, recipe))
     if dataset.volumes:
         log.info("Learning to link.")
-        parts = replace(parts, linker=fit_linker(mapping, dataset.volumes, recipe))
+        lenders = [lender_for(dataset.volumes[-1].thickness)] * (not linker) + ["cnn-fib"] * (
+            bool(cubic) and not volumetric
+        )
+        credits = [read_info(name)["credit"] for name in lenders if not recipe.scratch]
+        credits += [base.info.get("link_base_credit", "")] if base else []
+        info = parts.info | {"link_base_credit": " ".join(dict.fromkeys(filter(None, credits)))}
+        parts = replace(parts, linker=fit_linker(mapping, dataset.volumes, recipe), info=info)
     return parts
 
 

@@ -16,7 +16,6 @@ import torch
 from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
-from torch.nn import functional as F
 from torchmetrics import MetricCollection
 from torchmetrics.classification import BinaryAccuracy, BinaryF1Score
 
@@ -24,20 +23,15 @@ from stc.arrays.labels import neurons_of
 from stc.errors import InputError
 from stc.methods.stc import plain_multicut
 from stc.metrics.modules import VariationOfInformation
+from stc.nets.muon import Muon
+from stc.nets.tuning import loss_of
 from stc.nets.unet import UNet
 from stc.training.checkpoints import SafeCheckpoints
 from stc.training.crops import Schedule, Sections
-from stc.training.muon import Muon
 
 VOI_NOISE = 0.2  # by this share VoI wavers between epochs; within it, the later state counts as the better
 
 log = logging.getLogger(__name__)
-
-
-def loss_of(logits: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
-    """The mean cross-entropy of (batch, ...) logits over the labelled pixels."""
-    total = (targets.sum(1) * F.softplus(logits) - targets[:, 0] * logits).sum()
-    return total / targets.sum().clamp(min=1)
 
 
 class MembraneModule(lightning.LightningModule):
@@ -77,9 +71,9 @@ class MembraneModule(lightning.LightningModule):
             self.voi.update(plain_multicut(logits[0].sigmoid().cpu().numpy()), truth)
 
     def _validates(self) -> bool:
-        """Whether there are sections that the net has not seen yet."""
-        held_out = self.trainer.datamodule.held_out  # type: ignore[attr-defined]
-        return bool(held_out) and self.current_epoch < self.schedule.held_out_epochs
+        """Whether there are dense sections that the net has not seen yet."""
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        return bool(data.held_out) and data.is_dense and self.current_epoch < self.schedule.held_out_epochs
 
     def on_validation_epoch_end(self) -> None:
         if self._validates():

@@ -6,17 +6,19 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 from tqdm import tqdm
 
 from stc.arrays.samples import Sample
 from stc.arrays.spill import spilled
 from stc.arrays.trees import Forest
 from stc.data.dataset import Dataset, LabelledSection
-from stc.data.strokes import simulate_strokes
+from stc.data.strokes import FAIR_ODDS, membrane_weight, odds_of, simulate_strokes
 from stc.models.parts import classify
+from stc.nets.ensemble import Ensemble
 from stc.nets.forest import fit_forest, forest_map
 from stc.nets.unet import UNet
-from stc.training.blocks import cut
+from stc.training.blocks import cut, is_labelled
 from stc.training.crops import Layers, Schedule, Sections, targets
 from stc.training.nets import fit_net
 from stc.training.recipe import Recipe
@@ -25,8 +27,8 @@ from stc.training.variety import even_targets
 log = logging.getLogger(__name__)
 FEW = 4  # dense sections; fine-tuning cannot spare a whole one of so few
 LEAST_STRIP = 8  # px
+ONE_IN, LEAST_STROKES = 4, 8  # strokes of a kind: how many are held out, and from how many on
 PAINTED = 3  # sections on which strokes are simulated
-FAIR_ODDS = 0.5  # of membrane to interior, in strokes that teach a map as bold as dense labels do
 MOST_TEMPERING = 2.0  # a net learns few strokes by heart, whatever their odds; and a timid map merges neurons
 
 
@@ -34,7 +36,7 @@ def samples_of(sections: list[LabelledSection]) -> list[Sample]:
     return [Sample(np.asarray(s.probabilities), s.image, np.asarray(s.truth)) for s in sections]
 
 
-def with_maps(classifier: UNet | Forest, sections: list[LabelledSection]) -> list[LabelledSection]:
+def with_maps(classifier: UNet | Ensemble | Forest, sections: list[LabelledSection]) -> list[LabelledSection]:
     return [
         replace(
             section,
@@ -73,6 +75,23 @@ def hold_out(
     return seen, held_out
 
 
+def hold_out_strokes(sections: list[LabelledSection]) -> tuple[list[LabelledSection], list[LabelledSection]]:
+    """Sets aside every fourth stroke of each kind, if there are enough of both."""
+    seen, held_out, counts = [], [], np.zeros(2, int)
+    for section in sections:
+        strokes = np.asarray(section.strokes)
+        is_held = np.zeros(strokes.shape, bool)
+        for kind in (0, 1):
+            numbers, count = ndimage.label(strokes == kind + 1, np.ones((3, 3)))
+            is_held |= (numbers > 0) & ((numbers + counts[kind]) % ONE_IN == 0)
+            counts[kind] += count
+        seen.append(replace(section, strokes=strokes * ~is_held))
+        held_out.append(replace(section, strokes=strokes * is_held))
+    if counts.min() < LEAST_STROKES:
+        return sections, []
+    return [*filter(is_labelled, seen)], [*filter(is_labelled, held_out)]
+
+
 def fit_cnn(
     dataset: Dataset, recipe: Recipe, start: UNet | None, name: str = "cnn"
 ) -> tuple[UNet, UNet, list[LabelledSection]]:
@@ -81,37 +100,53 @@ def fit_cnn(
     A CNN's maps of its own training sections are too clean to teach the later stages anything.
     """
     seen, held_out = dataset.train, dataset.validation
+    is_painted = all(section.truth is None for section in seen)
     if not held_out:
-        seen, held_out = hold_out(seen, FEW if start else 1)
+        seen, held_out = (
+            hold_out_strokes(seen) if is_painted and start else hold_out(seen, FEW if start else 1)
+        )
     schedule = replace(recipe.cnn, finish=0) if dataset.validation else recipe.cnn
     data, loggers = _images(seen, held_out, schedule, recipe.seed), recipe.log.lightning_loggers()
     net, held_out_net = fit_net(name, data, recipe.checkpoints, recipe.trainer, loggers, start)
-    if all(section.truth is None for section in dataset.train):
+    if is_painted:
         net = tempered(net, [np.asarray(section.strokes) for section in dataset.train])
+    if is_painted and start and recipe.base and recipe.base.is_general:
+        net, held_out_net = halfway(start, net), halfway(start, held_out_net)
     return net, held_out_net, held_out
 
 
 def tempered(net: UNet, strokes: list[np.ndarray]) -> UNet:
     """Strokes that favour membranes teach a bold map, and no edge classifier can be refitted to it."""
-    membrane, interior = np.sum([targets(each, None).sum((1, 2)) for each in strokes], axis=0)
-    excess = np.clip(membrane / max(interior, 1) / FAIR_ODDS, 1, MOST_TEMPERING)
+    excess = np.clip(odds_of(strokes) / FAIR_ODDS, 1, MOST_TEMPERING)
     net = copy.deepcopy(net)
     assert net.head.bias is not None
     net.head.bias.data -= math.log(excess)
     return net
 
 
+def halfway(first: UNet, second: UNet) -> UNet:
+    """Between their weights (Wortsman et al. 2022). Strokes teach fat membranes, which close falsely."""
+    theirs = second.arrays()
+    return UNet.from_arrays(
+        {name: ((a + theirs[name]) / 2).astype(a.dtype) for name, a in first.arrays().items()}
+    )
+
+
 def _images(
     seen: list[LabelledSection], held_out: list[LabelledSection], schedule: Schedule, seed: int
 ) -> Sections:
+    boost = membrane_weight([s.strokes for s in (*seen, *held_out) if s.strokes is not None])
+
     def layers(s: LabelledSection) -> Layers:
         is_even = schedule.general and s.truth is not None
         weights = (
             even_targets(np.asarray(s.truth)) if is_even else targets(s.strokes, s.truth, schedule.stress)
         )
+        weights[0] *= boost if s.truth is None else 1
         return Layers(spilled(np.concatenate([np.asarray(s.image)[None], weights])), s.stack)
 
-    return Sections([*map(layers, seen)], [*map(layers, held_out)], ["image"], schedule, seed)
+    is_dense = all(section.truth is not None for section in held_out)
+    return Sections([*map(layers, seen)], [*map(layers, held_out)], ["image"], schedule, seed, is_dense)
 
 
 def fit_pixel_forest(sections: list[LabelledSection], recipe: Recipe) -> Forest:

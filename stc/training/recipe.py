@@ -19,6 +19,12 @@ class Log(Protocol):
     def lightning_loggers(self) -> list[Any]: ...
 
 
+def named_cards(devices: Any) -> list[int]:
+    """Of Lightning's `devices`, where that is a list, or a text with commas; and not a count."""
+    named = devices.split(",") if isinstance(devices, str) and "," in devices else devices
+    return [int(each) for each in named if str(each).strip().isdecimal()] if isinstance(named, list) else []
+
+
 @dataclass(frozen=True)
 class Recipe:
     """configs/train.yaml explains each setting."""
@@ -42,16 +48,19 @@ class Recipe:
     checkpoints: Path
     log: Log
     rate_is_given: bool = False  # that of the CNN, by the user
+    steps_are_given: bool = False
+    is_strange: bool = False  # whether the tissue is so to the base's CNN
     base: ModelParts | None = None  # see `with_base`
     base_name: str = ""
 
     @property
     def one_device(self) -> dict[str, Any]:
         """The trainer for the small nets, which the first process fits alone."""
-        named = self.trainer.get("devices")
-        if isinstance(named, str) and "," in named:  # Lightning's other way to write a list
-            named = [int(named.partition(",")[0])]
-        return {**self.trainer, "devices": named[:1] if isinstance(named, list) else 1, "strategy": "auto"}
+        return {
+            **self.trainer,
+            "devices": named_cards(self.trainer.get("devices"))[:1] or 1,
+            "strategy": "auto",
+        }
 
     @property
     def device(self) -> str:

@@ -9,9 +9,10 @@ import torch
 from stc.arrays.samples import Sample
 from stc.arrays.spill import spilled
 from stc.nets.refiner import refined_views
+from stc.nets.tuning import loss_of
 from stc.nets.unet import UNet
 from stc.training.crops import Layers, Sections, targets
-from stc.training.nets import fit_net, loss_of
+from stc.training.nets import fit_net
 from stc.training.recipe import Recipe
 
 PIXELS_PER_STEP = 650  # a refiner that trains longer on its labels learns them by heart

@@ -33,10 +33,14 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[ModelParts, list[Sample]] |
     seen: list[Sample] = []
     finished: list[Sample] = []
     if recipe.classifier == "cnn":
-        start = base.pixels if base and recipe.init and isinstance(base.pixels, UNet) else None
+        start = base.net if base and recipe.init else None
         classifier, held_out_net, held_out = pixels.fit_cnn(dataset, recipe, start)
         if not _goes_on_alone():
             return None
+        if not dense:
+            info = verdicts.of_classifier(classifier, dataset.train)
+            parts = _with_base_methods(recipe, classifier, dataset.pixel_size, info)
+            return verdicts.by_strokes(parts, held_out_net, held_out, recipe) if held_out else parts, []
         if start and held_out:
             # A fine-tuning learns no section by heart, and the held-out few are no fair sample.
             learnt = dense if dataset.validation else pixels.hold_out(dense, pixels.FEW)[0]
@@ -51,10 +55,10 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[ModelParts, list[Sample]] |
     elif recipe.mix:
         dense = pixels.mixed_maps(pixels.at_most(dense, MOST_MAPPED), recipe)
     info = verdicts.of_classifier(classifier, dense or dataset.train) if classifier else {}
-    if base and (recipe.init or not dense):
-        info["borrowed"] = base.info.get("borrowed", {})  # saving strikes out those that were fitted anew
     if not dense:
         return _with_base_methods(recipe, classifier, dataset.pixel_size, info), []
+    if base and recipe.init:
+        info["borrowed"] = base.info.get("borrowed", {})  # saving strikes out those that were fitted anew
 
     samples = pixels.samples_of(dense)
     # The CNN has already read the raw image with all the labels there are.
@@ -74,13 +78,16 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[ModelParts, list[Sample]] |
     parts = ModelParts(classifier, stc, *others, dataset.pixel_size, uses_raw, info)
     if recipe.init and recipe.classifier == "cnn" and held_out:
         parts = verdicts.against_base(parts, dense, seen, recipe)
+    if "cnn" not in parts.info.get("kept", ()):
+        judge = replace(parts, pixels=held_out_net) if recipe.classifier == "cnn" else parts
+        parts = replace(parts, info=parts.info | {"calibration": verdicts.calibration(judge, samples)})
     return parts, samples
 
 
 def fit_stc(refiner: UNet | None, samples: list[Sample], recipe: Recipe) -> Stc:
     crops = refined(refiner, spread_crops(samples, EDGE_CROPS * recipe.sections))
-    # A classifier of refined maps is no guide to a raw forest's.
-    alike = not recipe.scratch and (refiner or recipe.classifier == "cnn")
+    # A classifier of refined maps is no guide to a raw forest's, nor is that of another tissue.
+    alike = not (recipe.scratch or recipe.is_strange) and (refiner or recipe.classifier == "cnn")
     base = recipe.base.stc.edge_classifier if recipe.base and alike else None
     return Stc(refiner, fit_edge_classifier(crops, base, recipe.trees, recipe.seed))
 
@@ -101,4 +108,5 @@ def _with_base_methods(
     log.info("With no dense labels, the edge prior and the weights come from %s.", recipe.base_name)
     stc = replace(recipe.base.stc, refiner=None) if isinstance(classifier, UNet) else recipe.base.stc
     info = info | {"methods_from": recipe.base_name, "methods_credit": recipe.base.credit}
-    return replace(recipe.base, pixels=classifier, stc=stc, pixel_size=pixel_size, info=info)
+    info["borrowed"] = recipe.base.info.get("borrowed", {})
+    return replace(recipe.base, pixels=classifier, stc=stc, pixel_size=pixel_size, info=info, lessons=())

@@ -14,6 +14,8 @@ from stc.metrics.overlap import overlap_scores
 from stc.models.folder import BORROWABLE
 from stc.models.parts import ModelParts
 from stc.nets.unet import UNet
+from stc.pipeline.confidence import Uncertainty
+from stc.pipeline.tiles import uncertainty_of_views
 from stc.training import pixels
 from stc.training.comparison import segment
 from stc.training.crops import targets
@@ -25,6 +27,7 @@ LEAST_CONTRAST = 0.1  # by which a map's mean on membranes exceeds that inside n
 BLOCK = 256  # px; the median over such blocks passes over myelin and cell bodies
 JUDGED = 4  # sections, or 512 px crops
 PATIENCE = 3.0  # seconds for a crop; weights that were learnt on other maps can keep the solver long
+NOISE, TRUST = 0.05, 0.7  # bits of VoI that mean nothing; the power of a measured ratio that is believed
 LEARNT_NOTHING = (
     "it has learnt next to nothing: on its own labels, its map hardly tells membranes from interiors. "
     "Train longer (cnn.steps=), and check the labels and data.invert=."
@@ -40,16 +43,25 @@ def of_classifier(classifier: UNet | Forest, sections: list[LabelledSection]) ->
     if isinstance(classifier, UNet):
         shares = [np.asarray(s.probabilities)[w].mean() for s in mapped for w in even_blocks(s.shape, BLOCK)]
         info["membrane_share"] = round(float(np.median(shares)), 4)
+        images = (np.asarray(section.image) for section in mapped)
+        textures = [classifier.texture(image, np.ones(image.shape, bool)) for image in images]
+        info["texture"] = np.mean(textures, 0, float).round(4).tolist()
     return info
 
 
 def _has_learnt(mapped: list[LabelledSection]) -> bool:
     """From sections with the classifier's maps. Without both classes in them, nothing speaks against it."""
+    membrane, interior = _class_means(mapped)
+    return not membrane - interior < LEAST_CONTRAST
+
+
+def _class_means(mapped: list[LabelledSection]) -> np.ndarray:
+    """Of the maps, on labelled membranes and on interiors; NaN where there are none."""
     sums, counts = np.zeros(2), np.zeros(2)
     for section in mapped:
         classes = targets(section.strokes, section.truth)
         sums, counts = sums + (classes * section.probabilities).sum((1, 2)), counts + classes.sum((1, 2))
-    return not counts.all() or bool(sums[0] / counts[0] - sums[1] / counts[1] >= LEAST_CONTRAST)
+    return sums / np.where(counts, counts, np.nan)
 
 
 def against_base(
@@ -57,7 +69,7 @@ def against_base(
 ) -> ModelParts:
     """Puts back each part of the base model that does as well. The maps are the held-out net's."""
     base = recipe.base
-    assert base and isinstance(base.pixels, UNet)
+    assert base and base.pixels
     count = max(JUDGED, recipe.sections)
     held_out = held_out[:: -(-len(held_out) // count)]
     new, old = (
@@ -67,7 +79,8 @@ def against_base(
 
     # The new edge classifier has seen these crops, so each half is judged by one that has not.
     by_stc = {
-        "base": _voi(base, new),
+        # On a strange tissue, a few held-out pixels would at times favour the base's by chance.
+        "base": np.inf if recipe.is_strange and len(new) > 1 else _voi(base, new),
         "new": _voi_unseen(tuned, new, spread_crops(seen, 2 * count) if seen else [], recipe)
         if len(new) > 1
         else np.inf,
@@ -75,8 +88,7 @@ def against_base(
     before, after = _voi(base, old), min(by_stc.values())
     if after >= before:
         kept, after = ["cnn", *METHODS], before
-        of_base = {key: base.info.get(key) for key in ("warning", "membrane_share")}
-        tuned = replace(base, pixel_size=tuned.pixel_size, info=tuned.info | of_base)
+        tuned = _as_base(tuned, base)
     else:
         kept = ["stc"] * (by_stc["base"] <= by_stc["new"])
         kept += [m for m in BORROWABLE if recipe.baselines and _voi(base, new, m) <= _voi(tuned, new, m)]
@@ -88,13 +100,47 @@ def against_base(
     return replace(tuned, info=tuned.info | record)
 
 
+def by_strokes(tuned: ModelParts, net: UNet, held_out: list[LabelledSection], recipe: Recipe) -> ModelParts:
+    """The base model, if `net` is no better on the strokes that it has not seen."""
+    assert recipe.base and recipe.base.pixels
+    before, after = (_wrong_share(pixels.with_maps(each, held_out)) for each in (recipe.base.pixels, net))
+    print(f"Wrong pixels in held-out strokes: {before:.1%} before, {after:.1%} after")
+    kept = ["cnn", *METHODS] * (after >= before)
+    if kept:
+        log.info("The base model is kept, as the new one is no better.")
+        tuned, after = _as_base(tuned, recipe.base), before
+    return replace(
+        tuned, info=tuned.info | {"held_out_strokes": {"before": before, "after": after}, "kept": kept}
+    )
+
+
+def calibration(parts: ModelParts, samples: list[Sample]) -> float:
+    """By how much its VoI on some labelled crops exceeds what it expects. Few crops move it only in part."""
+    crops, total = spread_crops(samples, JUDGED), Uncertainty()
+    for probabilities, image, _ in crops:
+        views = parts.predict(image).cpu().numpy() if parts.net and image is not None else probabilities[None]
+        total += uncertainty_of_views(parts, views, image, np.zeros(probabilities.shape, bool))
+    ratio = (_voi(parts, crops) + NOISE) / (min(total.expected_voi, 10) + NOISE)
+    return round(float(np.clip(ratio**TRUST, 1 / 4, 4)), 3)
+
+
+def _as_base(tuned: ModelParts, base: ModelParts) -> ModelParts:
+    of_base = {key: base.info.get(key) for key in ("warning", "membrane_share", "texture", "calibration")}
+    return replace(base, pixel_size=tuned.pixel_size, info=tuned.info | of_base)
+
+
+def _wrong_share(mapped: list[LabelledSection]) -> float:
+    """The mean of that on membranes and that on interiors, with a doubtful pixel wrong in part."""
+    membrane, interior = _class_means(mapped)
+    return float(1 - membrane + interior) / 2
+
+
 def _voi_unseen(tuned: ModelParts, samples: list[Sample], seen: list[Sample], recipe: Recipe) -> float:
     assert recipe.base
     total = 0.0
     for fold in (0, 1):
-        classifier = fit_edge_classifier(
-            samples[1 - fold :: 2] + seen, recipe.base.stc.edge_classifier, recipe.trees, recipe.seed
-        )
+        base = None if recipe.is_strange else recipe.base.stc.edge_classifier
+        classifier = fit_edge_classifier(samples[1 - fold :: 2] + seen, base, recipe.trees, recipe.seed)
         model, judged = replace(tuned, stc=replace(tuned.stc, edge_classifier=classifier)), samples[fold::2]
         total += len(judged) * _voi(model, judged)
     return total / len(samples)

@@ -12,8 +12,10 @@ from scipy import ndimage
 from stc.benchmark import (
     affinities,
     commands,
+    exporting,
     fine_tuning,
     memory,
+    new_tissue,
     peers,
     speed,
     tables,
@@ -103,9 +105,9 @@ def test_each_tissue_is_run_as_shipped_left_out_and_degraded(tmp_path, monkeypat
     for part, pixels in zip(("images", "labels"), draw_section(0, (96, 96)), strict=True):
         (tmp_path / "drawn" / part).mkdir(parents=True)
         iio.imwrite(tmp_path / "drawn" / part / "1.png", pixels.astype(np.uint16))
-    results = tissues.measure(tmp_path, "cnn", (tissues.TestStack("drawn", range(1, 2), 4, "fly"),))
+    results = tissues.measure(tmp_path, "cnn", None, (tissues.TestStack("drawn", range(1, 2), 4, "fly"),))
     rows = {row["run"]: row for row in results["rows"]}
-    assert rows.keys() == {"default", "tissue left out", *tissues.FAULTS}
+    assert rows.keys() == {"default", "tissue left out", tissues.ALONE, *tissues.FAULTS}
     assert rows["tissue left out"]["model"] != "cnn-fly" and results["rank_correlation"] < 0
     assert rows["default"]["scores"]["voi"] < 0.3 < rows["wrong polarity"]["scores"]["voi"]
     assert "| drawn | wrong polarity |" in tables.of_tissues(results)
@@ -117,12 +119,13 @@ def test_fine_tuning_is_scored_from_dense_labels_and_from_strokes(tmp_path, monk
 
     def train(options):
         """A stand-in, which gives another model than the base."""
-        taught.append(folder.load(str(options["data.images"]), str(options["data.labels"])).train)
+        paths = {key[5:]: str(value) for key, value in options.items() if isinstance(value, Path)}
+        taught.append(folder.load(paths["images"], paths.get("labels"), strokes=paths.get("strokes")).train)
         shutil.copytree(locate("forest-fib"), options["output"])
 
     monkeypatch.setattr(fine_tuning, "_train", train)
-    trial = fine_tuning.Trial(("drawn", range(1, 3)), ("drawn", range(3, 4)), 4)
-    rows = fine_tuning.measure(tmp_path, "cnn-fly", trial)
+    trial = fine_tuning.Trial(("drawn", range(1, 3)), ("drawn", range(3, 4)), 4, "cnn-fly")
+    rows = fine_tuning.measure(tmp_path, None, (trial,))
     assert [[section.truth is None for section in each] for each in taught] == [[False] * 2, [True] * 2]
     assert rows[0]["scores"] != rows[1]["scores"] == rows[2]["scores"]
     assert "| strokes |" in tables.of_fine_tuning(rows)
@@ -160,6 +163,8 @@ def test_commands_are_held_against_another_checkout_and_the_net(tmp_path, monkey
 
     calls = []
     monkeypatch.setattr(commands, "_infer", lambda checkout, *options: calls.append((checkout, options[2:])))
+    seconds = iter([1.0, 8.0, 4.0, 12.0])
+    monkeypatch.setattr(commands, "_seconds", lambda run: (run(), next(seconds))[1])
     rows = {row["run"]: row for row in commands.measure(tmp_path, tmp_path / "other", drawn, repeats=1)}
     assert calls[-3:] == [
         (tmp_path / "other", ("sections=1-3",)),
@@ -167,8 +172,34 @@ def test_commands_are_held_against_another_checkout_and_the_net(tmp_path, monkey
         (Path(__file__).parents[2], ("sections=1-3", "link=true", "section_thickness=30")),
     ]
     linked, flat = rows["with link=true"], rows["the command"]
-    assert linked["ratio"] == linked["seconds"] / flat["seconds"]
+    assert (linked["against"], flat["against"]) == ("the command", "the other version")
+    assert linked["ratio"] == pytest.approx(3) and flat["ratio"] == pytest.approx(0.5)
     assert "| drawn 1-3 | one forward pass |" in tables.of_commands([*rows.values()])
+
+
+def test_pairs_count_only_where_results_clearly_differ():
+    figures = [("a", 0.2, 0.9), ("a", 0.3, 0.95), ("a", 1.0, 0.5), ("b", 0.6, 0.4)]
+    rows = [{"stack": stack, "vois": [voi], "confidences": [own]} for stack, voi, own in figures]
+    assert tissues._pairs(rows) == {"pairs": [4, 5], "within": [2, 2]}
+
+
+@pytest.mark.slow
+def test_a_new_tissue_and_an_export_are_measured(tmp_path, monkeypatch, caplog):
+    caplog.set_level("INFO", "stc")
+    write_volume(tmp_path / "drawn", 4)
+    rows = new_tissue.measure(
+        tmp_path, None, (new_tissue.Trial("drawn", range(1, 4), range(4, 5), 4, "", 10),)
+    )
+    assert [row["run"] for row in rows] == [
+        "10 answers",
+        "10 answers, one in ten wrong",
+        "preview of 60 strokes",
+    ]
+    assert all(row["after"] < 0.5 for row in rows) and "| drawn | 10 answers |" in tables.of_new_tissue(rows)
+    monkeypatch.setattr(exporting, "TIMES", 2)
+    assert "| an export of 8 sections |" in tables.of_export(
+        exporting.measure(tmp_path, "drawn", range(1, 5))
+    )
 
 
 def test_peak_memory_is_known_also_on_windows(monkeypatch):

@@ -6,7 +6,6 @@ import json
 import lzma
 import pickle
 import shutil
-import sys
 
 import imagecodecs
 import numpy as np
@@ -173,10 +172,3 @@ def test_the_signature_follows_the_chunks(tmp_path):
     before = opened(forms.n5()(tmp_path, SECTIONS)).signature()
     assert opened(tmp_path / "s.n5/raw/s0").signature() == before
     assert opened(forms.n5()(tmp_path, SECTIONS[::-1])).signature() != before
-
-
-def test_without_the_extra_its_install_command_is_given(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "tensorstore", None)
-    for write in (forms.n5(), forms.precomputed()):
-        with pytest.raises(InputError, match=r'pip install "\.\[volumes\]"'):
-            opened(write(tmp_path, SECTIONS))

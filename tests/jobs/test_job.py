@@ -259,13 +259,14 @@ def test_a_sweep_gives_each_job_its_folder(infer, save, drawn, summary):
 def test_the_report_shows_all_of_a_tiled_section_with_its_confidence(
     infer, save, drawn, summary, monkeypatch
 ):
-    shown, render = [], overview.render
-    monkeypatch.setattr(overview, "render", lambda pages, *rest: render(shown.extend(pages) or shown, *rest))
+    shown, draw = [], overview.html.drawn
+    monkeypatch.setattr(overview.html, "drawn", lambda page: shown.append(page) or draw(page))
     save("s.tif", np.pad(drawn[0][0], 10))
     printed, (row,) = infer("input=s.tif output=out tile=64 halo=16 pixel_size=4"), summary()["sections"]
     assert row["tiles"] > 1 and np.array_equal(shown[0].labels, tifffile.imread("out/labels/s.tif"))
     assert np.corrcoef(shown[0].image[10:-10, 10:-10].ravel(), drawn[0][0].ravel())[0, 1] > 0.999
-    assert 0.5 < shown[0].facts["confidence"] == row["confidence"] <= 1 and "shown" not in shown[0].facts
+    assert 0.5 < row["confidence"] <= 1 and not shown[0].facts
+    assert f'["confidence", "{row["confidence"]:.3g}"]' in Path("out/report.html").read_text()
     assert (
         f"confidence {row['confidence']:.2f}" in printed.out
         and f"the model {row['model']} suits" in printed.err

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import stc
+from stc.cli import recipes
 from stc.nets import devices
 from stc.nets.devices import Choice, choose_device
 from stc.nets.unet import UNet
@@ -77,3 +78,25 @@ def test_predictions_do_without_tf32_and_leave_the_setting_as_it_was():
     net.head.register_forward_hook(lambda *_: seen.append(torch.backends.cudnn.allow_tf32))
     net.views(np.zeros((1, 8, 8)))
     assert seen == [False, False] and torch.backends.cudnn.allow_tf32 == before
+
+
+@pytest.mark.parametrize(
+    ("named", "rank", "card"), [([1], 0, "cuda:1"), ("2,3", 1, "cuda:3"), (2, 1, "cuda:1"), (1, 0, "cuda")]
+)
+def test_a_training_tries_only_its_own_card(monkeypatch, named, rank, card):
+    tried = []
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(devices, "_try_out", tried.append)
+    monkeypatch.setenv("LOCAL_RANK", str(rank))
+    assert recipes._accelerator({"accelerator": "auto", "devices": named}).device == "cuda" and tried == [
+        card
+    ]
+
+
+@pytest.mark.skipif(not hasattr(torch.backends.cudnn, "conv"), reason="needs torch 2.9")
+def test_a_precision_that_the_user_has_set_is_overruled_and_put_back(monkeypatch):
+    monkeypatch.setattr(torch.backends.cudnn.rnn, "fp32_precision", "ieee")
+    monkeypatch.setattr(torch.backends.cudnn.conv, "fp32_precision", "tf32")
+    with devices.predicting():
+        assert torch.backends.cudnn.conv.fp32_precision == "ieee"
+    assert torch.backends.cudnn.conv.fp32_precision == "tf32"

@@ -19,14 +19,14 @@ LEFT = Qt.MouseButton.LeftButton
 class Hand:
     def __init__(self, viewer):
         self.viewer = viewer
-        (self.panel,) = viewer.window.dock_widgets.values()
+        self.panel = next(iter(viewer.window.dock_widgets.values()))
         self.canvas = viewer.window._qt_viewer.canvas.native
         viewer.window.resize(1300, 950)
         QTest.qWait(200)
 
     def wait(self, seconds=200):
         deadline = time.monotonic() + seconds
-        while self.panel.is_busy:
+        while self.panel.is_busy or self.panel.is_following:
             assert time.monotonic() < deadline
             QTest.qWait(20)
 
@@ -37,18 +37,20 @@ class Hand:
         QTest.keyClick(self.canvas, letter)
         self.wait()
 
-    def drag(self, *points):
+    def drag(self, *points, held=Qt.KeyboardModifier.NoModifier):
         """A click, if there is one point."""
-        self.viewer.dims.set_point(0, points[0][0])
+        world = np.array([self.viewer.layers["neurons"].data_to_world(point) for point in points])
+        self.viewer.dims.set_point(0, world[0, 0])
         camera, middle = self.viewer.scene.camera, np.array([self.canvas.height(), self.canvas.width()]) / 2
-        places = (np.array(points)[:, 1:] - camera.center[1:]) * camera.zoom + middle
+        places = (world[:, 1:] - camera.center[1:]) * camera.zoom + middle
         first, *rest = (QPoint(round(x), round(y)) for y, x in places)
-        QTest.mousePress(self.canvas, LEFT, pos=first)
+        QTest.mousePress(self.canvas, LEFT, held, first)
         for place in rest:
             QTest.qWait(30)
             QTest.mouseMove(self.canvas, place)
-        QTest.mouseRelease(self.canvas, LEFT, pos=[first, *rest][-1])
+        QTest.mouseRelease(self.canvas, LEFT, held, [first, *rest][-1])
         QTest.qWait(30)
+        self.wait()
 
     @property
     def labels(self):
@@ -67,6 +69,8 @@ def segment_and_correct():
     form = hand.panel.form
     form.model.setCurrentText("maps-fly")
     form.pixel_size.setValue(4)
+    form.thickness.setValue(30)
+    form.link.setChecked(True)
     QTest.keyClicks(form.output, "out")
     hand.press("Segment")
     assert hand.panel.bar.isVisible() and not hand.panel.buttons["Segment"].isEnabled()
@@ -86,6 +90,7 @@ def segment_and_correct():
             hand.drag(point)
     labels = hand.labels
     assert labels[same[0]] == labels[same[1]] and labels[different[0]] != labels[different[1]], hand.said
+    viewer.dims.set_point(0, 30 * different[0][0])
     shown = viewer.screenshot(flash=False)
     for point in different:
         hand.drag(point)
@@ -94,9 +99,12 @@ def segment_and_correct():
         hand.key(key)
         hand.key(key)
         np.testing.assert_array_equal(hand.labels, expected)
+        viewer.scene.camera.center, viewer.layers["marks"].data = centre, np.zeros((0, 3))
+        viewer.dims.set_point(0, 30 * different[0][0])
         assert np.array_equal(viewer.screenshot(flash=False), shown) == (key == "r")
     assert not np.array_equal(before, shown)
 
+    by_neuron(hand, same, different)
     hand.key("n")
     a, b = (tuple(point) for point in viewer.layers["marks"].data.astype(int))
     hand.key("y")
@@ -107,10 +115,14 @@ def segment_and_correct():
     assert viewer.layers["strokes"].data[1][[20, 40, 40], [40, 60, 40]].tolist() == [1, 1, 0]
     hand.key("k")
     assert hand.panel.buttons["Section done"].isChecked()
+    assert hand.said == "This section is done."
     viewer.dims.set_point(0, 0)
     assert not hand.panel.buttons["Section done"].isChecked()
     hand.press("Save labels")
     hand.wait()
+    hand.press("Export")
+    hand.wait()
+    assert "<b>a name" in Path("out/neurons.csv").read_text(), hand.said
     last = hand.labels
     np.testing.assert_array_equal(tifffile.imread("out/proofread/input.tif"), last)
     viewer.window.remove_dock_widget(hand.panel)
@@ -119,6 +131,76 @@ def segment_and_correct():
     assert viewer.scene.camera.mouse_pan
     viewer.close()
     return last
+
+
+def by_neuron(hand, same, different):
+    """It leaves the corrections as it found them, but for a name."""
+    viewer, panel, labels = hand.viewer, hand.panel, hand.labels
+    dock, session = panel.dock, panel.session
+    assert viewer.layers["neurons"].scale.tolist() == viewer.layers["<b>maps"].scale.tolist() == [30, 4, 4]
+    hand.key("m")
+    hand.drag((1, 20, 20), (1, 100, 120), held=Qt.KeyboardModifier.AltModifier)
+    QTest.keyPress(hand.canvas, Qt.Key.Key_Space)
+    centre = viewer.scene.camera.center
+    hand.drag((1, 20, 20), (1, 40, 60), (1, 100, 120))
+    QTest.keyRelease(hand.canvas, Qt.Key.Key_Space)
+    assert (
+        len(session.history()) == 2
+        and viewer.scene.camera.center != centre
+        and not viewer.scene.camera.mouse_pan
+    )
+    viewer.reset_view()
+
+    hand.key("l")
+    hand.drag(same[0])
+    whole, row = len(dock.scene.layers[0].faces), dock.rows.currentIndex().row()
+    assert dock.table.neurons[row].id == labels[same[0]], hand.said
+    dock.history.setCurrentRow(1)
+    QTest.mouseClick(dock.take_back, LEFT)
+    hand.wait()
+    assert len(dock.scene.layers[0].faces) < whole and hand.labels[same[0]] != hand.labels[same[1]]
+    viewer.dims.set_point(0, 30 * ((same[0][0] + 1) % 3))
+    hand.key("u")
+    assert panel.layers.page == same[0][0] and len(dock.scene.layers[0].faces) == whole
+
+    scene, inside = dock.view.canvas.native, np.array(same[0]) * (30, 4, 4)
+    dock.scene.scene.camera.center = tuple(inside)
+    QTest.qWait(100)
+    QTest.mouseClick(scene, LEFT, pos=QPoint(scene.width() // 2, scene.height() // 2))
+    (mark,) = viewer.layers["marks"].data
+    assert abs(np.argwhere(labels == labels[same[0]]) - mark).max(1).min() <= 2
+    np.testing.assert_allclose(viewer.scene.camera.center[1:], 4 * mark[1:])
+
+    dock.table.setData(dock.table.index(dock.rows.currentIndex().row(), 2), "<b>a name")
+    hand.wait()
+    dock.rows.sortByColumn(2, Qt.SortOrder.DescendingOrder)
+    assert (dock.table.neurons[0].id, dock.table.neurons[0].notes.name) == (labels[same[0]], "<b>a name")
+    hand.key("w")
+    viewer.reset_view()
+    hand.drag(same[0], end := (same[0][0], 20, 140))
+    assert hand.labels[end] == labels[same[0]] != labels[end], hand.said
+    hand.key("a")
+    assert session.history()[-2:] == ["4. redraw", "5. learn"], hand.said
+    hand.key("u")
+    hand.key("u")
+
+    viewer.dims.ndisplay = 3
+    assert [layer.name for layer in viewer.layers if layer.visible] == ["marks", "surface"]
+    viewer.dims.ndisplay = 2
+    viewer.dims.transpose()
+    hand.key("n")
+    np.testing.assert_allclose(viewer.scene.camera.center[1:], 4 * viewer.layers["marks"].data.mean(0)[:0:-1])
+    viewer.dims.transpose()
+    assert viewer.layers["neurons"].visible and "surface" not in viewer.layers
+
+    def fail():
+        raise RuntimeError("SCIP: out of memory")
+
+    session.save, save = fail, session.save
+    hand.press("Save labels")
+    hand.wait(20)
+    assert "SCIP: out of memory" in hand.said and panel.buttons["Save labels"].isEnabled()
+    session.save = save
 
 
 def open_again(expected):

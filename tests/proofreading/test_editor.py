@@ -12,7 +12,7 @@ import zarr
 from PIL import Image
 
 import stc
-from stc.api import children
+from stc.api import children, learning
 from stc.api.finished import Finished
 from stc.api.session import Session
 from stc.arrays.labels import slices_of
@@ -128,7 +128,7 @@ def test_the_file_follows_each_change_and_is_taken_up_again(flawed, tmp_path):
         (lambda text: "\ufeff" + text.replace("\n", "\r\n"), None),
         (lambda text: text[:-20], "c.json is damaged at line"),
         (lambda text: "[]", "no file of corrections"),
-        (lambda text: text.replace('"format": 1', '"format": 2'), "newer format"),
+        (lambda text: text.replace('"format": 1', '"format": 3'), "newer format"),
         (lambda text: text.replace("[0, 5, 5]", "[0, 5, 500]"), "damaged"),
         (lambda text: text.replace("[0, 5, 5]", "[0, 5.5, 5]"), "damaged"),
         (lambda text: text.replace('"split"', '"cut"'), "damaged"),
@@ -222,8 +222,11 @@ def test_learning_takes_done_sections_and_strokes_and_keeps_the_corrections(
         for point in np.argwhere(mask)[::400]:
             session.gesture(tool, [(1, *point)])
     said = command(learn.main, ["out", *SHORT.split()]).out.splitlines()[-1]
-    kept = json.loads(Path("out-2/model/model.json").read_bytes())["kept"]
-    assert ("gained nothing" if "cnn" in kept else "learning took VoI from") in said
+    record = json.loads(Path("out-2/model/model.json").read_bytes())
+    assert (
+        said == learning.verdict(record)
+        and record["held_out_voi"]["after"] <= record["held_out_voi"]["before"]
+    )
     assert {path.relative_to("out-2/lessons").as_posix() for path in Path("out-2/lessons").glob("*/*")} == {
         *("images/000001.tif", "images/000002.tif", "labels/000001.tif", "strokes/000002.tif")
     }

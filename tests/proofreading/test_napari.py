@@ -45,8 +45,8 @@ def test_the_whole_loop_by_mouse_and_keys(screen, flawed, tmp_path):
         text=True,
         timeout=300,
     )
-    assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
+    assert done.returncode == 0 and done.stderr.count("Traceback") == 1, done.stderr  # one is provoked
     kinds = [
         each["kind"] for each in json.loads((tmp_path / "out/corrections.json").read_text())["corrections"]
     ]
-    assert kinds[:2] + kinds[3:] == ["split", "merge", "membrane", "done"]
+    assert kinds[:3] + kinds[4:] == ["split", "merge", "name", "membrane", "done"]

@@ -1,5 +1,4 @@
 import io
-import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,7 +7,7 @@ import pytest
 from PIL import Image
 
 from stc.export.report import pictures
-from stc.export.report.html import Page, render, sample
+from stc.export.report.html import Page, captioned, drawn, render, sample
 
 MARKUP = "</script><img src=x onerror=\"document.title='run'\"> & {{ 7*7 }} é.tif"
 
@@ -21,20 +20,6 @@ def test_the_sample_is_everything_or_an_even_spread():
     assert np.ptp(np.diff(spread)) <= 1
 
 
-@pytest.fixture(scope="module")
-def browser():
-    api = pytest.importorskip("playwright.sync_api", reason="needs playwright")
-    binary = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    with api.sync_playwright() as playwright:
-        binary = binary or playwright.chromium.executable_path
-        if not Path(binary).exists():
-            pytest.skip("needs Chromium on the PATH")
-        quiet = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"]
-        chromium = playwright.chromium.launch(executable_path=binary, args=quiet)
-        yield chromium
-        chromium.close()
-
-
 @pytest.fixture
 def show(browser, tmp_path):
     """Opens a report, and fails the test if the page logs an error or asks for anything but itself."""
@@ -44,8 +29,9 @@ def show(browser, tmp_path):
     tab.on("console", lambda line: line.type == "error" and faults.append(line.text))
     tab.on("request", lambda r: r.url.startswith((file.as_uri(), "data:")) or faults.append(r.url))
 
-    def show(*arguments):
-        file.write_text(render(*arguments), encoding="utf-8")
+    def show(pages, *arguments):
+        shown = [captioned(drawn(page), title, {}) for title, page in pages]
+        file.write_text(render(shown, *arguments), encoding="utf-8")
         tab.goto(file.as_uri())
         return tab
 
@@ -65,9 +51,11 @@ def colour_at(tab, x, y):
 
 
 def test_a_reader_can_fade_switch_zoom_and_step(show, section):
-    first = Page("first", **section, facts={"status": "optimal", "gap": 0.00123456})
-    second = replace(first, title="second", image=None, truth=None, stages={})
-    tab = show([first, second], 2, {"scores": {"rand_error": 0.125, "voi": 0.5, "ted": 0.25}})
+    first = Page(**section, facts={"status": "optimal", "gap": 0.00123456})
+    second = replace(first, image=None, truth=None, stages={})
+    tab = show(
+        [("first", first), ("second", second)], 2, {"scores": {"rand_error": 0.125, "voi": 0.5, "ted": 0.25}}
+    )
     assert "0.125" in tab.inner_text("#totals")
     assert "0.00123" in tab.inner_text("#facts")
 
@@ -106,9 +94,9 @@ def test_a_reader_can_fade_switch_zoom_and_step(show, section):
 
 
 def test_names_stay_text_and_a_sample_is_stated(show, section):
-    page = Page(MARKUP, **section, facts={"note": MARKUP, "undecodable": "\udcff"})
+    page = Page(**section, facts={"note": MARKUP, "undecodable": "\udcff"})
     rows = [{"neurons": 3, "status": "optimal"}] * 999 + [{"neurons": 0, "status": "failed"}]
-    tab = show([page], 1000, {"config": {"input": Path(MARKUP)}, "sections": rows})
+    tab = show([(MARKUP, page)], 1000, {"config": {"input": Path(MARKUP)}, "sections": rows})
     assert tab.inner_text("#title") == MARKUP
     assert (tab.title(), tab.locator("img").count()) == ("stc report", 0)
     assert "sample of 1 of 1,000 sections" in tab.inner_text("#scope")
@@ -119,18 +107,18 @@ def test_names_stay_text_and_a_sample_is_stated(show, section):
 def test_a_run_with_nothing_to_show_says_why(show):
     tab = show([], 1, {"errors": ["a.tif is cut short"]})
     assert tab.inner_text("#errors") == "a.tif is cut short"
-    assert tab.is_hidden("main")
+    assert tab.is_hidden("#sections")
 
 
 def test_a_blank_section_renders(show):
     blank = np.zeros((8, 8), np.uint8)
-    tab = show([Page("blank", blank, blank, blank, blank, {}, {})], 1, {})
+    tab = show([("blank", Page(blank, blank, blank, blank, {}, {}))], 1, {})
     assert tab.inner_text("#gap-count") == "0"
 
 
 def test_unlabelled_truth_is_grey_and_unscored():
     labels = np.repeat([[1, 0, 2, 0, 3]], 40, axis=0).repeat(30, axis=1)
     truth = np.where(np.arange(150) < 100, labels, -1)
-    page = render([Page("a", None, (labels == 0) * 1.0, labels, truth, {}, {})], 1, {})
+    page = render([drawn(Page(None, (labels == 0) * 1.0, labels, truth, {}, {}))], 1, {})
     assert '"mistakes": []' in page and "Grey is unlabelled" in page
     assert pictures.neurons(truth).convert("RGB").getpixel((149, 0)) == (128, 128, 128)

@@ -36,7 +36,9 @@ def test_a_model_learns_linking_from_nothing_and_keeps_the_rest(train):
 def test_a_whole_training_adapts_the_shipped_linker(train):
     write(*draw_volume(0, 3, (96, 96)))
     printed = train(f"{DATA} classifier=forest linker.steps=4 learning.batch=2 test_sections=0 output=m")
-    assert "data.section_thickness=" in printed.err and load_parts("m").linker
+    assert "data.section_thickness=" in printed.err
+    old, new = (load_parts(name).linker.net.arrays()["head.weight"] for name in ("cnn-mouse", "m"))
+    assert 0 < abs(new - old).max() < 0.01 and "Lichtman" in load_parts("m").credit
 
 
 def test_ids_of_single_sections_are_refused(train):

@@ -14,7 +14,7 @@ def closed_gaps(probabilities: np.ndarray, labels: np.ndarray) -> np.ndarray:
     passable = probabilities < 0.5
     added = passable & (labels == 0)
     pieces = ndimage.label(passable & ~added)[0]
-    shore = (np.bincount(pieces.ravel()) >= POCKET)[pieces] & (pieces > 0) & ndimage.binary_dilation(added)
+    shore = (np.bincount(pieces.ravel()) >= POCKET)[pieces] & (pieces > 0) & _widened(added)
 
     # Each neuron floods the added membrane. Two floods meet only where the map has no membrane between them.
     sources = np.zeros(labels.shape, np.int32)
@@ -24,5 +24,11 @@ def closed_gaps(probabilities: np.ndarray, labels: np.ndarray) -> np.ndarray:
     cracks, meeting = faces_between(flood), np.zeros(labels.shape, bool)
     sides = flood.flat[cracks]
     meeting.flat[np.where(sides[0] < sides[1], *cracks)[sides.min(0) > 0]] = True
-    stretches = ndimage.binary_dilation(meeting, iterations=2) & added
+    stretches = _widened(_widened(meeting)) & added
     return ndimage.label(stretches, np.ones((3, 3)))[0]
+
+
+def _widened(mask: np.ndarray) -> np.ndarray:
+    """By a pixel to each side. SciPy's dilation takes ten times as long."""
+    framed = np.pad(mask, 1)
+    return mask | framed[:-2, 1:-1] | framed[2:, 1:-1] | framed[1:-1, :-2] | framed[1:-1, 2:]

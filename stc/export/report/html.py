@@ -33,7 +33,6 @@ SCORE_NAMES = {
 class Page:
     """One section. `stages` is `Outline.stages` or empty; `facts` are listed beside the picture."""
 
-    title: str
     image: np.ndarray | None
     probabilities: np.ndarray
     labels: np.ndarray
@@ -59,10 +58,13 @@ def sample(count: int) -> list[int]:
 
 
 def render(
-    pages: Iterable[Page], total_sections: int, summary: dict[str, Any], side: SideView | None = None
+    shown: list[dict[str, Any]],
+    total_sections: int,
+    summary: dict[str, Any],
+    side: SideView | None = None,
+    largest: dict[str, Any] | None = None,
 ) -> str:
-    """Takes one page at a time, so only one section's arrays need be in memory."""
-    shown = [_page(page) for page in pages]
+    """From pages that are `drawn` and `captioned`."""
     scope = f"{total_sections:,} section{'s' * (total_sections != 1)}"
     if len(shown) < total_sections:
         scope = f"Showing a sample of {len(shown)} of {scope}"
@@ -75,6 +77,7 @@ def render(
         "errors": summary.get("errors", []),
         "pages": shown + ([_side_page(side)] if side else []),
         "side": side is not None,
+        "largest": largest,
     }
     loader = jinja2.FileSystemLoader(Path(__file__).with_name("templates"))
     template = jinja2.Environment(loader=loader, autoescape=True).get_template("report.html")
@@ -98,19 +101,25 @@ def _scores(scores: dict[str, Any]) -> list[tuple[str, str]]:
     return [(name, f"{scores[key]:.3f}") for key, name in SCORE_NAMES.items() if key in scores]
 
 
-def _page(page: Page) -> dict[str, Any]:
+def captioned(page: dict[str, Any], title: str, facts: dict[str, Any]) -> dict[str, Any]:
+    return page | {"title": title, "facts": _facts(facts) + page["facts"]}
+
+
+def _facts(facts: dict[str, Any]) -> list[tuple[str, str]]:
+    return [(key.replace("_", " "), text) for key, value in facts.items() if (text := _text(value))]
+
+
+def drawn(page: Page) -> dict[str, Any]:
+    """Its pictures, as JSON can hold them."""
     gaps = closed_gaps(page.probabilities, page.labels)
     behind = pictures.membrane_map(page.probabilities) if page.image is None else pictures.raw(page.image)
     shown: dict[str, Any] = {
-        "title": page.title,
         "size": page.labels.shape[::-1],
         "behind": _uri(behind),
         "stages": [{"name": name, "about": about, "picture": _uri(p)} for name, about, p in _stages(page)],
         "closed": _uri(pictures.painted(gaps > 0, [GAP_COLOUR])),
         "gaps": [_ring(*box) for box in ndimage.find_objects(gaps)],
-        "facts": [
-            (key.replace("_", " "), text) for key, value in page.facts.items() if (text := _text(value))
-        ],
+        "facts": _facts(page.facts),
     }
     if page.truth is not None:
         edits = ted.tolerant_edit_distance(page.truth, page.labels)
@@ -164,7 +173,7 @@ def _stages(page: Page) -> Iterable[tuple[str, str, Image.Image]]:
         yield "Region prior", "Bright faces are likely to be interior.", pictures.grey(stages["region_prior"])
     yield "Membranes", "The boundaries between neurons.", pictures.painted(page.labels == 0, ["#00d5ff"])
     if page.ids is None:
-        yield "Neurons", "One colour per neuron slice.", pictures.neurons(page.labels)
+        yield "Neurons", "One colour per neuron slice.", pictures.linked(page.labels)
     else:
         yield (
             "Neurons",
@@ -189,5 +198,5 @@ def _uri(picture: Image.Image) -> str:
     """Flat colours stay exact as PNG; shades are several times smaller as JPEG."""
     kind = "png" if picture.mode == "P" else "jpeg"
     file = io.BytesIO()
-    picture.save(file, kind, quality=80)
+    picture.save(file, kind, quality=80, compress_level=3)
     return f"data:image/{kind};base64,{base64.b64encode(file.getvalue()).decode()}"

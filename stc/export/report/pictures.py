@@ -53,6 +53,11 @@ def linked(ids: np.ndarray) -> Image.Image:
     return painted(np.where(ids > 0, (ids - 1) % len(_NEURON_COLOURS) + 1, 0), _NEURON_COLOURS)
 
 
+def colour_of(neuron: int) -> tuple[int, ...]:
+    """That in `linked`, as red, green and blue."""
+    return ImageColor.getrgb(_NEURON_COLOURS[(neuron - 1) % len(_NEURON_COLOURS)])
+
+
 def painted(index: np.ndarray, colours: list[str]) -> Image.Image:
     """Pixels of value 1, 2, ... in these colours; 0 is see-through, or black where nothing is behind it."""
     picture = Image.fromarray(index.astype(np.uint8))

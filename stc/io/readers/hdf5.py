@@ -1,6 +1,7 @@
 """HDF5, with the axis tags of ilastik."""
 
 import json
+import re
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -24,10 +25,24 @@ def open_file(path: Path) -> h5py.File:
 
 
 def open_source(path: Path, inner: str, axistags: bool) -> Source:
+    from stc.io.readers.bdv import with_geometry
+
+    return with_geometry(open_array(path, inner, axistags), path)
+
+
+def is_bdv(file: h5py.File) -> bool:
+    return any(re.fullmatch("s[0-9]+", name) and f"{name}/resolutions" in file for name in file)
+
+
+def open_array(path: Path, inner: str, axistags: bool) -> Source:
     with open_file(path) as file:
         inner = inner.strip("/")
         if isinstance(file.get(inner or "/"), h5py.Group):
-            inner = only_image(path, _shapes(file, inner))
+            shapes = _shapes(file, inner)
+            finest = {
+                name: each for name, each in shapes.items() if name.endswith("/0/cells") and is_bdv(file)
+            }
+            inner = only_image(path, finest or shapes)
         array = file.get(inner)
         if not isinstance(array, h5py.Dataset):
             link = file.get(inner, getlink=True)
@@ -37,7 +52,8 @@ def open_source(path: Path, inner: str, axistags: bool) -> Source:
         _check_filters(array)
         shape, attributes = array.shape or (), array.attrs
         # Not through `array.dims`: on labels of a fixed length, the HDF5 library crashes the process.
-        axes = named_axes(map(as_text, np.ravel(attributes.get("DIMENSION_LABELS", ()))), len(shape))
+        names = (np.ravel(attributes.get(key, ())) for key in ("DIMENSION_LABELS", "axis_names"))
+        axes = next(filter(None, (named_axes(map(as_text, each), len(shape)) for each in names)), "")
         rulers: tuple[Ruler, ...] = ()
         if axistags and "axistags" in attributes:
             axes, resolutions = parse_axistags(attributes["axistags"], len(shape))
@@ -56,7 +72,7 @@ def tagged_rulers(axes: str, resolutions: list[Any], axis_units: Any) -> tuple[R
     """ilastik's resolutions, which mean something only together with its JSON of units by axis."""
     try:
         units = dict(json.loads(axis_units))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, RecursionError):
         return ()
     return tuple(ruler(size, units.get(axis)) for axis, size in zip(axes, resolutions, strict=True))
 

@@ -37,12 +37,16 @@ def open_source(path: Path) -> Source:
     shape = tuple(int(size) for size in (header.nz, header.ny, header.nx))
     shape = shape[1:] if shape[0] == 1 and header.ispg == 0 else shape
     offset = header.nbytes + int(header.nsymbt)
+    rulers = _rulers(header, voxel)
+    if header.ispg == 0 and header.mz <= 1 and voxel.z == voxel.x:  # a stack of images, which has no spacing
+        rulers = (Ruler(), *rulers[1:])
     return Source(
         shape,
         dtype,
         partial(read_raw, path, offset, dtype, shape),
         axes="zyx"[-len(shape) :],
-        rulers=_rulers(header, voxel)[-len(shape) :],
+        rulers=rulers[-len(shape) :],
+        copies_width=True,
         truncated=ends_early(path, offset, dtype, shape),
     )
 

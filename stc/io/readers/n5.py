@@ -11,9 +11,10 @@ import numpy as np
 from stc.errors import InputError
 from stc.io.axes import named_axes
 from stc.io.readers import volumes
-from stc.io.rulers import Ruler, attribute_rulers, finite, listed_rulers
+from stc.io.rulers import CENTRE, CORNER, Ruler, attribute_rulers, counted_from, finite, listed_rulers
 from stc.io.source import Source, no_such_array, only_image, unknown_codec
-from stc.io.stores import is_n5_array, read_json
+from stc.io.stores import is_n5_array
+from stc.io.texts import read_object
 
 # The compressions that tensorstore decodes, and the settings that it knows. It refuses any others.
 _COMPRESSIONS = ("raw", "gzip", "bzip2", "xz", "blosc", "zstd")
@@ -35,6 +36,7 @@ def open_source(path: Path, inner: str) -> Source:
         levels = sorted(level for level in (path / inner).parent.glob("s[0-9]*") if inner)
         raise volumes.no_chunks(inner, [str(level) for level in levels if _has_chunks(level, array.ndim)])
     names, rulers = _geometry(path, inner)
+    rulers = tuple(each if each.origin == CENTRE else replace(each, origin=CORNER) for each in rulers)
     read = partial(volumes.read_window, spec)
     return Source(
         array.shape, array.dtype.numpy_dtype, read, named_axes(names, array.ndim), rulers, inner=inner
@@ -42,7 +44,7 @@ def open_source(path: Path, inner: str) -> Source:
 
 
 def _attributes(folder: Path) -> dict[str, Any]:
-    return read_json(folder / "attributes.json")
+    return read_object(folder / "attributes.json")
 
 
 def _shapes(path: Path, inner: str) -> dict[str, tuple[int, ...]]:
@@ -83,7 +85,7 @@ def _geometry(path: Path, inner: str) -> tuple[list[str], tuple[Ruler, ...]]:
         rulers = listed_rulers(
             transform["scale"], transform.get("units", "nm"), transform.get("translate", ())
         )
-        return transform.get("axes", [])[::order], rulers[::order]
+        return transform.get("axes", [])[::order], counted_from(CENTRE, rulers[::order])
     stated: dict[str, Any] = {}
     for group in (*reversed(PurePosixPath(inner).parents), PurePosixPath(inner)):
         stated |= {key: value for key, value in _attributes(path / group).items() if key in _GEOMETRY}
@@ -94,14 +96,14 @@ def _geometry(path: Path, inner: str) -> tuple[list[str], tuple[Ruler, ...]]:
         rulers = listed_rulers(viewers.get("dimensions", ()), viewers.get("unit"), stated.get("offset", ()))
     else:  # a bare list of N5 Viewer's is in microns
         rulers = listed_rulers(viewers, "um") if viewers else attribute_rulers(stated)
-    factors = _downsampling(path / inner, len(rulers))
+    factors = downsampling(path / inner, len(rulers))
     if factors is None:  # the size is unknown, unless the level states it itself
         return names, rulers[::-1] if "pixelResolution" in own else ()
     scaled = [replace(each, step=each.step * factor) for each, factor in zip(rulers, factors, strict=True)]
     return names, tuple(scaled[::-1])
 
 
-def _downsampling(array: Path, count: int) -> list[float] | None:
+def downsampling(array: Path, count: int) -> list[float] | None:
     """How much coarser than the first level an array is along `count` axes. None if nothing says so."""
     level = int(array.name[1:]) if re.fullmatch("s[0-9]+", array.name) else 0
     group, factors = _attributes(array.parent), _attributes(array).get("downsamplingFactors")

@@ -16,9 +16,9 @@ import numpy as np
 
 from stc.errors import InputError
 from stc.io.readers import volumes
-from stc.io.rulers import Ruler, ruler
+from stc.io.rulers import CORNER, Ruler, counted_from, ruler
 from stc.io.source import Index, Source, no_such_array, unknown_codec
-from stc.io.stores import read_json
+from stc.io.texts import read_object
 
 _ENCODINGS = ("raw", "jpeg", "png", "compressed_segmentation")  # those that tensorstore decodes
 # By the suffix that CloudVolume adds to the name of a chunk.
@@ -72,7 +72,7 @@ class _Chunks:
 
 
 def open_source(path: Path, inner: str) -> Source:
-    info = read_json(path / "info")
+    info = read_object(path / "info")
     levels = {str(PurePosixPath(scale["key"])): scale for scale in info["scales"]}
     inner = inner or min(levels, key=lambda key: np.prod(levels[key]["resolution"]))
     if inner not in levels:
@@ -90,8 +90,9 @@ def open_source(path: Path, inner: str) -> Source:
         others = [str(path / key) for key in levels if key != inner and any((path / key).glob("*"))]
         raise volumes.no_chunks(inner, others)
     stated = zip(scale["resolution"], scale["voxel_offset"], strict=True)
-    rulers = [ruler(step, "nm").starting_at(voxels) for step, voxels in stated]
-    return Source(array.shape, array.dtype.numpy_dtype, read, "czyx", (Ruler(), *rulers[::-1]), inner=inner)
+    rulers = counted_from(CORNER, (ruler(step, "nm").starting_at(voxels) for step, voxels in stated))
+    dtype, along = array.dtype.numpy_dtype, (Ruler(), *rulers[::-1])
+    return Source(array.shape, dtype, read, "czyx", along, inner=inner, offset_in_voxels=True)
 
 
 def _spec(info: dict[str, Any], scale: dict[str, Any], folder: Path) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import tifffile
 
 from stc.errors import InputError
 from stc.io.axes import MAX_CHANNELS
+from stc.io.readers.ome import described, images_of, xml_of
 from stc.io.readers.tiff_geometry import data_bar, stated_rulers
 from stc.io.readers.tiff_pages import open_quietly, read_pages
 from stc.io.rulers import Ruler
@@ -25,7 +26,8 @@ def open_source(path: Path) -> Source:
     with open_quietly(path) as file:
         if not file.pages or not _chain_is_whole(file):
             raise InputError("is truncated or damaged: pages are missing. Copy or export it again.")
-        ome, imagej = file.ome_metadata or "", file.imagej_metadata or {}
+        ome, imagej = xml_of(file), file.imagej_metadata or {}
+        images = images_of(path, ome)  # first, as tifffile would read XML of any kind
         parts = _full_size(_series(path, file, ome, imagej))
         series, page = parts[0], parts[0].keyframe
         if page.compression not in tifffile.TIFF.DECOMPRESSORS:
@@ -34,6 +36,12 @@ def open_source(path: Path) -> Source:
             raise InputError("is stored as printing inks (CMYK). Save it as greyscale or RGB.")
         dtype = np.dtype(series.dtype).newbyteorder(file.byteorder)
         shape, axes = _joined(parts) if len(parts) > 1 else (series.shape, _axes(file, series, imagej))
+        image = described(path, images, page.imagelength, page.imagewidth)
+        planes = image.planes.get(path.name, [])
+        if planes and [z - planes[0][0] for z, _ in planes] != [number for _, number in planes]:
+            raise InputError(
+                "holds sections of an OME-TIFF that are not in a row. Save the stack as one file."
+            )
         if len(parts) == 1 and series.dataoffset is not None and dtype.kind != "b":
             read = partial(read_raw, path, series.dataoffset, dtype, shape)
             truncated = ends_early(path, series.dataoffset, dtype, shape)
@@ -43,18 +51,25 @@ def open_source(path: Path) -> Source:
                 pages.sort(key=lambda each: each.treeindex)
             read = partial(read_pages, path, np.array([each.offset for each in pages]), shape)
             truncated = len(pages) * page.size != math.prod(shape) or not all(map(_is_whole, pages))
-        through, down, across = stated_rulers(file, page)
+        through, down, across = stated_rulers(
+            file, page, image.rulers(start := planes[0][0] if planes else 0)
+        )
         by_letter = dict.fromkeys("zq?", through) | {"y": down, "x": across}
+        ruled = "zyx" if planes and axes in ("", "yx") else axes or "yx"
         return Source(
             shape,
             dtype,
             read,
             axes,
-            rulers=tuple(by_letter.get(letter, Ruler()) for letter in axes or "yx"),
+            rulers=tuple(by_letter.get(letter, Ruler()) for letter in ruled),
             palette=_palette(page, imagej),
             white_is_zero=_white_is_zero(page),
             truncated=truncated,
             data_bar=data_bar(file, page),
+            offset_in_voxels=True,
+            copies_width=True,
+            set_name=str(path.with_name(min(image.planes))) if planes else "",
+            first_section=start,
         )
 
 
@@ -73,7 +88,7 @@ def _series(path: Path, file: Any, ome: str, imagej: dict[str, Any]) -> list[Any
     """tifffile's series, without the descriptions that do not hold for this file's own pages."""
     first, count = file.pages.first, len(file.pages)
     images = imagej.get("images") or math.prod(imagej.get(n, 1) for n in ("channels", "slices", "frames"))
-    if len(set(re.findall('FileName="([^"]*)"', ome))) > 1:
+    if len(set(re.findall('FileName="([^"]*)"', ome))) > 1 or "BinaryOnly" in ome:
         file.is_ome = False  # one file of a set, whose others are inputs too
     file.is_uniform = False  # tifffile would judge this by four of the pages
     if count == 1 and first.is_final:

@@ -1,13 +1,13 @@
 """What the tags of a TIFF say about the size and place of its pixels, and about a data bar."""
 
 import math
-from dataclasses import replace
 from typing import Any
-from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from stc.io.rulers import Ruler, finite, ruler
+from stc.io.texts import DamagedXml, parse_xml
 from stc.io.units import nanometres
 
 _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
@@ -17,11 +17,11 @@ _FIBICS_XML = 51023  # the tag of Zeiss Atlas
 Rulers = tuple[Ruler, Ruler, Ruler]
 
 
-def stated_rulers(file: Any, page: Any) -> Rulers:
+def stated_rulers(file: Any, page: Any, of_ome: Rulers) -> Rulers:
     """Along z, y and x. A user's calibration goes before the microscope's, and that before a resolution."""
     imagej = file.imagej_metadata or {}
     tagged = _resolution_rulers(page, imagej)
-    choices = [_ome_rulers(file.ome_metadata or "", page), (Ruler(), *_microscope_rulers(file, page)), tagged]
+    choices = [of_ome, (Ruler(), *_microscope_rulers(file, page)), tagged]
     if nanometres(1, imagej.get("unit")):
         choices.insert(1, tagged)
     z, y, x = (next((each for each in axis if each.unit), axis[-1]) for axis in zip(*choices, strict=True))
@@ -52,22 +52,6 @@ def _resolution_rulers(page: Any, imagej: dict[str, Any]) -> Rulers:
     return along("z"), along("y"), along("x")
 
 
-def _ome_rulers(ome: str, page: Any) -> Rulers:
-    """What the OME-XML says about the image of the page's size. An overview has a pixel size of its own."""
-    size = str(page.imagelength), str(page.imagewidth)
-    images = _xml(ome).iterfind(".//{*}Pixels")
-    pixels = next((each for each in images if (each.get("SizeY"), each.get("SizeX")) == size), _xml(""))
-    first = next((each.attrib for each in pixels.iterfind("{*}Plane") if each.get("TheZ", "0") == "0"), {})
-
-    def along(axis: str) -> Ruler:
-        stated = ruler(pixels.get(f"PhysicalSize{axis}"), pixels.get(f"PhysicalSize{axis}Unit", "um"))
-        # A position without a unit is in the stage's own steps.
-        unit = nanometres(1, first.get(f"Position{axis}Unit")) or 0
-        return replace(stated, start=finite(first.get(f"Position{axis}")) * unit)
-
-    return along("Z"), along("Y"), along("X")
-
-
 def _microscope_rulers(file: Any, page: Any) -> tuple[Ruler, Ruler]:
     """Along y and x, from the private tags of FEI, Zeiss SmartSEM and Zeiss Atlas."""
     fei, zeiss = file.fei_metadata or {}, file.sem_metadata or {}
@@ -83,9 +67,9 @@ def _microscope_rulers(file: Any, page: Any) -> tuple[Ruler, Ruler]:
     return (ruler(math.hypot(*(finite(atlas.findtext(f"Scan/U{axis}")) for axis in "xy")), "um"),) * 2
 
 
-def _xml(text: Any) -> ElementTree.Element:
+def _xml(text: Any) -> Element:
     """An empty element where the text is no XML."""
     try:
-        return ElementTree.fromstring(text)
-    except (ElementTree.ParseError, TypeError, ValueError):
-        return ElementTree.Element("none")
+        return parse_xml(text.rstrip("\0") if isinstance(text, str) else bytes(text).rstrip(b"\0"))
+    except (DamagedXml, TypeError):
+        return Element("none")

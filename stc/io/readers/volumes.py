@@ -1,18 +1,12 @@
 """What N5 and Neuroglancer precomputed share: tensorstore, and axes that run from x to z."""
 
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from stc.errors import InputError
-from stc.extras import require
 from stc.io.source import Index
-
-
-def tensorstore() -> ModuleType:
-    return require("tensorstore", "volumes")
 
 
 def local_folder(folder: Path) -> dict[str, str]:
@@ -22,7 +16,9 @@ def local_folder(folder: Path) -> dict[str, str]:
 
 def open_array(spec: dict[str, Any], context: Any = None) -> Any:
     """The array in NumPy's order of axes, counted from 0. All its metadata is in `spec`."""
-    opened = tensorstore().open(spec, open=True, read=True, assume_metadata=True, context=context)
+    import tensorstore
+
+    opened = tensorstore.open(spec, open=True, read=True, assume_metadata=True, context=context)
     return opened.result().T.translate_to[0]
 
 

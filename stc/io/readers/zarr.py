@@ -11,9 +11,10 @@ import zarr
 
 from stc.errors import InputError
 from stc.io.axes import named_axes, parse_axistags
-from stc.io.rulers import Ruler, attribute_rulers, finite
+from stc.io.rulers import CENTRE, Ruler, attribute_rulers, finite
 from stc.io.source import Index, Source, no_such_array, only_image, unknown_codec
 from stc.io.stores import is_zarr
+from stc.io.texts import read_object
 
 
 def open_source(path: Path, inner: str, axistags: bool) -> Source:
@@ -33,12 +34,15 @@ def open_source(path: Path, inner: str, axistags: bool) -> Source:
     if not axes and axistags and "axistags" in attributes:
         tags = attributes["axistags"]
         axes, _ = parse_axistags(tags if isinstance(tags, str) else json.dumps(tags), array.ndim)
-    names = stored.get("dimension_names") or attributes.get("_ARRAY_DIMENSIONS") or []
+    listed = (attributes.get(key) for key in ("_ARRAY_DIMENSIONS", "axis_names", "axes"))
+    names = stored.get("dimension_names") or next((each for each in listed if isinstance(each, list)), [])
     axes, rulers = axes or named_axes(names, array.ndim), rulers or attribute_rulers(attributes)
     return Source(array.shape, np.dtype(array.dtype), partial(_read, path / inner), axes, rulers, inner=inner)
 
 
 def _open(folder: Path) -> zarr.Array | zarr.Group:
+    for name in ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata"):
+        read_object(folder / name)  # Zarr itself would read one of any size
     try:
         return zarr.open(zarr.storage.LocalStore(folder, read_only=True), mode="r")
     except (ValueError, KeyError) as error:
@@ -109,7 +113,7 @@ def _rulers(steps: list[dict[str, Any]], units: list[str | None]) -> tuple[Ruler
         elif len(step.get("translation", ())) == len(units):
             translation = translation + list(map(finite, step["translation"]))
     stated = zip(scale.tolist(), translation.tolist(), units, strict=True)
-    return tuple(Ruler(step, start, unit) if step > 0 else Ruler() for step, start, unit in stated)
+    return tuple(Ruler(step, start, unit, CENTRE) if step > 0 else Ruler() for step, start, unit in stated)
 
 
 def _read(folder: Path, index: Index) -> np.ndarray:

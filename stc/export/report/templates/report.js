@@ -134,7 +134,7 @@ $("details").textContent = report.details;
 $("errors").append(...report.errors.map((text) => element("div", text)));
 list("totals", report.totals);
 if (report.pages.length) {
-  document.querySelector("main").hidden = false;
+  $("sections").hidden = false;
   $("section").max = report.pages.length - 1;
   listen();
   showPage(0);

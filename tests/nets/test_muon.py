@@ -1,6 +1,6 @@
 import torch
 
-from stc.training.muon import Muon, orthogonalised
+from stc.nets.muon import Muon, orthogonalised
 
 
 def test_orthogonalising_keeps_the_singular_vectors_and_evens_their_values():

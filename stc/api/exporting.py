@@ -1,0 +1,76 @@
+"""Exporting a result from Python."""
+
+import functools
+import logging
+import math
+import operator
+import os
+from collections.abc import Iterable
+from numbers import Real
+from pathlib import Path
+
+from stc.api.finished import Finished
+from stc.errors import InputError
+from stc.io.texts import read_json
+from stc.jobs import engines, sharing
+from stc.jobs.folder import EXPORT_RECORD, ResultFolder
+
+log = logging.getLogger(__name__)
+
+
+def export_result(
+    folder: str | os.PathLike[str],
+    *,
+    neurons: Iterable[int] | None = None,
+    min_volume: float = 0.0,
+    workers: int | None = 1,
+) -> None:
+    """Does what `stc-export` does with a folder that `stc-infer` wrote. An editor may have it open.
+
+    Only the `neurons` with these ids, and only those of at least `min_volume` cubic micrometres, get a mesh
+    and a skeleton. `workers` is the number of processes, and None one for each core. A script that starts
+    several needs Python's `if __name__ == "__main__":`.
+    """
+    engine = functools.partial(engines.local, workers=workers)
+    export(Finished.open(Path(folder)), checked_choice(neurons, min_volume), engine)
+
+
+def checked_choice(neurons: Iterable[int] | None, min_volume: float) -> sharing.Choice:
+    if isinstance(min_volume, bool) or not (isinstance(min_volume, Real) and 0 <= min_volume < math.inf):
+        raise InputError(f"min_volume={min_volume} is no volume. Give cubic micrometres, such as 0.01.")
+    try:
+        ids = None if neurons is None else sorted(map(operator.index, neurons))
+    except TypeError:
+        raise InputError(f"neurons={neurons} is no list of ids. Give whole numbers.") from None
+    return sharing.Choice(ids, float(min_volume))
+
+
+def export(finished: Finished, choice: sharing.Choice, engine: engines.Engine) -> None:
+    folder = ResultFolder(finished.folder)
+    with folder.locked():
+        if folder.summary() != finished.summary:
+            raise InputError(f"A job has changed {folder.shown} since it was opened. Open it again.")
+        if not finished.config.get("link"):
+            log.warning(
+                "Without link=true no neuron spans sections, so there are no meshes, skeletons or contacts."
+            )
+        stored = [sharing.Stored(*each) for each in finished.every_series()]
+        sharing.export(folder, stored, finished.corrections().corrections, choice, engine)
+
+
+def exported_stems(finished: Finished) -> list[str]:
+    """The names of its precomputed volumes. An export that is missing or out of date is made first."""
+    folder = ResultFolder(finished.folder)
+    before = read_json(folder.path / EXPORT_RECORD)
+    if not sharing.is_current(folder, finished.corrections().corrections):
+        log.info("The export is brought up to date first.")
+        choice = dict(before.get("choice", {}))
+        try:
+            export(
+                finished, checked_choice(choice.get("neurons"), choice.get("min_volume", 0)), engines.local
+            )
+        except InputError as error:
+            if "corrections" not in before:
+                raise
+            log.warning("%s\nThe last export is shown, which lacks the later corrections.", error)
+    return folder.exported_stems()

@@ -1,0 +1,47 @@
+"""What the commands that take a finished result have in common."""
+
+import argparse
+import os
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from stc.cli.messages import INTERRUPTED, reported, set_up_logging
+
+if TYPE_CHECKING:
+    from stc.api.finished import Finished
+
+MOVABLE = ("input", "raw", "mask", "model")
+
+
+def result_parser(
+    name: str, description: str | None, movable: Sequence[str] = MOVABLE, of_one_stack: bool = True
+) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(name, description=(description or "").partition(": ")[2])
+    parser.add_argument("result", type=Path, help="an output folder of stc-infer")
+    if of_one_stack:
+        parser.add_argument("--file", help="which stack, if the job had several (default: the first)")
+    for key in movable:
+        parser.add_argument(f"--{key}", help=f"where the job's {key}= is now, if it has moved")
+    return parser
+
+
+def opened(given: argparse.Namespace) -> "Finished":
+    from stc.api.finished import Finished
+
+    moved = {key: vars(given).get(key) for key in MOVABLE}
+    return Finished.open(given.result, vars(given).get("file"), **moved)
+
+
+def run_command(action: Callable[[], None]) -> int:
+    """Returns the exit status."""
+    set_up_logging()
+    try:
+        return reported(action)
+    except KeyboardInterrupt:
+        return INTERRUPTED
+
+
+def has_screen() -> bool:
+    return sys.platform != "linux" or bool({"DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"} & {*os.environ})

@@ -1,0 +1,192 @@
+"""The job of `stc-export`: brings a finished folder up to date with its corrections, and adds the shapes."""
+
+import logging
+import math
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from tqdm import tqdm
+
+from stc.errors import InputError
+from stc.export import precomputed, summary, tables
+from stc.export.placement import frame_of
+from stc.export.shape_files import MESHES, PRECOMPUTED, SKELETONS
+from stc.export.tables import Exported
+from stc.io.texts import read_json
+from stc.io.units import USUAL_THICKNESS
+from stc.io.writers import inert, write_json
+from stc.jobs import corrections
+from stc.jobs.engines import Engine, explained
+from stc.jobs.folder import CONTACTS, EXPORT_RECORD, ResultFolder
+from stc.jobs.series import SeriesRun
+from stc.jobs.shaping import Shaping
+from stc.methods.protocol import Options
+from stc.pipeline.work import Setup, Work
+from stc.project.inputs import Series
+from stc.project.plan import Tiling
+from stc.project.project import Project
+from stc.project.store import Store, digest
+from stc.proofreading.corrections import NOTES, Correction, Notes, effective, of_kind
+from stc.proofreading.file import CACHE
+from stc.proofreading.proofreader import Proofreader
+
+CONTACT_COLUMNS = ("file", "id_a", "id_b", "area_um2", "x_nm", "y_nm", "z_nm")
+WORTH_A_WORKER = 2**23  # voxels
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Which neurons get a mesh and a skeleton."""
+
+    neurons: Collection[int] | None = None
+    min_volume: float = 0.0  # µm³
+
+    def __call__(self, neuron: int, volume: float) -> bool:
+        return volume >= self.min_volume and (self.neurons is None or neuron in self.neurons)
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A series of a finished job."""
+
+    series: Series
+    project: Project
+    rows: Sequence[dict[str, Any]]  # as summary.json lists them
+
+
+def is_current(folder: ResultFolder, said: Sequence[Correction]) -> bool:
+    """Whether the last export was finished, and was of these corrections."""
+    return read_json(folder.path / EXPORT_RECORD).get("corrections") == corrections.fingerprint(said)
+
+
+def export(
+    folder: ResultFolder, stored: Sequence[Stored], said: Sequence[Correction], choice: Choice, engine: Engine
+) -> None:
+    """The folder must be locked. An editor may have it open."""
+    earlier, before = folder.summary(), read_json(folder.path / EXPORT_RECORD)
+    runs = [_run(folder, each, earlier, effective(said)) for each in stored]
+    volumes = [*_volumes(folder, runs, choice)]
+    record = {"stems": [each.places.stem for each, _ in volumes], "choice": asdict(choice)}
+    _protect_others(folder, [stem for stem in record["stems"] if stem not in before.get("stems", ())], before)
+    write_json(folder.path / EXPORT_RECORD, record, folder.scratch)
+    useful = math.ceil(sum(math.prod(each.frame.shape) for each, _ in volumes) / WORTH_A_WORKER)
+    with explained(folder.shown), engine(useful) as workers:
+        workers.run(run.exports() for run in runs)
+        parts = {id(run): run.exported() for run in runs}
+        _check_choice(choice, [parts[id(run)] for each, run in volumes if each.is_linked])
+        with tqdm(total=0, desc="Exporting", unit="step", delay=1, mininterval=1) as bar:
+            for shaping, _ in volumes:
+                try:
+                    workers.run([shaping.steps(bar)])
+                finally:
+                    if shaping.places.cache.is_dir():
+                        shaping.remember()
+        linked = [
+            (each, parts[id(run)], _notes(run, said, folder)) for each, run in volumes if each.is_linked
+        ]
+        state = digest([corrections.fingerprint(said), [each.measures for each, _ in volumes]])
+        wanted = [summary.SEGMENTS, summary.REPORT, *[summary.NEURONS, CONTACTS] * bool(linked)]
+        paths = [each.places.volume(precomputed.NEURONS) / precomputed.TABLE for each, *_ in linked]
+        if before.get("state") != state or not all(
+            p.exists() for p in [*paths, *map(folder.path.joinpath, wanted)]
+        ):
+            _write_tables(folder, [*parts.values()], linked, earlier)
+        record |= {"state": state, "corrections": corrections.fingerprint(said)}
+        write_json(folder.path / EXPORT_RECORD, record, folder.scratch)
+
+
+def _run(folder: ResultFolder, stored: Stored, earlier: dict[str, Any], said: list[Correction]) -> SeriesRun:
+    """With no model, as all that needs one is stored."""
+    series, config = stored.series, earlier["config"]
+    options = Options(config["method"]["name"], link=stored.project.linked)
+    scratch, thickness = (
+        Store(folder.scratch / series.stem, folder.scratch),
+        series.thickness or USUAL_THICKNESS,
+    )
+    work = Work(Setup("", "", {}, "cpu", options, Tiling()), "", stored.project, scratch, thickness)
+    run = SeriesRun(work, series.sections, series.numbers, series=series, folder=folder, warned=Counter())
+    run.failures = {z: row["error"] for z, row in enumerate(stored.rows) if "error" in row}
+    run.keeps_maps, run.earlier = False, stored.rows
+    return run.taking(said, [row["section"] for row in earlier["sections"]])
+
+
+def _volumes(
+    folder: ResultFolder, runs: list[SeriesRun], choice: Choice
+) -> Iterator[tuple[Shaping, SeriesRun]]:
+    """Each with its first run. Unlinked files of single sections are shown as one, if they have one size."""
+    groups: dict[Any, list[SeriesRun]] = {}
+    for run in runs:
+        project = run.work.project
+        is_single = project.shape[0] == 1 and run.sections[0].stack.shape[0] == 1
+        groups.setdefault(tuple(project.shape) if is_single else id(run), []).append(run)
+    taken = set()
+    for group in (each for each in groups.values() if any(run.sound for run in each)):
+        series = Series([each for run in group for each in run.series.inputs])
+        layers = [layer for run in group for layer in run.layers]
+        frame = frame_of(series, next(run for run in group if run.sound).work.project.pixel_size)
+        taken.add(stem := series.stem if series.whole.stem in taken else series.whole.stem)
+        if not frame.is_stated and layers[0].project.linked:
+            log.warning(
+                "%s: its voxel size is not known, so the shapes are made for %g x %g x %g nm, and the tables "
+                "have no sizes. Segment it again with pixel_size= and section_thickness=.",
+                *(series.name, *frame.voxel),
+            )
+        pages = [None if z is None else layers[z] for z in frame.pages]
+        yield Shaping(folder.places(stem), pages, frame, choice), group[0]
+
+
+def _protect_others(folder: ResultFolder, stems: list[str], before: dict[str, Any]) -> None:
+    paths = [folder.path / kind / stem for stem in stems for kind in (MESHES, SKELETONS, PRECOMPUTED)]
+    for path in paths + [folder.path / CONTACTS] * (not before):
+        if path.is_file() or any(each.is_file() for each in path.rglob("*")):
+            shown = folder.shown / path.relative_to(folder.path)
+            raise InputError(f"{shown} was not written by stc-export, and would be replaced. Move it away.")
+
+
+def _check_choice(choice: Choice, volumes: list[Exported]) -> None:
+    if choice.neurons is not None and volumes:
+        present = {row["id"] for volume in volumes for row in tables.neuron_rows(volume)}
+        if absent := sorted({*choice.neurons} - present):
+            raise InputError(f"There is no neuron {absent[0]}. A merge may have given it another id.")
+
+
+def _notes(run: SeriesRun, said: Sequence[Correction], folder: ResultFolder) -> dict[int, Notes]:
+    if not of_kind(said, *NOTES):
+        return {}
+    places = {number - 1: (run.work.project, z) for z, number in enumerate(run.numbers) if z in run.sound}
+    return Proofreader(places, said, cache=folder.own / CACHE).notes(min(places))
+
+
+def _write_tables(
+    folder: ResultFolder,
+    parts: list[Exported],
+    linked: list[tuple[Shaping, Exported, dict[int, Notes]]],
+    earlier: dict[str, Any],
+) -> None:
+    neurons: dict[str, list[dict[str, Any]]] = {}
+    for shaping, part, notes in linked:
+        measures = {neuron: each[1:] for neuron, each in shaping.measures.items()}
+        rows = neurons[part.series.stem] = [*tables.fuller_rows(part, measures, notes)]
+        table = shaping.places.volume(precomputed.NEURONS) / precomputed.TABLE
+        table.mkdir(exist_ok=True)
+        write_json(table / "info", precomputed.table_of(rows), folder.scratch)
+    if linked:
+        contacts = (row for shaping, part, _ in linked for row in _contact_rows(shaping, part.series.name))
+        summary.write_csv(folder.path / CONTACTS, CONTACT_COLUMNS, contacts, folder.scratch)
+    write_json(
+        folder.path / summary.SUMMARY,
+        summary.write(folder.path, folder.scratch, parts, earlier, neurons),
+        folder.scratch,
+    )
+
+
+def _contact_rows(shaping: Shaping, name: str) -> Iterator[tuple[Any, ...]]:
+    """A size that was only assumed gives no area."""
+    found, frame = shaping.contacts(), shaping.frame
+    points = (found.points * frame.voxel + frame.origin)[:, ::-1].round(1)
+    for pair, area, point in zip(found.pairs.tolist(), found.areas.tolist(), points.tolist(), strict=True):
+        yield inert(name), *pair, tables.cell(area / 1e6 if frame.is_stated else None), *point

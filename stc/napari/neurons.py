@@ -1,0 +1,143 @@
+"""The second dock: the picked neuron in 3D, the list of all neurons, and the history."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.qt import QtViewer
+from qtpy.QtCore import QAbstractTableModel, Qt
+from qtpy.QtWidgets import QListWidget, QPushButton, QSplitter, QTableView, QVBoxLayout, QWidget
+
+if TYPE_CHECKING:
+    from stc.api.neurons import Neuron
+    from stc.api.session import Place
+    from stc.shapes.meshes import Mesh
+
+ID, SIZE, NAME, TYPE, FINISHED = COLUMNS = ("id", "size", "name", "type", "finished")
+CLICK = 4  # px of the screen, by which the mouse may move in a click
+SURFACE, HEIGHT = "surface", 260
+
+
+class Table(QAbstractTableModel):
+    """`annotate` gets a neuron, and what the user has typed or ticked for it."""
+
+    def __init__(self, annotate: Callable[["Neuron", dict[str, Any]], None]) -> None:
+        super().__init__()
+        self.neurons: list[Neuron] = []
+        self.unit, self._annotate, self._order = "", annotate, (SIZE, True)
+
+    def show(self, neurons: Sequence["Neuron"]) -> None:
+        self.beginResetModel()
+        self.neurons = sorted(neurons, key=lambda each: _value(each, self._order[0]), reverse=self._order[1])
+        self.endResetModel()
+
+    def sort(self, column: int, order: Any = Qt.SortOrder.AscendingOrder) -> None:
+        self._order = COLUMNS[column], order == Qt.SortOrder.DescendingOrder
+        self.show(self.neurons)
+
+    def rowCount(self, parent: Any = None) -> int:
+        return len(self.neurons)
+
+    def columnCount(self, parent: Any = None) -> int:
+        return len(COLUMNS)
+
+    def headerData(self, section: int, orientation: Any, role: Any = Qt.ItemDataRole.DisplayRole) -> Any:
+        if role != Qt.ItemDataRole.DisplayRole or orientation != Qt.Orientation.Horizontal:
+            return None
+        return f"about {self.unit}" if COLUMNS[section] == SIZE else COLUMNS[section]
+
+    def flags(self, index: Any) -> Any:
+        column, flags = COLUMNS[index.column()], super().flags(index)
+        if column == FINISHED:
+            return flags | Qt.ItemFlag.ItemIsUserCheckable
+        return flags | Qt.ItemFlag.ItemIsEditable if column in (NAME, TYPE) else flags
+
+    def data(self, index: Any, role: Any = Qt.ItemDataRole.DisplayRole) -> Any:
+        value = _value(self.neurons[index.row()], column := COLUMNS[index.column()])
+        if column == FINISHED:
+            state = Qt.CheckState.Checked if value else Qt.CheckState.Unchecked
+            return state if role == Qt.ItemDataRole.CheckStateRole else None
+        if role in (Qt.ItemDataRole.DisplayRole, Qt.ItemDataRole.EditRole):
+            return f"{value:.3g}" if column == SIZE else str(value)
+        return None
+
+    def setData(self, index: Any, value: Any, role: Any = Qt.ItemDataRole.EditRole) -> bool:
+        neuron, column = self.neurons[index.row()], COLUMNS[index.column()]
+        value = Qt.CheckState(value) == Qt.CheckState.Checked if column == FINISHED else value
+        if value != _value(neuron, column):
+            self._annotate(neuron, {column: value})
+        return True
+
+
+class Neurons(QSplitter):
+    def __init__(self, table: Table) -> None:
+        super().__init__()
+        self.scene, self.table, self.rows = ViewerModel(), table, QTableView()
+        self.scene.dims.ndisplay = 3
+        self.view, self.history, self.take_back = (
+            QtViewer(self.scene),
+            QListWidget(),
+            QPushButton("Take back"),
+        )
+        self.rows.setModel(table)
+        self.rows.setSortingEnabled(True)
+        self.rows.sortByColumn(COLUMNS.index(SIZE), Qt.SortOrder.DescendingOrder)
+        self.rows.setSelectionBehavior(QTableView.SelectionBehavior.SelectRows)
+        self.rows.setSelectionMode(QTableView.SelectionMode.SingleSelection)
+        steps = QWidget()
+        column = QVBoxLayout(steps)
+        column.setContentsMargins(0, 0, 0, 0)
+        column.addWidget(self.history)
+        column.addWidget(self.take_back)
+        for widget in (self.view, self.rows, steps):
+            self.addWidget(widget)
+        self.setMinimumHeight(HEIGHT)
+        self.setSizes([2 * HEIGHT, 2 * HEIGHT, HEIGHT])
+
+    def select(self, neuron: int) -> None:
+        self.rows.clearSelection()
+        for row in (row for row, each in enumerate(self.table.neurons) if each.id == neuron):
+            self.rows.selectRow(row)
+
+    def show_history(self, lines: list[str]) -> None:
+        self.history.clear()
+        self.history.addItems(lines)
+        self.history.scrollToBottom()
+
+
+def show_surface(viewer: Any, mesh: "Mesh | None", colour: Any, placement: dict[str, Any]) -> None:
+    """In place of the last one."""
+    for layer in [layer for layer in viewer.layers if layer.metadata.get("stc") == SURFACE]:
+        viewer.layers.remove(layer)
+    if mesh and viewer.dims.ndisplay == 3:
+        colours = np.tile(colour, (len(mesh.vertices), 1))
+        options = {
+            "name": SURFACE,
+            "shading": "smooth",
+            "vertex_colors": colours,
+            "metadata": {"stc": SURFACE},
+        }
+        viewer.add_surface((mesh.vertices.astype(np.float32), mesh.faces), **options, **placement)
+
+
+def clicks_on_surface(then: Callable[["Place"], None]) -> Callable[[Any, Any], Iterator[None]]:
+    """A viewer's mouse callback, which tells where in the stack its surface was clicked."""
+
+    def callback(viewer: Any, event: Any) -> Iterator[None]:
+        start, ray = np.array(event.pos), (event.position, event.view_direction, event.dims_displayed)
+        yield
+        while event.type == "mouse_move":
+            yield
+        for layer in viewer.layers if abs(event.pos - start).max() <= CLICK else ():
+            if layer.metadata.get("stc") == SURFACE and viewer.dims.ndisplay == 3:
+                found = layer.get_value(ray[0], view_direction=ray[1], dims_displayed=ray[2], world=True)
+                if found and found[1] is not None:
+                    then(layer.vertices[layer.faces[found[1]]].mean(0))
+                break
+
+    return callback
+
+
+def _value(neuron: "Neuron", column: str) -> Any:
+    return getattr(neuron if column in (ID, SIZE) else neuron.notes, column)

@@ -1,0 +1,95 @@
+"""A neuron's closed surface: marching cubes, chunk by chunk, and then Taubin's smoothing (1995)."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from skimage.measure import marching_cubes
+
+from stc.shapes.bodies import Body
+
+CHUNK = 24  # cells along each axis that are meshed at a time, so memory follows the neuron and not its box
+LEVEL = 0.4987  # the share of a cell at the surface; a half would tie with cells that are half full
+ROUNDS, SHRINK, SWELL = 8, 0.6, -0.63
+MOST_SWELLING = 0.3  # cells, by which the surface is moved to enclose the neuron's true volume
+
+
+@dataclass(frozen=True)
+class Mesh:
+    vertices: np.ndarray  # (z, y, x) in nm
+    faces: np.ndarray  # counterclockwise from outside, once the axes are turned to x, y, z
+
+    @property
+    def area(self) -> float:
+        return float(np.linalg.norm(self._face_normals(), axis=1).sum())
+
+    @property
+    def volume(self) -> float:
+        return float(np.sum((self.vertices[self.faces[:, 0]] - self.vertices[0]) * self._face_normals()) / 3)
+
+    def normals(self) -> np.ndarray:
+        """Of length 1 and outward, at each vertex."""
+        each, count = self._face_normals().repeat(3, axis=0), len(self.vertices)
+        sums = np.column_stack([np.bincount(self.faces.ravel(), column, count) for column in each.T])
+        return sums / np.linalg.norm(sums, axis=1, keepdims=True).clip(1e-12)
+
+    def _face_normals(self) -> np.ndarray:
+        """As long as the faces are large."""
+        a, b, c = (self.vertices[corner] for corner in self.faces.T)
+        return np.cross(c - a, b - a) / 2
+
+
+def mesh_of(body: Body) -> Mesh:
+    """Where the neuron meets the volume's border, the surface closes along that."""
+    vertices, faces, count = [], [], 0
+    for corner, field in _chunks(body):
+        if field.min() < LEVEL < field.max():
+            own, triangles, *_ = marching_cubes(field, LEVEL, method="lorensen")
+            vertices.append(own + corner.astype(float))
+            faces.append(triangles + count)
+            count += len(own)
+    places, welded = _welded(np.vstack(vertices))
+    mesh = Mesh(body.in_nm(places), welded[np.vstack(faces)])
+    mesh = Mesh(_smoothed(mesh), mesh.faces)
+    most = MOST_SWELLING * body.spacing.min()
+    swelling = np.clip((body.volume - mesh.volume) / mesh.area, -most, most)
+    return Mesh(mesh.vertices + swelling * mesh.normals(), mesh.faces)
+
+
+def _chunks(body: Body) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The corner of each, and the shares of its cells. Neighbours have a layer of cells in common."""
+    shares, origin = body.shares / body.shares.max(), body.places.min(0) - 1  # even a speck gets a surface
+    chunks, inside = np.divmod(body.places - origin, CHUNK)
+    rows, steps = [np.arange(len(shares))], [np.zeros_like(chunks)]
+    on_rim = np.flatnonzero((inside == 0).any(1))
+    for step in [*itertools.product((0, 1), repeat=3)][1:]:
+        rows.append(on_rim[(inside[on_rim] * step == 0).all(1)])
+        steps.append(np.broadcast_to(step, (len(rows[-1]), 3)))
+    row, back, counts = np.concatenate(rows), np.vstack(steps), chunks.max(0) + 1
+    chunks, inside = chunks[row] - back, inside[row] + CHUNK * back
+    keys = np.ravel_multi_index(chunks.T, counts)
+    order = keys.argsort()
+    for own in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
+        field = np.zeros((CHUNK + 1,) * 3, np.float32)
+        field[*inside[own].T] = shares[row[own]]
+        yield origin + CHUNK * chunks[own[0]], field
+
+
+def _welded(vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each once, and which of those each is. A vertex is known by the edge of the grid that it lies on."""
+    corners = np.floor(vertices).astype(np.int64)
+    axes, corners = (vertices - corners).argmax(1), corners - corners.min(0)
+    keys = 3 * np.ravel_multi_index(corners.T, corners.max(0) + 1) + axes
+    _, first, index = np.unique(keys, return_index=True, return_inverse=True)
+    return vertices[first], index.astype(np.int32)
+
+
+def _smoothed(mesh: Mesh) -> np.ndarray:
+    starts, ends, count = mesh.faces.ravel(), np.roll(mesh.faces, 1, axis=1).ravel(), len(mesh.vertices)
+    weights = 1 / np.bincount(starts, minlength=count)[starts]
+    mean, vertices = sparse.csr_array((weights, (starts, ends)), (count, count)), mesh.vertices.copy()
+    for factor in (SHRINK, SWELL) * ROUNDS:
+        vertices += factor * (mean @ vertices - vertices)
+    return vertices

@@ -1,0 +1,151 @@
+"""Answers and strokes that teach."""
+
+import json
+import threading
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from scipy import ndimage
+
+import stc
+from stc.api import children, learning
+from stc.api.finished import Finished
+from stc.api.previewing import preview
+from stc.api.session import Session
+from stc.arrays.labels import slices_of
+from stc.benchmark.simulated_user import User
+from stc.cli import infer
+from stc.data.synthetic import draw_volume
+from stc.graph.lessons import fit_lesson
+from stc.methods.stc import Stc
+from stc.metrics import overlap_scores
+from stc.models.folder import load_parts, read_info, save_parts
+from tests.proofreading.test_editor import all_hold
+
+JOB = "input=maps.tif raw=images.tif model=plain pixel_size=4 engine.workers=1"
+
+
+@pytest.fixture(scope="module")
+def misled():
+    """Images, ids, and maps with false lines through all cells. The images do not show those."""
+    images, ids = draw_volume(1, 4, (160, 192))
+    rows, columns = np.indices(ids.shape[1:])
+    false = np.array([((rows + columns * (z - 1.5)) % 70 < 5) for z in range(4)])
+    maps = ndimage.gaussian_filter(np.maximum(ids == 0, 0.85 * false), (0, 1, 1)) * 0.8 + 0.03
+    return images, ids, maps.astype(np.float32)
+
+
+@pytest.fixture
+def run(command, misled):
+    save_parts(replace(load_parts("maps-fly"), stc=Stc.plain()), Path("plain"))
+    tifffile.imwrite("images.tif", misled[0], photometric="minisblack")
+    tifffile.imwrite("maps.tif", misled[2], photometric="minisblack")
+    return lambda line, status=0: command(infer.main, f"{JOB} {line}".split(), status)
+
+
+def voi(ids, labels):
+    return overlap_scores(slices_of(ids), slices_of(np.asarray(labels)))["voi"]
+
+
+def answer(editor, ids, count=30):
+    user = User(editor, ids)
+    for number in range(count):
+        if question := editor.question(number % 2):
+            user.answer(*question)
+
+
+def test_answers_mend_sections_where_none_was_asked_in_one_step(run, misled):
+    run("output=out")
+    ids = misled[1]
+    with stc.open_result("out").edit() as editor:
+        editor.learn()
+        assert not editor.history
+        answer(editor, ids)
+        before, asked = np.asarray(editor.labels), editor.question(3)
+        editor.learn()
+        after = np.asarray(editor.labels)
+        assert voi(ids[3], after[3]) < 0.6 * voi(ids[3], before[3]) and editor.question(3) != asked
+        assert all_hold(after, "out/corrections.json") and editor.history[-1].kind == "learn"
+        assert editor.undo() and np.array_equal(editor.labels, before) and editor.redo()
+    assert json.loads(Path("out/corrections.json").read_text())["format"] == 2
+    for cached in Path("out/.stc/edits").iterdir():
+        cached.unlink()
+    np.testing.assert_array_equal(stc.open_result("out").labels, after)
+    run("output=again corrections=out/corrections.json")
+    np.testing.assert_array_equal(tifffile.imread("again/labels/maps.tif"), after)
+
+
+@pytest.mark.parametrize("options", ["", "link=true section_thickness=30"])
+def test_finished_neurons_and_done_sections_stay(run, misled, options):
+    run(f"output=out {options}")
+    with stc.open_result("out").edit() as editor:
+        answer(editor, misled[1], 16)
+        before = np.asarray(editor.labels)
+        editor.learn()
+        changed = np.argwhere((editor.labels != before) & (before > 0) & (np.arange(4) == 2)[:, None, None])
+        assert len(changed) and (editor.labels[3] != before[3]).any() and editor.undo()
+        editor.annotate(point := tuple(changed[len(changed) // 2]), finished=True)
+    session = Session(Finished.open(Path("out")))
+    session.mark(3)
+    session.learn()
+    after = np.asarray(stc.open_result("out").labels)
+    # Where three outlines meet, a pixel of the line may go either way.
+    assert ((after == before[point]) != (before == before[point])).sum() <= 2
+    np.testing.assert_array_equal(after[3], before[3])
+    assert all_hold(after, "out/corrections.json")
+
+
+def test_a_model_carries_the_answers_to_the_next_stack(run, misled, monkeypatch):
+    def in_this_process(name, options, cancel):
+        run(" ".join(f"{key}={value}" for key, value in options.items() if value is not None))
+        yield from ()
+
+    monkeypatch.setattr(children, "run", in_this_process)
+    run("output=out sections=1-2")
+    with stc.open_result("out").edit() as editor:
+        answer(editor, misled[1][:2])
+    *_, said = learning.learn(Session(Finished.open(Path("out"))), threading.Event())
+    assert "has learnt from" in said.text and read_info("out-2/model")["answers"] > 20
+    old, new = (
+        voi(misled[1][3], stc.load_model(model).segment(misled[2][3], raw=misled[0][3], pixel_size=4).labels)
+        for model in ("plain", "out-2/model")
+    )
+    assert new < 0.6 * old
+
+
+@pytest.mark.parametrize("apart", [[True] * 40, [False] * 40, [True, False] * 20])
+def test_no_answers_make_a_lesson_diverge(apart):
+    features = {"within": np.ones(40), "within/huge": np.where(apart, 1e4, -1e4) + np.arange(40.0)}
+    lesson = dict(fit_lesson(features, np.full(40, 6.0), np.array(apart), features, 1.0).weights)
+    assert abs(sum(lesson.get(name, 0) * values for name, values in features.items())).max() < 15
+
+
+def test_a_preview_shows_what_strokes_teach_and_changes_nothing(command, misled, monkeypatch):
+    images, ids, _ = misled
+    tifffile.imwrite("images.tif", images[:2], photometric="minisblack")
+    command(
+        infer.main,
+        [
+            "input=images.tif",
+            "model=cnn-general",
+            "adapt=false",
+            "pixel_size=4",
+            "output=out",
+            "engine.workers=1",
+        ],
+    )
+    monkeypatch.setattr("stc.api.previewing.STEPS", 6)
+    session = Session(Finished.open(Path("out")))
+    with pytest.raises(stc.InputError, match="Paint both"):
+        preview(session, (1, 0, 0))
+    inside = ndimage.distance_transform_edt(ids[0] > 0) > 6
+    for tool, mask in (("membrane", ids[0] == 0), ("interior", inside)):
+        for point in np.argwhere(mask)[::150]:
+            session.gesture(tool, [(0, *point)])
+    found, result = preview(session, (1, 80, 90)), stc.open_result("out")
+    assert found.corner == (1, 0, 0) and voi(ids[1], found.labels) < 0.5
+    assert found.probabilities[ids[1] == 0].mean() > result.probabilities[1][ids[1] == 0].mean()
+    np.testing.assert_array_equal(result.labels, tifffile.imread("out/labels/images.tif"))
