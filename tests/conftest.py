@@ -2,6 +2,7 @@ import importlib.util
 import logging
 import os
 import shutil
+import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -107,3 +108,21 @@ def command(tmp_path, monkeypatch, capsys):
         return printed
 
     return run
+
+
+@pytest.fixture(scope="module")
+def screen(tmp_path_factory):
+    if not shutil.which("Xvfb"):
+        pytest.skip("needs Xvfb")
+    server = subprocess.Popen(
+        ["Xvfb", "-displayfd", "1", "-nolisten", "tcp", "-screen", "0", "1400x1000x24"],
+        stdout=subprocess.PIPE,
+    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("DISPLAY", f":{int(server.stdout.readline())}")
+        patch.setenv("QT_QPA_PLATFORM", "xcb")
+        for name in ("XDG_CONFIG_HOME", "XDG_CACHE_HOME"):
+            patch.setenv(name, str(tmp_path_factory.mktemp("home")))
+        yield dict(os.environ)
+    server.terminate()
+    server.communicate()

@@ -10,7 +10,7 @@ import pytest
 import tifffile
 from scipy import ndimage
 
-from stc.cli import infer, train
+from stc.cli import export, infer, train
 from stc.data.strokes import simulate_strokes
 from stc.data.synthetic import draw_section
 from tests import forms
@@ -19,10 +19,9 @@ from tests.io.test_ilastik import project
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PROGRAMS = {"python train.py": train, "stc-train": train, "python infer.py": infer, "stc-infer": infer}
+PROGRAMS |= {"stc-export": export}
 # These install, need a cluster or a screen, or measure for minutes. CI and the tests of each part run them.
-ELSEWHERE = re.compile(
-    r"make |git |pip install |source |python -m stc\.benchmark|stc-view |stc-learn |.*engine=slurm"
-)
+ELSEWHERE = re.compile(r"make |pip |source |python -m stc\.benchmark|stc-(view|serve) |.*engine=slurm")
 SHORT = "cnn.steps=8 cnn.crop=48 refiner.steps=8 forest.trees=3 learning.iterations=2 logger=none"
 SAMPLES = "data=synthetic data.train=2 data.test=1 data.size=64"
 
@@ -46,23 +45,44 @@ def files(tmp_path, command):
     return {"truth": truths[0], "labels": truths[1]}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def commands(page):
+    return [line for text in examples(page, "sh") for line in text.splitlines() if not ELSEWHERE.match(line)]
+
+
+# The tutorial has a test of its own.
+WITH_EXAMPLES = [p for p in PAGES if (commands(p) or examples(p, "python")) and p.stem != "tutorial"]
+
+
+def test_the_pages_with_examples_are_found():
+    assert {"README", "3d", "api", "export", "ilastik", "training"} <= {page.stem for page in WITH_EXAMPLES}
+
+
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 def test_examples_run(page, files, command, impatient):
-    for line in (line for text in examples(page, "sh") for line in text.splitlines()):
-        if ELSEWHERE.match(line):
-            continue
+    for line in commands(page):
         (program,) = (name for name in PROGRAMS if line.startswith(name))
         options = shlex.split(line.removeprefix(program), comments=True)
         if PROGRAMS[program] is train:
             options += SHORT.split() + ([] if " data=" in line else SAMPLES.split())
         else:
-            options += ["engine.workers=1", "overwrite=true"]
+            options += ["engine.workers=1"] + ["overwrite=true"] * (PROGRAMS[program] is infer)
         command(PROGRAMS[program].main, options)
     for code in examples(page, "python"):
         exec(code, files)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8")):
-        assert (page.parent / target).exists(), target
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
+def test_links_lead_somewhere():
+    links = [
+        (page, *link)
+        for page in PAGES
+        for link in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8"))
+    ]
+    assert links
+    for page, name, anchor in links:
+        target = page.parent / (name or page.name)
+        assert target.exists() and (not anchor or anchor in anchors(target)), (page.name, name, anchor)

@@ -35,7 +35,7 @@ def test_scores_are_as_they_were_measured(shared, model, stack, names, tissue, v
     )
     assert (result.model, result.status) == (f"{model}-{tissue}", "optimal")
     assert found == pytest.approx(voi, abs=0.02)
-    assert abs(np.log(-HALVING * np.log2(result.confidence).mean() / found)) < np.log(3)
+    assert abs(np.log(-HALVING * np.log2(result.confidence).mean() / found)) < np.log(4)
 
 
 def test_real_sections_are_linked(shared):

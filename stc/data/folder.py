@@ -51,7 +51,7 @@ def load(
         raise InputError(
             "data=folder needs data.labels= and data.images= (or data.maps=). Each is a file, folder or glob."
         )
-    ignored = [*ignore] if isinstance(ignore, list | tuple) else [] if ignore is None else [ignore]
+    ignored = [] if ignore is None else np.ravel(np.array(ignore, object)).tolist()
     if any(isinstance(each, bool) or not isinstance(each, int | np.integer) for each in ignored):
         raise InputError(
             f"data.ignore={ignore} is no id. Give the whole number that means unlabelled, or a list."

@@ -124,7 +124,7 @@ def spacing(
     if thickness is None or doubt:
         state = "in doubt" if thickness else "unknown"
         log.warning(
-            "%s: the spacing of its sections is %s, so %g nm is assumed. If it is not, give it in nm with %s=.",
+            "%s: the spacing of its sections is %s, so %g nm is assumed. Give the true one in nm with %s=.",
             *(name, f"{state} ({doubt})" if doubt else state, thickness or units.USUAL_THICKNESS, option),
         )
     return thickness or units.USUAL_THICKNESS

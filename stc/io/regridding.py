@@ -51,8 +51,8 @@ def placed(stack: Stack, like: Stack, in_plane: bool = False) -> Stack:
         abs(a.length - a.step * count) <= max(a.step, 1) for a, count in zip(axes, shape, strict=True)
     )
     if stack.shape == shape:  # as a rule a copy, of which only one has kept the offset or has the right size
-        is_moved = any(r.start for r in stack.rulers) and all(a.step == 1 for a in axes) and not is_whole
-        if not is_moved:
+        both_say = any(r.start for r in stack.rulers) and any(r.start or r.origin for r in like.rulers)
+        if is_whole or not (both_say and stack.kind == "labels" and all(a.step == 1 for a in axes)):
             return stack
     elif not has_place and not (is_same_size and any(axis.step != 1 for axis in axes)):
         return stack

@@ -30,7 +30,7 @@ UNDER_USUAL, FAINTEST, MOST_GAIN = 0.17, 0.15, 2.0
 WORTH_DISTILLING = 40e6
 DISTILLING_STEPS, DISTILLING_RATE = 240, 1.5e-3
 CALIBRATION = 0.5  # of the VoI to expect; regressed on the tuning sections of tissues that were left out
-FEW_TILES = 3  # that set the gain
+FEW_TILES = 9  # that set the gain; with fewer it varies by a tenth, which costs more than they save
 
 Tiles = list[tuple[np.ndarray, np.ndarray]]  # the image on the model's grid, and where it is tissue
 

@@ -90,6 +90,7 @@ def test_the_tables_give_ratios_and_verdicts():
     ]
 
 
+@pytest.mark.slow
 def test_a_method_is_timed_by_stage_and_scored(sections):
     methods = {name: speed.OwnMethod("maps", Options(name)) for name in ("paper", "threshold")}
     results = speed.compare(methods, sections[0], sections[1:], repeats=1)

@@ -71,7 +71,7 @@ def test_outputs_never_share_a_name(tmp_path):
         (forms.tiff(resolution=(96, 96), resolutionunit="INCH"), None),
         (forms.tiff(resolution=(0.25, 0.25), resolutionunit="NONE"), None),
         (forms.tiff(imagej=True, resolution=(1, 1), metadata={"unit": "um"}), None),
-        (forms.tiff(imagej=True, resolution=(0.25, 0.025), metadata={"unit": "nm"}), None),
+        (forms.tiff(imagej=True, resolution=(0.25, 0.025), metadata={"unit": "nm"}), 12.649),
         (forms.mrc(forms.signed, angstrom=1), None),
     ],
 )

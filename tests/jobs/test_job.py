@@ -125,7 +125,8 @@ def test_a_precomputed_map_is_scored_against_n5_and_comes_back_in_place(infer, d
     forms.precomputed(offset=(100, 200, 7))(tmp_path, drawn[2][:2])
     forms.n5()(tmp_path, drawn[1][:2].astype(np.uint64))
     infer(f"input=s truth=s.n5 {MAPS}")
-    assert placement("out/labels/s.zarr") == (["nanometer"] * 3, [40, 5, 5], [280, 1000, 500])
+    # OME-Zarr places the centre of the first voxel, and precomputed its corner.
+    assert placement("out/labels/s.zarr") == (["nanometer"] * 3, [40, 5, 5], [300, 1002.5, 502.5])
     assert summary()["scores"]["voi"] < 0.3
 
 
@@ -160,7 +161,8 @@ def test_ids_do_not_wrap(infer, save, monkeypatch):
         return Outline(probabilities > 0.5, "heuristic", 0.0, 0.0, {}, {"edge_prior": no_edges})
 
     monkeypatch.setattr(ModelParts, "outline", each_pixel_alone)
-    monkeypatch.setattr("stc.jobs.job.sample", lambda count: [])
+    monkeypatch.setattr("stc.jobs.series.sample", lambda count: [])
+    monkeypatch.setattr("stc.export.report.html.sample", lambda count: [])
     board = np.indices((2, 260, 260)).sum(axis=0) % 2
     save("board.tif", (0.1 + 0.8 * board).astype(np.float32))
     infer(f"input=board.tif axes=zyx {MAPS}")

@@ -20,6 +20,7 @@ from stc.data import folder
 from stc.data.synthetic import draw_volume
 from stc.io.opening import open_stacks
 from stc.io.places import numbers_in
+from stc.metrics import volume_scores
 from tests import placed
 from tests.cells import draw_cells
 
@@ -236,6 +237,18 @@ def test_blank_sections_are_not_scored_and_a_break_is_named(infer, save, volume,
     ] == blank and "offset" not in said
 
 
+@pytest.mark.parametrize("attributes", [{}, {"resolution": [30, 4, 4]}])
+def test_a_map_that_has_lost_its_offset_still_pairs_pixel_by_pixel(attributes, infer, volume, summary):
+    ids, maps = volume
+    with h5py.File("g.h5", "w") as file:
+        file.create_dataset("map", data=maps).attrs.update(attributes)
+        for name, array in (("raw", 255 - maps), ("ids", ids)):
+            file.create_dataset(name, data=array).attrs.update(resolution=[30, 4, 4], offset=[60, 40, 80])
+    printed = infer(f"input=g.h5/map truth=g.h5/ids raw=g.h5/raw {JOB}").err
+    assert "is placed" not in printed and "does not match" not in printed
+    assert all("scores" in row for row in summary()["sections"])
+
+
 def test_labels_masks_and_raw_images_are_placed_on_any_grid(infer, volume, summary):
     ids, maps = volume
     mask = np.ones((4, 32, 36), np.uint8)
@@ -254,7 +267,10 @@ def test_labels_masks_and_raw_images_are_placed_on_any_grid(infer, volume, summa
             )
     assert "does not match" not in infer(f"input=g.h5/map truth=g.h5/box raw=g.h5/raw {JOB} format=zarr").err
     assert [z for z, row in enumerate(summary()["sections"]) if "scores" in row] == [2, 3, 4, 5, 6]
-    assert summary()["scores"]["voi_3d"] < 0.3
+    truth = np.zeros_like(ids)
+    truth[2:7, 16:112, 32:] = ids[2:7, 16:112, 32:]
+    expected = volume_scores(truth, zarr.open_array("out/labels/g.zarr/0")[:])["voi_3d"]
+    assert summary()["scores"]["voi_3d"] == pytest.approx(expected, abs=0.02)
     np.testing.assert_allclose(zarr.open_array("out/image/g.zarr/0")[:], 255 - maps, atol=0.01)
     infer(f"input=g.h5/map mask=g.h5/mask segments=g.h5/coarse {JOB}")
     np.testing.assert_array_equal(

@@ -46,6 +46,7 @@ def test_refuses_stacks_of_different_lengths(stacks):
 
 
 @pytest.mark.skipif(not torch.distributed.is_available(), reason="this torch has no distributed support")
+@pytest.mark.slow
 def test_two_processes_give_the_same_as_one(stacks, tmp_path):
     np.save(tmp_path / "stacks.npy", stacks.numpy())
     environment = os.environ | {

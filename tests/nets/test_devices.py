@@ -74,10 +74,15 @@ def test_a_full_gpu_is_not_a_damaged_model(monkeypatch, error):
 
 
 def test_predictions_do_without_tf32_and_leave_the_setting_as_it_was():
-    net, seen, before = UNet(1, [4]).eval(), [], torch.backends.cudnn.allow_tf32
-    net.head.register_forward_hook(lambda *_: seen.append(torch.backends.cudnn.allow_tf32))
+    cudnn = torch.backends.cudnn
+
+    def has_tf32():
+        return cudnn.conv.fp32_precision == "tf32" if hasattr(cudnn, "conv") else cudnn.allow_tf32
+
+    net, seen = UNet(1, [4]).eval(), []
+    net.head.register_forward_hook(lambda *_: seen.append(has_tf32()))
     net.views(np.zeros((1, 8, 8)))
-    assert seen == [False, False] and torch.backends.cudnn.allow_tf32 == before
+    assert seen == [False, False] and has_tf32() and cudnn.allow_tf32
 
 
 @pytest.mark.parametrize(
@@ -94,9 +99,12 @@ def test_a_training_tries_only_its_own_card(monkeypatch, named, rank, card):
 
 
 @pytest.mark.skipif(not hasattr(torch.backends.cudnn, "conv"), reason="needs torch 2.9")
-def test_a_precision_that_the_user_has_set_is_overruled_and_put_back(monkeypatch):
-    monkeypatch.setattr(torch.backends.cudnn.rnn, "fp32_precision", "ieee")
-    monkeypatch.setattr(torch.backends.cudnn.conv, "fp32_precision", "tf32")
-    with devices.predicting():
-        assert torch.backends.cudnn.conv.fp32_precision == "ieee"
-    assert torch.backends.cudnn.conv.fp32_precision == "tf32"
+def test_a_precision_that_the_user_has_set_is_overruled_and_put_back():
+    cudnn = torch.backends.cudnn
+    before, cudnn.rnn.fp32_precision = cudnn.rnn.fp32_precision, "ieee"
+    try:
+        with devices.predicting():
+            assert cudnn.conv.fp32_precision == "ieee"
+        assert (cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision) == ("tf32", "ieee")
+    finally:
+        cudnn.rnn.fp32_precision = before

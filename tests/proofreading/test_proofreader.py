@@ -240,6 +240,7 @@ STEPS = st.one_of(
 
 @settings(max_examples=60)
 @given(st.integers(0, 5), st.booleans(), st.lists(STEPS, min_size=4, max_size=14))
+@pytest.mark.slow
 def test_every_standing_correction_holds_also_on_another_segmentation(seed, linked, steps):
     labels, maps = blobs(seed)
     if not linked:

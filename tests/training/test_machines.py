@@ -68,12 +68,12 @@ def test_the_small_nets_take_the_first_of_the_named_devices(given, first):
 def test_gpu_means_apples_on_a_mac(monkeypatch):
     monkeypatch.setattr(recipes, "offered", lambda _: "cpu")
     with pytest.raises(InputError, match="no accelerator 'gpu'"):
-        recipes._accelerator("gpu")
+        recipes._accelerator({"accelerator": "gpu"})
     monkeypatch.setattr(recipes, "offered", lambda _: "mps")
     monkeypatch.setattr(
         type(recipes.AcceleratorRegistry.get("mps")), "is_available", staticmethod(lambda: True)
     )
-    assert recipes._accelerator("gpu").device == "mps"
+    assert recipes._accelerator({"accelerator": "gpu"}).device == "mps"
 
 
 def test_a_loaded_checkpoint_lets_go_of_its_file(tmp_path):

@@ -134,6 +134,7 @@ def test_a_training_inside_a_slurm_job_keeps_its_own_processes(train, monkeypatc
     assert "Model: m" in train(f"{DATA} test_sections=0 output=m").out
 
 
+@pytest.mark.slow
 def test_a_sweep_gives_a_model_for_each_seed(train):
     assert "simulated" in train(f"-m {DATA} classifier=forest test_sections=0 seed=0,1 output=m").err
     assert arrays("m/0") != arrays("m/1") and stc.load_model("m/1").classifier == "forest"
@@ -183,6 +184,7 @@ def test_fine_tuning_starts_from_the_shipped_cnn_at_its_pixel_size(train):
     assert load_parts("m").scale[:2] == (4, 8)  # an input that states no size is taken to be like the data
 
 
+@pytest.mark.slow
 def test_a_fine_tuning_borrows_the_other_methods_and_serves_them(train, command, monkeypatch):
     for fit in ("fit_paper", "fit_graphcut", "fit_gala", "fit_threshold"):
         monkeypatch.delattr(run, fit)
@@ -247,12 +249,14 @@ def test_the_shipped_refiner_can_be_taken_as_it_is(train):
     assert "non-commercial" in read_info("m")["init_credit"]
 
 
+@pytest.mark.slow
 def test_a_mix_of_maps_serves_users_with_and_without_images(train):
     train(f"{DATA} classifier=maps refiner.mix=true output=m")
     assert read_info("m")["classifier"] == "maps" and read_info("m")["uses_raw"]
     assert load_parts("m").stc.refiner.channels == 2
 
 
+@pytest.mark.slow
 def test_the_study_writes_its_table_and_figures(train):
     train(f"{DATA} study.run=true study.forest=forest output=s")
     rows = {
@@ -329,7 +333,7 @@ def test_a_training_adapts_the_shipped_parts_unless_it_is_from_scratch(train):
     [
         (False, True, "", 0.001),
         (True, True, "", 0.003),
-        (True, False, "", 0.007),
+        (True, False, "", 0.003),
         (True, True, "cnn.rate=0.002", 0.002),
     ],
 )

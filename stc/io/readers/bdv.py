@@ -33,7 +33,7 @@ def open_source(path: Path, inner: str) -> Source:
 
 
 def with_geometry(source: Source, path: Path, root: Element | None = None) -> Source:
-    """For an array of its HDF5 file, which keeps unsigned values in a signed type. Others stay as they are."""
+    """For an array of its HDF5 file, which keeps unsigned values in a signed type. Others are unchanged."""
     if not (found := CELLS.fullmatch(source.inner)):
         return source
     with hdf5.open_file(path) as file:
