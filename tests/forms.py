@@ -173,7 +173,8 @@ def placed_zarr(scale, translation, unit="nanometer"):
     def write(folder, pixels):
         steps = [{"type": "scale", "scale": scale}, {"type": "translation", "translation": translation}]
         axes = [{"name": name, "type": "space", "unit": unit} for name in "zyx"[-pixels.ndim :]]
-        multiscale = {"axes": axes, "datasets": [{"path": "0", "coordinateTransformations": steps}]}
+        level = {"path": "0", "coordinateTransformations": steps}
+        multiscale = {"version": "0.4", "axes": axes, "datasets": [level]}
         group = zarr.create_group(folder / "s.zarr", zarr_format=2, attributes={"multiscales": [multiscale]})
         group.create_array("0", data=pixels)
         return folder / "s.zarr"

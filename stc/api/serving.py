@@ -8,6 +8,7 @@ import re
 import shutil
 import socket
 import socketserver
+import time
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from pathlib import Path
@@ -21,7 +22,10 @@ from stc.export import precomputed
 from stc.export.shape_files import PRECOMPUTED
 from stc.io.texts import read_json
 
-LOOPBACK, VIEWER = "127.0.0.1", "viewer"
+LOOPBACK = "127.0.0.1"
+# The viewer in Neuroglancer's Python package starts only under such a path, and shows an error until it can
+# listen for events. It takes its state from the address, so none need come.
+VIEWER, EVENTS, HEARTBEAT = "v/stc", "/events/stc", 15.0  # the last in seconds
 SHOWN = 8  # neurons whose meshes are shown at first
 PANEL = 800  # px of the screen that the section is to fill
 TYPES = {".js": "text/javascript", ".wasm": "application/wasm"}  # Windows takes these from its registry
@@ -64,6 +68,8 @@ class _Handler(BaseHTTPRequestHandler):
         elif path == "/":
             state = json.dumps(view_of(self.server.roots[PRECOMPUTED], self.server.stem, f"http://{host}"))
             self._answer(HTTPStatus.FOUND, 0, Location=f"/{VIEWER}/index.html#!{quote(state)}")
+        elif path == EVENTS:
+            self._keep_open()
         elif file := self._file(path):
             kind = TYPES.get(file.suffix) or mimetypes.guess_type(file.name)[0]
             kind = kind if kind and path.startswith(f"/{VIEWER}/") else "application/octet-stream"
@@ -84,9 +90,19 @@ class _Handler(BaseHTTPRequestHandler):
     def log_message(self, *_: Any) -> None:
         """There are thousands of requests."""
 
+    def _keep_open(self) -> None:
+        """Until a write fails, as the tab was closed."""
+        self.send_response(HTTPStatus.OK)
+        self.send_header("Content-Type", "text/event-stream")
+        self.end_headers()
+        while self.command == "GET":
+            self.wfile.write(b":\n\n")
+            time.sleep(HEARTBEAT)
+
     def _file(self, path: str) -> Path | None:
         """None for all that lies outside the two folders, also by way of a link."""
-        name, _, rest = path.removeprefix("/").partition("/")
+        name = next((name for name in self.server.roots if path.startswith(f"/{name}/")), "")
+        rest = path.removeprefix(f"/{name}/")
         if not (root := self.server.roots.get(name)) or re.search(r"[\\\0]|^/|^\w:", rest):
             return None
         try:

@@ -41,7 +41,7 @@ def ask(server, path, method="GET", **headers):
 def shown(browser, url, state=None):
     """The tab, once everything in view has loaded."""
     tab = browser.new_page(viewport={"width": 900, "height": 500})
-    tab.goto(url + (f"viewer/index.html#!{quote(json.dumps(state))}" if state else ""))
+    tab.goto(url + (f"{serving.VIEWER}/index.html#!{quote(json.dumps(state))}" if state else ""))
     tab.wait_for_function("window.viewer && viewer.layerManager.managedLayers.length && viewer.isReady()")
     tab.wait_for_timeout(500)
     tab.wait_for_function("viewer.isReady()")
@@ -73,7 +73,7 @@ def test_it_gives_no_other_file_and_takes_none(result, run):
             "%00",
         ]
         for path in [*outside, str(Path("secret").absolute())]:
-            assert ask(server, f"/precomputed/{path}")[0] == ask(server, f"/viewer/{path}")[0] == 404, path
+            assert ask(server, f"/precomputed/{path}")[0] == ask(server, f"/{serving.VIEWER}/{path}")[0] == 404, path
         assert {ask(server, "/precomputed/s/image/info", each)[0] for each in ("PUT", "POST", "DELETE")} == {
             501
         }
@@ -99,15 +99,17 @@ def test_neuroglancer_shows_the_section_upright_with_meshes_and_the_table(result
         tab = shown(browser, server.url)
         assert "<b>ball</b>" in tab.inner_text(".neuroglancer-segment-list")
         section, scene = (tab.locator(".neuroglancer-rendered-data-panel").nth(n) for n in (0, 1))
-        box, scale = section.bounding_box(), tab.evaluate("viewer.crossSectionScale.value")
+        box, scale = section.bounding_box(), tab.evaluate("viewer.crossSectionScale.value = 0.6")
         for y, x in ((95, 31), (110, 112), (110, 138), (33, 74), (60, 20)):
             tab.mouse.move(
                 box["x"] + box["width"] / 2 + (x - 75) / scale,
                 box["y"] + box["height"] / 2 + (y - 65) / scale,
             )
-            tab.wait_for_timeout(300)
-            under = tab.evaluate("viewer.layerSelectedValues.toJSON().neurons?.value ?? 0")
-            assert int(under["key"] if isinstance(under, dict) else under) == solids[10, y, x]
+            tab.wait_for_function(
+                "(id) => { const under = viewer.layerSelectedValues.toJSON().neurons?.value ?? 0;"
+                "return Number(under.key ?? under) === id }",
+                arg=int(solids[10, y, x]),
+            )
         assert (
             np.ptp(np.array(Image.open(io.BytesIO(scene.screenshot())).convert("RGB")), axis=2) > 60
         ).mean() > 0.02
