@@ -107,18 +107,23 @@ class Neurons(QSplitter):
 
 
 def show_surface(viewer: Any, mesh: "Mesh | None", colour: Any, placement: dict[str, Any]) -> None:
-    """In place of the last one."""
-    for layer in [layer for layer in viewer.layers if layer.metadata.get("stc") == SURFACE]:
-        viewer.layers.remove(layer)
+    """In place of the last one. That goes last, or napari would turn the camera back."""
+    old = [layer for layer in viewer.layers if layer.metadata.get("stc") == SURFACE]
+    for layer in old:
+        layer.name = f"last {SURFACE}"
     if mesh and viewer.dims.ndisplay == 3:
+        # A layer's scale would distort the shading, so the vertices are scaled instead.
+        voxel, placed = np.array(placement["scale"]), placement | {"scale": (1, 1, 1)}
         colours = np.tile(colour, (len(mesh.vertices), 1))
         options = {
             "name": SURFACE,
             "shading": "smooth",
             "vertex_colors": colours,
-            "metadata": {"stc": SURFACE},
+            "metadata": {"stc": SURFACE, "voxel": voxel},
         }
-        viewer.add_surface((mesh.vertices.astype(np.float32), mesh.faces), **options, **placement)
+        viewer.add_surface(((mesh.vertices * voxel).astype(np.float32), mesh.faces), **options, **placed)
+    for layer in old:
+        viewer.layers.remove(layer)
 
 
 def clicks_on_surface(then: Callable[["Place"], None]) -> Callable[[Any, Any], Iterator[None]]:
@@ -133,7 +138,7 @@ def clicks_on_surface(then: Callable[["Place"], None]) -> Callable[[Any, Any], I
             if layer.metadata.get("stc") == SURFACE and viewer.dims.ndisplay == 3:
                 found = layer.get_value(ray[0], view_direction=ray[1], dims_displayed=ray[2], world=True)
                 if found and found[1] is not None:
-                    then(layer.vertices[layer.faces[found[1]]].mean(0))
+                    then(layer.vertices[layer.faces[found[1]]].mean(0) / layer.metadata["voxel"])
                 break
 
     return callback

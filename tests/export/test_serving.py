@@ -73,7 +73,9 @@ def test_it_gives_no_other_file_and_takes_none(result, run):
             "%00",
         ]
         for path in [*outside, str(Path("secret").absolute())]:
-            assert ask(server, f"/precomputed/{path}")[0] == ask(server, f"/{serving.VIEWER}/{path}")[0] == 404, path
+            assert (
+                ask(server, f"/precomputed/{path}")[0] == ask(server, f"/{serving.VIEWER}/{path}")[0] == 404
+            ), path
         assert {ask(server, "/precomputed/s/image/info", each)[0] for each in ("PUT", "POST", "DELETE")} == {
             501
         }
