@@ -2,6 +2,7 @@
 
 import importlib.util
 import ipaddress
+import itertools
 import json
 import mimetypes
 import re
@@ -139,7 +140,7 @@ def view_of(volumes: Path, stem: str, address: str) -> dict[str, Any]:
         for n in table.get("ids", ())
         if (folder / precomputed.NEURONS / precomputed.files_of(n)[0]).exists()
     )
-    largest = [neuron for neuron, _ in zip(meshed, range(SHOWN), strict=False)]
+    largest = [*itertools.islice(meshed, SHOWN)]
     image = {"type": "image", "name": "image", "source": f"{url}/{precomputed.IMAGE}"}
     if high - low > 1e-3:
         ends = [low, high] if coarsest.dtype.numpy_dtype.kind == "f" else [int(low), int(high) + 1]

@@ -53,7 +53,7 @@ def interpret(
     value of `ignore`, where they have 0 `outside` the tissue, and beyond a section's box, if it has one of
     the `boxes`. `keep` may move each truth out of memory.
     """
-    ignored = [] if ignore is None else np.ravel(np.array(ignore, object)).tolist()
+    ignored = ignored_ids(ignore)
     windows = [box or whole(array.shape) for array, box in itertools.zip_longest(arrays, boxes)]
     images, maps, outside = (
         given and [each if each is None else each[w] for each, w in zip(given, windows, strict=True)]
@@ -74,6 +74,11 @@ def interpret(
         return keep(section)
 
     return [(pasted(strokes, n, 0), pasted(truth, n, UNLABELLED)) for n, (strokes, truth) in enumerate(found)]
+
+
+def ignored_ids(ignore: int | Sequence[int] | None) -> list[int]:
+    """From one id, several or none."""
+    return [] if ignore is None else np.ravel(np.array(ignore, object)).tolist()
 
 
 def _as_one_id(

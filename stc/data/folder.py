@@ -13,7 +13,7 @@ import numpy as np
 from stc.arrays.spill import spilled
 from stc.data import reading
 from stc.data.alignment import find_misfit
-from stc.data.annotations import Labelled, as_strokes, interpret
+from stc.data.annotations import Labelled, as_strokes, ignored_ids, interpret
 from stc.data.dataset import Dataset, LabelledSection
 from stc.data.pairing import Page, names, pages, pair
 from stc.data.volumes import DO_NOT_HOLD, LabelledVolume, LinkedSection, flaw_of_ids, neuron_ids
@@ -51,7 +51,7 @@ def load(
         raise InputError(
             "data=folder needs data.labels= and data.images= (or data.maps=). Each is a file, folder or glob."
         )
-    ignored = [] if ignore is None else np.ravel(np.array(ignore, object)).tolist()
+    ignored = ignored_ids(ignore)
     if any(isinstance(each, bool) or not isinstance(each, int | np.integer) for each in ignored):
         raise InputError(
             f"data.ignore={ignore} is no id. Give the whole number that means unlabelled, or a list."

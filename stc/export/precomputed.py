@@ -15,14 +15,14 @@ import numpy as np
 
 from stc.export.placement import Frame
 from stc.io.readers.volumes import local_folder
-from stc.io.writers import write_json
+from stc.io.writers import pyramid_levels, write_json
 from stc.shapes.meshes import Mesh
 from stc.shapes.skeletons import Skeleton
 
 IMAGE, NEURONS = "image", "neurons"
 MESHES, SKELETONS, TABLE = "mesh", "skeletons", "segment_properties"
 BLOCK = (16, 1024, 1024)  # what is written at a time: whole chunks of every level
-CHUNK, TOP_SIDE, MOST_LEVELS = 128, 128, 6
+CHUNK, MOST_LEVELS = 128, 6
 MANIFEST = ":0"  # ends the name of a mesh's list of files; Windows allows no such name
 # One thread, as each worker has one core; and no flush to the disk for each of thousands of chunks.
 CONTEXT = {"data_copy_concurrency": {"limit": 1}, "file_io_sync": False}
@@ -34,7 +34,7 @@ def offset_of(frame: Frame) -> list[int]:
 
 
 def info_of(frame: Frame, dtype: np.dtype, kind: str, has_shapes: bool = False) -> dict[str, Any]:
-    levels = min(1 + max(math.ceil(math.log2(max(frame.shape[1:]) / TOP_SIDE)), 0), MOST_LEVELS)
+    levels = min(pyramid_levels(frame.shape), MOST_LEVELS)
     packed = {"encoding": "compressed_segmentation", "compressed_segmentation_block_size": [8, 8, 8]}
     scales = []
     for level in range(levels):

@@ -13,6 +13,7 @@ from stc.io.readers import hdf5, n5
 from stc.io.rulers import Ruler, finite, ruler
 from stc.io.source import Index, Source, reading
 from stc.io.texts import parse_xml, read_small
+from stc.io.values import as_unsigned
 
 CELLS = re.compile(r"t(?P<time>[0-9]+)/s(?P<setup>[0-9]+)/(?P<level>[0-9]+)/cells")
 BLOCKS = re.compile(r"setup(?P<setup>[0-9]+)/timepoint(?P<time>[0-9]+)/s(?P<level>[0-9]+)")
@@ -46,7 +47,7 @@ def with_geometry(source: Source, path: Path, root: Element | None = None) -> So
         )
     if source.dtype.kind == "i" and hdf5.as_text(stated).startswith("u"):
         dtype = np.dtype(f"u{source.dtype.itemsize}")
-        source = replace(source, dtype=dtype, read=partial(_as_unsigned, source, dtype))
+        source = replace(source, dtype=dtype, read=partial(_read_unsigned, source))
     root = _beside(path) if root is None else root
     return replace(source, axes="zyx") if root is None else _placed(source, root, CELLS, factors)
 
@@ -97,5 +98,5 @@ def _placed(source: Source, root: Element, layout: re.Pattern, factors: list[flo
     return replace(source, axes="zyx", rulers=placed[::-1], offset_in_voxels=True)
 
 
-def _as_unsigned(source: Source, dtype: np.dtype, index: Index) -> np.ndarray:
-    return source.read(index).astype(dtype)
+def _read_unsigned(source: Source, index: Index) -> np.ndarray:
+    return as_unsigned(source.read(index))
