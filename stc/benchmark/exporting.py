@@ -1,7 +1,6 @@
 """Times `stc-export` beside the segmentation, and after one merge; and its memory on a larger volume."""
 
 import csv
-import re
 import tempfile
 import time
 from pathlib import Path
@@ -12,12 +11,11 @@ import tifffile
 
 from stc.api.finished import Finished
 from stc.api.session import Session
-from stc.benchmark.processes import run_command
+from stc.benchmark.processes import peak_of_command, run_command
 from stc.benchmark.tissues import read_stack
 from stc.errors import InputError
 from stc.proofreading.corrections import MERGE, Correction
 
-PEAK = "import atexit, stc.benchmark.memory as m\natexit.register(lambda: print('peak', m.peak_bytes()))"
 ONE_WORKER = "engine.workers=1"
 JOB = ("pixel_size=6", "section_thickness=30", "link=true", ONE_WORKER)
 TIMES, FEW = 10, 20  # the larger volume has so many times these sections
@@ -30,8 +28,7 @@ def measure(root: Path, folder: str = "ac3", sections: range = range(1, 51)) -> 
     with tempfile.TemporaryDirectory() as scratch:
 
         def timed(run: str, name: str, *options: str) -> dict[str, Any]:
-            started, printed = time.perf_counter(), run_command(name, options, PEAK, cwd=scratch)
-            peak = int(re.findall(r"peak (\d+)", printed)[0]) / 1e6
+            started, peak = time.perf_counter(), peak_of_command(name, options, cwd=scratch) / 1e6
             return {"run": run, "seconds": time.perf_counter() - started, "peak_mb": peak}
 
         _write(Path(scratch, "stack.tif"), images.astype(np.uint8))

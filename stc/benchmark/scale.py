@@ -12,16 +12,12 @@ from scipy import ndimage
 
 import stc
 from stc.benchmark import joining
-from stc.benchmark.processes import run_command
+from stc.benchmark.processes import peak_of_command
 from stc.data.synthetic import draw_section, draw_volume
 from stc.metrics.overlap import overlap_scores
 from stc.project.plan import Tiling
 from stc.volume.boxes import whole
 
-# With one worker the job runs in this one process, which tells its peak memory as it ends.
-TELL_MEMORY = """import atexit
-from stc.benchmark.memory import peak_bytes
-atexit.register(lambda: print(peak_bytes()))"""
 NEAR_SEAM = 8  # pixels
 
 
@@ -83,8 +79,8 @@ def _run(pixels: np.ndarray, *options: str) -> tuple[dict[str, Any], int]:
         file, output = Path(folder, "input.tif"), Path(folder, "output")
         tifffile.imwrite(file, pixels, photometric="minisblack")
         job = f"input={file}", f"output={output}", "device=cpu", *options
-        printed = run_command("infer", job, TELL_MEMORY)
-        return json.loads((output / "summary.json").read_bytes()), int(printed.split()[-1])
+        peak = peak_of_command("infer", job)
+        return json.loads((output / "summary.json").read_bytes()), peak
 
 
 def _seams(side: int, halo: int) -> dict[str, float]:

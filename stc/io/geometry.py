@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from stc.errors import InputError
 from stc.io import units
-from stc.io.rulers import Ruler
+from stc.io.rulers import Ruler, Rulers
 from stc.io.stack import Stack
 
 SQUARE, EQUAL = 0.05, 0.01  # by which two sizes may differ, and count as a square pixel; as one number
@@ -18,7 +18,6 @@ PRINTED = 1e4  # nm; larger pixels are those of a screen, a printer or a camera'
 # Sections are thick if one differs more from the next than from itself, moved by this many pixels.
 LAG, PROBED_SIDE, PROBED_PAIRS = 3, 256, 3
 
-Rulers = tuple[Ruler, Ruler, Ruler]
 
 log = logging.getLogger(__name__)
 

@@ -48,6 +48,9 @@ class Ruler:
         return stepped.starting_at(self.start_in_voxels)
 
 
+Rulers = tuple[Ruler, Ruler, Ruler]  # along z, y and x
+
+
 def finite(value: Any) -> float:
     """A number from metadata, or 0 for anything else."""
     try:

@@ -30,10 +30,11 @@ from stc.proofreading.corrections import (
     check_logic,
     of_kind,
 )
-from stc.proofreading.edits import SNAP, Edits, Stored
+from stc.proofreading.edits import SNAP, Edits
 from stc.proofreading.learning import lesson_of
 from stc.proofreading.questions import Question, best_question
 from stc.proofreading.resolving import reversed_merge
+from stc.proofreading.stored import Stored
 from stc.volume.boxes import Window, box_at, grown
 
 Places = Mapping[int, tuple[Project, int]]  # for each z along the input, its project and its index in that

@@ -13,6 +13,7 @@ from stc.graph.costs import probabilities_of
 from stc.graph.multicut import components
 from stc.graph.regions import RegionGraph, distinct_edges, places_of
 from stc.proofreading.corrections import MERGE, SPLIT, Correction, Point, of_kind
+from stc.proofreading.splitting import FAR
 
 SIZE_POWER = 0.5  # of the gain; under 1, as a large boundary that looks sure nearly always is
 # The log odds of an error, regressed on linked validation sections: at an even boundary, and how they fall
@@ -22,8 +23,7 @@ LEAST_DOUBT = 0.0002  # the chance of an error under which nothing is asked
 LOOSE_DOUBT = 0.01  # and under which even a loose end waits for its turn
 HOPS = 2  # edges by which a point may lie off the boundary in doubt
 TORN = 3.0  # how much a pull from another side counts against one from its own
-FAR = 1e4  # px that a section counts for, where the nearest fragment is looked for
-FAR_ID = 1e9  # and a step in the rank of the id
+FAR_ID = 1e9  # px that a step in the rank of the id counts for, where the nearest fragment is looked for
 
 
 @dataclass(frozen=True, order=True)

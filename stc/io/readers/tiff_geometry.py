@@ -6,15 +6,13 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from stc.io.rulers import Ruler, finite, ruler
+from stc.io.rulers import Ruler, Rulers, finite, ruler
 from stc.io.texts import DamagedXml, parse_xml
 from stc.io.units import nanometres
 
 _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 _ZEISS_WIDTH = 1024  # pixels; Zeiss's older entry is the size that a pixel would have at this width
 _FIBICS_XML = 51023  # the tag of Zeiss Atlas
-
-Rulers = tuple[Ruler, Ruler, Ruler]
 
 
 def stated_rulers(file: Any, page: Any, of_ome: Rulers) -> Rulers:
