@@ -29,7 +29,6 @@ UNDER_USUAL, FAINTEST, MOST_GAIN = 0.17, 0.15, 2.0
 # Model pixels from which the ensemble would cost more than it does to teach its map to one net.
 WORTH_DISTILLING = 40e6
 DISTILLING_STEPS, DISTILLING_RATE = 240, 1.5e-3
-CALIBRATION = 0.5  # of the VoI to expect; regressed on the tuning sections of tissues that were left out
 FEW_TILES = 9  # that set the gain; with fewer it varies by a tenth, which costs more than they save
 
 Tiles = list[tuple[np.ndarray, np.ndarray]]  # the image on the model's grid, and where it is tissue
@@ -37,29 +36,37 @@ Tiles = list[tuple[np.ndarray, np.ndarray]]  # the image on the model's grid, an
 
 def adapt(models: Mapping[str, ModelParts], sections: Sequence[Section], pixels: float) -> ModelParts:
     """From the shipped `models` by name. The arguments after them are those of `sample_of`."""
-    used = [name for name in SIZES if name in models]
     general = models[GENERAL]
+    is_large = pixels * sections[0].zoom(general.scale) ** 2 > WORTH_DISTILLING
+    tiles = _tiles(general, sections, LEARNT_FROM if is_large else FEW_TILES)
+    parts, maps = combined(models, tiles)
+    with one_thread():
+        return _distilled(parts, tiles, maps) if tiles and is_large else parts
+
+
+def combined(models: Mapping[str, ModelParts], tiles: Tiles) -> tuple[ModelParts, list[np.ndarray]]:
+    """The ensemble of the shipped `models`, with its gain set on the tiles; and its maps of those."""
+    used, general = [name for name in SIZES if name in models], models[GENERAL]
     size, nets = general.pixel_size or 1.0, [models[name].pixels for name in used]
     passes = [(index, size / each) for index, name in enumerate(used) for each in SIZES[name]]
     ensemble = Ensemble([net for net in nets if isinstance(net, UNet)], passes)
-    is_large = pixels * sections[0].zoom(general.scale) ** 2 > WORTH_DISTILLING
-    tiles = _tiles(general, sections, LEARNT_FROM if is_large else FEW_TILES)
     info = {"adapted_from": used, "credit": general.credit, "borrowed": general.info.get("borrowed", {})}
     # A shipped edge classifier harms a strange map, so the map's mean along a boundary decides.
-    parts = replace(general, pixels=ensemble, stc=Stc.plain(), info=info | {"calibration": CALIBRATION})
+    parts = replace(general, pixels=ensemble, stc=Stc.plain(), info=info)
     with one_thread():
         maps = [ensemble.predict(image[None, None])[0] for image, _ in tiles]
         ensemble.gain = _gain([each * tissue for each, (_, tissue) in zip(maps, tiles, strict=True)])
-        return _distilled(parts, ensemble, tiles, maps) if tiles and is_large else parts
+    return parts, [(each * ensemble.gain).clip(0, 1) for each in maps]
 
 
-def _distilled(parts: ModelParts, ensemble: Ensemble, tiles: Tiles, maps: list[np.ndarray]) -> ModelParts:
+def _distilled(parts: ModelParts, tiles: Tiles, maps: list[np.ndarray]) -> ModelParts:
     """With one net that has learnt the ensemble's maps, and is as confident."""
-    layers = []
-    for (image, tissue), each in zip(tiles, maps, strict=True):
-        target = (each * ensemble.gain).clip(0, 1)
-        layers.append(np.stack([image, tissue * target, tissue * (1 - target)]))
-    student = replace(parts, pixels=tuned(ensemble.first, layers, DISTILLING_STEPS, DISTILLING_RATE))
+    assert parts.net
+    layers = [
+        np.stack([image, tissue * target, tissue * (1 - target)])
+        for (image, tissue), target in zip(tiles, maps, strict=True)
+    ]
+    student = replace(parts, pixels=tuned(parts.net, layers, DISTILLING_STEPS, DISTILLING_RATE))
 
     def expected_voi(model: ModelParts) -> float:
         few = (tiles[index] for index in spread(len(tiles)))
@@ -69,7 +76,7 @@ def _distilled(parts: ModelParts, ensemble: Ensemble, tiles: Tiles, maps: list[n
         return sum(doubts, Uncertainty()).expected_voi
 
     ratio = np.nan_to_num(expected_voi(parts) / expected_voi(student), nan=1.0).clip(1 / 4, 4)
-    return replace(student, info=parts.info | {"calibration": CALIBRATION * float(ratio)})
+    return replace(student, info=parts.info | {"calibration": float(ratio)})
 
 
 def _gain(maps: list[np.ndarray]) -> float:

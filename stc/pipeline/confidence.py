@@ -4,8 +4,13 @@ import math
 from dataclasses import astuple, dataclass
 
 import numpy as np
+from scipy.special import xlogy
 
-from stc.graph.costs import SURE
+from stc.graph.agglomeration import Predictor
+from stc.graph.classifier import EdgeClassifier
+from stc.graph.costs import SURE, probabilities_of
+from stc.graph.multicut import components
+from stc.graph.regions import RegionGraph
 
 LOW = 0.5  # under this confidence a section gets a warning
 HALVING = 0.4  # bits of expected VoI that halve the confidence
@@ -13,6 +18,9 @@ HALVING = 0.4  # bits of expected VoI that halve the confidence
 # has a calibration, by which its own expected VoI is multiplied.
 MAP_FACTOR, DISAGREEMENT_POWER, EXCESS_POWER = 24.0, 2.25, 2.0
 BOUNDARY_FACTOR, LEAST_WEAKNESS, WEAKNESS_POWER = 13.0, 0.005, 1.3
+# Without a fitted edge classifier: the probability up to which a merge is doubtful, and the VoI to expect
+# from each bit that such merges decide. Both are regressed on the tuning sections, under adapted models.
+DOUBTFUL, STAKE_FACTOR, LEAST_STAKE = 0.55, 0.8, 0.02
 # The edge classifier has learnt on held-out maps how far to trust its net, so its sign varies less between
 # models. The map's differ by a factor of two from one to the next, but they do not need `method=stc`.
 BOUNDARY_SAY = 0.75
@@ -32,6 +40,8 @@ class Uncertainty:
     boundary: float = 0.0  # px along the edges that the multicut has to decide
     weakness: float = 0.0  # of the probability that such a pixel's edge parts no two neurons
     calibrated: float = 0.0  # `membrane` times the model's calibration, less 1
+    interior: float = 0.0  # px, where no fitted classifier has judged the edges
+    at_stake: float = 0.0  # the same, times the bits of VoI that doubtful merges decide
 
     @classmethod
     def of_map(
@@ -45,6 +55,31 @@ class Uncertainty:
         return cls(
             membrane, expected, float(differences.sum(dtype=float)), calibrated=membrane * (calibration - 1)
         )
+
+    @classmethod
+    def of_graph(cls, graph: RegionGraph, lengths: np.ndarray, predict: Predictor) -> "Uncertainty":
+        """Of a graph that `predict` has judged, with the length of each edge in tissue."""
+        probabilities = probabilities_of(graph)
+        doubt = cls.of_edges(probabilities, lengths)
+        is_plain = isinstance(predict, EdgeClassifier) and not predict.forest and doubt.boundary
+        return (
+            doubt + cls.of_merges(graph.edges, probabilities, graph.node_stats["interior"])
+            if is_plain
+            else doubt
+        )
+
+    @classmethod
+    def of_merges(cls, edges: np.ndarray, probabilities: np.ndarray, sizes: np.ndarray) -> "Uncertainty":
+        """The VoI between the regions with and without the doubtful merges.
+
+        A map's mean along a boundary is no true probability: on a new tissue even true ones are weak.
+        """
+        without, merged = (
+            np.bincount(components(len(sizes), edges[probabilities < level]), sizes)
+            for level in (SURE[-1], DOUBTFUL)
+        )
+        bits = (xlogy(merged, merged).sum() - xlogy(without, without).sum()) / math.log(2)
+        return cls(interior=float(sizes.sum()), at_stake=max(float(bits), 0.0))
 
     @classmethod
     def of_edges(cls, probabilities: np.ndarray, lengths: np.ndarray) -> "Uncertainty":
@@ -64,7 +99,11 @@ class Uncertainty:
         calibration = 1 + self.calibrated / self.membrane
         if not self.boundary:
             return calibration * by_map
-        by_boundaries = BOUNDARY_FACTOR * (self.weakness / self.boundary + LEAST_WEAKNESS) ** WEAKNESS_POWER
+        by_boundaries = (
+            STAKE_FACTOR * (self.at_stake / self.interior + LEAST_STAKE)
+            if self.interior
+            else BOUNDARY_FACTOR * (self.weakness / self.boundary + LEAST_WEAKNESS) ** WEAKNESS_POWER
+        )
         say = BOUNDARY_SAY * self.boundary / (self.boundary + SHORT_BOUNDARY)
         return calibration * by_boundaries**say * by_map ** (1 - say)
 

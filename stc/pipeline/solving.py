@@ -77,7 +77,7 @@ def save_graph(
             graph = block
         outcome += block_outcome(project, z, tile)
         if graph is not block:
-            doubt = Uncertainty.of_edges(probabilities_of(graph), block.edge_stat("tissue_length"))
+            doubt = Uncertainty.of_graph(graph, block.edge_stat("tissue_length"), predict)
             outcome += Outcome(uncertainty=doubt)
             graph = replace(graph, node_stats={name: graph.node_stats[name] for name in SHAPES})
             graphs.append(graph.subgraph(np.isfinite(graph.node_stats["min_y"])))

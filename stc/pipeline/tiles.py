@@ -11,7 +11,7 @@ from stc.fragments.downsampled import as_bytes
 from stc.fragments.drawing import LINE, broad_membranes
 from stc.fragments.given import fragments_within
 from stc.fragments.measuring import Regions
-from stc.graph.costs import judged, probabilities_of
+from stc.graph.costs import judged
 from stc.methods.protocol import Options
 from stc.pipeline.confidence import Uncertainty
 from stc.pipeline.results import Outcome
@@ -140,8 +140,8 @@ def uncertainty_of_views(
 ) -> Uncertainty:
     """That of `method=stc`, from the classifier's views on the model's grid. It needs no solver."""
     regions, of_map = _prepare(parts, views, image, outside, ~outside)
-    probabilities = probabilities_of(judged(regions.graph, parts.stc.edge_classifier))
-    return of_map + Uncertainty.of_edges(probabilities, regions.graph.edge_stats["tissue_length"])
+    predict, lengths = parts.stc.edge_classifier, regions.graph.edge_stats["tissue_length"]
+    return of_map + Uncertainty.of_graph(judged(regions.graph, predict), lengths, predict)
 
 
 def _prepare(

@@ -3,10 +3,13 @@
 import numpy as np
 import pytest
 from scipy import ndimage
+from skimage.metrics import variation_of_information
 
 import stc
 from stc.data.synthetic import draw_section
+from stc.graph.regions import RegionGraph
 from stc.io.opening import array_stack
+from stc.methods.stc import Stc
 from stc.models.folder import load_parts, members
 from stc.pipeline import choice
 from stc.pipeline.choice import most_confident
@@ -36,6 +39,23 @@ def test_weak_boundaries_lower_the_confidence_of_a_net_that_agrees_with_itself()
     views = np.array([[0.0, 0.95], [0, 0.85]]).repeat(5000, 1)
     firm, weak = (doubt_of(views, np.full(10_000, level)).confidence for level in (0.99, 0.7))
     assert min(firm, Uncertainty.of_map(views).confidence) > 0.7 and weak < LOW
+
+
+def test_without_a_fitted_classifier_the_doubt_is_the_voi_that_doubtful_merges_decide():
+    sizes, edges = np.array([30, 10, 20, 40, 5]), np.array([[0, 1], [1, 2], [2, 3], [3, 4]])
+    doubt = Uncertainty.of_merges(edges, np.array([0.1, 0.5, 0.7, 0.4]), sizes)
+    without, merged = (np.repeat(ids, sizes) for ids in ([1, 1, 2, 3, 4], [1, 1, 1, 2, 2]))
+    assert doubt.at_stake / doubt.interior == pytest.approx(sum(variation_of_information(without, merged)))
+
+    # Faint lines alone are no reason for doubt, as a new tissue's all are faint.
+    def confidence(probabilities, predict):
+        stats = {"contact": np.ones(4), "apart": np.array(probabilities)}
+        graph = RegionGraph(np.arange(5), edges, {"interior": sizes}, stats)
+        return (Uncertainty(1, 1, 0.2) + Uncertainty.of_graph(graph, np.full(4, 1000), predict)).confidence
+
+    plain, fitted = Stc.plain().edge_classifier, load_parts("cnn-fly").stc.edge_classifier
+    assert confidence([0.7] * 4, plain) > LOW > confidence([0.5] * 4, plain)
+    assert confidence([0.7] * 4, fitted) < LOW
 
 
 def test_linking_and_bias_hardly_change_the_confidence():
