@@ -8,7 +8,7 @@ import numpy as np
 
 from stc.api.model import Model
 from stc.api.session import Place, Session
-from stc.data.strokes import membrane_weight
+from stc.data.strokes import held_to, membrane_weight
 from stc.errors import InputError
 from stc.models.folder import load_parts
 from stc.nets.tuning import tuned
@@ -20,9 +20,7 @@ from stc.volume.blocking import even_blocks
 from stc.volume.boxes import Window, box_at, corner_of
 
 STEPS, RATE = 36, 2e-3
-# A net that knows the tissue gets small steps. All are also held to the present map, by this share of the
-# strokes' weight, or they would forget what no stroke shows.
-GENTLE_RATE, HOLD = 2e-4, 0.3
+GENTLE_RATE = 2e-4  # for a net that knows the tissue
 SIDE, MOST_BLOCKS = 1024, 8  # px of the model that are shown; and how many such blocks are learnt from
 
 
@@ -69,11 +67,8 @@ def _lessons(session: Session, zoom: float) -> list[np.ndarray]:
         raise InputError("A preview learns from strokes. Paint both membranes and interiors first.")
     weight, lessons = membrane_weight([each[2] for each in found]), []
     for image, present, strokes, tissue in found:
-        own = np.stack([weight * (strokes == 1), strokes == 2])
-        held = (
-            np.stack([present, 1 - present]).clip(0, 1) * tissue * (strokes == 0) * HOLD * own.sum(0).mean()
-        )
-        lessons.append(np.concatenate([image[None], own + held], dtype=np.float32))
+        targets = held_to(present, np.stack([weight * (strokes == 1), strokes == 2])) * tissue
+        lessons.append(np.concatenate([image[None], targets], dtype=np.float32))
     return lessons
 
 

@@ -82,8 +82,8 @@ class ModelParts:
     @property
     def is_general(self) -> bool:
         """Whether it is made for tissues that it has not seen."""
-        return "adapted_from" in self.info or bool(
-            self.info.get("settings", {}).get("cnn", {}).get("general")
+        return bool(
+            self.info.get("adapted_from") or self.info.get("settings", {}).get("cnn", {}).get("general")
         )
 
     def for_tuning(self, pixel_size: float | None) -> "ModelParts":
@@ -95,7 +95,10 @@ class ModelParts:
         if not self.is_general:
             return self
         size = float(np.clip(pixel_size, *COARSE)) if pixel_size else self.pixel_size
-        return replace(self, stc=Stc.plain(), pixel_size=size)
+        pixels = self.pixels
+        if isinstance(pixels, Ensemble) and size and self.pixel_size:
+            pixels = pixels.on_pixels(size / self.pixel_size)
+        return replace(self, pixels=pixels, stc=Stc.plain(), pixel_size=size)
 
     def moved_to(self, device: str) -> "ModelParts":
         """With the nets that make its map on that device."""

@@ -30,6 +30,11 @@ class Ensemble(nn.Module):
         """The net that a training goes on from."""
         return cast(UNet, self.nets[0])
 
+    def on_pixels(self, factor: float) -> "Ensemble":
+        """The same, for pixels that are larger by that factor."""
+        passes = [(index, zoom * factor) for index, zoom in self.passes]
+        return Ensemble(cast(list[UNet], [*self.nets]), passes, self.gain)
+
     def lay_out(self) -> "Ensemble":
         for net in self.nets:
             net.lay_out()  # type: ignore[operator]

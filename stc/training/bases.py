@@ -11,6 +11,7 @@ from stc.data.dataset import Dataset, LabelledSection
 from stc.errors import InputError
 from stc.models.folder import GENERAL, candidates, cnn_of, is_shipped, load_parts, members, read_info
 from stc.models.parts import ModelParts
+from stc.pipeline import adapting
 from stc.pipeline.choice import PROBE, is_at_home, most_confident, spread
 from stc.pipeline.confidence import LOW, Uncertainty
 from stc.pipeline.tiles import uncertainty_of_views
@@ -36,10 +37,11 @@ def with_base(recipe: Recipe, dataset: Dataset) -> Recipe:
     member = _at_home(members(name), dataset, doubt)
     base = load_parts(member, "cpu")
     tunes_cnn = recipe.init and recipe.classifier == "cnn" and dataset.train[0].image is not None
-    if tunes_cnn and GENERAL in candidates(name):
-        images = (np.asarray(probe.image) for probe in _probes(base, dataset))
-        if not is_at_home(base, doubt(member), ((each, np.ones(each.shape, bool)) for each in images)):
-            member, base = GENERAL, load_parts(GENERAL, "cpu")
+    may_adapt = tunes_cnn and GENERAL in candidates(name)
+    if may_adapt and not is_at_home(base, doubt(member), _tiles(base, dataset)):
+        # As a run would make it, so that a gain is one over what the user has without labels.
+        models = {each: load_parts(each, "cpu") for each in adapting.SIZES}
+        member, base = GENERAL, adapting.combined(models, [*_tiles(models[GENERAL], dataset)])[0]
     is_lost = bool(tunes_cnn) and (base.is_general or doubt(member).confidence < LOW)
     if tunes_cnn:
         base = base.for_tuning(dataset.pixel_size)
@@ -74,6 +76,10 @@ def _probes(parts: ModelParts, dataset: Dataset) -> Iterator[LabelledSection]:
         zoom = float(np.clip(own / parts.pixel_size, 1 / 8, 8)) if own and parts.pixel_size else 1
         windows = even_blocks(section.shape, round(PROBE.tile / zoom))
         yield rescaled(cut(section, windows[len(windows) // 2]), zoom)
+
+
+def _tiles(parts: ModelParts, dataset: Dataset) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    return ((np.asarray(probe.image), np.ones(probe.shape, bool)) for probe in _probes(parts, dataset))
 
 
 def _doubt(parts: ModelParts, dataset: Dataset) -> Uncertainty:

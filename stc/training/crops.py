@@ -71,18 +71,23 @@ class Layers:
 
     pixels: np.ndarray  # (inputs + 2, ...): a channel for each kind of input, then the `targets`
     stack: str = ""  # each stack gets an equal share of the crops
+    strokes: np.ndarray | None = None  # if given, only they count as labelled
 
     @cached_property
     def labelled_rows(self) -> np.ndarray:
         """The running count of labelled pixels, row by row."""
-        return self.pixels[-2:].any(0).sum(-1).cumsum()
+        return self._marks.any(0).sum(-1).cumsum()
+
+    @property
+    def _marks(self) -> np.ndarray:
+        return self.pixels[-2:] if self.strokes is None else self.strokes[None]
 
     def labelled_pixel(self, rng: np.random.Generator) -> np.ndarray:
         """One at random. A list of them all would take more memory than the section."""
         rank = rng.integers(self.labelled_rows[-1])
         row = np.searchsorted(self.labelled_rows, rank, side="right")
         place = np.unravel_index(row, self.pixels.shape[1:-1])
-        columns = np.flatnonzero(self.pixels[-2:, *place].any(0))
+        columns = np.flatnonzero(self._marks[:, *place].any(0))
         return np.array([*place, columns[rank - self.labelled_rows[row]]])
 
 

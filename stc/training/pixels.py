@@ -13,7 +13,7 @@ from stc.arrays.samples import Sample
 from stc.arrays.spill import spilled
 from stc.arrays.trees import Forest
 from stc.data.dataset import Dataset, LabelledSection
-from stc.data.strokes import FAIR_ODDS, membrane_weight, odds_of, simulate_strokes
+from stc.data.strokes import FAIR_ODDS, held_to, membrane_weight, odds_of, simulate_strokes
 from stc.models.parts import classify
 from stc.nets.ensemble import Ensemble
 from stc.nets.forest import fit_forest, forest_map
@@ -106,12 +106,12 @@ def fit_cnn(
             hold_out_strokes(seen) if is_painted and start else hold_out(seen, FEW if start else 1)
         )
     schedule = replace(recipe.cnn, finish=0) if dataset.validation else recipe.cnn
-    data, loggers = _images(seen, held_out, schedule, recipe.seed), recipe.log.lightning_loggers()
+    teacher = recipe.base.pixels if is_painted and start and recipe.base else None
+    data = _images(with_maps(teacher, seen) if teacher else seen, held_out, schedule, recipe.seed)
+    loggers = recipe.log.lightning_loggers()
     net, held_out_net = fit_net(name, data, recipe.checkpoints, recipe.trainer, loggers, start)
     if is_painted:
         net = tempered(net, [np.asarray(section.strokes) for section in dataset.train])
-    if is_painted and start and recipe.base and recipe.base.is_general:
-        net, held_out_net = halfway(start, net), halfway(start, held_out_net)
     return net, held_out_net, held_out
 
 
@@ -124,14 +124,6 @@ def tempered(net: UNet, strokes: list[np.ndarray]) -> UNet:
     return net
 
 
-def halfway(first: UNet, second: UNet) -> UNet:
-    """Between their weights (Wortsman et al. 2022). Strokes teach fat membranes, which close falsely."""
-    theirs = second.arrays()
-    return UNet.from_arrays(
-        {name: ((a + theirs[name]) / 2).astype(a.dtype) for name, a in first.arrays().items()}
-    )
-
-
 def _images(
     seen: list[LabelledSection], held_out: list[LabelledSection], schedule: Schedule, seed: int
 ) -> Sections:
@@ -142,8 +134,12 @@ def _images(
         weights = (
             even_targets(np.asarray(s.truth)) if is_even else targets(s.strokes, s.truth, schedule.stress)
         )
-        weights[0] *= boost if s.truth is None else 1
-        return Layers(spilled(np.concatenate([np.asarray(s.image)[None], weights])), s.stack)
+        strokes = None if s.truth is not None else np.asarray(s.strokes)
+        if strokes is not None:
+            weights[0] *= boost
+            if s.probabilities is not None:
+                weights = held_to(np.asarray(s.probabilities), weights)
+        return Layers(spilled(np.concatenate([np.asarray(s.image)[None], weights])), s.stack, strokes)
 
     is_dense = all(section.truth is not None for section in held_out)
     return Sections([*map(layers, seen)], [*map(layers, held_out)], ["image"], schedule, seed, is_dense)

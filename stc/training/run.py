@@ -22,6 +22,7 @@ from stc.training.refining import fit_refiner, refined
 MOST_MAPPED = 40 * 512**2  # px that a forest maps for the later steps; more would only take longer
 BASELINE_CROPS = 6  # at most
 EDGE_CROPS = 4  # times those of the weights: boundaries are cheap to learn from
+BOLD_MAP_SHIFT = -0.75  # in log odds: strokes teach a general net bolder lines, also round organelles
 
 log = logging.getLogger(__name__)
 
@@ -107,6 +108,8 @@ def _with_base_methods(
     assert recipe.base  # without dense labels there always is one
     log.info("With no dense labels, the edge prior and the weights come from %s.", recipe.base_name)
     stc = replace(recipe.base.stc, refiner=None) if isinstance(classifier, UNet) else recipe.base.stc
+    if isinstance(classifier, UNet) and recipe.base.is_general:
+        stc = Stc.plain(BOLD_MAP_SHIFT)
     info = info | {"methods_from": recipe.base_name, "methods_credit": recipe.base.credit}
     info["borrowed"] = recipe.base.info.get("borrowed", {})
     return replace(recipe.base, pixels=classifier, stc=stc, pixel_size=pixel_size, info=info, lessons=())

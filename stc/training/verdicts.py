@@ -28,6 +28,7 @@ BLOCK = 256  # px; the median over such blocks passes over myelin and cell bodie
 JUDGED = 4  # sections, or 512 px crops
 PATIENCE = 3.0  # seconds for a crop; weights that were learnt on other maps can keep the solver long
 NOISE, TRUST = 0.05, 0.7  # bits of VoI that mean nothing; the power of a measured ratio that is believed
+OF_THE_NET = ("warning", "membrane_share", "texture", "calibration", "adapted_from")  # in a model's info
 LEARNT_NOTHING = (
     "it has learnt next to nothing: on its own labels, its map hardly tells membranes from interiors. "
     "Train longer (cnn.steps=), and check the labels and data.invert=."
@@ -125,7 +126,7 @@ def calibration(parts: ModelParts, samples: list[Sample]) -> float:
 
 
 def _as_base(tuned: ModelParts, base: ModelParts) -> ModelParts:
-    of_base = {key: base.info.get(key) for key in ("warning", "membrane_share", "texture", "calibration")}
+    of_base = {key: base.info.get(key) for key in OF_THE_NET}
     return replace(base, pixel_size=tuned.pixel_size, info=tuned.info | of_base)
 
 
