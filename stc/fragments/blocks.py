@@ -66,7 +66,9 @@ def cut_out(
 
 def shapes_of(fragments: np.ndarray, count: int, probabilities: np.ndarray, window: Window) -> dict:
     """The node statistics "pixels", "interior_pixels" and "max_inner" of the fragments 1 to `count`."""
-    interior, fragments = (probabilities < 0.5) & (fragments != 0), fragments.clip(0)
+    fragments = fragments.clip(0)
+    # The lines count as a rim, or the deepest point could lie on a faint membrane, where it is in no neuron.
+    interior = (probabilities < 0.5) & (fragments > 0)
     depth = depth_inside(np.pad(interior, 1), DEEPEST)[1:-1, 1:-1].ravel()
     best = _deepest(np.ascontiguousarray(fragments, np.int32).ravel(), depth, count + 1)
     y, x = np.add(np.unravel_index(best.clip(0), fragments.shape), np.reshape(corner_of(window), (2, 1)))

@@ -16,9 +16,11 @@ from stc.graph.regions import RegionGraph
 KINDS = ("within", "across")  # a boundary in a section, and an overlap of two sections
 # How large a term is expected before any answer, as a standard deviation in log odds: that for all edges of
 # a kind, and that of all its features together.
-USUAL_SHIFT, USUAL_TERM = 0.5, 2.0
+USUAL_SHIFT, USUAL_TERM = 0.25, 1.0
 LOST = 0.2  # the mean chance that a boundary which it leaves standing is none, of a classifier that is lost
 SLIPS = 0.05  # the share of answers that are taken to be wrong
+# A lost classifier's log odds are too timid: on tuning sections, the truth's rise up to three times as fast.
+STEEPER = 2.0
 LARGEST_WEIGHT = 1e6
 
 
@@ -81,7 +83,7 @@ def fit_lesson(
     """Ridge logistic regression on top of the `odds` of the answered boundaries.
 
     `usual` are the features of all kinds of boundary in the stack, which set the scale of each. `scale`
-    is that of the whole term.
+    is the `openness`, and that of the whole term.
     """
     names = [name for name in answers if name in usual]
     basis = np.zeros((len(names), len(names)))  # from standardised weights to those of the features
@@ -94,6 +96,7 @@ def fit_lesson(
             basis[names.index(kind), column] = -values.mean() * basis[column, column]
     basis *= scale
     rows, signs = np.column_stack([answers[name] for name in names]) @ basis, np.where(apart, 1, -1)
+    signs = signs * (1 + STEEPER * scale)
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
         right = expit(signs * (odds + rows @ weights))
@@ -101,7 +104,6 @@ def fit_lesson(
         slopes = (1 - 2 * SLIPS) * right * (1 - right) / chance * signs
         return weights @ weights / 2 - np.log(chance).sum(), weights - slopes @ rows
 
-    best = minimize(
-        loss, np.zeros(len(names)), jac=True, method="L-BFGS-B"
-    ).x  # its line search cannot diverge
+    # Its line search cannot diverge, as plain Newton steps do.
+    best = minimize(loss, np.zeros(len(names)), jac=True, method="L-BFGS-B").x
     return Lesson(tuple((name, float(f"{w:.6g}")) for name, w in zip(names, basis @ best, strict=True) if w))

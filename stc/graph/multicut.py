@@ -20,6 +20,8 @@ from stc.graph.constraints import Constraint, Contradiction
 from stc.graph.gaec import gaec
 from stc.graph.regions import distinct_edges
 
+BATCH = 400  # edges
+
 
 @dataclass(frozen=True)
 class Partition:
@@ -103,9 +105,9 @@ def multicut(
 
     segments, bound = component.astype(np.int64) * size, float(problem.costs @ between)
     try:
-        for number in np.unique(owner[in_doubt]):
-            members = np.flatnonzero(component == number)
-            part = problem.part(members, np.flatnonzero(~between & (owner == number)))
+        for batch in _batches(np.unique(owner[in_doubt]), np.bincount(owner[~between], minlength=size)):
+            members = np.flatnonzero(np.isin(component, batch))
+            part = problem.part(members, np.flatnonzero(~between & np.isin(owner, batch)))
             best, lower = _solve(part, guess[members], deadline)
             segments[members] += np.unique(best, return_inverse=True)[1]
             bound += lower
@@ -121,6 +123,13 @@ def multicut(
     return Partition(
         segments, "optimal" if optimal else "time_limit", objective, objective if optimal else bound
     )
+
+
+def _batches(numbers: np.ndarray, edge_counts: np.ndarray) -> list[np.ndarray]:
+    """Those components in groups. Small ones go together, as SCIP takes longer to start than to solve one."""
+    numbers = numbers[edge_counts[numbers].argsort(stable=True)]
+    groups = edge_counts[numbers].cumsum() // BATCH
+    return [numbers[groups == group] for group in np.unique(groups)]
 
 
 def _stated(size: int, edges: np.ndarray, costs: np.ndarray, constraints: Sequence[Constraint]) -> _Problem:
@@ -143,7 +152,7 @@ def _ties(problem: _Problem) -> np.ndarray:
 
 
 def _solve(problem: _Problem, guess: np.ndarray, deadline: float) -> tuple[np.ndarray, float]:
-    """The best partition of one component, and a lower bound. Without any, it goes on past the deadline."""
+    """The best partition of some components, and a lower bound. Without any, it goes on past the deadline."""
     best, cycles = guess, []
     cut = problem.costs < 0  # the optimum without any inequality
     bound = float(problem.costs @ cut)

@@ -11,7 +11,7 @@ from scipy.special import expit, logit, xlogy
 
 from stc.graph.costs import probabilities_of
 from stc.graph.multicut import components
-from stc.graph.regions import RegionGraph, distinct_edges, places_of
+from stc.graph.regions import RegionGraph, distinct_edges, inner_points, places_of
 from stc.proofreading.corrections import MERGE, SPLIT, Correction, Point, of_kind
 from stc.proofreading.splitting import FAR
 
@@ -22,6 +22,7 @@ ERROR_ODDS, OF_MEAN, OF_LEAST = -1.2, 1.25, 0.4
 LEAST_DOUBT = 0.0002  # the chance of an error under which nothing is asked
 LOOSE_DOUBT = 0.01  # and under which even a loose end waits for its turn
 HOPS = 2  # edges by which a point may lie off the boundary in doubt
+SOLID = 8  # px from its rim; a fragment that is so deep is no stray one, and keeps the point
 TORN = 3.0  # how much a pull from another side counts against one from its own
 FAR_ID = 1e9  # px that a step in the rank of the id counts for, where the nearest fragment is looked for
 
@@ -99,10 +100,10 @@ def _firmest(graph: RegionGraph, sides: np.ndarray, ends: np.ndarray) -> list[in
     pull = (-graph.edge_stats["odds"] * graph.edge_stats["weight"])[attractive]
     within = sides[edges[:, 0]] == sides[edges[:, 1]]
     firmness = np.bincount(edges.ravel(), np.where(within, pull, -TORN * pull).repeat(2), len(sides))
-    edges, found = edges[within], []
+    edges, found, depths = edges[within], [], inner_points(graph)[1]
     for end in ends:
         near = np.arange(len(sides)) == end
-        for _ in range(HOPS):
+        for _ in range(HOPS if depths[end] < SOLID else 0):
             near[edges[near[edges].any(1)]] = True
         found.append(int(np.flatnonzero(near)[firmness[near].argmax()]))
     return found

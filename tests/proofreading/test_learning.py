@@ -19,10 +19,14 @@ from stc.arrays.labels import slices_of
 from stc.benchmark.simulated_user import User
 from stc.cli import infer
 from stc.data.synthetic import draw_volume
+from stc.fragments.blocks import shapes_of
+from stc.fragments.drawing import LINE
 from stc.graph.lessons import fit_lesson
+from stc.graph.regions import unpacked_points
 from stc.methods.stc import Stc
 from stc.metrics import overlap_scores
 from stc.models.folder import load_parts, read_info, save_parts
+from stc.volume.boxes import whole
 from tests.proofreading.test_editor import all_hold
 
 JOB = "input=maps.tif raw=images.tif model=plain pixel_size=4 engine.workers=1"
@@ -121,6 +125,13 @@ def test_no_answers_make_a_lesson_diverge(apart):
     features = {"within": np.ones(40), "within/huge": np.where(apart, 1e4, -1e4) + np.arange(40.0)}
     lesson = dict(fit_lesson(features, np.full(40, 6.0), np.array(apart), features, 1.0).weights)
     assert abs(sum(lesson.get(name, 0) * values for name, values in features.items())).max() < 15
+
+
+def test_the_point_of_a_fragment_keeps_off_a_faint_membrane():
+    fragments, probabilities = np.repeat([[1, LINE, 2]], [10, 1, 10], 1).repeat(41, 0), np.zeros((41, 21))
+    probabilities[:, 9:12] = 0.4
+    _, x, depth = unpacked_points(shapes_of(fragments, 2, probabilities, whole((41, 21)))["max_inner"])
+    assert (abs(x - 10) >= 5).all() and (depth == 5).all()
 
 
 def test_a_preview_shows_what_strokes_teach_and_changes_nothing(command, misled, monkeypatch):

@@ -17,7 +17,7 @@ import stc
 from stc.cli import infer, recipes, train_job
 from stc.cli.configs import config_folder
 from stc.cli.tracking import Tracker
-from stc.data.strokes import simulate_strokes
+from stc.data.strokes import HOLD, held_to, simulate_strokes
 from stc.data.synthetic import draw_section
 from stc.methods.protocol import METHODS
 from stc.metrics import overlap_scores
@@ -26,6 +26,7 @@ from stc.models.formats import arrays_of
 from stc.nets.unet import UNet
 from stc.training import nets, run
 from stc.training.checkpoints import SafeCheckpoints
+from stc.training.crops import Layers, targets
 from stc.training.nets import MembraneModule
 from stc.training.pixels import tempered
 
@@ -172,6 +173,18 @@ def test_strokes_that_favour_membranes_lower_the_maps_odds(membrane, factor):
     strokes = [np.full((1, membrane), 1), np.full((1, 60), 2), np.zeros((9, 9), int)]
     before, after = (each.views(image).logit().numpy() for each in (net, tempered(net, strokes)))
     assert np.exp(before - after) == pytest.approx(factor, abs=1e-3)
+
+
+def test_strokes_are_learnt_beside_the_present_map_and_crops_still_centre_on_them():
+    strokes, present = np.zeros((40, 50), int), np.full((40, 50), 0.2)
+    strokes[5, :10], strokes[30, :20] = 1, 2
+    own = targets(strokes, None)
+    weights = held_to(present, own)
+    np.testing.assert_array_equal(weights[:, strokes > 0], own[:, strokes > 0])
+    membrane, interior = weights[:, strokes == 0].sum(1)
+    assert (membrane, interior) == pytest.approx((0.2 * HOLD * 30, 0.8 * HOLD * 30), rel=0.02)
+    layers, rng = Layers(np.concatenate([present[None], weights]), "", strokes), np.random.default_rng(0)
+    assert all(strokes[*layers.labelled_pixel(rng)] for _ in range(50))
 
 
 def test_fine_tuning_starts_from_the_shipped_cnn_at_its_pixel_size(train):
