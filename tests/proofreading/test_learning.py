@@ -89,15 +89,17 @@ def test_finished_neurons_and_done_sections_stay(run, misled, options):
         answer(editor, misled[1], 16)
         before = np.asarray(editor.labels)
         editor.learn()
-        changed = np.argwhere((editor.labels != before) & (before > 0) & (np.arange(4) == 2)[:, None, None])
-        assert len(changed) and (editor.labels[3] != before[3]).any() and editor.undo()
-        editor.annotate(point := tuple(changed[len(changed) // 2]), finished=True)
+        changed = np.argwhere((editor.labels[3] != before[3]) & (before[3] > 0))
+        assert len(changed) and editor.undo()
+        editor.annotate(point := (3, *changed[len(changed) // 2]), finished=True)
+        editor.learn()
+        # Where three outlines meet, a pixel of the line may go either way.
+        assert ((editor.labels == before[point]) != (before == before[point])).sum() <= 2
+        assert editor.undo() and editor.undo()
     session = Session(Finished.open(Path("out")))
     session.mark(3)
     session.learn()
     after = np.asarray(stc.open_result("out").labels)
-    # Where three outlines meet, a pixel of the line may go either way.
-    assert ((after == before[point]) != (before == before[point])).sum() <= 2
     np.testing.assert_array_equal(after[3], before[3])
     assert all_hold(after, "out/corrections.json")
 

@@ -103,7 +103,12 @@ def test_questions_about_a_neuron_start_where_it_ends():
     sections, ids = np.array([0, 0, 0, 1, 2]), np.array([1, 3, 4, 1, 2])
     edges, apart = np.array([[0, 1], [0, 3], [1, 2], [3, 4]]), np.array([0.6, 0.001, 0.5, 0.7])
     nodes = np.array([*map(node_ids, sections.tolist(), np.arange(1, 6))])
-    graph = RegionGraph(nodes, edges, {"pixels": np.full(5, 1e3)}, {"contact": np.ones(4), "apart": apart})
+    graph = RegionGraph(
+        nodes,
+        edges,
+        {"pixels": np.full(5, 1e3), "max_inner": np.zeros(5)},
+        {"contact": np.ones(4), "apart": apart},
+    )
     points = np.column_stack([sections, np.arange(5), np.arange(5)])
 
     def asked(about, skipped=()):

@@ -268,7 +268,7 @@ def test_questions_come_by_doubt_and_size_and_are_not_settled_ones():
     graph = RegionGraph(
         np.arange(4),
         edges,
-        {"pixels": np.array([600, 600, 300, 300])},
+        {"pixels": np.array([600, 600, 300, 300]), "max_inner": np.zeros(4)},
         {"contact": np.ones(4), "apart": apart},
     )
     points, proofreader, asked = (
