@@ -22,7 +22,7 @@ from stc.training.refining import fit_refiner, refined
 MOST_MAPPED = 40 * 512**2  # px that a forest maps for the later steps; more would only take longer
 BASELINE_CROPS = 6  # at most
 EDGE_CROPS = 4  # times those of the weights: boundaries are cheap to learn from
-BOLD_MAP_SHIFT = -0.75  # in log odds: strokes teach a general net bolder lines, also round organelles
+BOLD_MAP_SHIFT = -0.5  # in log odds: strokes teach a general net bolder lines, also round organelles
 
 log = logging.getLogger(__name__)
 
