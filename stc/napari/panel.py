@@ -100,8 +100,8 @@ class Panel(QWidget):
     def changeEvent(self, event: Any) -> None:
         if event.type() == QEvent.Type.ParentChange and self.parent() is None:  # how napari closes a panel
             self._cancel.set()
-            if self.dock and self.dock.parent():
-                self.dock.parent().hide()
+            if frame := self.dock and self.dock.parentWidget():
+                frame.hide()
         super().changeEvent(event)
 
     def show_session(self, session: Session) -> None:
