@@ -41,7 +41,8 @@ def with_base(recipe: Recipe, dataset: Dataset) -> Recipe:
     if may_adapt and not is_at_home(base, doubt(member), _tiles(base, dataset)):
         # As a run would make it, so that a gain is one over what the user has without labels.
         models = {each: load_parts(each, "cpu") for each in adapting.SIZES}
-        member, base = GENERAL, adapting.combined(models, [*_tiles(models[GENERAL], dataset)])[0]
+        tiles = [*_tiles(models[GENERAL], dataset, adapting.FEW_TILES)]
+        member, base = GENERAL, adapting.combined(models, tiles)[0]
     is_lost = bool(tunes_cnn) and (base.is_general or doubt(member).confidence < LOW)
     if tunes_cnn:
         base = base.for_tuning(dataset.pixel_size)
@@ -69,17 +70,18 @@ def _at_home(names: list[str], dataset: Dataset, doubt: Callable[[str], Uncertai
     return most_confident(names, lambda name: doubt(name if has_maps else cnn_of(name)))
 
 
-def _probes(parts: ModelParts, dataset: Dataset) -> Iterator[LabelledSection]:
-    """The middle of a few sections, on the model's grid."""
+def _probes(parts: ModelParts, dataset: Dataset, each: int = 1) -> Iterator[LabelledSection]:
+    """So many tiles of each of a few sections, on the model's grid. A single one lies in the middle."""
     for section in (dataset.train[index] for index in spread(len(dataset.train))):
         own = section.pixel_size or dataset.pixel_size
         zoom = float(np.clip(own / parts.pixel_size, 1 / 8, 8)) if own and parts.pixel_size else 1
         windows = even_blocks(section.shape, round(PROBE.tile / zoom))
-        yield rescaled(cut(section, windows[len(windows) // 2]), zoom)
+        yield from (rescaled(cut(section, windows[index]), zoom) for index in spread(len(windows), each))
 
 
-def _tiles(parts: ModelParts, dataset: Dataset) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    return ((np.asarray(probe.image), np.ones(probe.shape, bool)) for probe in _probes(parts, dataset))
+def _tiles(parts: ModelParts, dataset: Dataset, each: int = 1) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    probes = _probes(parts, dataset, each)
+    return ((np.asarray(probe.image), np.ones(probe.shape, bool)) for probe in probes)
 
 
 def _doubt(parts: ModelParts, dataset: Dataset) -> Uncertainty:
