@@ -13,11 +13,11 @@ init: null # a model to fine-tune: cnn, forest, maps or a folder
 pixel_size: null # nm at which the model works; null: that of the data, or of init where that is far from it
 
 cnn:
-  steps: null # null: 4000; with init 1000, or 500 from strokes alone
+  steps: null # null: 4000; with init 1000, or from strokes alone 500, and 64 for an adapted base
   widths: [32, 64, 96, 128] # channels at each level of the U-Net
   crop: 160 # px
   general: false # true: the crops are made to look like other tissues, for a net that serves many labs
-  rate: null # of learning; null: 0.004; with init 0.001, or 0.003 on a tissue that is strange to it
+  rate: null # of learning; null: 0.004; with init 0.001, or 0.002 to 0.003 on a tissue that is strange to it
   stress: null # an extra loss weight on the middle of membranes and on small profiles; null: 0, or 3 for a CNN with init
   augment: true # false: only flips and quarter turns
 

@@ -22,7 +22,7 @@ ERROR_ODDS, OF_MEAN, OF_LEAST = -1.2, 1.25, 0.4
 LEAST_DOUBT = 0.0002  # the chance of an error under which nothing is asked
 LOOSE_DOUBT = 0.01  # and under which even a loose end waits for its turn
 HOPS = 2  # edges by which a point may lie off the boundary in doubt
-SOLID = 8  # px from its rim; a fragment that is so deep is no stray one, and keeps the point
+SOLID = 8  # px from its rim; in a single section, a fragment that is so deep is no stray one
 TORN = 3.0  # how much a pull from another side counts against one from its own
 FAR_ID = 1e9  # px that a step in the rank of the id counts for, where the nearest fragment is looked for
 
@@ -100,10 +100,11 @@ def _firmest(graph: RegionGraph, sides: np.ndarray, ends: np.ndarray) -> list[in
     pull = (-graph.edge_stats["odds"] * graph.edge_stats["weight"])[attractive]
     within = sides[edges[:, 0]] == sides[edges[:, 1]]
     firmness = np.bincount(edges.ravel(), np.where(within, pull, -TORN * pull).repeat(2), len(sides))
-    edges, found, depths = edges[within], [], inner_points(graph)[1]
+    edges, found, (points, depths) = edges[within], [], inner_points(graph)
+    is_solid = (depths >= SOLID) & (np.ptp(points[:, 0]) == 0)
     for end in ends:
         near = np.arange(len(sides)) == end
-        for _ in range(HOPS if depths[end] < SOLID else 0):
+        for _ in range(0 if is_solid[end] else HOPS):
             near[edges[near[edges].any(1)]] = True
         found.append(int(np.flatnonzero(near)[firmness[near].argmax()]))
     return found

@@ -21,6 +21,8 @@ from stc.volume.blocking import even_blocks
 
 BOLD_RATE = 3e-3  # a net that is lost in a tissue has little to forget, and much to learn in few steps
 STROKE_STEPS = 500  # by then it knows the strokes by heart
+# A general net loses what it knows of other tissues if it goes on for longer, and few strokes cannot make up.
+BRIEF_STEPS, BRIEF_RATE = 64, 2e-3
 
 log = logging.getLogger(__name__)
 
@@ -53,12 +55,12 @@ def with_base(recipe: Recipe, dataset: Dataset) -> Recipe:
     title = f"the shipped {name} model" if is_shipped(name) else f"the model {name}"
     title += f" ({member})" * (len(members(name)) > 1)
     log.info("The base is %s.", title)
-    schedule = recipe.cnn
+    schedule, is_brief = recipe.cnn, base.is_general and not dense
     if is_lost and not recipe.rate_is_given:
         log.info("It is not confident on this tissue, so it learns at a higher rate.")
-        schedule = replace(schedule, rate=BOLD_RATE)
+        schedule = replace(schedule, rate=BRIEF_RATE if is_brief else BOLD_RATE)
     if not dense and recipe.init and not recipe.steps_are_given:
-        schedule = replace(schedule, steps=STROKE_STEPS)
+        schedule = replace(schedule, steps=BRIEF_STEPS if is_brief else STROKE_STEPS)
     return replace(recipe, cnn=schedule, base=base, base_name=title, is_strange=is_lost)
 
 

@@ -24,7 +24,8 @@ from stc.metrics import overlap_scores
 from stc.models.folder import BORROWABLE, WEIGHT_NAMES, load_parts, read_info
 from stc.models.formats import arrays_of
 from stc.nets.unet import UNet
-from stc.training import nets, run
+from stc.pipeline import choice
+from stc.training import bases, nets, pixels, run, verdicts
 from stc.training.checkpoints import SafeCheckpoints
 from stc.training.crops import Layers, targets
 from stc.training.nets import MembraneModule
@@ -358,6 +359,18 @@ def test_a_base_learns_faster_only_on_strange_tissue(train, monkeypatch, strange
     monkeypatch.setattr(nets, "Muon", lambda *given: rates.append(given[1]) or muon(*given))
     train(f"{FOLDER} init=cnn-fly {option} output=m")
     assert rates == [rate]
+
+
+def test_strokes_on_a_new_tissue_that_teach_nothing_leave_the_adapted_model(train, monkeypatch):
+    images, _ = write_sections(1, strokes=True)
+    monkeypatch.setattr(bases, "is_at_home", lambda *_: False)
+    monkeypatch.setattr(choice, "is_at_home", lambda *_: False)
+    monkeypatch.setattr(pixels, "LEAST_STROKES", 1)
+    monkeypatch.setattr(verdicts, "_wrong_share", lambda _: 0.5)
+    train(f"{FOLDER} data.pixel_size=8 init=cnn output=m")
+    assert "cnn" in read_info("m")["kept"]
+    kept, adapted = (stc.load_model(m).segment(images[0], pixel_size=8).probabilities for m in ("m", "cnn"))
+    assert abs(kept - adapted).mean() < 0.02
 
 
 def test_the_edge_classifier_of_a_fine_tuning_learns_from_the_finished_net(train, monkeypatch):
