@@ -25,7 +25,7 @@ from stc.models.folder import BORROWABLE, WEIGHT_NAMES, load_parts, read_info
 from stc.models.formats import arrays_of
 from stc.nets.unet import UNet
 from stc.pipeline import choice
-from stc.training import bases, nets, pixels, run, verdicts
+from stc.training import bases, nets, run, verdicts
 from stc.training.checkpoints import SafeCheckpoints
 from stc.training.crops import Layers, targets
 from stc.training.nets import MembraneModule
@@ -365,7 +365,7 @@ def test_strokes_on_a_new_tissue_that_teach_nothing_leave_the_adapted_model(trai
     images, _ = write_sections(1, strokes=True)
     monkeypatch.setattr(bases, "is_at_home", lambda *_: False)
     monkeypatch.setattr(choice, "is_at_home", lambda *_: False)
-    monkeypatch.setattr(pixels, "LEAST_STROKES", 1)
+    monkeypatch.setattr(run.pixels, "LEAST_STROKES", 1)
     monkeypatch.setattr(verdicts, "_wrong_share", lambda _: 0.5)
     train(f"{FOLDER} data.pixel_size=8 init=cnn output=m")
     assert "cnn" in read_info("m")["kept"]
