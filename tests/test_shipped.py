@@ -48,6 +48,7 @@ def test_real_sections_are_linked(shared):
 
 @pytest.mark.parametrize("fault", [{"invert": True}, {"pixel_size": 12}, {"pixel_size": 4 / 3}])
 def test_a_wrong_option_gets_the_warning(isbi, fault, caplog):
-    image = read(isbi / "images", ["21"])[0][:256, :256]
+    side = 512 if fault == {"pixel_size": 12} else 256  # at that size, the corner alone comes out passably
+    image = read(isbi / "images", ["21"])[0][:side, :side]
     stc.load_model("cnn").segment(image, **{"pixel_size": 4} | fault)
     assert "confidence is low" in caplog.text
