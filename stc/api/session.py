@@ -23,7 +23,7 @@ from stc.proofreading.questions import Question
 from stc.proofreading.strokes import BRUSHES, painted, path_through
 from stc.shapes.meshes import Mesh
 from stc.volume.blocking import blocks
-from stc.volume.boxes import Window, box_at, whole
+from stc.volume.boxes import Window, box_at, shape_of, whole
 from stc.volume.lazy import LazyStack, pyramid
 
 SAVED = "proofread"
@@ -51,11 +51,15 @@ class Session:
         self._skipped: set[tuple[Point, Point]] = set()
 
     def layers(self) -> dict[str, list[LazyStack]]:
-        """The "image", "labels" and "strokes", each as a pyramid that has one level unless it is huge."""
+        """The "image", "labels", "picked" neuron and "strokes", as pyramids of one level unless huge."""
 
         def image(z: int, window: Window) -> np.ndarray:
             raw = self.finished.image(z)
             return raw.stack.read(raw.z, window) if raw else 1 - self.finished.probabilities(z, window)
+
+        def picked(z: int, window: Window) -> np.ndarray:
+            neuron = self.picked_id
+            return self.proofreader.labels(z, window) == neuron if neuron else np.zeros(shape_of(window))
 
         def strokes(z: int, window: Window) -> np.ndarray:
             return painted(self.proofreader.standing, z, window)
@@ -64,6 +68,7 @@ class Session:
         readers: dict[str, tuple[Reader, DTypeLike]] = {
             "image": (image, "f4"),
             "labels": (lambda *at: self.proofreader.labels(*at), self.proofreader.label_type),
+            "picked": (picked, "u1"),
             "strokes": (strokes, "u1"),
         }
         return {

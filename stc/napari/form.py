@@ -7,6 +7,7 @@ from napari.layers import Image
 from qtpy.QtWidgets import QCheckBox, QComboBox, QDoubleSpinBox, QFormLayout, QLineEdit, QWidget
 
 from stc.errors import InputError
+from stc.napari.layers import SIZES
 
 
 class Form(QWidget):
@@ -46,11 +47,12 @@ class Form(QWidget):
             raise InputError("No image is open. Drag one into the window.")
         if layer.rgb:
             raise InputError(f"{layer.name} is in colour. Run stc-infer on its file, and open the result.")
+        pixel_size, thickness = layer.metadata.get(SIZES, (None, None))
         options = {
             "model": self.model.currentText(),
-            "pixel_size": self.pixel_size.value() or None,
+            "pixel_size": self.pixel_size.value() or pixel_size,
             "link": self.link.isChecked(),
-            "section_thickness": self.thickness.value() or None,
+            "section_thickness": self.thickness.value() or thickness,
         }
         output = Path(self.output.text() or Path("outputs", Path(layer.name).name))
         return layer.data[0] if layer.multiscale else layer.data, layer.source.path, output, options

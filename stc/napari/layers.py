@@ -11,7 +11,9 @@ if TYPE_CHECKING:
     from stc.api.session import Place, Session
 
 STROKE_COLOURS = {None: "transparent", 1: "red", 2: "cyan"}
-MARK = 12  # px
+PICKED_COLOURS = {None: "transparent", 1: "white"}
+MARK, OUTLINE = 12, 2  # px
+SIZES = "stc sizes"  # in the metadata of a result's image, which has no file to state them
 QUESTION_VIEW = 300  # px of the image that are shown round a question, at least
 
 
@@ -27,9 +29,16 @@ class Layers:
         self.image = viewer.add_image(
             data["image"], name="image", rgb=False, contrast_limits=limits, **self.placement
         )
+        thickness, _, pixel_size = session.finished.series.voxel
+        self.image.metadata[SIZES] = pixel_size, thickness
         self.labels = viewer.add_labels(
             data["labels"], name="neurons", opacity=0.35, cache=False, **self.placement
         )
+        outline = DirectLabelColormap(color_dict=PICKED_COLOURS)
+        self.picked = viewer.add_labels(
+            data["picked"], name="picked", colormap=outline, opacity=1, cache=False, **self.placement
+        )
+        self.picked.contour = OUTLINE
         self.strokes = viewer.add_labels(
             data["strokes"], name="strokes", colormap=colours, cache=False, **self.placement
         )
@@ -38,6 +47,7 @@ class Layers:
         )
         for layer in self.all:
             layer.editable = False  # napari's own brush would make changes that no correction records
+        viewer.dims.set_axis_label(-3, "section")
         self.previews: list[Any] = []
         self._hidden: list[Any] = []
         viewer.layers.selection.active = self.labels
@@ -45,7 +55,7 @@ class Layers:
 
     @property
     def all(self) -> list[Any]:
-        return [self.image, self.labels, self.strokes, self.marks]
+        return [self.image, self.labels, self.picked, self.strokes, self.marks]
 
     @property
     def page(self) -> int:
@@ -61,8 +71,8 @@ class Layers:
         return self.labels.world_to_data(point)
 
     def refresh(self) -> None:
-        self.labels.refresh()
-        self.strokes.refresh()
+        for layer in (self.labels, self.picked, self.strokes):
+            layer.refresh()
         self.show_marks(self._session.marks)
 
     def show_marks(self, places: Any) -> None:
@@ -129,7 +139,7 @@ class Layers:
     def _hide_in_3d(self, event: Any) -> None:
         """They would be read whole, and be drawn as a solid slab round the picked neuron."""
         if event.value == 3:
-            self._hidden = [layer for layer in (*self.all[:3], *self.previews) if layer.visible]
+            self._hidden = [layer for layer in (*self.all[:-1], *self.previews) if layer.visible]
         for layer in self._hidden:
             layer.visible = event.value == 2
 

@@ -9,9 +9,12 @@ from napari.qt import QtViewer
 from qtpy.QtCore import QAbstractTableModel, Qt
 from qtpy.QtWidgets import QListWidget, QPushButton, QSplitter, QTableView, QVBoxLayout, QWidget
 
+from stc.napari.background import start, step
+
 if TYPE_CHECKING:
     from stc.api.neurons import Neuron
-    from stc.api.session import Place
+    from stc.api.session import Place, Session
+    from stc.napari.layers import Layers
     from stc.shapes.meshes import Mesh
 
 ID, SIZE, NAME, TYPE, FINISHED = COLUMNS = ("id", "size", "name", "type", "finished")
@@ -71,8 +74,16 @@ class Table(QAbstractTableModel):
 
 
 class Neurons(QSplitter):
-    def __init__(self, table: Table) -> None:
+    """The surface also shows in the main `viewer`. `guarded` runs a step, and tells the user if it fails."""
+
+    _session: "Session"
+    _layers: "Layers"
+
+    def __init__(self, table: Table, viewer: Any, guarded: Callable[[Callable[[], None]], None]) -> None:
         super().__init__()
+        self._viewer, self._guarded = viewer, guarded
+        self._surface: Mesh | None = None
+        self.is_following, self._is_outdated, self._listed_page = False, False, 0
         self.scene, self.table, self.rows = ViewerModel(), table, QTableView()
         self.scene.dims.ndisplay = 3
         self.view, self.history, self.take_back = (
@@ -95,18 +106,50 @@ class Neurons(QSplitter):
         self.setMinimumHeight(HEIGHT)
         self.setSizes([2 * HEIGHT, 2 * HEIGHT, HEIGHT])
 
-    def select(self, neuron: int) -> None:
-        self.rows.clearSelection()
-        for row in (row for row, each in enumerate(self.table.neurons) if each.id == neuron):
-            self.rows.selectRow(row)
+    def show_session(self, session: "Session", layers: "Layers") -> None:
+        self._session, self._layers = session, layers
+        self.table.unit = "µm³" if session.frame.is_stated else "voxels"
+        self.follow()
 
-    def show_history(self, lines: list[str]) -> None:
+    def follow_page(self) -> None:
+        """Unlinked, each section has neurons of its own."""
+        if not self._session.proofreader.linked and self._layers.page != self._listed_page:
+            self.follow()
+
+    def follow(self) -> None:
+        """Brings it up to date, while the user goes on."""
+        session, page = self._session, self._layers.page
         self.history.clear()
-        self.history.addItems(lines)
+        self.history.addItems(session.history())
         self.history.scrollToBottom()
+        self._listed_page, self._is_outdated = page, self.is_following
+        if not self.is_following:
+            self.is_following = True
+            work = step("", lambda: (session.neurons(page), session.surface()))
+            start(work, lambda _: None, lambda outcome: self._guarded(lambda: self._show(outcome)))
+
+    def show_surface_in(self, viewer: Any) -> None:
+        colour = self._layers.labels.get_color(self._session.picked_id)
+        _show_surface(viewer, self._surface if colour is not None else None, colour, self._layers.placement)
+
+    def _show(self, outcome: Callable[[], Any]) -> None:
+        self.is_following = False
+        if self._is_outdated:
+            self.follow()
+            return
+        (neurons, self._surface), before = outcome(), self.scene.layers.extent.world
+        self.table.show(neurons)
+        self.rows.clearSelection()
+        picked = self._session.picked_id
+        for row in (row for row, each in enumerate(self.table.neurons) if each.id == picked):
+            self.rows.selectRow(row)
+        for viewer in (self.scene, self._viewer):
+            self.show_surface_in(viewer)
+        if not np.array_equal(before, self.scene.layers.extent.world):
+            self.scene.reset_view(reset_camera_angle=False)
 
 
-def show_surface(viewer: Any, mesh: "Mesh | None", colour: Any, placement: dict[str, Any]) -> None:
+def _show_surface(viewer: Any, mesh: "Mesh | None", colour: Any, placement: dict[str, Any]) -> None:
     """In place of the last one. That goes last, or napari would turn the camera back."""
     old = [layer for layer in viewer.layers if layer.metadata.get("stc") == SURFACE]
     for layer in old:
@@ -130,11 +173,11 @@ def clicks_on_surface(then: Callable[["Place"], None]) -> Callable[[Any, Any], I
     """A viewer's mouse callback, which tells where in the stack its surface was clicked."""
 
     def callback(viewer: Any, event: Any) -> Iterator[None]:
-        start, ray = np.array(event.pos), (event.position, event.view_direction, event.dims_displayed)
+        pressed, ray = np.array(event.pos), (event.position, event.view_direction, event.dims_displayed)
         yield
         while event.type == "mouse_move":
             yield
-        for layer in viewer.layers if abs(event.pos - start).max() <= CLICK else ():
+        for layer in viewer.layers if abs(event.pos - pressed).max() <= CLICK else ():
             if layer.metadata.get("stc") == SURFACE and viewer.dims.ndisplay == 3:
                 found = layer.get_value(ray[0], view_direction=ray[1], dims_displayed=ray[2], world=True)
                 if found and found[1] is not None:

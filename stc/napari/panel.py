@@ -38,7 +38,7 @@ from stc.errors import InputError
 from stc.napari.background import Task, start, step
 from stc.napari.form import Form
 from stc.napari.layers import Layers
-from stc.napari.neurons import CLICK, Neurons, Table, clicks_on_surface, show_surface
+from stc.napari.neurons import CLICK, Neurons, Table, clicks_on_surface
 from stc.proofreading.corrections import INTERIOR, MEMBRANE, MERGE, REDRAW, SPLIT, WIDEST_BRUSH
 
 SHOWN_NOTICES = 3
@@ -72,9 +72,7 @@ class Panel(QWidget):
         self.radius.setValue(3)
         self.radius.setPrefix("Redraw's radius: ")
         self.dock: Neurons | None = None
-        self.surface: Any = None
-        self.is_following, self._is_outdated, self._is_panning = False, False, False
-        self._listed_page = 0
+        self._is_panning = False
         self.status.setTextFormat(Qt.TextFormat.PlainText)
         self.status.setWordWrap(True)
         self.status.setMinimumHeight(60)
@@ -83,7 +81,7 @@ class Panel(QWidget):
         self.viewer.mouse_drag_callbacks.append(self._drag)
         self.viewer.mouse_drag_callbacks.append(clicks_on_surface(self._go_to))
         self.viewer.dims.events.current_step.connect(self._update)
-        self.viewer.dims.events.ndisplay.connect(self._show_surface_here)
+        self.viewer.dims.events.ndisplay.connect(self._show_surface)
         self.viewer.layers.selection.events.active.connect(self._update)
         application: Any = QApplication.instance()
         if application:
@@ -112,15 +110,17 @@ class Panel(QWidget):
             layer.visible = False
         if self.session:
             self.session.close()
-        self.session, self.layers = session, Layers(self.viewer, session)
-        for holder in (self.viewer, *self.layers.all):  # a layer's own keys would come first
+        self.session, layers = session, Layers(self.viewer, session)
+        for holder in (self.viewer, *layers.all):  # a layer's own keys would come first
             holder.bind_key("Space", self._pan, overwrite=True)
             for key, button in self._keys.items():
                 holder.bind_key(key, _pressing(self, button), overwrite=True)
         self.dock = self.dock or self._docked()
-        self.dock.table.unit = "µm³" if session.frame.is_stated else "voxels"
         self.viewer.reset_view()
-        self._follow()
+        self.dock.show_session(session, layers)
+        self.layers = layers
+        self.form.link.setChecked(session.proofreader.linked)
+        self._groups.insertWidget(len(self._editing), self._start)  # correcting now comes first
         self.status.setText("\n".join([*self._notices, session.notice]))
         self._notices.clear()
         self._update()
@@ -164,11 +164,11 @@ class Panel(QWidget):
         self.buttons["Cancel"] = QPushButton("Cancel")
         self.buttons["Cancel"].clicked.connect(self._cancel.set)
         groups, scrolled = QWidget(), QScrollArea()
-        inner, outer = QVBoxLayout(groups), QVBoxLayout(self)
+        self._groups, outer = QVBoxLayout(groups), QVBoxLayout(self)
         for group in (self._start, *self._editing):
-            inner.addWidget(group)
-        inner.setContentsMargins(0, 0, 0, 0)
-        inner.addStretch()
+            self._groups.addWidget(group)
+        self._groups.setContentsMargins(0, 0, 0, 0)
+        self._groups.addStretch()
         scrolled.setWidget(groups)
         scrolled.setWidgetResizable(True)
         scrolled.setMinimumWidth(groups.sizeHint().width() + 40)
@@ -179,7 +179,7 @@ class Panel(QWidget):
         def guarded(action: Callable[..., None]) -> Callable[..., None]:
             return lambda *given: None if self.is_busy else self._guarded(lambda: action(*given))
 
-        dock = Neurons(Table(guarded(self._annotate)))
+        dock = Neurons(Table(guarded(self._annotate)), self.viewer, self._guarded)
         dock.scene.mouse_drag_callbacks.append(clicks_on_surface(self._go_to))
         dock.rows.clicked.connect(guarded(lambda index: self._visit(dock.table.neurons[index.row()])))
         dock.history.clicked.connect(guarded(lambda index: self._go_to_step(index.row())))
@@ -223,8 +223,8 @@ class Panel(QWidget):
         self.viewer.scene.camera.mouse_pan = is_free
         if self.session and self.layers:
             self.buttons["Section done"].setChecked(self.session.is_done(self.layers.page))
-            if not self.session.proofreader.linked and self.layers.page != self._listed_page:
-                self._follow()
+        if self.dock and self.layers:
+            self.dock.follow_page()
 
     def _do(self, action: Callable[[Session, int], str]) -> None:
         """A quick action on the page in view."""
@@ -236,42 +236,13 @@ class Panel(QWidget):
 
     def _change(self, action: Callable[[Session, int], str]) -> None:
         """One that may change the labels, the notes or the picked neuron."""
+        assert self.dock
         self._do(action)
-        self._follow()
+        self.dock.follow()
 
-    def _follow(self) -> None:
-        """Brings the dock up to date, while the user goes on."""
-        assert self.session and self.layers and self.dock
-        session, dock, self._listed_page = self.session, self.dock, self.layers.page
-        dock.show_history(session.history())
-        self._is_outdated = self.is_following
-        if self.is_following:
-            return
-
-        def show(outcome: Callable[[], Any]) -> None:
-            self.is_following = False
-            if self._is_outdated:
-                self._follow()
-                return
-            (neurons, self.surface), before = outcome(), dock.scene.layers.extent.world
-            dock.table.show(neurons)
-            dock.select(session.picked_id)
-            self._show_surface_in(dock.scene)
-            self._show_surface_here()
-            if not np.array_equal(before, dock.scene.layers.extent.world):
-                dock.scene.reset_view(reset_camera_angle=False)
-
-        self.is_following, page = True, self.layers.page
-        work = step("", lambda: (session.neurons(page), session.surface()))
-        start(work, lambda _: None, lambda outcome: self._guarded(lambda: show(outcome)))
-
-    def _show_surface_in(self, viewer: Any) -> None:
-        if self.session and self.layers:
-            colour = self.layers.labels.get_color(self.session.picked_id)
-            show_surface(viewer, self.surface if colour is not None else None, colour, self.layers.placement)
-
-    def _show_surface_here(self, _: Any = None) -> None:
-        self._show_surface_in(self.viewer)
+    def _show_surface(self, _: Any = None) -> None:
+        if self.dock:
+            self.dock.show_surface_in(self.viewer)
         self._update()
 
     def _in_background(self, task: Task, then: Callable[[Any], None]) -> None:

@@ -26,7 +26,7 @@ class Hand:
 
     def wait(self, seconds=200):
         deadline = time.monotonic() + seconds
-        while self.panel.is_busy or self.panel.is_following:
+        while self.panel.is_busy or (self.panel.dock and self.panel.dock.is_following):
             assert time.monotonic() < deadline
             QTest.qWait(20)
 
@@ -155,6 +155,10 @@ def by_neuron(hand, same, different):
     hand.drag(same[0])
     whole, row = len(dock.scene.layers[0].faces), dock.rows.currentIndex().row()
     assert dock.table.neurons[row].id == labels[same[0]], hand.said
+    np.testing.assert_array_equal(viewer.layers["picked"].data, labels == labels[same[0]])
+    outlined, viewer.layers["picked"].visible = viewer.screenshot(flash=False), False
+    assert (outlined[..., :3] == 255).all(-1).sum() > (viewer.screenshot(flash=False) == 255).all(-1).sum()
+    viewer.layers["picked"].visible = True
     dock.history.setCurrentRow(1)
     QTest.mouseClick(dock.take_back, LEFT)
     hand.wait()
@@ -205,13 +209,18 @@ def by_neuron(hand, same, different):
 
 def open_again(expected):
     seen = []
-    napari.run = lambda: seen.append(Hand(napari.current_viewer()).labels)
+    napari.run = lambda: seen.append(Hand(napari.current_viewer()))
     sys.argv = ["stc-view", "out"]
     try:
         view.main()
     except SystemExit as stop:
         assert stop.code == 0
-    np.testing.assert_array_equal(seen[0], expected)
+    (hand,) = seen
+    np.testing.assert_array_equal(hand.labels, expected)
+    options, buttons = hand.panel.form.read()[-1], hand.panel.buttons
+    assert (options["pixel_size"], options["section_thickness"], options["link"]) == (4, 30, True)
+    assert buttons["Merge"].parentWidget().y() < buttons["Segment"].parentWidget().y()
+    assert hand.viewer.dims.axis_labels[0] == "section"
     napari.current_viewer().close()
 
 
