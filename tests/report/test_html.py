@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 from stc.export.report import pictures
-from stc.export.report.html import Page, captioned, drawn, render, sample
+from stc.export.report.html import Page, SideView, captioned, drawn, render, sample
 
 MARKUP = "</script><img src=x onerror=\"document.title='run'\"> & {{ 7*7 }} é.tif"
 
@@ -102,6 +102,16 @@ def test_names_stay_text_and_a_sample_is_stated(show, section):
     assert "sample of 1 of 1,000 sections" in tab.inner_text("#scope")
     assert "2,997" in tab.inner_text("#totals")
     assert "failed\n1" in tab.inner_text("#totals")
+
+
+def test_the_side_view_is_no_section(show, section):
+    side = SideView("from the side", np.eye(4), np.eye(4, dtype=int), 5)
+    tab = show([(name, Page(**section, facts={})) for name in ("first", "second")], 2, {}, side)
+    tab.click("#next")
+    assert tab.inner_text("#position") == "2 / 2" and tab.is_disabled("#next")
+    for title in ("from the side", "second"):
+        tab.click("#side")
+        assert tab.inner_text("#title") == title
 
 
 def test_a_run_with_nothing_to_show_says_why(show):

@@ -20,6 +20,7 @@ from stc.metrics import overlap, ted
 
 MOST_PAGES = 16
 GAP_COLOUR = "#ffe600"
+FACT_NAMES = {"status": "solver", "gap": "optimality gap"}  # on this page, a gap is one in a membrane
 SCORE_NAMES = {
     "rand_error": "Rand error",
     "voi": "VoI (bits)",
@@ -75,8 +76,8 @@ def render(
         "totals": _totals(summary),
         "details": json.dumps(details, indent=2, default=str, ensure_ascii=False),
         "errors": summary.get("errors", []),
-        "pages": shown + ([_side_page(side)] if side else []),
-        "side": side is not None,
+        "pages": shown,
+        "side": side and _side_page(side),
         "largest": largest,
     }
     loader = jinja2.FileSystemLoader(Path(__file__).with_name("templates"))
@@ -106,7 +107,7 @@ def captioned(page: dict[str, Any], title: str, facts: dict[str, Any]) -> dict[s
 
 
 def _facts(facts: dict[str, Any]) -> list[tuple[str, str]]:
-    return [(key.replace("_", " "), text) for key, value in facts.items() if (text := _text(value))]
+    return [(FACT_NAMES.get(key, key), text) for key, value in facts.items() if (text := _text(value))]
 
 
 def drawn(page: Page) -> dict[str, Any]:
@@ -168,7 +169,8 @@ def _stages(page: Page) -> Iterable[tuple[str, str, Image.Image]]:
     if "faces" in stages:
         yield "Graph", "Every outline that the solver could choose.", pictures.graph(stages["faces"])
     if "edge_prior" in stages:
-        yield "Edge prior", "Bright edges are likely to border a neuron.", pictures.grey(stages["edge_prior"])
+        about = "Before solving: the brighter an outline, the likelier it is to border a neuron."
+        yield "Edge prior", about, pictures.grey(stages["edge_prior"])
     if "region_prior" in stages:
         yield "Region prior", "Bright faces are likely to be interior.", pictures.grey(stages["region_prior"])
     yield "Membranes", "The boundaries between neurons.", pictures.painted(page.labels == 0, ["#00d5ff"])

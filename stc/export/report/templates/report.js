@@ -3,11 +3,13 @@ const $ = (id) => document.getElementById(id);
 const report = JSON.parse($("report").textContent);
 const view = $("view");
 const opacities = { Neurons: 45, Truth: 45, Membranes: 60, Errors: 60 }; // remembered per stage
+const SIDE_VIEW = "side";
 let index = 0;
+let isSideways = false;
 let stageName = "Neurons";
 let box = null; // the part in view: [x, y, width, height]
 
-const page = () => report.pages[index];
+const page = () => (isSideways ? report.side : report.pages[index]);
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
 function element(tag, ...children) {
@@ -53,13 +55,14 @@ function fade(percent) {
 
 function showPage(wanted) {
   const before = page().size.join();
-  index = $("section").value = clamp(wanted, 0, report.pages.length - 1);
+  isSideways = wanted === SIDE_VIEW;
+  if (!isSideways) index = $("section").value = clamp(wanted, 0, report.pages.length - 1);
   const { title, size, behind, closed, gaps, stages, facts, scores, legend = [], mistakes = [] } = page();
   $("title").textContent = title;
   $("position").textContent = `${index + 1} / ${report.pages.length}`;
   $("previous").disabled = index === 0;
   $("next").disabled = index === report.pages.length - 1;
-  $("side").setAttribute("aria-pressed", $("next").disabled); // it is the last page
+  $("side").setAttribute("aria-pressed", isSideways);
   showPicture("behind", behind);
   showPicture("closed", closed);
   // A noisy map has hundreds of gaps, and rings round them all would hide the section.
@@ -102,7 +105,7 @@ function listen() {
   $("previous").onclick = () => showPage(index - 1);
   $("next").onclick = () => showPage(index + 1);
   $("side").hidden = !report.side;
-  $("side").onclick = () => showPage(index === report.pages.length - 1 ? 0 : report.pages.length - 1);
+  $("side").onclick = () => showPage(isSideways ? index : SIDE_VIEW);
   $("section").oninput = (event) => showPage(event.target.valueAsNumber);
   $("fade").oninput = (event) => fade(event.target.valueAsNumber);
   $("mark").onchange = (event) => ($("gaps").style.display = event.target.checked ? "" : "none");
