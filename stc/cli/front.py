@@ -1,5 +1,6 @@
 """Runs the jobs that a command line asks for, through Hydra. `stc-train` and `stc-infer` share this."""
 
+import atexit
 import gc
 import json
 import logging
@@ -36,6 +37,7 @@ def run(name: str, job: Job, help_text: str) -> NoReturn:
     """Runs `job` on the config `name` as the command line changes it, and exits with the worst status."""
     set_up_logging()
     gc.set_threshold(YOUNG_OBJECTS)
+    atexit.register(gc.freeze)  # or Python ends by searching all that torch has loaded for garbage
     try:
         if is_extra_rank() and JOB_VARIABLE in os.environ:
             # Lightning starts the script again for each device. That process joins the one running job,

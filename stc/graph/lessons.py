@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.special import expit, logit
 
 from stc.graph.costs import SURE, probabilities_of
@@ -103,6 +102,8 @@ def fit_lesson(
         chance = SLIPS + (1 - 2 * SLIPS) * right
         slopes = (1 - 2 * SLIPS) * right * (1 - right) / chance * signs
         return weights @ weights / 2 - np.log(chance).sum(), weights - slopes @ rows
+
+    from scipy.optimize import minimize  # here, as only learning needs it, and every job loads this file
 
     # Its line search cannot diverge, as plain Newton steps do.
     best = minimize(loss, np.zeros(len(names)), jac=True, method="L-BFGS-B").x
