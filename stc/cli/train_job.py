@@ -76,6 +76,8 @@ def _settings(config: dict[str, Any]) -> dict[str, Any]:
         options = settings.get(group, settings)
         if options.get(key) is False or options.get(key) in (None, recipes.LATER_DEFAULTS.get(name)):
             options.pop(key, None)
+    if settings["init"] and settings["classifier"]["name"] == "cnn" and settings["cnn"]["stress"] == 0:
+        settings["cnn"]["stress_is_given"] = True  # with init, 0 is not the default
     settings["cnn"]["stress"] = settings["cnn"]["stress"] or 0.0  # as its default was written
     if not settings["data"].get("link"):
         settings.pop("linker", None)

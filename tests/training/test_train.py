@@ -245,6 +245,16 @@ def test_a_config_without_the_key_for_baselines_is_the_same_training(init, study
     assert len({json.dumps(train_job._settings(OmegaConf.to_container(each))) for each in (old, new)}) == 1
 
 
+def test_a_fine_tuning_without_stress_is_another_training_than_the_default():
+    def settings(init, stress):
+        given = {"init": init, "data": {}, "classifier": {"name": "cnn"}, "cnn": {"stress": stress}}
+        config = OmegaConf.merge(OmegaConf.load(config_folder() / "train.yaml"), given)
+        return train_job._settings(OmegaConf.to_container(config))
+
+    assert settings("cnn", None) != settings("cnn", 0) == settings("cnn", 0.0)
+    assert settings(None, None) == settings(None, 0)
+
+
 def test_a_model_of_maps_and_images_also_works_without_images(train, caplog):
     images, maps = write_sections(1)
     train(f"{FOLDER} data.maps=maps.tif classifier=maps output=m")
