@@ -151,7 +151,7 @@ class Model:
         if not adapts:
             return name, models[name]
         if len(models) == 1:
-            models = {each: load_parts(each, self._first.device) for each in adapting.SIZES} | models
+            models = adapting.shipped_models(self._first.device) | models
         return name, adapting.adapt(models, *sample_of(sections))
 
     def _raw_stack(self, raw: Any, stack: Stack) -> Stack | None:

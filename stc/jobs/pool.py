@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from stc.models.folder import load_parts, save_parts
+from stc.models.folder import save_parts
 from stc.pipeline import choice
 from stc.pipeline.runner import Workers
 from stc.pipeline.work import Setup
@@ -69,6 +69,5 @@ def choose(setup: Setup, sections: list[Section]) -> str:
 def adapt(setup: Setup, sections: list[Section], pixels: float, folder: Path, about: dict[str, Any]) -> None:
     from stc.pipeline import adapting
 
-    models = {name: load_parts(name, setup.device) for name in adapting.SIZES}
-    parts = adapting.adapt(models, sections, pixels)
+    parts = adapting.adapt(adapting.shipped_models(setup.device), sections, pixels)
     save_parts(replace(parts, info=parts.info | about), folder)

@@ -10,7 +10,7 @@ from stc.errors import InputError
 from stc.fragments.measuring import regions_of
 from stc.graph.costs import LEVEL, mean_height
 from stc.methods.stc import Stc
-from stc.models.folder import GENERAL
+from stc.models.folder import GENERAL, load_parts
 from stc.models.parts import ModelParts
 from stc.nets.ensemble import Ensemble
 from stc.nets.tuning import tuned
@@ -32,6 +32,11 @@ DISTILLING_STEPS, DISTILLING_RATE = 240, 1.5e-3
 FEW_TILES = 9  # that set the gain; with fewer it varies by a tenth, which costs more than they save
 
 Tiles = list[tuple[np.ndarray, np.ndarray]]  # the image on the model's grid, and where it is tissue
+
+
+def shipped_models(device: str) -> dict[str, ModelParts]:
+    """Those whose nets make up the ensemble."""
+    return {name: load_parts(name, device) for name in SIZES}
 
 
 def adapt(models: Mapping[str, ModelParts], sections: Sequence[Section], pixels: float) -> ModelParts:

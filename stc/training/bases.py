@@ -41,8 +41,8 @@ def with_base(recipe: Recipe, dataset: Dataset) -> Recipe:
     tunes_cnn = recipe.init and recipe.classifier == "cnn" and dataset.train[0].image is not None
     may_adapt = tunes_cnn and GENERAL in candidates(name)
     if may_adapt and not is_at_home(base, doubt(member), _tiles(base, dataset)):
-        # As a run would make it, so that a gain is one over what the user has without labels.
-        models = {each: load_parts(each, "cpu") for each in adapting.SIZES}
+        # The ensemble that a run adapts, so that the result is held against what needs no labels.
+        models = adapting.shipped_models("cpu")
         tiles = [*_tiles(models[GENERAL], dataset, adapting.FEW_TILES)]
         member, base = GENERAL, adapting.combined(models, tiles)[0]
     is_lost = bool(tunes_cnn) and (base.is_general or doubt(member).confidence < LOW)

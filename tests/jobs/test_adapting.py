@@ -72,7 +72,6 @@ def test_real_tissue_is_at_home_only_where_a_model_has_learnt_its_like(shared):
 
 
 def test_as_a_base_on_coarser_pixels_each_net_still_looks_at_its_own_sizes():
-    models = {name: load_parts(name, "cpu") for name in adapting.SIZES}
-    base = adapting.combined(models, [])[0].for_tuning(10)
+    base = adapting.combined(adapting.shipped_models("cpu"), [])[0].for_tuning(10)
     sizes = [base.pixel_size / zoom for _, zoom in base.pixels.passes]
     assert base.pixel_size == 10 and sizes == pytest.approx(np.concatenate([*adapting.SIZES.values()]))
