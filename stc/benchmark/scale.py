@@ -33,6 +33,7 @@ def measure(quick: bool) -> dict[str, float]:
     _, short_memory = _run(sections, "engine.workers=1")  # also fills the cache of compiled code
     one, long_memory = _run(long, "engine.workers=1")
     two, _ = _run(long, "engine.workers=2")
+    start_of_one, start_of_two = (_run(sections[:2], f"engine.workers={n}")[0]["seconds"] for n in (1, 2))
     large, large_memory = _run(huge, "engine.workers=1", *tile)
     joined = (20, 256, 256) if quick else (1000, 4096, 4096)
     small_seconds = statistics.median(row["seconds"]["total"] for row in one["sections"][few - 1 :: few])
@@ -42,6 +43,7 @@ def measure(quick: bool) -> dict[str, float]:
         f"peak GB of a worker at {huge.shape[0]} px": large_memory / 1e9,
         f"peak memory, {many} over {few} sections": long_memory / short_memory,
         "speed, two workers over one": one["seconds"] / two["seconds"],
+        "the same without the start": (one["seconds"] - start_of_one) / (two["seconds"] - start_of_two),
         "pixels per core-second": huge.size / large["seconds"],
         **_seams(2 * side, 16 if quick else 80),
         **_linked(side // 2, few, isotropic=False),
