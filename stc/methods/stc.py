@@ -25,7 +25,6 @@ class Stc(Method[Regions, Partition]):
 
     refiner: UNet | None
     edge_classifier: EdgeClassifier
-    mirrored: bool = True  # whether the refiner also reads the mirror image, which takes as long again
 
     @classmethod
     def plain(cls, shift: float = 0.0) -> "Stc":
@@ -33,7 +32,7 @@ class Stc(Method[Regions, Partition]):
         return cls(None, EdgeClassifier(("mean_height",), None, np.array([1.0, shift])))
 
     def prepare(self, probabilities: torch.Tensor, image: np.ndarray | None, linked: bool = False) -> Regions:
-        views = refined_views(self.refiner, probabilities, image, self.mirrored).cpu().numpy()
+        views = refined_views(self.refiner, probabilities, image).cpu().numpy()
         regions = replace(regions_of(views.mean(0), image, linked), views=views if self.refiner else None)
         return regions.without_slivers(self.edge_classifier(regions.graph))
 

@@ -175,7 +175,6 @@ def save_parts(parts: "ModelParts", folder: Path) -> None:
         "classifier": parts.classifier,
         "pixel_size": parts.pixel_size,
         "uses_raw": parts.uses_raw,
-        "refiner_mirrors": parts.stc.mirrored,
         "weights": dict(zip(WEIGHT_NAMES, parts.paper.weights.tolist(), strict=True)),
         "edge_features": list(parts.stc.edge_classifier.features),
         "link_features": list(parts.linker.classifier.features) if parts.linker else None,

@@ -7,10 +7,10 @@ from stc.nets.unet import UNet
 
 
 def refined_views(
-    refiner: UNet | None, probabilities: torch.Tensor, image: np.ndarray | None, mirrored: bool = True
+    refiner: UNet | None, probabilities: torch.Tensor, image: np.ndarray | None
 ) -> torch.Tensor:
     """(views, height, width). A refiner of two channels also reads the image; a missing one counts as 0."""
     if refiner is None:
         return probabilities[None]
     raw = torch.zeros_like(probabilities) if image is None else torch.as_tensor(image).to(probabilities)
-    return refiner.views(torch.stack([probabilities, raw])[: refiner.channels], mirrored)
+    return refiner.views(torch.stack([probabilities, raw])[: refiner.channels])

@@ -44,16 +44,6 @@ def four_cells():
     return ndimage.gaussian_filter(image, 1) + np.random.default_rng(0).normal(0, 6, image.shape)
 
 
-def test_a_refiner_mirrors_unless_its_model_says_otherwise(tmp_path):
-    shipped, probabilities = load_parts("maps-fly", "cpu"), (four_cells() < 100).astype(np.float32)
-    save_parts(shipped, tmp_path / "copy")
-    save_parts(replace(shipped, stc=replace(shipped.stc, mirrored=True)), tmp_path / "mirroring")
-    models = (load_parts(each, "cpu") for each in (tmp_path / "copy", tmp_path / "mirroring", "maps-fib"))
-    one, two, earlier = (parts.stc.prepare(parts.tensor(probabilities), None).views for parts in models)
-    assert (len(one), len(two), len(earlier)) == (1, 2, 2)
-    np.testing.assert_array_equal(one[0], two[0])
-
-
 def test_format_2_always_loads_with_its_linker_and_so_do_corrections(tmp_path):
     stored = safetensors.numpy.load_file(FORMAT_2 / "cnn/arrays.safetensors")
     np.testing.assert_equal(arrays_of(load_parts(FORMAT_2 / "cnn")), stored)
