@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 
 from stc.api.finished import Finished
 from stc.api.neurons import Neuron, listed, surface_at
+from stc.arrays.depth import depth_inside
 from stc.errors import InputError
 from stc.export.placement import Frame, frame_of, output_rulers
 from stc.io import writers
@@ -28,6 +29,7 @@ from stc.volume.lazy import LazyStack, pyramid
 
 SAVED = "proofread"
 NEAR = 32  # linked sections on either side of the one in view, among which a question is looked for
+OUTLINE = 4  # px
 STEP = 8  # px of a stroke for each point that a split keeps; a merge ignores half as long a crossing
 
 Place = (
@@ -51,15 +53,18 @@ class Session:
         self._skipped: set[tuple[Point, Point]] = set()
 
     def layers(self) -> dict[str, list[LazyStack]]:
-        """The "image", "labels", "picked" neuron and "strokes", as pyramids of one level unless huge."""
+        """The "image", "labels", "picked" outline and "strokes", as pyramids of one level unless huge."""
 
         def image(z: int, window: Window) -> np.ndarray:
             raw = self.finished.image(z)
             return raw.stack.read(raw.z, window) if raw else 1 - self.finished.probabilities(z, window)
 
         def picked(z: int, window: Window) -> np.ndarray:
-            neuron = self.picked_id
-            return self.proofreader.labels(z, window) == neuron if neuron else np.zeros(shape_of(window))
+            if not (neuron := self.picked_id):
+                return np.zeros(shape_of(window), bool)
+            # napari's own contours take longer than all the rest of a section.
+            inside = self.proofreader.labels(z, window) == neuron
+            return inside & (depth_inside(inside, OUTLINE + 1) <= OUTLINE)
 
         def strokes(z: int, window: Window) -> np.ndarray:
             return painted(self.proofreader.standing, z, window)

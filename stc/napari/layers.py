@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 STROKE_COLOURS = {None: "transparent", 1: "red", 2: "cyan"}
 PICKED_COLOURS = {None: "transparent", 1: "white"}
-MARK, OUTLINE = 12, 2  # px
+MARK = 12  # px
 SIZES = "stc sizes"  # in the metadata of a result's image, which has no file to state them
 QUESTION_VIEW = 300  # px of the image that are shown round a question, at least
 
@@ -38,7 +38,6 @@ class Layers:
         self.picked = viewer.add_labels(
             data["picked"], name="picked", colormap=outline, opacity=1, cache=False, **self.placement
         )
-        self.picked.contour = OUTLINE
         self.strokes = viewer.add_labels(
             data["strokes"], name="strokes", colormap=colours, cache=False, **self.placement
         )

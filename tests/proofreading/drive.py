@@ -9,7 +9,9 @@ import numpy as np
 import tifffile
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
+from scipy import ndimage
 
+from stc.api.session import OUTLINE
 from stc.cli import view
 from tests.proofreading.test_editor import mistakes
 
@@ -155,7 +157,9 @@ def by_neuron(hand, same, different):
     hand.drag(same[0])
     whole, row = len(dock.scene.layers[0].faces), dock.rows.currentIndex().row()
     assert dock.table.neurons[row].id == labels[same[0]], hand.said
-    np.testing.assert_array_equal(viewer.layers["picked"].data, labels == labels[same[0]])
+    inside = labels[same[0][0]] == labels[same[0]]
+    rim = inside & (ndimage.distance_transform_edt(inside) <= OUTLINE)
+    np.testing.assert_array_equal(viewer.layers["picked"].data[same[0][0]], rim)
     outlined, viewer.layers["picked"].visible = viewer.screenshot(flash=False), False
     assert (outlined[..., :3] == 255).all(-1).sum() > (viewer.screenshot(flash=False) == 255).all(-1).sum()
     viewer.layers["picked"].visible = True
