@@ -109,9 +109,12 @@ class ModelParts:
         assert not isinstance(refiner, Ensemble | Forest)
         return replace(self, pixels=pixels, stc=replace(self.stc, refiner=refiner), device=device)
 
-    def predict(self, image: np.ndarray) -> torch.Tensor:
+    def predict(self, image: np.ndarray, linked: bool = False) -> torch.Tensor:
+        """As `classify`, but without the mirrored view where that is known to gain nothing once `linked`."""
         if self.pixels is None:
             raise InputError("This model takes membrane maps, not images. Use a cnn or forest model.")
+        if linked and self.info.get("links_unmirrored") and isinstance(self.pixels, UNet):
+            return self.pixels.views(image[None], mirrored=False)
         return classify(self.pixels, image)
 
     def tensor(self, probabilities: Any) -> torch.Tensor:

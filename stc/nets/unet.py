@@ -80,16 +80,17 @@ class UNet(nn.Module):
         return F.pad(x, [n for side in reversed(x.shape[2:]) for n in (0, -side % stride)], mode="replicate")
 
     @predicting()
-    def views(self, inputs: Tensor | np.ndarray) -> Tensor:
-        """Two membrane maps of one (channels, height, width) section, on the net's device.
+    def views(self, inputs: Tensor | np.ndarray, mirrored: bool = True) -> Tensor:
+        """The membrane maps of one (channels, height, width) section, on the net's device.
 
-        The second is of the section mirrored about a diagonal. Their mean is as good as that of all eight
-        flips and turns.
+        With `mirrored`, a second is of the section mirrored about a diagonal. The mean of the two is as good
+        as that of all eight flips and turns.
         """
         x = torch.as_tensor(inputs, dtype=torch.float32, device=self.device)[None]
         height, width = x.shape[-2:]
         x = self._padded(x)  # before mirroring, so that the pooling grid of a tile is that of the whole
-        return torch.cat([self(x), self(x.flip(-1, -2).mT).mT.flip(-1, -2)]).sigmoid()[:, :height, :width]
+        logits = [self(x), self(x.flip(-1, -2).mT).mT.flip(-1, -2)] if mirrored else [self(x)]
+        return torch.cat(logits).sigmoid()[:, :height, :width]
 
     @predicting()
     def predict(self, inputs: np.ndarray) -> np.ndarray:

@@ -38,7 +38,7 @@ def survey(work: Work, z: int, section: Section) -> None:
 
 
 def classify(work: Work, z: int, section: Section, tile: int) -> np.ndarray:
-    return classify_tile(work.parts, section, work.project.plan(z), tile)
+    return classify_tile(work.parts, section, work.project.plan(z), tile, work.setup.options.link)
 
 
 @stage("fragment")

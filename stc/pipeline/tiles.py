@@ -61,7 +61,7 @@ def fragment_tile(
     read, tissue = time.perf_counter(), nearest(decided, outside.shape)
     seconds = {"read": read - started}
     with one_thread():
-        views = _views(parts, scaled, given, outside.shape) if views is None else views
+        views = _views(parts, scaled, given, outside.shape, options.link) if views is None else views
         if given is None:
             given, seconds["classifier"] = resample(views.mean(0), shape), time.perf_counter() - read
         predicted, outcome = time.perf_counter(), Outcome("optimal")
@@ -110,12 +110,12 @@ def of_segments(membranes: np.ndarray, probabilities: np.ndarray) -> Regions:
     return Regions.of((nearest_labels(neurons_of(membranes)) - 1).clip(0), probabilities, {}, {})
 
 
-def classify_tile(parts: "ModelParts", section: Section, plan: Plan, tile: int) -> np.ndarray:
+def classify_tile(parts: "ModelParts", section: Section, plan: Plan, tile: int, linked: bool) -> np.ndarray:
     """The pixel classifier's views, on the model's grid."""
     image, given, padded = read_window(section, plan, plan.tiles.outer(tile))
     scaled, outside = _for_model(image, padded, plan)
     with one_thread():
-        return _views(parts, scaled, given, outside.shape)
+        return _views(parts, scaled, given, outside.shape, linked)
 
 
 def image_of_tile(section: Section, plan: Plan, tile: int) -> tuple[np.ndarray, np.ndarray]:
@@ -191,12 +191,16 @@ def _for_model(
 
 
 def _views(
-    parts: "ModelParts", scaled: np.ndarray | None, given: np.ndarray | None, shape: tuple
+    parts: "ModelParts",
+    scaled: np.ndarray | None,
+    given: np.ndarray | None,
+    shape: tuple,
+    linked: bool = False,
 ) -> np.ndarray:
     if given is not None:
         return resample(given, shape)[None]
     assert scaled is not None
-    return parts.predict(scaled).cpu().numpy()
+    return parts.predict(scaled, linked).cpu().numpy()
 
 
 def read_window(

@@ -28,7 +28,8 @@ BLOCK = 256  # px; the median over such blocks passes over myelin and cell bodie
 JUDGED = 4  # sections, or 512 px crops
 PATIENCE = 3.0  # seconds for a crop; weights that were learnt on other maps can keep the solver long
 NOISE, TRUST = 0.05, 0.7  # bits of VoI that mean nothing; the power of a measured ratio that is believed
-OF_THE_NET = ("warning", "membrane_share", "texture", "calibration", "adapted_from")  # in a model's info
+# The keys of a model's info that describe its CNN.
+OF_THE_NET = ("warning", "membrane_share", "texture", "calibration", "adapted_from", "links_unmirrored")
 LEARNT_NOTHING = (
     "it has learnt next to nothing: on its own labels, its map hardly tells membranes from interiors. "
     "Train longer (cnn.steps=), and check the labels and data.invert=."

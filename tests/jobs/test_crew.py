@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import pytest
 
 from stc.jobs import engines
+from stc.pipeline import tiles
 
 JOB = "input=in.tif pixel_size=4 tile=80 halo=16"
 
@@ -43,3 +44,22 @@ def test_real_feeders_give_the_labels_of_one_process(infer, save, drawn, results
     infer(f"{JOB} model=cnn-fly output=alone")
     infer(f"{JOB} model=cnn-fly output=fed device=cpu:0 engine.workers=2")
     assert results(tmp_path / "fed") == results(tmp_path / "alone")
+
+
+@pytest.mark.parametrize("device", ["cpu", "cpu:0"])
+@pytest.mark.parametrize(
+    ("job", "views"),
+    [("model=cnn-mouse link=true", 1), ("model=cnn-mouse", 2), ("model=cnn-fly link=true", 2)],
+)
+def test_only_a_net_that_says_so_links_without_the_mirrored_view(
+    infer, save, drawn, monkeypatch, device, job, views
+):
+    counts, measure = set(), tiles.Uncertainty.of_map
+    workers = engines.Workers(Noting(), 2, 3, Noting())
+    monkeypatch.setattr(engines, "local", contextmanager(lambda **_: (yield workers)))
+    monkeypatch.setattr(
+        tiles.Uncertainty, "of_map", lambda *given: counts.add(len(given[0])) or measure(*given)
+    )
+    save("in.tif", drawn[0][:2])
+    infer(f"input=in.tif pixel_size=6 section_thickness=30 output=out device={device} {job}")
+    assert counts == {views}
