@@ -100,7 +100,7 @@ def _rows(root: Path, model: Model, volume: TestVolume) -> list[dict[str, Any]]:
         started = time.process_time()
         note(f"the same, solved again with bias={bias}", _labels(_again(solved, bias)), ids, started)
     tuning = read_stack(root / volume.tuning[0], volume.tuning[1])
-    tuned = model.segment(tuning[0], axes="zyx", link=is_cubic, **options).probabilities
+    tuned = model.segment(tuning[0], axes="zyx", link=True, **options).probabilities
     peers, tested = volume_peers.fit(mapped(*tuning, tuned)), mapped(images, ids, linked.probabilities)
     for name, peer in peers.items():
         started = time.process_time()
