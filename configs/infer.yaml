@@ -16,13 +16,12 @@ segments: null # someone else's labels, to start from; their ids are kept
 truth: null # labels to score against
 corrections: null # a file from stc-view or Editor.save; its merges and splits hold in the result
 
-model: null # a folder from stc-train, or a name such as cnn-mouse; null: the shipped model of the classifier, by default cnn
+model: null # a folder from stc-train, or a name such as cnn-fly; null: the shipped model of the classifier, by default cnn
 classifier: ${hydra:runtime.choices.classifier} # only the name: the group's options are for training
 bias: 0.0 # above 0: more splits, fewer merges
 link: false # true: one id per neuron through all sections, which must be aligned
 join: false # true: the files are consecutive parts of one volume, and are linked as one
 isotropic: true # with link: voxels that are about cubes are segmented in 3D; false: section by section
-adapt: true # where no shipped CNN knows the tissue, the run adapts to it; false: the most confident one is taken
 device: auto
 
 sections: null # from 1, along the whole input: 21-30 or 1,3,5-7

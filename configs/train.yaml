@@ -13,12 +13,13 @@ init: null # a model to fine-tune: cnn, forest, maps or a folder
 pixel_size: null # nm at which the model works; null: that of the data, or of init where that is far from it
 
 cnn:
-  steps: null # null: 4000; with init 1000, or from strokes alone 500, and 64 for an adapted base
-  widths: [32, 64, 96, 128] # channels at each level of the U-Net
+  steps: null # null: 4000; for a general net 32000; to fine-tune 600, or 200 from strokes alone
+  widths: null # channels at each level of the U-Net; null: [32, 64, 96, 128], and for a general net also 160
   crop: 160 # px
-  general: false # true: the crops are made to look like other tissues, for a net that serves many labs
-  rate: null # of learning; null: 0.004; with init 0.001, or 0.002 to 0.003 on a tissue that is strange to it
-  stress: null # an extra loss weight on the middle of membranes and on small profiles; null: 0, or 3 for a CNN with init
+  general: null # true: the crops are made to look like other tissues, for a net that serves many labs; null: with data=all
+  left_out_steps: 4000 # with data=all: of each of the three nets that see only some of the labs
+  rate: null # of learning; null: 0.004, or with init 0.001
+  stress: null # in a new net: an extra loss weight on the middle of membranes and on small profiles
   augment: true # false: only flips and quarter turns
 
 forest:

@@ -3,6 +3,9 @@ _target_: stc.data.folder.load
 images: null
 labels: null  # membrane masks, one id per neuron, or strokes (0 unlabelled, 1 and 2 the classes)
 strokes: null  # beside labels or alone: strokes in which 1 is membrane and 2 interior
+mitochondria: null  # masks, set on the organelle; a section whose mask is empty counts as unlabelled
+clefts: null  # the same for synaptic clefts
+vesicles: null  # and for vesicles
 train_all: false  # true: no section is kept for the test
 ignore: null  # an id that means "unlabelled", such as 255, or a list of them
 partial: false  # true: images without a file of dense labels are left out instead of refused

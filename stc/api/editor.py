@@ -11,13 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from stc.api.finished import keeper
+from stc.api.finished import check_image, keeper
 from stc.errors import InputError
 from stc.proofreading.corrections import FINISHED, LEARN, MERGE, REDRAW, SPLIT, Correction, Point
 from stc.proofreading.file import CorrectionsFile
 from stc.proofreading.learning import NOTHING
 from stc.proofreading.proofreader import Proofreader
 from stc.volume.lazy import LazyArray
+
+STALE = "The labels and tables in %s lack these corrections until you run stc-export on it."
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +36,7 @@ class Editor:
         self._files = {file.path.resolve(): file} if file else {}
         self._is_stored = bool(file and file.lock)
         self._labels: Any = None
+        self._opened_with = proofreader.corrections
         self._turn, self._is_closed = threading.RLock(), False
         if file:
             weakref.finalize(self, file.release)
@@ -47,6 +50,8 @@ class Editor:
     def close(self) -> None:
         """Lets another editor change the result. Every step has been written already."""
         with self._turn:
+            if self._is_stored and not self._is_closed and self._proofreader.corrections != self._opened_with:
+                log.warning(STALE, next(iter(self._files)).parent)
             self._is_closed = True
             for file in self._files.values():
                 file.release()
@@ -64,8 +69,17 @@ class Editor:
             return self._labels
 
     @property
+    def author(self) -> str:
+        """The name that further corrections get."""
+        return self._proofreader.author
+
+    @author.setter
+    def author(self, name: str) -> None:
+        self._proofreader.author = str(name)
+
+    @property
     def history(self) -> list[Correction]:
-        """The standing corrections in their order, each with its `kind` and its points `a` and `b`."""
+        """The standing corrections in order, each with its `kind`, `a`, `b`, `author` and `time`."""
         return [*map(self._as_given, self._proofreader.standing)]
 
     def merge(self, a: Any, b: Any) -> None:
@@ -94,6 +108,22 @@ class Editor:
         """
         if not self._step(self._proofreader.learn):
             log.warning(NOTHING)
+
+    def apply(self, path: str | os.PathLike[str]) -> list[Correction]:
+        """Adds the corrections in another person's file for the same image, as one step.
+
+        Returns those that were left out, as they contradict yours or give a neuron another name or type.
+        """
+        theirs = CorrectionsFile.read(Path(path))
+        check_image(theirs, self._proofreader.places, False, "this one")
+        wanted = [*filter(self._proofreader.applies, theirs.corrections)]
+        if len(wanted) < len(theirs.corrections):
+            log.warning(
+                "%s: %d corrections are for other sections or models.",
+                path,
+                len(theirs.corrections) - len(wanted),
+            )
+        return [*map(self._as_given, self._step(self._proofreader.combine, wanted))]
 
     def remove(self, index: int) -> None:
         """Takes back the correction `history[index]`, and keeps the later ones. `undo` brings it back."""
@@ -131,17 +161,22 @@ class Editor:
         """Writes the corrections as they stand. Another's file in that place is kept as NAME.bak."""
         file = self._files.setdefault(Path(path).resolve(), CorrectionsFile(Path(path).absolute()))
         for other in self._files.values():
-            file.fingerprints, file.notes = other.fingerprints | file.fingerprints, other.notes | file.notes
+            file.fingerprints, file.extras = (
+                other.fingerprints | file.fingerprints,
+                other.extras | file.extras,
+            )
         if not file.lock:
             file.take_over()
         with self._turn:
-            keeper(file, self._proofreader.places)(self._proofreader.corrections)
+            keeper(file, self._proofreader.places)(
+                self._proofreader.corrections, self._proofreader.largest_ids
+            )
             if self._is_closed:
                 file.release()
 
     def _add(self, kind: str, a: Any, b: Any) -> None:
-        if merge := self._step(self._proofreader.add, Correction(kind, self._points(a), self._points(b))):
-            log.warning("This split reverses %s, which gave way. Undo brings it back.", self._as_given(merge))
+        if remark := self._step(self._proofreader.add, Correction(kind, self._points(a), self._points(b))):
+            log.warning("%s", remark)
 
     def _step(self, action: Callable[..., Any], *arguments: Any) -> Any:
         """One at a time, so that threads lose none."""

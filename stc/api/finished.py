@@ -2,8 +2,9 @@
 
 import functools
 import logging
+import operator
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
@@ -20,11 +21,10 @@ from stc.pipeline.importing import Row, blank_project, imported, written_page
 from stc.pipeline.results import STATUSES
 from stc.project.inputs import Input, Series, in_series
 from stc.project.plan import Section
-from stc.project.project import AFFINITIES, DESCRIPTION, FOLDER, RECORD, SCRATCH, Project
+from stc.project.project import AFFINITIES, DESCRIPTION, FOLDER, RECORD, Project
 from stc.project.store import LARGEST_RECORD, Store
-from stc.proofreading.corrections import Correction
-from stc.proofreading.file import CACHE, FILE, CorrectionsFile, Fingerprint, lock_of
-from stc.proofreading.proofreader import Places, Proofreader
+from stc.proofreading.file import FILE, CorrectionsFile, Fingerprint, lock_of
+from stc.proofreading.proofreader import Keeper, Places, Proofreader
 from stc.volume.boxes import Window, shape_of
 
 PATHS = ("input", "raw", "mask", "segments", "truth", "corrections", "output")
@@ -146,7 +146,7 @@ class Finished:
             beside = self.folder / Path(named).name  # if it lay in the folder, it has moved with that
             if (path := beside if str(Path(named).parent) == self.config["output"] else Path(named)).exists():
                 given = CorrectionsFile.read(path)
-                file = CorrectionsFile(file.path, given.corrections, given.fingerprints, None, given.notes)
+                file = CorrectionsFile(file.path, given.corrections, given.fingerprints, None, given.extras)
             else:
                 log.warning("%s is gone. The labels keep its corrections, but the history lacks them.", named)
         try:
@@ -159,17 +159,18 @@ class Finished:
         return file
 
     def proofreader(self, file: CorrectionsFile) -> Proofreader:
-        cache = self.folder / SCRATCH / CACHE
-        return Proofreader(self.places, file.corrections, keeper(file, self.places), cache)
+        return Proofreader(self.places, file.corrections, keeper(file, self.places), file.largest_ids)
 
-    def claimed(self) -> tuple[CorrectionsFile, str]:
-        """The corrections, for an editor; and why they are read-only, if they are."""
-        file = self.corrections()
+    def claimed(self, read: CorrectionsFile | None = None) -> tuple[CorrectionsFile, str]:
+        """Returns the corrections, for an editor; and why they are read-only, if they are.
+
+        Those that were `read` before are not parsed again if the file is still the same.
+        """
+        is_same = read and read.corrections and read.path.is_file() and read.path.read_bytes() == read.content
+        file = replace(read) if read and is_same else self.corrections()
         file.lock = lock_of(self.folder)
         try:
             file.claim()
-            if file.corrections and file.content is None:
-                keeper(file, self.places)(file.corrections)
         except InputError as error:
             return file, str(error)
         return file, ""
@@ -245,8 +246,15 @@ def check_image(file: CorrectionsFile, places: Places, is_whole: bool, name: obj
     file.check(places, functools.partial(_fingerprint_at, places), is_whole, name)
 
 
-def keeper(file: CorrectionsFile, places: Places) -> Callable[[list[Correction]], None]:
+def keeper(file: CorrectionsFile, places: Places) -> Keeper:
     return functools.partial(file.write, fingerprint=functools.partial(_fingerprint_at, places))
+
+
+def settle(file: CorrectionsFile, proofreader: Proofreader) -> None:
+    """Stores the outcomes that a claimed file lacks, so that no later release works them out otherwise."""
+    is_new = file.content is None or any(map(operator.is_not, file.corrections, proofreader.corrections))
+    if file.corrections and is_new and file.lock and file.lock.is_locked:
+        keeper(file, proofreader.places)(proofreader.corrections, proofreader.largest_ids)
 
 
 def _check(summary: dict[str, Any]) -> None:

@@ -15,7 +15,8 @@ from stc.api.session import Session
 from stc.api.training_data import write_training_data
 from stc.errors import InputError
 from stc.export.summary import SUMMARY
-from stc.models.folder import is_shipped, load_parts, read_info, save_parts
+from stc.models.folder import load_parts, read_info, save_parts
+from stc.pipeline.work import LENDERS
 from stc.proofreading.corrections import INTERIOR, MEMBRANE, MERGE, SPLIT, done_sections, of_kind
 from stc.proofreading.file import FILE, CorrectionsFile
 from stc.proofreading.learning import NOTHING
@@ -61,7 +62,7 @@ def learn(
         yield from children.run("train", training, cancel)
     if not (output / FILE).exists():
         own = replace(session.file, path=output / FILE, content=None, lock=None)
-        own.write(own.corrections, own.fingerprints.__getitem__)
+        own.write(own.corrections, {}, own.fingerprints.__getitem__)
     again = {key: value for key, value in config.items() if key not in OWN_KEYS} | {
         "truth": config["truth"] if config["truth"] and Path(config["truth"]).exists() else None,
         "method": config["method"]["name"],
@@ -86,7 +87,7 @@ def _learn_from_answers(session: Session, output: Path) -> None:
     if not lesson:
         raise InputError(NOTHING)
     parts = load_parts(model, "cpu")
-    if is_shipped(model):  # which shipped linker serves a stack goes by its sections' thickness
+    if model in LENDERS:  # which of their linkers serves a stack goes by its sections' thickness
         parts = replace(parts, linker=None, volumetric=None)
     count = len(of_kind(session.proofreader.standing, MERGE, SPLIT))
     info = {key: value for key, value in parts.info.items() if key not in OF_A_TRAINING}
@@ -102,10 +103,10 @@ def verdict(info: dict[str, Any]) -> str:
     voi, strokes = info.get("held_out_voi"), info.get("held_out_strokes")
     if count := info.get("answers"):
         return f"The edge classifier has learnt from {count} merges and splits. The map is as it was."
-    if not (voi or strokes):
+    if not (voi or strokes or info.get("kept")):
         return "Whether the new model is better was not measured; that takes a CNN, and more labels."
     if "cnn" in info["kept"]:
-        return "Learning gained nothing, so the model stays as it was. Correct more sections, and mark them."
+        return "Learning gained nothing, so the model stays as it was. Check the strokes, or correct more."
     if strokes:
         return "On held-out strokes, learning took the wrong pixels from {before:.1%} to {after:.1%}.".format(
             **strokes

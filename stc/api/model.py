@@ -20,11 +20,10 @@ from stc.io.stack import Stack
 from stc.io.units import check_thickness
 from stc.jobs.opening import FOR_AFFINITIES
 from stc.methods.protocol import Options
-from stc.models.folder import GENERAL, candidates, load_parts
+from stc.models.folder import load_parts, members
 from stc.models.parts import ModelParts
 from stc.nets.devices import choose_device
-from stc.pipeline import adapting
-from stc.pipeline.choice import choose, sample_of, spread, usable
+from stc.pipeline.choice import choose, spread
 from stc.pipeline.confidence import advice
 from stc.pipeline.method import Run, segment_in_memory
 from stc.pipeline.results import LOW_CONFIDENCE, Outcome, conclude
@@ -83,7 +82,6 @@ class Model:
         isotropic: bool = True,
         segments: Any = None,
         offsets: Any = None,
-        adapt: bool = True,
     ) -> Result:
         """Segments a section or a stack, given as an array or a tensor.
 
@@ -103,7 +101,6 @@ class Model:
             Options.continuity,
             bool(link),
             bool(isotropic),
-            bool(adapt),
         )
         check_thickness(section_thickness)
         tiling, kind = Tiling(tile, halo, block), KINDS.get(self.classifier, "image")
@@ -122,7 +119,7 @@ class Model:
             )
             for z, its in enumerate(masks)
         ]
-        name, parts = self._for(sections, options)
+        name, parts = self._for(sections)
         if warning := parts.info.get("warning"):
             log.warning("%s: %s", name, warning)
         if link:
@@ -140,19 +137,13 @@ class Model:
         file = None if corrections is None else CorrectionsFile.at(Path(corrections).absolute())
         return vars(self.segment(image, **options))["_editor"](file)
 
-    def _for(self, sections: list[Section], options: Options) -> tuple[str, ModelParts]:
-        """The model that is at home in a stack, or else one that is adapted to it."""
-        models, probes = self._tissues, [sections[z] for z in spread(len(sections))]
-        names = usable([*models], options, sections[0])
-        name = choose(names or [*models], models.__getitem__, probes)
-        adapts = name == GENERAL and name in names
+    def _for(self, sections: list[Section]) -> tuple[str, ModelParts]:
+        """The model that suits a stack."""
+        models = self._tissues
+        name = choose([*models], models.__getitem__, [sections[z] for z in spread(len(sections))])
         if not self._of_affinities:
-            announce(name, models[name].scale, sections[:1], len(models) > 1, adapts)
-        if not adapts:
-            return name, models[name]
-        if len(models) == 1:
-            models = adapting.shipped_models(self._first.device) | models
-        return name, adapting.adapt(models, *sample_of(sections))
+            announce(name, models[name].scale, sections[:1], len(models) > 1)
+        return name, models[name]
 
     def _raw_stack(self, raw: Any, stack: Stack) -> Stack | None:
         if raw is None:
@@ -206,7 +197,9 @@ def _editor(project: Project, file: CorrectionsFile | None = None) -> Editor:
     check_image(file, places, True, "this one")
     for correction in file.corrections:
         check_reach(correction, dict.fromkeys(places), project.linked)
-    return Editor(Proofreader(places, file.corrections, keeper(file, places)), project.is_2d, file)
+    return Editor(
+        Proofreader(places, file.corrections, keeper(file, places), file.largest_ids), project.is_2d, file
+    )
 
 
 def _masks(mask: Any, stack: Stack) -> list[Section | None]:
@@ -241,8 +234,5 @@ def load_model(model: str | os.PathLike[str] = "cnn", device: str = "auto") -> M
     if model == AFFINITIES and not Path(model).is_dir():
         return Model({FOR_AFFINITIES: load_parts(FOR_AFFINITIES, device)}, of_affinities=True)
     return Model(
-        {
-            name: load_parts(name, device)
-            for name in candidates(model if isinstance(model, str) else Path(model))
-        }
+        {name: load_parts(name, device) for name in members(model if isinstance(model, str) else Path(model))}
     )

@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 
 from stc.export.placement import Frame
-from stc.proofreading.corrections import Notes, Point
+from stc.proofreading.corrections import Point
 from stc.proofreading.neurons import body_of, sizes_of
+from stc.proofreading.notes import Notes
 from stc.proofreading.proofreader import Proofreader
 from stc.shapes.meshes import Mesh, mesh_of
 

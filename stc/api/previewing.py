@@ -8,19 +8,18 @@ import numpy as np
 
 from stc.api.model import Model
 from stc.api.session import Place, Session
-from stc.data.strokes import held_to, membrane_weight
+from stc.data.dataset import LabelledSection
 from stc.errors import InputError
 from stc.models.folder import load_parts
-from stc.nets.tuning import tuned
 from stc.pipeline.tiles import read_window
-from stc.preprocess.scale import nearest, resample
 from stc.proofreading.corrections import INTERIOR, MEMBRANE, of_kind
 from stc.proofreading.strokes import painted
+from stc.training import fine_tuning
+from stc.training.blocks import rescaled
+from stc.training.crops import Schedule
 from stc.volume.blocking import even_blocks
 from stc.volume.boxes import Window, box_at, corner_of
 
-STEPS, RATE = 36, 2e-3
-GENTLE_RATE = 2e-4  # for a net that knows the tissue
 SIDE, MOST_BLOCKS = 1024, 8  # px of the model that are shown; and how many such blocks are learnt from
 
 
@@ -37,10 +36,12 @@ def preview(session: Session, middle: Place) -> Preview:
     section, size = finished.sections[session.sections[page]], session.frame.voxel[-1]
     if section.stack.kind != "image" or not (net := (parts := load_parts(finished.model)).net):
         raise InputError("A preview needs raw images and a CNN. Use Learn and segment.")
-    parts = parts.for_tuning(size)
     zoom = size / (parts.pixel_size or size)
-    rate = GENTLE_RATE if parts.stc.edge_classifier.forest else RATE
-    parts = replace(parts, pixels=tuned(net, _lessons(session, zoom), STEPS, rate))
+    sections = fine_tuning.with_snapped_strokes(parts, _painted_sections(session, zoom))
+    schedule = Schedule(net.widths, fine_tuning.PREVIEW_STEPS, crop=128, rate=fine_tuning.RATE)
+    trainer = {"accelerator": parts.device.partition(":")[0], "devices": 1}
+    tuned = fine_tuning.tuned_nets(parts, sections, [], schedule, trainer)[0]
+    parts = replace(parts, pixels=tuned.to(parts.device).lay_out())
     shape = np.minimum(session.proofreader.shape, round(SIDE / zoom))
     corner = np.rint(np.subtract(middle[1:], shape / 2)).clip(0, session.proofreader.shape - shape)
     window = box_at(corner.tolist(), shape.tolist())
@@ -51,25 +52,17 @@ def preview(session: Session, middle: Place) -> Preview:
     return Preview((page, *corner_of(window)), result.probabilities, result.labels)  # type: ignore[arg-type]
 
 
-def _lessons(session: Session, zoom: float) -> list[np.ndarray]:
-    """The blocks with the latest strokes, as `tuned` takes them."""
+def _painted_sections(session: Session, zoom: float) -> list[LabelledSection]:
+    """Returns the blocks with the latest strokes, on the model's grid."""
     found = []
     for z, window in itertools.islice(_painted_blocks(session, round(SIDE / zoom)), MOST_BLOCKS):
         project, index = session.proofreader.places[z]
         image, _, padded = read_window(session.finished.sections[z], project.plan(index), window)
-        shape = max(round(padded.shape[0] * zoom), 1), max(round(padded.shape[1] * zoom), 1)
-        pictures = (
-            resample(np.asarray(each), shape) for each in (image, project.boundaries(index, window) / 255)
-        )
-        strokes = nearest(painted(session.proofreader.standing, z, window) * ~padded, shape)
-        found.append((*pictures, strokes, nearest(~padded, shape)))
-    if not all(any((each[2] == kind).any() for each in found) for kind in (1, 2)):
+        strokes = painted(session.proofreader.standing, z, window) * ~padded
+        found.append(rescaled(LabelledSection(str(z), image, strokes=strokes), zoom))
+    if not all(any(np.any(each.strokes == kind) for each in found) for kind in (1, 2)):
         raise InputError("A preview learns from strokes. Paint both membranes and interiors first.")
-    weight, lessons = membrane_weight([each[2] for each in found]), []
-    for image, present, strokes, tissue in found:
-        targets = held_to(present, np.stack([weight * (strokes == 1), strokes == 2])) * tissue
-        lessons.append(np.concatenate([image[None], targets], dtype=np.float32))
-    return lessons
+    return [each for each in found if each.is_labelled]
 
 
 def _painted_blocks(session: Session, side: int) -> Iterator[tuple[int, Window]]:

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from stc.api.editor import Editor
-from stc.api.finished import Finished, keeper
+from stc.api.finished import Finished, keeper, settle
 from stc.errors import InputError
 from stc.pipeline.results import STATUSES
 from stc.volume.lazy import LazyArray
@@ -47,11 +47,16 @@ class Result:
         """True where there is no neuron."""
         return self.labels.where_zero() if isinstance(self.labels, LazyArray) else self.labels == 0
 
-    def edit(self) -> Editor:
-        """An editor of it. That of a stored result writes each step to the folder's corrections.json."""
+    def edit(self, author: str | None = None) -> Editor:
+        """Returns an editor of it. That of a stored result writes each step to its corrections.json.
+
+        `author` is the name that the corrections get. The default is that of the user's login.
+        """
         if not (editor := vars(self).get("_editor")):
             raise InputError("This result has only its arrays. Use Model.edit, or open_result on a folder.")
-        return editor()
+        found: Editor = editor()
+        found.author = author or found.author
+        return found
 
 
 def open_result(folder: str | os.PathLike[str], file: str | None = None) -> Result:
@@ -60,21 +65,21 @@ def open_result(folder: str | os.PathLike[str], file: str | None = None) -> Resu
     `file` names the input file, or its stem, where the job had several stacks. The default is the first.
     """
     finished = Finished.open(Path(folder), file)
-    rows, proofreader = [*finished.rows.values()], finished.proofreader(finished.corrections(strict=False))
+    rows, opened = [*finished.rows.values()], finished.corrections(strict=False)
+    proofreader = finished.proofreader(opened)
     labels, probabilities = (
         LazyArray.of(read, [*finished.places], proofreader.shape, dtype, finished.is_2d)
         for read, dtype in ((proofreader.labels, proofreader.label_type), (finished.probabilities, "f4"))
     )
 
     def editor() -> Editor:
-        corrections, obstacle = finished.claimed()
+        file, obstacle = finished.claimed(opened)
         if obstacle:
             log.warning("%s", obstacle)
-        return Editor(
-            proofreader.taken_up(corrections.corrections, keeper(corrections, finished.places)),
-            finished.is_2d,
-            corrections,
-        )
+        corrections = proofreader.corrections if file.corrections is opened.corrections else file.corrections
+        own = proofreader.taken_up(corrections, keeper(file, finished.places), file.largest_ids)
+        settle(file, own)
+        return Editor(own, finished.is_2d, file)
 
     seconds: Counter[str] = Counter()
     for row in rows:

@@ -10,15 +10,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from stc.api.finished import Finished
+from stc.api.finished import Finished, settle
 from stc.api.neurons import Neuron, listed, surface_at
 from stc.arrays.depth import depth_inside
 from stc.errors import InputError
 from stc.export.placement import Frame, frame_of, output_rulers
 from stc.io import writers
 from stc.proofreading import corrections as kinds
-from stc.proofreading.corrections import LEARN, MERGE, REDRAW, SPLIT, Correction, Notes, Point, done_sections
+from stc.proofreading.corrections import LEARN, MERGE, REDRAW, SPLIT, Correction, Point, done_sections
 from stc.proofreading.learning import NOTHING
+from stc.proofreading.notes import Notes
 from stc.proofreading.proofreader import Reader
 from stc.proofreading.questions import Question
 from stc.proofreading.strokes import BRUSHES, painted, path_through
@@ -46,6 +47,7 @@ class Session:
         self.notice = obstacle or f"Each step is written to {self.file.path} at once."
         self.close = weakref.finalize(self, self.file.release)
         self.proofreader = finished.proofreader(self.file)
+        settle(self.file, self.proofreader)
         self.pending: tuple[Point, ...] = ()  # the first half of a merge or a split
         self.question: Question | None = None
         self.picked: Point | None = None  # in the neuron that is shown in 3D
@@ -223,10 +225,9 @@ class Session:
         return outcome
 
     def _add(self, correction: Correction) -> str:
-        merge = self.proofreader.add(correction)
+        remark = self.proofreader.add(correction)
         self.pending, self.question = (), None
-        said = f"Kept as correction {len(self.proofreader.standing)}: {correction.kind}."
-        return f"{said} It reverses {merge}, which gave way." if merge else said
+        return f"Kept as correction {len(self.proofreader.standing)}: {correction.kind}. {remark}".rstrip()
 
     def _id_at(self, point: Point) -> int:
         return self.proofreader.labels(point[0], box_at(point[1:], (1, 1))).item()

@@ -40,19 +40,17 @@ def main() -> None:
     parser.add_argument(
         "--tissues",
         type=Path,
-        help="score the stacks in this folder instead: isbi2012, vnc, ac3, fib, cerebellum",
+        help="score the stacks in this folder instead: isbi2012, vnc, ac3, fib, cerebellum and others",
     )
     parser.add_argument(
         "--volumes", type=Path, help="score link=true instead: on ac3 with ac4, fib, isbi2012"
     )
     parser.add_argument("--affinities", type=Path, help="score affinities as input instead: on ac3 and fib")
-    parser.add_argument(
-        "--fine-tuning", type=Path, help="fine-tune instead: on cerebellum, and on ac4 for ac3"
-    )
+    parser.add_argument("--fine-tuning", type=Path, help="fine-tune instead: on cerebellum")
     parser.add_argument(
         "--new-tissue", type=Path, help="learn from answers and strokes instead: on cerebellum"
     )
-    parser.add_argument("--generals", type=Path, help="general models without a tissue: DIR/mouse, DIR/fib")
+    parser.add_argument("--left-out", type=Path, help="the output of data=all, with its without-LAB models")
     parser.add_argument("--export", type=Path, help="time stc-export instead: on ac3")
     parser.add_argument("--proofreading", type=Path, help="simulate a user instead: on isbi2012 and ac3")
     parser.add_argument("--commands", type=Path, help="time whole commands instead: on ac3 and isbi2012")
@@ -66,17 +64,17 @@ def main() -> None:
         if options.tissues:
             from stc.benchmark import tissues
 
-            results = tissues.measure(options.tissues, options.model or "cnn", options.generals)
+            results = tissues.measure(options.tissues, options.model or "cnn", options.left_out)
             print(tables.of_tissues(results))
         elif options.fine_tuning:
             from stc.benchmark import fine_tuning
 
-            results = {"rows": fine_tuning.measure(options.fine_tuning, options.model)}
+            results = {"rows": fine_tuning.measure(options.fine_tuning, options.model, options.left_out)}
             print(tables.of_fine_tuning(results["rows"]))
         elif options.new_tissue:
             from stc.benchmark import new_tissue
 
-            results = {"rows": new_tissue.measure(options.new_tissue, options.generals)}
+            results = {"rows": new_tissue.measure(options.new_tissue, options.left_out)}
             print(tables.of_new_tissue(results["rows"]))
         elif options.export:
             from stc.benchmark import exporting
@@ -132,7 +130,7 @@ def _measure(options: argparse.Namespace) -> dict[str, Any]:
         if not options.maps:
             predict: Any = speed.parts_of(model).predict
             fit, test = (
-                [replace(s, probabilities=predict(s.image).mean(0).numpy()) for s in part]
+                [replace(s, probabilities=predict(s.image)[:, 0].mean(0).numpy()) for s in part]
                 for part in (fit, test)
             )
         results = speed.measure(model, fit, test, options.quick)

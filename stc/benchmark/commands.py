@@ -26,13 +26,13 @@ class Workload:
     folder: str
     sections: range  # from 1
     pixel_size: float
-    model: str  # the one that the default run chooses
     thickness: float | None = None  # None: not timed with linking
 
 
 WORKLOADS = (
-    Workload("ac3", range(1, 13), 6, "cnn-mouse", 30),
-    Workload("isbi2012", range(1, 31), 4, "cnn-fly"),
+    Workload("ac3", range(1, 13), 6, 30),
+    Workload("isbi2012", range(1, 31), 4),
+    Workload("cerebellum", range(11, 21), 6),
 )
 
 
@@ -98,7 +98,7 @@ def _infer(checkout: Path, *options: str) -> None:
 
 def _forward(images: np.ndarray, workload: Workload) -> Callable[[], Any]:
     """The limit of any speed: the net, once over each section at its own pixel size."""
-    parts = load_parts(workload.model, "cpu")
+    parts = load_parts("cnn", "cpu")
     net, zoom = parts.pixels, workload.pixel_size / (parts.pixel_size or workload.pixel_size)
     assert isinstance(net, UNet)
     section = torch.randn(1, 1, *(round(side * zoom) for side in images.shape[1:]))

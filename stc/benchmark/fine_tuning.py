@@ -13,7 +13,7 @@ from stc.api.model import load_model
 from stc.arrays.labels import slices_of
 from stc.benchmark.new_tissue import STROKES
 from stc.benchmark.processes import run_command
-from stc.benchmark.tissues import read_stack
+from stc.benchmark.tissues import left_out, read_stack
 from stc.data.strokes import stroke_paths
 from stc.errors import InputError
 from stc.metrics.scoring import score_section, summarise
@@ -21,49 +21,45 @@ from stc.proofreading.corrections import Correction
 from stc.proofreading.strokes import BRUSHES, painted
 from stc.volume.boxes import whole
 
+HAND = 7  # px by which a careless stroke is off, at most
+
 
 @dataclass(frozen=True)
 class Trial:
-    taught: tuple[str, range]  # a stack, and its sections from 1
-    tested: tuple[str, range]
+    folder: str
+    taught: range  # sections from 1
+    tested: range
     pixel_size: float
-    base: str
+    draws: int = 3  # of careless strokes
 
 
-TRIALS = (
-    Trial(("cerebellum", range(3, 9, 5)), ("cerebellum", range(11, 21)), 10, "cnn"),
-    Trial(("ac4", range(20, 61, 40)), ("ac3", range(5, 51, 5)), 6, "cnn-fly"),
-)
+TRIAL = Trial("cerebellum", range(3, 9, 5), range(11, 21), 6)
 
 
-def measure(root: Path, base: str | None, trials: tuple[Trial, ...] = TRIALS) -> list[dict[str, Any]]:
-    """`root` holds a folder with images/ and labels/ for each stack; those that it lacks are skipped."""
-    present = [
-        each for each in trials if all((root / name).is_dir() for name, _ in (each.taught, each.tested))
-    ]
-    if not present:
-        raise InputError(f"{root} holds neither cerebellum, nor ac4 and ac3. Check --fine-tuning.")
-    return [
-        {"stack": each.tested[0]} | row for each in present for row in _rows(root, base or each.base, each)
-    ]
-
-
-def _rows(root: Path, base: str, trial: Trial) -> list[dict[str, Any]]:
+def measure(root: Path, base: str | None, trained: Path | None, trial: Trial = TRIAL) -> list[dict[str, Any]]:
+    """`root` holds the stack. The base is by default the model of `trained` that has not seen it."""
+    if not (root / trial.folder).is_dir():
+        raise InputError(f"{root} holds no {trial.folder}. Check --fine-tuning.")
+    start = base or (left_out(trained, trial.folder) if trained else "cnn-general")
     (images, ids), (tests, truths) = (
-        read_stack(root / name, sections) for name, sections in (trial.taught, trial.tested)
+        read_stack(root / trial.folder, n) for n in (trial.taught, trial.tested)
     )
-    rng = np.random.default_rng(0)
-    kinds = {"dense": ids, "strokes": [_painted(slices_of(own), rng) for own in ids]}
+
+    def strokes(seed: int, off: int) -> list[np.ndarray]:
+        rng = np.random.default_rng(seed)
+        return [_painted(slices_of(own), rng, off) for own in ids]
 
     def scores(model: str | Path) -> dict[str, Any]:
         found = load_model(model, "cpu").segment(tests, pixel_size=trial.pixel_size, axes="zyx").labels
         return summarise([*map(score_section, map(slices_of, truths), found)])
 
-    rows = [{"labels": "none", "seconds": 0.0, "scores": scores(base)}]
+    kinds = {"dense": [*ids], "strokes": strokes(0, 0)}
+    kinds |= {f"strokes up to {HAND} px off, draw {n}": strokes(n, HAND) for n in range(1, trial.draws + 1)}
+    rows = [{"labels": "none", "seconds": 0.0, "scores": scores(start)}]
     for kind, labels in kinds.items():
         with tempfile.TemporaryDirectory() as folder:
             options = {
-                "init": base,
+                "init": start,
                 "data": "folder",
                 "data.images": _written(Path(folder, "images"), images),
                 "data.labels" if kind == "dense" else "data.strokes": _written(
@@ -77,15 +73,17 @@ def _rows(root: Path, base: str, trial: Trial) -> list[dict[str, Any]]:
             _train(options)
             seconds = time.perf_counter() - started
             rows.append({"labels": kind, "seconds": seconds, "scores": scores(Path(folder, "model"))})
-    return rows
+    return [{"stack": trial.folder} | row for row in rows]
 
 
-def _painted(truth: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """With the brushes of the proofreading panel."""
-    paths = zip(BRUSHES, stroke_paths(truth, rng, STROKES), strict=True)
-    strokes = [
-        Correction(kind, tuple((0, y, x) for y, x in path.tolist())) for kind, own in paths for path in own
-    ]
+def _painted(truth: np.ndarray, rng: np.random.Generator, off: int) -> np.ndarray:
+    """Paints with the brushes of the proofreading panel, each stroke up to `off` px from its place."""
+    strokes = []
+    for kind, paths in zip(BRUSHES, stroke_paths(truth, rng, STROKES), strict=True):
+        for path in paths:
+            angle, distance = rng.uniform(0, 2 * np.pi), rng.uniform(0, off)
+            moved = np.rint(path + distance * np.array([np.sin(angle), np.cos(angle)])).astype(int)
+            strokes.append(Correction(kind, tuple((0, y, x) for y, x in moved.tolist())))
     return painted(strokes, 0, whole(truth.shape))
 
 

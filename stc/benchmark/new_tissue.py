@@ -1,4 +1,4 @@
-"""What a new tissue gains from adapting, from answers that teach, and from a preview of strokes."""
+"""What a new tissue gains from answers that teach, and from a preview of strokes."""
 
 import logging
 import tempfile
@@ -12,12 +12,13 @@ import tifffile
 from skimage import measure as regions
 
 from stc.api.finished import Finished
+from stc.api.model import load_model
 from stc.api.previewing import preview
 from stc.api.session import Session
 from stc.arrays.labels import slices_of
 from stc.benchmark.processes import run_command
 from stc.benchmark.simulated_user import User
-from stc.benchmark.tissues import left_out, read_stack, shipped
+from stc.benchmark.tissues import left_out, read_stack
 from stc.data.strokes import stroke_paths
 from stc.errors import InputError
 from stc.metrics.overlap import overlap_scores
@@ -33,20 +34,20 @@ class Trial:
     asked: range  # sections from 1, in which the user answers and paints
     scored: range
     pixel_size: float
-    without: str = ""  # the tissue whose models are left out
+    without: str = ""  # the lab that the model has not seen, if such a model is given
     answers: int = 100
 
 
-NEW = Trial("cerebellum", range(1, 11), range(11, 21), 10)
+NEW = Trial("cerebellum", range(1, 11), range(11, 21), 6, "cerebellum")
 TRIALS = (
     NEW,
-    Trial("ac3", range(3, 50, 10), range(5, 51, 5), 6, "mouse"),
+    Trial("ac3", range(3, 50, 10), range(5, 51, 5), 6, "cortex"),
     Trial("ac3", range(3, 50, 10), range(5, 51, 5), 6),
     Trial("isbi2012", range(21, 26), range(26, 31), 4),
 )
 
 
-def measure(root: Path, generals: Path | None, trials: tuple[Trial, ...] = TRIALS) -> list[dict[str, Any]]:
+def measure(root: Path, trained: Path | None, trials: tuple[Trial, ...] = TRIALS) -> list[dict[str, Any]]:
     """`root` holds a folder with images/ and labels/ for each stack; those that it lacks are skipped."""
     if not (present := [trial for trial in trials if (root / trial.folder).is_dir()]):
         raise InputError(f"{root} holds none of cerebellum, ac3 and isbi2012. Check --new-tissue.")
@@ -55,16 +56,15 @@ def measure(root: Path, generals: Path | None, trials: tuple[Trial, ...] = TRIAL
     for trial in present:
         images, ids = read_stack(root / trial.folder, [*trial.asked, *trial.scored])
         truth = np.stack([*map(slices_of, ids)])
-        rows += _answers(trial, images, truth, generals)
-        rows += _preview(trial, images, truth) if trial is present[0] else []
+        model = left_out(trained, trial.without).absolute() if trained and trial.without else "cnn"
+        rows += _answers(trial, images, truth, model)
+        rows += _preview(trial, images, truth, model) if trial is present[0] else []
     return rows
 
 
-def _answers(
-    trial: Trial, images: np.ndarray, truth: np.ndarray, generals: Path | None
-) -> list[dict[str, Any]]:
-    model = left_out("cnn", trial.without, generals) if trial.without else shipped("cnn")
-    result, count, rows = model.segment(images, pixel_size=trial.pixel_size, axes="zyx"), len(trial.asked), []
+def _answers(trial: Trial, images: np.ndarray, truth: np.ndarray, model: str | Path) -> list[dict[str, Any]]:
+    result = load_model(model, "cpu").segment(images, pixel_size=trial.pixel_size, axes="zyx")
+    count, rows = len(trial.asked), []
     for is_careless in (False, True):
         user = User(result.edit(), truth)
         vois, seconds = [_voi(truth[count:], user.editor.labels[count:])], [0.0]
@@ -78,16 +78,18 @@ def _answers(
                 vois.append(_voi(truth[count:], user.editor.labels[count:]))
         run = f"{trial.answers} answers" + ", one in ten wrong" * is_careless
         figures = {"before": vois[0], "after": vois[-1], "worst": max(vois), "seconds": max(seconds)}
-        rows.append({"stack": trial.folder + ", left out" * bool(trial.without), "run": run, **figures})
+        rows.append(
+            {"stack": trial.folder if model == "cnn" else f"{trial.folder}, left out", "run": run, **figures}
+        )
     return rows
 
 
-def _preview(trial: Trial, images: np.ndarray, truth: np.ndarray) -> list[dict[str, Any]]:
+def _preview(trial: Trial, images: np.ndarray, truth: np.ndarray, model: str | Path) -> list[dict[str, Any]]:
     count, rng = len(trial.asked), np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:
         tifffile.imwrite(Path(folder, "stack.tif"), images, photometric="minisblack")
         options = "input=stack.tif", f"pixel_size={trial.pixel_size}", "output=out", "engine.workers=1"
-        run_command("infer", options, cwd=folder)
+        run_command("infer", (*options, f"model={model}"), cwd=folder)
         session = Session(Finished.open(Path(folder, "out")))
         for page in (count // 4, 3 * count // 4):
             for tool, paths in zip(

@@ -1,6 +1,5 @@
-"""The default run on each tissue: as shipped, without the model for that tissue, and on degraded copies."""
+"""The default run on each tissue: as shipped, with its lab left out, and on degraded copies."""
 
-import functools
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,18 +10,16 @@ import numpy as np
 from scipy import ndimage, stats
 from tqdm import tqdm
 
-from stc.api.model import Model
+from stc.api.model import Model, load_model
 from stc.arrays.labels import slices_of
 from stc.data.pairing import pages
 from stc.data.reading import open_all
 from stc.errors import InputError
 from stc.metrics.scoring import score_section, summarise
-from stc.models.folder import GENERAL, candidates, load_parts, members
-from stc.models.parts import ModelParts
 from stc.pipeline.confidence import LOW
 
 DEGRADED, DEGRADED_SIDE = 2, 512  # sections of each stack, and px of each
-ALONE, COMPARED, CLEARLY = "one model", 4, 0.15  # each model by itself: on so many sections; bits of VoI
+CLEARLY = 0.15  # bits of VoI by which two results must differ, for their order to count
 
 
 @dataclass(frozen=True)
@@ -30,15 +27,18 @@ class TestStack:
     folder: str
     sections: range  # from 1
     pixel_size: float
-    tissue: str  # of the shipped model that has learnt from its like
+    lab: str  # empty if no shipped model has learnt from it
+    thickness: float | None = None  # nm, of a stack whose linked profiles are scored too
 
 
 TESTS = (
-    TestStack("isbi2012", range(21, 31), 4, "fly"),
-    TestStack("vnc", range(1, 5), 4.6, "fly"),
-    TestStack("ac3", range(5, 51, 5), 6, "mouse"),
-    TestStack("fib", range(215, 251, 5), 10, "fib"),
-    TestStack("cerebellum", range(11, 21), 10, ""),
+    TestStack("isbi2012", range(21, 31), 4, "larva", 50),
+    TestStack("vnc", range(17, 21), 4.6, "larva", 47),
+    TestStack("ac3", range(5, 51, 5), 6, "cortex"),
+    TestStack("fib", range(215, 251, 5), 10, "medulla"),
+    TestStack("cerebellum", range(11, 21), 6, "cerebellum", 50),
+    TestStack("hippocampus", range(30, 33), 5, "hippocampus"),
+    TestStack("callosum", range(11, 22), 4.93, ""),
 )
 
 
@@ -46,44 +46,61 @@ def _noisy(images: np.ndarray, share: float) -> np.ndarray:
     return images + np.random.default_rng(0).normal(0, share * images.std(), images.shape)
 
 
+def _striped(images: np.ndarray, axis: int) -> np.ndarray:
+    stripes = ndimage.gaussian_filter1d(np.random.default_rng(0).standard_normal(images.shape[axis]), 2)
+    return images + np.expand_dims(stripes, 2 - axis) * (0.5 * images.std() / stripes.std())
+
+
+def _charged(images: np.ndarray) -> np.ndarray:
+    """Darkens a patch in the middle, a third as wide as the section, by up to two thirds."""
+    y, x = np.indices(images.shape[1:]) / np.reshape(images.shape[1:], (2, 1, 1)) - 0.5
+    return images * (1 - 2 / 3 * np.exp(-(y**2 + x**2) * 6**2))
+
+
 # Each gives the images, and the factor by which their stated pixel size is wrong.
 FAULTS: dict[str, Callable[[np.ndarray], tuple[np.ndarray, float]]] = {
-    "blurred, some noise": lambda images: (_noisy(ndimage.gaussian_filter(images, (0, 1.5, 1.5)), 0.5), 1),
+    "control": lambda images: (images, 1),
+    "pixel size x 1.5": lambda images: (images, 1.5),
+    "pixel size / 1.5": lambda images: (images, 1 / 1.5),
+    "stripes along x": lambda images: (_striped(images, 1), 1),
+    "stripes along y": lambda images: (_striped(images, 2), 1),
+    "charging": lambda images: (_charged(images), 1),
     "heavy noise": lambda images: (_noisy(images, 3), 1),
     "wrong polarity": lambda images: (-images, 1),
     "pixel size x 3": lambda images: (images, 3),
-    "pixel size / 3": lambda images: (images, 1 / 3),
 }
 
 
 def measure(
-    root: Path, model: str, generals: Path | None = None, stacks: tuple[TestStack, ...] = TESTS
+    root: Path, model: str, trained: Path | None = None, stacks: tuple[TestStack, ...] = TESTS
 ) -> dict[str, Any]:
-    """`root` holds a folder with images/ and labels/ for each stack; those that it lacks are skipped."""
+    """`root` holds a folder with images/ and labels/ for each stack; those that it lacks are skipped.
+
+    `trained` is the output of `stc-train data=all`, which holds the models that have not seen a lab.
+    """
     present = [stack for stack in stacks if (root / stack.folder).is_dir()]
     if not present:
         raise InputError(
             f"{root} holds none of {', '.join(stack.folder for stack in stacks)}. Check --tissues."
         )
     logging.getLogger("stc").setLevel(logging.ERROR)  # the faults are meant, and the table counts warnings
-    rows = []
+    rows, default = [], load_model(model, "cpu")
     for stack in tqdm(present, "Tissues", leave=False, disable=None):
         images, truths = read_stack(root / stack.folder, stack.sections)
-        rows.append(_run(stack, "default", shipped(model), images, truths))
-        if stack.tissue:
-            rows.append(
-                _run(stack, "tissue left out", left_out(model, stack.tissue, generals), images, truths)
-            )
-        some = np.s_[:: -(-len(images) // COMPARED)]
-        for name in candidates(model):
-            rows.append(_run(stack, ALONE, Model({name: _parts(name)}), images[some], truths[some]))
+        models = {"default": default}
+        if trained and stack.lab:
+            models["lab left out"] = load_model(left_out(trained, stack.lab), "cpu")
+        for name, each in models.items():
+            rows.append(_run(stack, name, each, images, truths))
+            if stack.thickness:
+                rows.append(_run(stack, f"{name}, linked", each, images, truths, link=True))
         few = np.s_[:: -(-len(images) // DEGRADED), :DEGRADED_SIDE, :DEGRADED_SIDE]
         for name, fault in FAULTS.items():
             faulty, factor = fault(images[few])
-            rows.append(_run(stack, name, shipped(model), faulty, truths[few], factor))
+            rows.append(_run(stack, name, default, faulty, truths[few], factor))
     confidences, vois = (np.concatenate([row[key] for row in rows]) for key in ("confidences", "vois"))
     ranks = {"sections": len(vois), "rank_correlation": stats.spearmanr(confidences, vois)[0]}
-    return {"rows": rows, **ranks, **_pairs([row for row in rows if row["run"] == ALONE])}
+    return {"rows": rows, **ranks, **_pairs(rows)}
 
 
 def _pairs(rows: list[dict[str, Any]]) -> dict[str, Any]:
@@ -98,22 +115,11 @@ def _pairs(rows: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
-def shipped(model: str) -> Model:
-    return Model({name: _parts(name) for name in candidates(model)})
-
-
-def left_out(model: str, tissue: str, generals: Path | None) -> Model:
-    """Without all that learnt from that tissue. `generals` may hold a general model that did not."""
-    others = {name: _parts(name) for name in members(model) if name != f"{model}-{tissue}"}
-    has_general = generals and model == "cnn" and (generals / tissue).is_dir()
-    return Model(
-        others | ({GENERAL: load_parts(generals / tissue, "cpu")} if generals and has_general else {})
-    )
-
-
-@functools.cache
-def _parts(name: str) -> ModelParts:
-    return load_parts(name, "cpu")
+def left_out(trained: Path, lab: str) -> Path:
+    """Returns the folder of the model that has not seen that lab."""
+    if not (found := sorted(trained.glob(f"without-*{lab}*"))):
+        raise InputError(f"{trained} has no model without the {lab} stacks. Give the output of data=all.")
+    return found[0]
 
 
 def read_stack(folder: Path, sections: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -126,14 +132,23 @@ def read_stack(folder: Path, sections: Sequence[int]) -> tuple[np.ndarray, np.nd
 
 
 def _run(
-    stack: TestStack, run: str, model: Model, images: np.ndarray, ids: np.ndarray, factor: float = 1
+    stack: TestStack,
+    run: str,
+    model: Model,
+    images: np.ndarray,
+    ids: np.ndarray,
+    factor: float = 1,
+    link: bool = False,
 ) -> dict[str, Any]:
-    result = model.segment(images, pixel_size=stack.pixel_size * factor, axes="zyx")
-    scores = [score_section(slices_of(own), labels) for own, labels in zip(ids, result.labels, strict=True)]
+    size, thickness = stack.pixel_size * factor, stack.thickness
+    result = model.segment(images, pixel_size=size, axes="zyx", link=link, section_thickness=thickness)
+    scores = [
+        score_section(slices_of(own), slices_of(found)) for own, found in zip(ids, result.labels, strict=True)
+    ]
     return {
         "stack": stack.folder,
         "run": run,
-        "model": result.model,
+        "model": Path(result.model).name,
         "scores": summarise(scores),
         "vois": [each["voi"] for each in scores],
         "confidences": result.confidence.tolist(),

@@ -17,6 +17,7 @@ from stc.errors import InputError
 from stc.io.units import check_pixel_size
 from stc.models.folder import DESCRIPTION, load_parts, locate
 from stc.nets.devices import Choice, choose_device, offered
+from stc.training import fine_tuning
 from stc.training.bases import with_base
 from stc.training.crops import Schedule
 from stc.training.preparation import prepare
@@ -26,6 +27,7 @@ from stc.training.study import MAPS, Arm
 WHOLE_NUMBERS = {  # each with its least value
     "seed": 0,
     "cnn.steps": 1,
+    "cnn.left_out_steps": 1,
     "cnn.crop": 32,
     "forest.trees": 1,
     "refiner.steps": 0,
@@ -36,21 +38,15 @@ WHOLE_NUMBERS = {  # each with its least value
     "linker.steps": 1,
     "linker.volume_steps": 1,
 }
-TUNING_STEPS, TUNING_STRESS = 1000, 3.0  # of a CNN with init
-# For a config that was saved without them.
-LATER_DEFAULTS = {
-    "linker.steps": 2000,
-    "linker.volume_steps": 2000,
-    "learning.batch": 6,
-    "cnn.general": False,
-}
+# The widths and the steps of a CNN for one tissue, and of one for all.
+USUAL, GENERAL = ((32, 64, 96, 128), 4000), ((32, 64, 96, 128, 160), 32_000)
 
 log = logging.getLogger(__name__)
 
 
 def check(config: DictConfig) -> None:
     for key, least in WHOLE_NUMBERS.items():
-        value = _given(config, key)
+        value = OmegaConf.select(config, key)
         if not (type(value) is int and value >= least) and not (
             value is None and key in ("cnn.steps", "test_sections")
         ):
@@ -60,10 +56,10 @@ def check(config: DictConfig) -> None:
     if links_only(config) and not (config.init and config.data.get("link")):
         raise InputError("linker.only=true teaches a model linking. Give init=MODEL and data.link=true.")
     widths = config.cnn.widths
-    if not (
-        OmegaConf.is_list(widths) and 1 <= len(widths) <= 4 and all(type(n) is int and n > 0 for n in widths)
+    if widths is not None and not (
+        OmegaConf.is_list(widths) and 1 <= len(widths) <= 5 and all(type(n) is int and n > 0 for n in widths)
     ):
-        raise InputError(f"cnn.widths={widths} is no list of one to four channel counts, such as [32,64,96].")
+        raise InputError(f"cnn.widths={widths} is no list of one to five channel counts, such as [32,64,96].")
     if not (
         config.cnn.stress is None or (isinstance(config.cnn.stress, int | float) and config.cnn.stress >= 0)
     ):
@@ -90,20 +86,20 @@ def links_only(config: DictConfig) -> bool:
     return bool(OmegaConf.select(config, "linker.only"))
 
 
-def _given(config: DictConfig, key: str) -> Any:
-    return OmegaConf.select(config, key, default=LATER_DEFAULTS.get(key))
-
-
 def make_recipe(config: DictConfig, folder: Path, tracker: Log) -> Recipe:
-    cnn, batch = config.cnn, _given(config, "learning.batch")
+    cnn, batch, scratch = config.cnn, config.learning.batch, config.learning.scratch or config.study.run
+    is_mix = config.data._target_.endswith("load_all") and not config.init
+    general = is_mix if cnn.general is None else cnn.general
+    widths, steps = GENERAL if general else USUAL
     schedule = Schedule(
-        tuple(cnn.widths),
-        cnn.steps or 4000,
+        tuple(cnn.widths or widths),
+        cnn.steps or (0 if config.init and not scratch else steps),
         batch=batch,
         crop=cnn.crop,
         stress=float(cnn.stress or 0),
         augment=cnn.augment,
-        general=bool(_given(config, "cnn.general")),
+        general=general,
+        rate=cnn.rate or (fine_tuning.RATE if config.init else Schedule.rate),
     )
     mix, small = config.refiner.mix, functools.partial(Schedule, finish=0, batch=batch, rate=5e-3)
     refiner = small(
@@ -113,10 +109,6 @@ def make_recipe(config: DictConfig, folder: Path, tracker: Log) -> Recipe:
         stress=schedule.stress,
         recalibrate=0.8 if mix else 0.2,
     )
-    if config.init:  # a trained net needs small steps, and few
-        schedule = replace(schedule, steps=cnn.steps or TUNING_STEPS, rate=1e-3)
-        schedule = replace(schedule, stress=TUNING_STRESS) if cnn.stress is None else schedule
-    schedule = replace(schedule, rate=cnn.get("rate") or schedule.rate)
     trainer: Any = OmegaConf.to_container(config.trainer)
     choice = _accelerator(trainer)
     log.log(logging.WARNING if choice.obstacle else logging.INFO, "%s", choice)
@@ -124,23 +116,22 @@ def make_recipe(config: DictConfig, folder: Path, tracker: Log) -> Recipe:
         classifier=config.classifier.name,
         seed=config.seed,
         init=config.init,
-        scratch=config.learning.get("scratch", False) or config.study.run,
+        scratch=scratch,
         pixel_size=config.get("pixel_size"),
         cnn=schedule,
+        left_out_steps=cnn.left_out_steps,
         refiner=refiner,
-        linker=small((24, 48, 64, 96), _given(config, "linker.steps"), crop=96, recalibrate=0.3),
-        volume_refiner=small((24, 48, 64), _given(config, "linker.volume_steps"), crop=48, recalibrate=0.4),
+        linker=small((24, 48, 64, 96), config.linker.steps, crop=96, recalibrate=0.3),
+        volume_refiner=small((24, 48, 64), config.linker.volume_steps, crop=48, recalibrate=0.4),
         trees=config.forest.trees,
         mix=mix,
-        baselines=config.learning.get("baselines", False) or config.study.run or not config.init,
+        baselines=config.learning.baselines or config.study.run or not config.init,
         sections=config.learning.sections,
         iterations=config.learning.iterations,
         trainer=trainer | {"accelerator": choice.device},
         threads=torch.get_num_threads(),
         checkpoints=folder / "checkpoints",
         log=tracker,
-        rate_is_given=cnn.get("rate") is not None,
-        steps_are_given=cnn.steps is not None,
     )
 
 

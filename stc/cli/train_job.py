@@ -1,6 +1,5 @@
 """Runs a training or the paper's study, as the config says."""
 
-import copy
 import hashlib
 import json
 import logging
@@ -23,11 +22,6 @@ from stc.training.run import train
 
 log = logging.getLogger(__name__)
 NOT_THE_MODEL = ("output", "overwrite", "logger", "test_sections", "study")
-LATER_KEYS = (
-    *("pixel_size", "cnn.rate", "learning.scratch", "learning.baselines"),
-    *("data.ignore", "data.strokes", "data.train_all", "data.link", "data.section_thickness"),
-    *("cnn.general", "learning.batch", "linker.volume_steps", "data.without"),
-)
 
 
 def run_training(config: DictConfig) -> None:
@@ -58,7 +52,7 @@ def run_training(config: DictConfig) -> None:
                 tracker.artifact(folder)
                 print(f"Model: {folder}")
         elif trained := train(dataset, recipe):
-            parts = with_linker(trained[0], dataset, recipe)
+            parts = trained[0]
             saving.save(folder, parts, dataset, origin)
             tested = replace(dataset, test=dataset.test[: config.test_sections])
             comparison.score(parts, tested, folder, tracker)
@@ -69,19 +63,8 @@ def run_training(config: DictConfig) -> None:
 
 
 def _settings(config: dict[str, Any]) -> dict[str, Any]:
-    """What makes the model. Keys that format 1 lacked count only once set, so its folders keep their name."""
-    settings = copy.deepcopy({key: value for key, value in config.items() if key not in NOT_THE_MODEL})
-    for name in LATER_KEYS:
-        group, _, key = name.rpartition(".")
-        options = settings.get(group, settings)
-        if options.get(key) is False or options.get(key) in (None, recipes.LATER_DEFAULTS.get(name)):
-            options.pop(key, None)
-    if settings["init"] and settings["classifier"]["name"] == "cnn" and settings["cnn"]["stress"] == 0:
-        settings["cnn"]["stress_is_given"] = True  # with init, 0 is not the default
-    settings["cnn"]["stress"] = settings["cnn"]["stress"] or 0.0  # as its default was written
-    if not settings["data"].get("link"):
-        settings.pop("linker", None)
-    return settings
+    """Returns the part of the config that makes the model."""
+    return {key: value for key, value in config.items() if key not in NOT_THE_MODEL}
 
 
 def _folder(config: DictConfig, settings: dict[str, Any]) -> Path:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from stc.arrays.channels import ORGANELLES
 from stc.arrays.spill import spilled
 from stc.data import reading
 from stc.data.alignment import find_misfit
@@ -43,10 +44,16 @@ def load(
     section_thickness: float | None = None,
     strokes: str | None = None,
     train_all: bool = False,
+    mitochondria: str | None = None,
+    clefts: str | None = None,
+    vesicles: str | None = None,
 ) -> Dataset:
     """Reads the labelled sections and holds some out. configs/data/folder.yaml explains the options."""
     reading.check_inputs(raw, maps)
-    source = labels or strokes
+    masks = {
+        name: path for name, path in zip(ORGANELLES, (mitochondria, clefts, vesicles), strict=True) if path
+    }
+    source = labels or strokes or next(iter(masks.values()), None)
     if source is None or (maps is None and images is None):
         raise InputError(
             "data=folder needs data.labels= and data.images= (or data.maps=). Each is a file, folder or glob."
@@ -70,6 +77,7 @@ def load(
     pixel_size = pixel_size or reading.common_pixel_size(image_stacks or map_stacks)
     whole: dict[int, LabelledSection] = {}
     paddings: dict[int, np.ndarray] = {}
+    rows: list[Row] = []
     for path, are_strokes in ((strokes, True), (labels, False)):  # where a section has both, the labels count
         if path is not None:
             rows = _rows(image_stacks, map_stacks, _open_alike(path, "labels", axes))
@@ -77,6 +85,18 @@ def load(
             found = _read(rows, usable, path, ignored, pixel_size, are_strokes)
             whole, paddings = whole | found[0], paddings | found[1]
     volumes = _volumes(rows, whole, source, section_thickness, train_all) if link else []
+    for name, path in masks.items():
+        for i, (image, its_map, page) in enumerate(
+            _rows(image_stacks, map_stacks, _open_alike(path, "labels", axes))
+        ):
+            if page and (mask := page.read() != 0).any():
+                if i not in whole:
+                    whole[i], paddings[i] = _unlabelled_section(image, its_map, pixel_size)
+                whole[i] = replace(whole[i], masks={**whole[i].masks, name: mask.astype(np.int8)})
+        if not any(name in section.masks for section in whole.values()):
+            raise InputError(
+                f"{path}: no section has a labelled pixel. Give masks that are set on the organelle."
+            )
     sections = [kept for i in paddings if (kept := reading.without_padding(whole.pop(i), paddings[i]))]
     lone = [
         image or its_map for i, (image, its_map, label) in enumerate(rows) if not label and i not in paddings
@@ -91,7 +111,8 @@ def load(
             )
         log.info("Left out, as they have no labels: %s", names(unlabelled))
     train, test = (sections, []) if train_all else hold_out(sections)
-    reading.check_classes(train, source)
+    if labels or strokes:
+        reading.check_classes(train, source)
     return Dataset("folder", train, test, pixel_size, volumes=volumes)
 
 

@@ -72,13 +72,14 @@ def off_padding(section: LabelledSection, padded: np.ndarray) -> LabelledSection
         return section
     strokes = None if section.strokes is None else section.strokes * ~padded
     truth = None if section.truth is None else np.where(padded, np.int32(UNLABELLED), section.truth)
-    return replace(section, strokes=strokes, truth=truth)
+    masks = {name: np.where(padded, np.int8(UNLABELLED), mask) for name, mask in section.masks.items()}
+    return replace(section, strokes=strokes, truth=truth, masks=masks)
 
 
 def without_padding(section: LabelledSection, padded: np.ndarray) -> LabelledSection | None:
     """Crops to the tissue and takes the labels off the padding that is left. None if no label remains."""
     section = off_padding(section, padded)
-    if not any(a is not None and a.max() > 0 for a in (section.strokes, section.truth)):
+    if not section.is_labelled:
         log.warning("%s is left out: it has no labels on tissue.", section.name)
         return None
     (box,) = ndimage.find_objects((~padded).astype(np.uint8))

@@ -8,7 +8,6 @@ from skimage.feature import structure_tensor
 
 MEMBRANE, INTERIOR = 1, 2
 FAIR_ODDS = 0.5  # of membrane to interior, in strokes that teach a map as bold as dense labels do
-HOLD = 0.5  # what all unpainted pixels weigh in a fine-tuning, as a share of all strokes
 LENGTH, LONG = 16, 60  # px
 WIDEST_MEMBRANE = 12  # px from a neuron; what lies further out is padding or empty space
 
@@ -16,15 +15,6 @@ WIDEST_MEMBRANE = 12  # px from a neuron; what lies further out is padding or em
 def membrane_weight(strokes: Sequence[np.ndarray]) -> float:
     """What a pixel of membrane must weigh, so that thin strokes on it do not teach a timid map."""
     return max(FAIR_ODDS / max(odds_of(strokes), 1e-3), 1.0)
-
-
-def held_to(present: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The strokes' loss `weights` of membrane and interior, and elsewhere a net's `present` map as targets.
-
-    Without those a net forgets whatever no stroke shows.
-    """
-    rest = np.stack([present, 1 - present]).clip(0, 1) * ~weights.any(0)
-    return (weights + rest * HOLD * weights.sum(0).mean()).astype(np.float32)
 
 
 def odds_of(strokes: Sequence[np.ndarray]) -> float:

@@ -38,6 +38,7 @@ class LabelledVolume:
     sections: list[LinkedSection]  # in order, perhaps with gaps
     thickness: float  # nm
     unseen_from: int | None = None  # the number from which no pixel classifier has learnt the sections
+    lab: str = ""  # in a mix of stacks, the one that it comes from
 
     @property
     def pixel_size(self) -> float | None:

@@ -39,7 +39,7 @@ class Layer:
     @property
     def signature(self) -> str:
         """Changes with its labels."""
-        state = hashlib.sha256(self.project.folder_of("solution").encode())
+        state = hashlib.sha256((self.project.folder_of("solution") + self.project.renaming).encode())
         for array in self.lookup.arrays().values():
             state.update(str(array.shape).encode() + array.astype(np.int64).tobytes())
         return state.hexdigest()[:20]

@@ -47,7 +47,7 @@ def net_inputs(crop: Crop, earlier: Crop, distance: float) -> np.ndarray:
 
 
 def predict_changes(net: UNet, crop: Crop, earlier: Crop, distance: float) -> np.ndarray:
-    return net.predict(net_inputs(crop, earlier, distance)[None])[0]
+    return net.predict(net_inputs(crop, earlier, distance)[None])[0, 0]
 
 
 def link_features(

@@ -48,4 +48,4 @@ class Volumetric:
 def refined(refiner: UNet, probabilities: np.ndarray, image: np.ndarray | None) -> np.ndarray:
     """The mean of the map and the refiner's, which closes gaps but also thin necks. No image counts as 0."""
     channels = np.stack([probabilities, 0 * probabilities if image is None else image])
-    return (refiner.predict(channels[None])[0] + probabilities) / 2
+    return (refiner.predict(channels[None])[0, 0] + probabilities) / 2

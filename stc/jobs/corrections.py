@@ -1,7 +1,8 @@
 """Which corrections a job applies. A result holds its own in corrections.json, and no job drops any."""
 
 import logging
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,10 +10,12 @@ from stc.errors import InputError
 from stc.io.writers import atomic
 from stc.jobs.folder import OutputFolder
 from stc.project.inputs import Series
+from stc.project.project import DESCRIPTION, Project
 from stc.project.store import digest
 from stc.proofreading.corrections import MERGE, SPLIT, Correction, effective, of_kind
 from stc.proofreading.file import FILE, CorrectionsFile, Fingerprint, fingerprint_of
 from stc.proofreading.proofreader import check_reach
+from stc.proofreading.stored import key_of
 
 log = logging.getLogger(__name__)
 
@@ -23,8 +26,37 @@ def within(file: CorrectionsFile, series: list[Series]) -> list[Correction]:
     return [each for each in effective(file.corrections) if each.sections <= places or each.lesson]
 
 
+def share_of(said: Sequence[Correction], series: Series) -> list[Correction]:
+    places = {number - 1 for number in series.numbers}
+    return [each for each in said if each.sections & places or each.lesson]
+
+
+def state_of(corrections: Sequence[Correction], project: Project) -> str:
+    """Returns a hash of all that they say and have done, and of the ids that their neurons go by."""
+    if not corrections and not project.renaming:
+        return fingerprint([])
+    key = key_of(project)
+    keys = [each.outcomes[key].key for each in corrections if key in each.outcomes]
+    return digest([fingerprint(corrections), keys, project.renaming])
+
+
+def are_applied(folder: OutputFolder, series: list[Series]) -> bool:
+    """Tells whether the labels of a finished job have all the corrections in its folder."""
+    said = effective(CorrectionsFile.at(folder.shown / FILE).corrections)
+    for each, store in ((each, folder.project(each)) for each in series):
+        if store.has(DESCRIPTION):
+            own, project = share_of(said, each), Project.open(store)
+            if store.load(DESCRIPTION).get("corrections") != (
+                state_of(own, project) if own or project.renaming else None
+            ):
+                return False
+        elif said:
+            return False
+    return True
+
+
 def fingerprint(corrections: Sequence[Correction]) -> str:
-    """Of all that they say. The names of the earlier releases' folders have it in them."""
+    """Returns a hash of all that they say."""
     return digest(
         [
             {"kind": e.kind, "a": e.a, "b": e.b}
@@ -49,11 +81,14 @@ def check(file: CorrectionsFile, series: list[Series], link: bool, is_whole: boo
 
     file.check(sections, of_section, is_whole, series[0].inputs[0].stack.path)
     volumes = {number - 1: each.stem for each in series for number in each.numbers}
+    obstacles = []
     for correction in within(file, series):
         try:
             check_reach(correction, volumes, link)
         except InputError as error:
-            raise InputError(f"{file.path}: {error}") from None
+            obstacles.append(f"{file.path}: {error}")
+    if obstacles:
+        raise InputError("\n".join(obstacles))
 
 
 def to_apply(
@@ -61,7 +96,7 @@ def to_apply(
 ) -> CorrectionsFile:
     """That of `corrections=`, or the result's own if that says all the same and more."""
     own = CorrectionsFile.at(folder.shown / FILE)
-    if given and {*own.corrections} <= {*given.corrections}:
+    if given and own.corrections != given.corrections and {*own.corrections} <= {*given.corrections}:
         return given
     if given and not {*given.corrections} <= {*own.corrections}:
         raise InputError(
@@ -73,16 +108,14 @@ def to_apply(
         log.warning("The last job here had corrections=%s. Give that again to apply them.", named)
     for file in (own, _renumbered(own, earlier.get("sections", []), series)):
         try:
-            check(file, series, True, is_whole=False)
+            check(file, series, link, is_whole=False)
         except InputError as error:
-            obstacle = str(error)
+            obstacle = error
             continue
-        said = of_kind(within(file, series), MERGE, SPLIT)
-        if count := sum(link or each.kind == SPLIT or len(each.sections) == 1 for each in said):
+        if count := len(of_kind(within(file, series), MERGE, SPLIT)):
             log.info("%s: %d of its merges and splits are applied. Move it to do without.", own.path, count)
         return file
-    log.warning("%s Until then, none of its corrections is applied.", obstacle)
-    return replace(own, corrections=[])
+    raise obstacle
 
 
 def _renumbered(file: CorrectionsFile, rows: list[dict[str, Any]], series: list[Series]) -> CorrectionsFile:
@@ -107,3 +140,20 @@ def keep(file: CorrectionsFile, folder: OutputFolder) -> None:
         if own.content != file.content:
             with atomic(own.path.resolve(), None if own.path.is_symlink() else folder.scratch) as copy:
                 copy.write(file.content)
+
+
+def keep_outcomes(folder: OutputFolder, settled: Iterable[Sequence[Correction]]) -> None:
+    """Stores in the result's file what its corrections have done to each project."""
+    file = CorrectionsFile.at(folder.path / FILE)
+    corrections = [*file.corrections]
+    for own in settled:  # each is a part of the file, in its order
+        places = iter(range(len(corrections)))
+        for each in own:
+            place = next(n for n in places if corrections[n] == each)
+            corrections[place] = replace(each, outcomes={**corrections[place].outcomes, **each.outcomes})
+    keys = (
+        [[found.key for found in e.outcomes.values()] for e in part]
+        for part in (corrections, file.corrections)
+    )
+    if operator.ne(*keys):
+        file.write(corrections, {}, file.fingerprints.__getitem__)

@@ -4,7 +4,7 @@ import itertools
 import math
 import shutil
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -25,24 +25,23 @@ from stc.pipeline.solving import outcome_of
 from stc.pipeline.work import Work, stage
 from stc.project.inputs import Input
 from stc.project.plan import Section
-from stc.project.project import Project
-from stc.project.store import Store, remove
+from stc.project.project import Lookup, Project
+from stc.project.store import remove
 from stc.proofreading.corrections import Correction
 from stc.proofreading.proofreader import Proofreader
 from stc.volume.boxes import whole
 
-CORRECTED = "corrected.json"
 
-
-def correct(
-    project: Project, numbers: Sequence[int], corrections: Sequence[Correction], cache: Path, facts: Store
-) -> None:
-    """Keeps the lookup tables that the corrections change. The editor takes the same steps."""
+def settle(
+    project: Project,
+    numbers: Sequence[int],
+    corrections: Sequence[Correction],
+    largest_ids: Mapping[str, int],
+) -> tuple[list[Correction], dict[int, Lookup]]:
+    """Returns the corrections with their outcomes, and each section's lookup table."""
     places = {number - 1: (project, z) for z, number in enumerate(numbers) if z not in project.failed}
-    proofreader = Proofreader(places, corrections, cache=cache)
-    for place, (_, z) in places.items():
-        facts.save(f"{z}.lookup.npz", proofreader.lookup(place).arrays(), compress=True)
-    facts.save(CORRECTED, {})
+    proofreader = Proofreader(places, corrections, largest_ids=largest_ids)
+    return proofreader.corrections, {z: proofreader.lookup(place) for place, (_, z) in places.items()}
 
 
 @stage("join")
@@ -79,12 +78,12 @@ def describe(work: Work, z: int, layer: Layer, labels: Section | None, is_shown:
 
 
 def is_described(layer: Layer, is_shown: bool) -> bool:
-    names = [f"{layer.z}.json", *[f"{layer.z}.page.json"] * is_shown]
-    return all(map(layer.facts.has, names))
+    endings = (".json", ".npz", ".page.json") if is_shown else (".json", ".npz")
+    return all(layer.facts.has(f"{layer.z}{ending}") for ending in endings)
 
 
 def take_over_facts(earlier: Path, facts: Path, sections: Collection[int]) -> None:
-    """Those that `describe` has made of these sections. The one that marks them as whole goes last."""
+    """Moves those that `describe` has made of these sections."""
     for z, ending in itertools.product(sections, (".npz", ".page.json", ".json")):
         with suppress(FileNotFoundError):
             (earlier / f"{z}{ending}").replace(facts / f"{z}{ending}")

@@ -30,7 +30,7 @@ from stc.pipeline.work import Setup, Work
 from stc.project.inputs import Input, Series, signatures
 from stc.project.project import AFFINITIES, DESCRIPTION, Project
 from stc.project.store import FORMAT, Store, digest
-from stc.proofreading.corrections import Correction, effective
+from stc.proofreading.corrections import effective
 from stc.proofreading.file import CorrectionsFile
 from stc.version import __version__
 from stc.volume.boxes import whole
@@ -79,8 +79,6 @@ class Job:
         settings |= {key: value for key, value in later.items() if value}
         if options.isotropic or not options.link:
             del settings["isotropic"]
-        if options.adapt:
-            del settings["adapt"]
         if not options.link:
             del settings["link"], settings["block"]
         else:  # a file's ids depend on its whole volume
@@ -114,18 +112,19 @@ def run(job: Job, folder: OutputFolder, engine: Engine, overwrite: bool) -> tupl
     with folder.claim(overwrite):
         earlier = folder.summary()
         failed = earlier.get("errors") != job.errors or any("error" in row for row in earlier["sections"])
-        if not failed and folder.is_finished():
+        if not failed and folder.is_finished() and corrections.are_applied(folder, job.series):
             log.info("%s already holds these results.", folder.shown)
             return earlier, []
         with explained(folder.shown):
             with folder.not_edited(), engine(_useful_workers(job.inputs, job.setup)) as workers:
                 own = corrections.to_apply(job.corrections, folder, job.series, options.link)
                 pool = Pool(workers, job.setup)  # a broken model must show before old results are removed
-                runs = _runs(job, folder, pool, effective(own.corrections))
+                runs = _runs(job, folder, pool, own)
                 folder.begin()
                 corrections.keep(own, folder)
-                choose_models(runs, pool, folder)
+                choose_models(runs, pool)
                 _work(runs, pool.workers)
+                corrections.keep_outcomes(folder, (each.corrections for each in runs))
             about = {"version": __version__, "config": job.config, "directory": str(Path.cwd())}
             about |= {"proof": LINK_PROOF if options.link else PROOF[options.method], "errors": job.errors}
             parts = [each.exported() for each in runs]
@@ -135,7 +134,7 @@ def run(job: Job, folder: OutputFolder, engine: Engine, overwrite: bool) -> tupl
             return found, parts
 
 
-def _runs(job: Job, folder: OutputFolder, pool: Pool, said: list[Correction]) -> list[SeriesRun]:
+def _runs(job: Job, folder: OutputFolder, pool: Pool, said: CorrectionsFile) -> list[SeriesRun]:
     numbers, earlier = [number for series in job.series for number in series.numbers], folder.summary()
     runs, warned = [], Counter[str]()
     for series, way in zip(job.series, job.ways, strict=True):
@@ -146,13 +145,14 @@ def _runs(job: Job, folder: OutputFolder, pool: Pool, said: list[Correction]) ->
         work = Work(pool.setup, "", project, scratch, series.thickness or USUAL_THICKNESS, way.voxel)
         run = SeriesRun(work, series.sections, series.numbers, series=series, folder=folder, warned=warned)
         run.on_gpu, run.keeps_maps = pool.feeding, not folder.has_maps(series, project)
-        runs.append(run.taking(said, numbers))
+        run.largest_ids = said.largest_ids
+        runs.append(run.taking(effective(said.corrections), numbers))
     return runs
 
 
 def _project(folder: OutputFolder, series: Series, setup: Setup, way: Way) -> Project:
     key, first, count = folder.fragments_key(series), series.sections[0].stack, len(series.sections)
-    solution = digest([key, asdict(setup.options), setup.tiling.block])
+    solution = digest([key, asdict(setup.options) | {"adapt": True}, setup.tiling.block])
     hashes, is_2d = {"fragments": key, "links": key, "solution": solution}, count == 1 and first.is_2d
     shape, linked = (count, *first.shape[1:]), setup.options.link
     return Project(folder.project(series), shape, linked, is_2d, hashes, (), way.source, way.isotropic)

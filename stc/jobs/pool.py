@@ -3,10 +3,8 @@
 import logging
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
-from stc.models.folder import save_parts
 from stc.pipeline import choice
 from stc.pipeline.runner import Workers
 from stc.pipeline.work import Setup
@@ -29,14 +27,8 @@ class Pool:
         self.feeding = self._on_gpu if self._all(load_model)[0] == "cnn" else None  # the feeders' for tiles
 
     def choose(self, probes: list[Section]) -> str:
-        return self._with_nets(choose, probes)
-
-    def adapt(self, sections: list[Section], folder: Path, about: dict[str, Any]) -> None:
-        self._with_nets(adapt, *choice.sample_of(sections), folder, about)
-
-    def _with_nets(self, task: Callable[..., Any], *arguments: Any) -> Any:
         executor = self.workers.feeders if self._on_gpu and self.workers.feeders else self.workers.executor
-        return executor.submit(task, self._on_gpu or self.setup, *arguments).result()
+        return executor.submit(choose, self._on_gpu or self.setup, probes).result()
 
     def _all(self, task: Callable[[Setup], Any]) -> list[Any]:
         futures = [self.workers.executor.submit(task, self.setup) for _ in range(self.workers.count)]
@@ -62,12 +54,4 @@ def load_model(setup: Setup) -> str:
 
 
 def choose(setup: Setup, sections: list[Section]) -> str:
-    names = choice.usable([*setup.scales], setup.options, sections[0]) or [*setup.scales]
-    return choice.choose(names, setup.parts, sections)
-
-
-def adapt(setup: Setup, sections: list[Section], pixels: float, folder: Path, about: dict[str, Any]) -> None:
-    from stc.pipeline import adapting
-
-    parts = adapting.adapt(adapting.shipped_models(setup.device), sections, pixels)
-    save_parts(replace(parts, info=parts.info | about), folder)
+    return choice.choose([*setup.scales], setup.parts, sections)

@@ -12,7 +12,7 @@ from stc.jobs import corrections
 from stc.jobs.job import Job
 from stc.jobs.opening import for_workers, joins, named_model, open_inputs
 from stc.methods.protocol import Options
-from stc.models.folder import candidates, fingerprint, is_shipped, read_info
+from stc.models.folder import fingerprint, is_shipped, members, read_info
 from stc.pipeline.work import Setup
 from stc.project.inputs import Input, in_series
 from stc.project.plan import NO_RAW, Tiling
@@ -59,7 +59,7 @@ def _setup(config: dict[str, Any]) -> tuple[Setup, str]:
     classifier = config["classifier"]
     options = Options(
         *(method["name"], bias, gap, time_limit, method.get("continuity", True)),
-        *(config.get("link", False), config.get("isotropic", True), config.get("adapt", True)),
+        *(config.get("link", False), config.get("isotropic", True)),
     )
     info = read_info(model := named_model(config))
     if classifier not in (None, "maps", AFFINITIES, info["classifier"]):
@@ -74,7 +74,7 @@ def _setup(config: dict[str, Any]) -> tuple[Setup, str]:
         log.warning("%s: %s", model, info["warning"])
     place = for_workers(config, model) if Path(model).is_dir() and not is_shipped(model) else model
     tiling = Tiling(config["tile"], config["halo"], config.get("block", Tiling.block))
-    infos = {member: read_info(member) for member in candidates(place)}
+    infos = {member: read_info(member) for member in members(place)}
     scales = {member: Scale.of(each["pixel_size"], each) for member, each in infos.items()}
     if kind == AFFINITIES and config.get("segments") is None:  # they are taken on their own grid
         scales = dict.fromkeys(scales, Scale(None, None))

@@ -4,9 +4,9 @@ import logging
 import re
 import shutil
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Future
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +25,9 @@ from stc.pipeline.results import LOW_CONFIDENCE
 from stc.pipeline.runner import Steps, Task
 from stc.pipeline.solving import multicut_of
 from stc.project.inputs import Input, Series
-from stc.project.project import DESCRIPTION, SEGMENTS, SOLVED
+from stc.project.project import DESCRIPTION, SOLVED
 from stc.project.store import digest, remove
 from stc.proofreading.corrections import Correction
-from stc.proofreading.file import CACHE
 
 SAME_WARNINGS = 3
 FAILED = {"neurons": 0, "status": "failed", "gap": None, "confidence": 0.0, "seconds": {"total": 0}}
@@ -44,6 +43,7 @@ class SeriesRun(Run):
     folder: ResultFolder
     warned: Counter[str]  # of the whole job
     corrections: Sequence[Correction] = ()  # those that its labels depend on
+    largest_ids: Mapping[str, int] = field(default_factory=dict)  # as the file of those has them
     earlier: Sequence[dict[str, Any]] = ()  # in an export, the rows of the job that made the project
     bar: tqdm | None = None
 
@@ -63,8 +63,8 @@ class SeriesRun(Run):
 
     def taking(self, said: Sequence[Correction], numbers: Sequence[int]) -> "SeriesRun":
         """With its share of a job's corrections, and of the report on the job's sections."""
-        places, shown = {n - 1 for n in self.numbers}, {numbers[index] for index in sample(len(numbers))}
-        self.corrections = [each for each in said if each.sections & places or each.lesson]
+        shown = {numbers[index] for index in sample(len(numbers))}
+        self.corrections = corrections.share_of(said, self.series)
         self.shown = {z for z, number in enumerate(self.numbers) if number in shown}
         return self
 
@@ -76,14 +76,15 @@ class SeriesRun(Run):
     def exports(self) -> Steps:
         if not self.sound:
             return
-        project, layers, truths = self.work.project, self.layers, self.series.truths
+        project, truths = self.work.project, self.series.truths
+        if self.corrections:
+            given = project, self.numbers, self.corrections, self.largest_ids
+            yield [Task(exporting.settle, given, self._settled)]
+        layers = self.layers
         facts, largest = layers[0].facts, project.load("solution", SOLVED)["largest_id"]
         if self.corrections:
-            given = project, self.numbers, self.corrections, self.folder.own / CACHE, facts
-            yield [] if facts.has(exporting.CORRECTED) else [Task(exporting.correct, given)]
             largest = max(int(layer.lookup.ids.max()) for layer in layers)
-        if project.source == SEGMENTS:
-            largest = int(project.public_ids(np.arange(largest + 1)).max())
+        largest = int(project.public_ids(np.arange(largest + 1)).max())
         label_type = np.dtype(f"u{max(np.min_scalar_type(largest).itemsize, 2)}")
         self._record(layers, label_type)
         missing = [z for z in self.sound if not exporting.is_described(layers[z], z in self.shown)]
@@ -102,9 +103,16 @@ class SeriesRun(Run):
         if not self.failures:
             shutil.rmtree(self.work.unfinished(project.of_tiles).path / "tiles", ignore_errors=True)
 
+    def _settled(self, future: Future) -> None:
+        self.corrections, lookups = future.result()
+        facts = self.layers[0].facts
+        for z, lookup in lookups.items():
+            if not facts.has(name := f"{z}.lookup.npz"):
+                facts.save(name, lookup.arrays(), compress=True)
+
     @property
     def layers(self) -> list[Layer]:
-        project, said = self.work.project, corrections.fingerprint(self.corrections)
+        project, said = self.work.project, corrections.state_of(self.corrections, self.work.project)
         facts = self.work.scratch / f"export-{digest([project.folder_of('solution'), said])}"
         unfinished = self.work.unfinished(project.of_tiles)
         return [Layer(project, z, section, unfinished, facts) for z, section in enumerate(self.sections)]
@@ -124,8 +132,6 @@ class SeriesRun(Run):
                 row = dict((self.earlier or project.load("solution", SOLVED)["rows"])[z]) | measured
                 if self.earlier and not self.series.truths[z]:
                     row.pop("scores", None)
-            if adapted := self.work.setup.adapted:
-                row["model"] = str(self.folder.shown / Path(adapted[0]).name)
             rows.append(place | row | place)
         exported = Exported(self.series, layers, rows)
         if not (project.linked and self.sound):
@@ -153,6 +159,8 @@ class SeriesRun(Run):
         project, scratch, facts = self.work.project, self.work.scratch, layers[0].facts.path
         signatures = [digest([layer.signature, label_type.name]) for layer in layers]
         description = project.description | {"exported": facts.name, "sections": signatures}
+        if self.corrections or project.renaming:
+            description["corrections"] = corrections.state_of(self.corrections, project)
         before = project.store.load(DESCRIPTION) if project.store.has(DESCRIPTION) else {}
         is_as_imported = project.is_imported and not self.corrections and "exported" not in before
         facts.mkdir(parents=True, exist_ok=True)

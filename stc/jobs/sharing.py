@@ -28,8 +28,8 @@ from stc.project.inputs import Series
 from stc.project.plan import Tiling
 from stc.project.project import Project
 from stc.project.store import Store, digest
-from stc.proofreading.corrections import NOTES, Correction, Notes, effective, of_kind
-from stc.proofreading.file import CACHE
+from stc.proofreading.corrections import NOTES, Correction, effective, of_kind
+from stc.proofreading.notes import Notes
 from stc.proofreading.proofreader import Proofreader
 
 CONTACT_COLUMNS = ("file", "id_a", "id_b", "area_um2", "x_nm", "y_nm", "z_nm")
@@ -85,9 +85,7 @@ def export(
                 finally:
                     if shaping.places.cache.is_dir():
                         shaping.remember()
-        linked = [
-            (each, parts[id(run)], _notes(run, said, folder)) for each, run in volumes if each.is_linked
-        ]
+        linked = [(each, parts[id(run)], _notes(run, said)) for each, run in volumes if each.is_linked]
         state = digest([corrections.fingerprint(said), [each.measures for each, _ in volumes]])
         wanted = [summary.SEGMENTS, summary.REPORT, *[summary.NEURONS, CONTACTS] * bool(linked)]
         paths = [each.places.volume(precomputed.NEURONS) / precomputed.TABLE for each, *_ in linked]
@@ -154,11 +152,11 @@ def _check_choice(choice: Choice, volumes: list[Exported]) -> None:
             raise InputError(f"There is no neuron {absent[0]}. A merge may have given it another id.")
 
 
-def _notes(run: SeriesRun, said: Sequence[Correction], folder: ResultFolder) -> dict[int, Notes]:
+def _notes(run: SeriesRun, said: Sequence[Correction]) -> dict[int, Notes]:
     if not of_kind(said, *NOTES):
         return {}
     places = {number - 1: (run.work.project, z) for z, number in enumerate(run.numbers) if z in run.sound}
-    return Proofreader(places, said, cache=folder.own / CACHE).notes(min(places))
+    return Proofreader(places, said).notes(min(places))
 
 
 def _write_tables(

@@ -34,7 +34,6 @@ class Options:
     continuity: bool = True  # no membrane ends loosely: Eq. 7, or the cycle inequalities of the multicut
     link: bool = False  # the graph has edges between sections
     isotropic: bool = True  # with `link`, a volume of cubic voxels is segmented in 3D
-    adapt: bool = True  # to a tissue that no shipped model knows
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:

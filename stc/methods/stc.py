@@ -26,11 +26,6 @@ class Stc(Method[Regions, Partition]):
     refiner: UNet | None
     edge_classifier: EdgeClassifier
 
-    @classmethod
-    def plain(cls, shift: float = 0.0) -> "Stc":
-        """The map's mean along a boundary is its probability, but for that `shift` of the log odds."""
-        return cls(None, EdgeClassifier(("mean_height",), None, np.array([1.0, shift])))
-
     def prepare(self, probabilities: torch.Tensor, image: np.ndarray | None, linked: bool = False) -> Regions:
         views = refined_views(self.refiner, probabilities, image).cpu().numpy()
         regions = replace(regions_of(views.mean(0), image, linked), views=views if self.refiner else None)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import safetensors.numpy
 
+from stc.arrays.channels import CHANNELS, MEMBRANE
 from stc.errors import InputError
 from stc.io.writers import atomic, write_json
 from stc.version import __version__
@@ -15,10 +16,12 @@ from stc.version import __version__
 if TYPE_CHECKING:
     from stc.models.parts import ModelParts
 
-FORMAT = 3
+FORMAT = 4
 SHIPPED = ("cnn", "forest", "maps")
 TISSUES = ("fly", "mouse", "fib")  # fly TEM, mouse cortex, FIB-SEM
-GENERAL = "cnn-general"  # has learnt from all three, made to look like other tissues
+FOR_ALL = "cnn-general"  # the CNN that has learnt from every public stack
+# Stored models and corrections refer to these by name, so a name always keeps its weights.
+NAMES = (FOR_ALL, "cnn-general", *(f"{kind}-{tissue}" for kind in SHIPPED for tissue in TISSUES))
 DESCRIPTION, ARRAYS = "model.json", "arrays.safetensors"
 WEIGHT_NAMES = ("edge_on", "edge_off", "node_on", "node_off", "region_on", "region_off")
 # The methods that a model may borrow from a shipped one, and how the names of their arrays begin.
@@ -28,16 +31,13 @@ WAY_OUT = "Copy the whole model folder again, or train it anew."
 
 
 def members(model: str | Path) -> list[str]:
-    """The models that a name stands for: for a shipped one, one for each tissue."""
+    """Returns the models that a name stands for. "forest" and "maps" are one for each tissue."""
+    if isinstance(model, str) and model == "cnn":
+        return [FOR_ALL]
     if isinstance(model, str) and model in SHIPPED:
         return [f"{model}-{tissue}" for tissue in TISSUES]
     path = str(model)
     return [f"./{path}" if isinstance(model, Path) and is_shipped(path) else path]
-
-
-def candidates(model: str | Path) -> list[str]:
-    """Those, and for the shipped CNN also the one for a tissue that none of them knows."""
-    return members(model) + [GENERAL] * (model == "cnn")
 
 
 def cnn_of(member: str) -> str:
@@ -46,13 +46,13 @@ def cnn_of(member: str) -> str:
 
 
 def is_shipped(model: str | Path) -> bool:
-    return isinstance(model, str) and any(model in (name, GENERAL, *members(name)) for name in SHIPPED)
+    return isinstance(model, str) and model in (*SHIPPED, *NAMES)
 
 
 def locate(model: str | Path) -> Path:
     """A shipped model by its name, else a folder. A folder with such a name is `./cnn`."""
     if is_shipped(model):
-        return Path(__file__).parent / str(model).removesuffix(f"-{TISSUES[0]}")
+        return Path(__file__).parent / members(model)[0]
     path = Path(str(model)).expanduser()
     return path.parent if path.name == DESCRIPTION and path.is_file() else path
 
@@ -76,6 +76,7 @@ def read_info(model: str | Path) -> dict[str, Any]:
     if version > FORMAT:
         raise InputError(f"{path} has format {version}, and this stc reads up to {FORMAT}. Upgrade stc.")
     size, weights, borrowed = info.get("pixel_size", ""), info.get("weights"), info.get("borrowed", {})
+    channels = info.get("channels", [MEMBRANE])
     sound = {
         "classifier": info.get("classifier") in SHIPPED,
         "pixel_size": size is None or _is_positive(size),
@@ -85,6 +86,9 @@ def read_info(model: str | Path) -> dict[str, Any]:
         },
         "uses_raw": isinstance(info.get("uses_raw"), bool),
         "weights": isinstance(weights, dict) and all(_is_number(weights.get(name)) for name in WEIGHT_NAMES),
+        "channels": isinstance(channels, list)
+        and channels[:1] == [MEMBRANE]
+        and all(c in CHANNELS for c in channels),
         "arrays_sha256": isinstance(info.get("arrays_sha256"), str),
         "borrowed": isinstance(borrowed, dict) and borrowed.keys() <= BORROWABLE.keys(),
     }
@@ -92,7 +96,7 @@ def read_info(model: str | Path) -> dict[str, Any]:
         if not good:
             raise InputError(f"{path}: the entry '{key}' is missing or wrong. {WAY_OUT}")
     for lender in borrowed.values():
-        if not is_shipped(lender) or lender in SHIPPED:  # "cnn" stands for three models
+        if lender not in NAMES:
             raise InputError(f"{path} borrows from {lender!r:.40}, which is no shipped model. {WAY_OUT}")
     return info
 
@@ -125,7 +129,7 @@ def _lent(method: str, lender: str) -> dict[str, Any]:
 
 def fingerprint(model: str | Path) -> str:
     """Changes with anything in the model, or in one that it borrows from. Refuses a damaged one."""
-    infos = [_read(member)[0] for member in candidates(model)]
+    infos = [_read(member)[0] for member in members(model)]
     infos += [_read(name)[0] for info in infos for name in sorted({*info.get("borrowed", {}).values()})]
     described = "".join(json.dumps(info, sort_keys=True) for info in infos)
     return hashlib.sha256(described.encode()).hexdigest()
@@ -174,6 +178,7 @@ def save_parts(parts: "ModelParts", folder: Path) -> None:
         "stc_version": __version__,
         "classifier": parts.classifier,
         "pixel_size": parts.pixel_size,
+        "channels": list(parts.channels),
         "uses_raw": parts.uses_raw,
         "weights": dict(zip(WEIGHT_NAMES, parts.paper.weights.tolist(), strict=True)),
         "edge_features": list(parts.stc.edge_classifier.features),

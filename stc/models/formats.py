@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from stc.arrays.channels import MEMBRANE
 from stc.arrays.trees import Forest
 from stc.fragments.linker import Linker
 from stc.fragments.measuring import regions_of
@@ -60,7 +61,9 @@ def assemble(info: dict[str, Any], arrays: Arrays, device: str) -> ModelParts:
 
     pixels: UNet | Ensemble | Forest | None = None
     if info["classifier"] == "cnn":
-        pixels = (Ensemble if "cnn/passes" in arrays else UNet).from_arrays(part("cnn/")).to(device).lay_out()
+        own, channels = part("cnn/"), info.get("channels", [MEMBRANE])
+        pixels = Ensemble.from_arrays(own) if "passes" in own else UNet.from_arrays(own, channels)
+        pixels.to(device).lay_out()
     elif info["classifier"] == "forest":
         pixels = Forest.from_arrays(part("forest/"))
     refiner = UNet.from_arrays(part("refiner/")).to(device).lay_out() if part("refiner/") else None

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from stc.arrays.channels import MEMBRANE
 from stc.arrays.scale import Scale
 from stc.arrays.trees import Forest
 from stc.errors import InputError
@@ -24,13 +25,11 @@ from stc.nets.ensemble import Ensemble
 from stc.nets.forest import forest_map
 from stc.nets.unet import UNet
 
-COARSE = (8.0, 12.0)  # nm
-
 
 def classify(classifier: UNet | Ensemble | Forest, image: np.ndarray) -> torch.Tensor:
-    """(views, height, width): maps of a standardised image, to be averaged. They stay on a CNN's device."""
+    """Predicts (views, channels, height, width) for a standardised image. They stay on a CNN's device."""
     if isinstance(classifier, Forest):
-        return torch.from_numpy(forest_map(classifier, image))[None]
+        return torch.from_numpy(forest_map(classifier, image))[None, None]
     return classifier.views(image[None])
 
 
@@ -61,6 +60,11 @@ class ModelParts:
         return pixels if isinstance(pixels, UNet) else None
 
     @property
+    def channels(self) -> tuple[str, ...]:
+        """The names of what its pixel classifier predicts; the membrane comes first."""
+        return self.pixels.outputs if isinstance(self.pixels, UNet) else (MEMBRANE,)
+
+    @property
     def credit(self) -> str:
         """Who made the data that it and its base models have learnt from, and on what terms."""
         credits = (
@@ -81,24 +85,8 @@ class ModelParts:
 
     @property
     def is_general(self) -> bool:
-        """Whether it is made for tissues that it has not seen."""
-        return bool(
-            self.info.get("adapted_from") or self.info.get("settings", {}).get("cnn", {}).get("general")
-        )
-
-    def for_tuning(self, pixel_size: float | None) -> "ModelParts":
-        """As the base of a fine-tuning on pixels of that size.
-
-        A general net then works on coarse pixels, where it sees past organelles. Its edge classifier has
-        learnt from faint maps, and would cut up the bolder ones of a net that knows the tissue.
-        """
-        if not self.is_general:
-            return self
-        size = float(np.clip(pixel_size, *COARSE)) if pixel_size else self.pixel_size
-        pixels = self.pixels
-        if isinstance(pixels, Ensemble) and size and self.pixel_size:
-            pixels = pixels.on_pixels(size / self.pixel_size)
-        return replace(self, pixels=pixels, stc=Stc.plain(), pixel_size=size)
+        """Whether its CNN has learnt from crops that were made to look like other tissues."""
+        return bool(self.info.get("general") or self.info.get("settings", {}).get("cnn", {}).get("general"))
 
     def moved_to(self, device: str) -> "ModelParts":
         """With the nets that make its map on that device."""

@@ -1,4 +1,7 @@
-"""Several U-Nets, each at several scales, as one pixel classifier."""
+"""The pixel classifier of the stored models that had adapted to a tissue: several U-Nets at several scales.
+
+No run makes one any more. Its maps cannot be had from one net, so such a model opens only through this class.
+"""
 
 from collections.abc import Sequence
 from typing import cast
@@ -8,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from stc.arrays.channels import MEMBRANE
 from stc.nets.devices import predicting
 from stc.nets.unet import UNet
 
@@ -15,12 +19,11 @@ ZOOMS = (0.1, 4.0)  # the least and the most that a stored one may have
 
 
 class Ensemble(nn.Module):
-    """The mean map of its passes, times `gain`, as a mean is fainter than its parts.
+    """The mean map of its passes, times `gain`. A pass is the index of a net, and the zoom that it sees."""
 
-    A pass is the index of a net, and the zoom at which that sees the image. Coarse ones see past organelles.
-    """
+    outputs = (MEMBRANE,)
 
-    def __init__(self, nets: Sequence[UNet], passes: Sequence[tuple[int, float]], gain: float = 1.0) -> None:
+    def __init__(self, nets: Sequence[UNet], passes: Sequence[tuple[int, float]], gain: float) -> None:
         super().__init__()
         self.nets, self.passes, self.gain = nn.ModuleList(nets), [*passes], gain
         self.eval()
@@ -30,29 +33,21 @@ class Ensemble(nn.Module):
         """The net that a training goes on from."""
         return cast(UNet, self.nets[0])
 
-    def on_pixels(self, factor: float) -> "Ensemble":
-        """The same, for pixels that are larger by that factor."""
-        passes = [(index, zoom * factor) for index, zoom in self.passes]
-        return Ensemble(cast(list[UNet], [*self.nets]), passes, self.gain)
-
     def lay_out(self) -> "Ensemble":
         for net in self.nets:
-            net.lay_out()  # type: ignore[operator]
+            cast(UNet, net).lay_out()
         return self
 
     @predicting()
-    def views(self, inputs: Tensor | np.ndarray) -> Tensor:
-        """As `UNet.views`. Every second pass sees the section mirrored, and those make up the second map."""
+    def views(self, inputs: Tensor | np.ndarray, mirrored: bool = True) -> Tensor:
+        """Predicts as `UNet.views` does. Every second pass is mirrored, and those make up the second view."""
         image = torch.as_tensor(inputs, dtype=torch.float32, device="cpu")[None]
         maps = []
         for number, (index, zoom) in enumerate(self.passes):
-            x = _resized(image, [max(round(side * zoom), 1) for side in image.shape[2:]]).to(
-                self.first.device
-            )
-            logits = (
-                self.nets[index](x.flip(-1, -2).mT).mT.flip(-1, -2) if number % 2 else self.nets[index](x)
-            )
-            maps.append(_resized(logits.sigmoid().cpu()[None], image.shape[2:])[0])
+            shape, net = [max(round(side * zoom), 1) for side in image.shape[2:]], self.nets[index]
+            x = _resized(image, shape).to(self.first.device)
+            logits = net(x.flip(-1, -2).mT).mT.flip(-1, -2) if number % 2 else net(x)
+            maps.append(_resized(logits.sigmoid().cpu(), image.shape[2:]))
         halves = torch.cat([torch.cat(maps[start::2]).mean(0, keepdim=True) for start in (0, 1)])
         return (halves * self.gain).clip(0, 1).to(self.first.device)
 
@@ -65,10 +60,7 @@ class Ensemble(nn.Module):
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Ensemble":
-        passes, gain = (
-            [(int(index), zoom) for index, zoom in arrays["passes"].tolist()],
-            arrays["gain"].item(),
-        )
+        passes, gain = [(int(net), zoom) for net, zoom in arrays["passes"].tolist()], arrays["gain"].item()
         is_sound = all(index >= 0 and ZOOMS[0] <= zoom <= ZOOMS[1] for index, zoom in passes)
         if not (is_sound and len(passes) > 1 and 0 < gain < np.inf):
             raise ValueError("the passes are not those of an ensemble")

@@ -13,4 +13,4 @@ def refined_views(
     if refiner is None:
         return probabilities[None]
     raw = torch.zeros_like(probabilities) if image is None else torch.as_tensor(image).to(probabilities)
-    return refiner.views(torch.stack([probabilities, raw])[: refiner.channels])
+    return refiner.views(torch.stack([probabilities, raw])[: refiner.channels])[:, 0]

@@ -1,7 +1,9 @@
 """The U-Net that is the CNN classifier and, much smaller, the refiners and the linker's net."""
 
+import copy
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -9,9 +11,11 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.nn.utils.fusion import fuse_conv_bn_weights
 
+from stc.arrays.channels import MEMBRANE
 from stc.nets.devices import memory_format, predicting
 
 FIRST_SIZE = {2: 6, 3: 4}  # px of the first layer's kernel, by the count of dimensions
+RARE = -3.0  # the logit with which a new output starts, as organelles cover little of a section
 
 
 class _Layers(nn.Sequential):
@@ -30,14 +34,17 @@ class _Layers(nn.Sequential):
 
 
 class UNet(nn.Module):
-    """Maps (batch, channels, height, width) of any size to one membrane logit per pixel; or volumes.
+    """Maps (batch, channels, height, width) of any size to (batch, outputs, height, width); or volumes.
 
     The first layer already halves the resolution and the last restores it. Membranes are several pixels
     wide, so this loses little, and on a CPU it pays for four times the training.
     """
 
-    def __init__(self, channels: int, widths: Sequence[int], dimensions: int = 2) -> None:
+    def __init__(
+        self, channels: int, widths: Sequence[int], dimensions: int = 2, outputs: Sequence[str] = (MEMBRANE,)
+    ) -> None:
         super().__init__()
+        self.outputs = tuple(outputs)  # the names of its channels; the membrane comes first
         self.channels, self.widths, self.dimensions = channels, list(widths), dimensions
         convolution, norm = (nn.Conv2d, nn.BatchNorm2d) if dimensions == 2 else (nn.Conv3d, nn.BatchNorm3d)
 
@@ -52,7 +59,7 @@ class UNet(nn.Module):
         self.bottom = _Layers(*layer(widths[-1], widths[-1]))
         self.lift = nn.ModuleList(convolution(below, width, 1) for width, below in pairwise(widths))
         self.up = nn.ModuleList(_Layers(*layer(width, width), *layer(width, width)) for width in widths[:-1])
-        self.head = convolution(widths[0], 2**dimensions, 3, padding=1)
+        self.head = convolution(widths[0], len(outputs) * 2**dimensions, 3, padding=1)
         self.lay_out()
 
     def lay_out(self) -> "UNet":
@@ -64,7 +71,7 @@ class UNet(nn.Module):
         return self.head.weight.device
 
     def forward(self, x: Tensor) -> Tensor:
-        given = [*map(slice, x.shape[2:])]
+        given: Any = [*map(slice, x.shape[2:])]
         x = self._padded(x).contiguous(memory_format=memory_format(x))
         skips = []
         for block in self.down:
@@ -73,7 +80,7 @@ class UNet(nn.Module):
         x = self.bottom(x)
         for skip, lift, block in reversed(list(zip(skips, self.lift, self.up, strict=False))):
             x = block(F.interpolate(lift(x), scale_factor=2.0).add_(skip))
-        return _shuffled(self.head(x))[:, *given]
+        return _shuffled(self.head(x))[(..., *given)]
 
     def _padded(self, x: Tensor) -> Tensor:
         stride = 2 ** len(self.widths)
@@ -81,7 +88,7 @@ class UNet(nn.Module):
 
     @predicting()
     def views(self, inputs: Tensor | np.ndarray, mirrored: bool = True) -> Tensor:
-        """The membrane maps of one (channels, height, width) section, on the net's device.
+        """Predicts (views, outputs, height, width) for one (channels, height, width) section, on its device.
 
         With `mirrored`, a second is of the section mirrored about a diagonal. The mean of the two is as good
         as that of all eight flips and turns.
@@ -90,33 +97,35 @@ class UNet(nn.Module):
         height, width = x.shape[-2:]
         x = self._padded(x)  # before mirroring, so that the pooling grid of a tile is that of the whole
         logits = [self(x), self(x.flip(-1, -2).mT).mT.flip(-1, -2)] if mirrored else [self(x)]
-        return torch.cat(logits).sigmoid()[:, :height, :width]
+        return torch.cat(logits).sigmoid()[..., :height, :width]
 
     @predicting()
     def predict(self, inputs: np.ndarray) -> np.ndarray:
-        """The probabilities for a batch, in one pass."""
+        """Predicts (batch, outputs, ...) in one pass."""
         return self(torch.as_tensor(inputs, dtype=torch.float32, device=self.device)).sigmoid().cpu().numpy()
 
-    @predicting()
-    def texture(self, image: np.ndarray, tissue: np.ndarray) -> np.ndarray:
-        """(2, channels): the mean and the spread of its first two levels, which see the grain of an image."""
-        x, found = torch.as_tensor(image, dtype=torch.float32, device=self.device)[None, None], []
-        x = self._padded(x).contiguous(memory_format=memory_format(x))
-        for block in self.down[:2]:
-            x, tissue = block(x), tissue[::2, ::2]
-            values = x[0, :, : len(tissue), : tissue.shape[1]].permute(1, 2, 0).cpu().numpy()[tissue]
-            found.append([values.mean(0), values.std(0)])
-        return np.hstack(found)
+    def with_outputs(self, names: Sequence[str]) -> "UNet":
+        """Returns a copy that also has an untrained output for each of the names that it lacks."""
+        net, new = copy.deepcopy(self), [name for name in names if name not in self.outputs]
+        weight, bias, rows = (
+            self.head.weight.data,
+            cast(Tensor, self.head.bias).data,
+            len(new) * 2**self.dimensions,
+        )
+        net.head.weight = nn.Parameter(torch.cat([weight, weight.new_zeros(rows, *weight.shape[1:])]))
+        net.head.bias = nn.Parameter(torch.cat([bias, bias.new_full([rows], RARE)]))
+        net.outputs = (*self.outputs, *new)
+        return net.lay_out()
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {name: value.cpu().contiguous().numpy() for name, value in self.state_dict().items()}
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "UNet":
+    def from_arrays(cls, arrays: dict[str, np.ndarray], outputs: Sequence[str] = (MEMBRANE,)) -> "UNet":
         levels = sum(name.startswith("down.") and name.endswith(".0.weight") for name in arrays)
         widths = [len(arrays[f"down.{level}.0.weight"]) for level in range(levels)]
         first = arrays["down.0.0.weight"]
-        net = cls(first.shape[1], widths, first.ndim - 2)
+        net = cls(first.shape[1], widths, first.ndim - 2, outputs)
         net.load_state_dict({name: torch.tensor(value) for name, value in arrays.items()})
         return net.eval()
 
@@ -124,6 +133,6 @@ class UNet(nn.Module):
 def _shuffled(x: Tensor) -> Tensor:
     """The channels become the pixels of each 2 x 2 square, or the voxels of each 2 x 2 x 2 cube."""
     if x.ndim == 4:
-        return F.pixel_shuffle(x, 2)[:, 0]
-    cubes = x.unflatten(1, (2, 2, 2)).permute(0, 4, 1, 5, 2, 6, 3)
-    return cubes.reshape(len(x), *(2 * side for side in x.shape[2:]))
+        return F.pixel_shuffle(x, 2)
+    cubes = x.unflatten(1, (-1, 2, 2, 2)).permute(0, 1, 5, 2, 6, 3, 7, 4)
+    return cubes.reshape(len(x), -1, *(2 * side for side in x.shape[2:]))

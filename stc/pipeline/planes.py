@@ -25,7 +25,7 @@ def along_axis(
     for found, index in zip(np.moveaxis(maps, axis, 0), middles(len(planes), shape[axis]), strict=True):
         plane = resample(planes[index], scaled)
         if not isinstance(classifier, Forest):
-            found[:] = resample(classifier.predict(plane[None, None])[0], found.shape)
+            found[:] = resample(classifier.predict(plane[None, None])[0, 0], found.shape)
         else:
             found[:] = resample(forest_map(classifier, plane), found.shape)
     return maps

@@ -118,14 +118,6 @@ def classify_tile(parts: "ModelParts", section: Section, plan: Plan, tile: int, 
         return _views(parts, scaled, given, outside.shape, linked)
 
 
-def image_of_tile(section: Section, plan: Plan, tile: int) -> tuple[np.ndarray, np.ndarray]:
-    """On the model's grid, with where it is tissue."""
-    image, _, padded = read_window(section, plan, plan.tiles.outer(tile))
-    scaled, outside = _for_model(image, padded, plan)
-    assert scaled is not None
-    return scaled, ~outside
-
-
 def uncertainty_of_tile(parts: "ModelParts", section: Section, plan: Plan, tile: int) -> Uncertainty:
     """A CNN looks at the image, even if there is a map."""
     image, given, padded = read_window(section, plan, plan.tiles.outer(tile))
@@ -200,7 +192,7 @@ def _views(
     if given is not None:
         return resample(given, shape)[None]
     assert scaled is not None
-    return parts.predict(scaled, linked).cpu().numpy()
+    return parts.predict(scaled, linked)[:, 0].cpu().numpy()
 
 
 def read_window(

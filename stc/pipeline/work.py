@@ -12,7 +12,7 @@ from stc.arrays.allocation import keep_freed_memory
 from stc.arrays.scale import Scale
 from stc.errors import InputError
 from stc.methods.protocol import Options
-from stc.models.folder import GENERAL, TISSUES, fingerprint, is_shipped, load_parts
+from stc.models.folder import TISSUES, fingerprint, load_parts
 from stc.project.plan import Tiling
 from stc.project.project import MAP, Project
 from stc.project.store import Store
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from stc.models.parts import ModelParts
 
 THIN = 20.0  # nm; sections closer than this are those of an ion beam
+LENDERS = "cnn-fib", "cnn-mouse"  # their linkers serve the models that have none: for thin and thick sections
 VOXEL_SIZE = 10.0  # nm, of the shipped 3D refiner
 Seconds = dict[str, float]
 
@@ -42,9 +43,6 @@ class Setup:
     options: Options
     tiling: Tiling
     loaded: "dict[str, ModelParts] | None" = None  # in a run that stays in this process
-    adapted: tuple[str, str] | None = (
-        None  # the folder that takes the place of `GENERAL`, and its fingerprint
-    )
 
     def parts(self, chosen: str) -> "ModelParts":
         """A folder may have another path now than in the plan of a resumed job."""
@@ -53,8 +51,6 @@ class Setup:
             return self.loaded[name]
         with _loading:
             _check(self.model, self.fingerprint)
-            if self.adapted and name == GENERAL:
-                return _load(*self.adapted, self.device)
             return _load(name, self.fingerprint, self.device)
 
 
@@ -105,7 +101,7 @@ def stage(name: str) -> Callable[[Callable[..., Seconds | None]], Callable[..., 
 
 def linker_for(parts: "ModelParts", name: str, thickness: float) -> "Linker":
     """A model's own, or else the shipped one that has learnt from sections of about that thickness."""
-    if parts.linker and not is_shipped(name):
+    if parts.linker and name not in LENDERS:
         return parts.linker
     linker = _shipped(lender_for(thickness), parts.device).linker
     assert linker
@@ -113,7 +109,7 @@ def linker_for(parts: "ModelParts", name: str, thickness: float) -> "Linker":
 
 
 def lender_for(thickness: float) -> str:
-    return "cnn-fib" if thickness < THIN else "cnn-mouse"
+    return LENDERS[0] if thickness < THIN else LENDERS[1]
 
 
 def volumetric_for(parts: "ModelParts") -> "Volumetric":

@@ -19,7 +19,7 @@ from stc.volume.boxes import Window, whole
 
 SAME_SIZE = 0.03  # pixel sizes this close to the model's are not worth the blur of resampling
 LARGEST_ZOOM = 10
-STRIDE = 16  # of the nets: windows that start on its multiples give the same probabilities
+STRIDE = 16  # px; windows that start on its multiples meet the nets' pooling alike, in the finer levels
 LARGEST_CORE = 4096  # input pixels; bounds a tile's memory where the input is much finer than the model
 CUBE, CUBE_HALO = 256, 16  # voxels of the model: the widest isotropic block, and what it sees beyond itself
 SLAB, SLAB_HALO = (16, 512), 3  # the same for affinities of thick sections: sections and px; and sections
@@ -134,17 +134,10 @@ class Plan:
     pixel_size: float | None = None  # nm, stated or assumed
 
 
-def announce(model: str, scale: Scale, sections: list[Section], is_choice: bool, adapts: bool) -> None:
+def announce(model: str, scale: Scale, sections: list[Section], is_choice: bool) -> None:
     """Says what is done with some files, given a section of each that is like the others."""
     name = f"{sections[0].stack.path}{f' and {len(sections) - 1} more' * (len(sections) > 1)}"
-    if adapts and is_choice:
-        log.info(
-            "%s: no shipped model knows this tissue, so the run adapts to it. adapt=false overrules that.",
-            name,
-        )
-    elif adapts:
-        log.info("%s: the model %s adapts to it.", name, model)
-    elif is_choice:
+    if is_choice:
         log.info("%s: the model %s suits it best. model= overrules that.", name, model)
     if (zoom := sections[0].zoom(scale)) != 1:
         log.info("%s: rescaled by %.3g for the model", name, zoom)

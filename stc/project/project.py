@@ -24,8 +24,9 @@ SCRATCH = ".stc"  # beside FOLDER: locks, caches and unfinished work, none of wh
 STAGES = ("fragments", "links", "solution")
 IMPORTED = "imported"  # the hashes of a project that was made from the images of an earlier release
 MAP, AFFINITIES, SEGMENTS = SOURCES = "map", "affinities", "segments"
-GIVEN = "given.npz"  # for each neuron of someone else's segmentation, the id that it has there
+GIVEN = "given.npz"  # for each neuron, the id that it has in another segmentation
 ROOM = 2**32  # for new ids above the largest given one; without it, they fill the gaps
+GAP = -2  # in a paint: membrane for good, which no drawing fills
 CACHED_FILES = 48  # a window of the output meets up to nine tiles
 
 
@@ -171,7 +172,7 @@ class Project:
             shared = overlap(box := box_at(paint.corner, paint.picture.shape), window)
             if min(shape_of(shared)) > 0:
                 new = paint.picture[within(shared, box)]
-                np.copyto(picture[within(shared, window)], new, where=new != 0)
+                np.copyto(picture[within(shared, window)], np.where(new == GAP, 0, new), where=new != 0)
         return picture
 
     def boundaries(self, z: int, window: Window) -> np.ndarray:
@@ -209,9 +210,20 @@ class Project:
         lookup = lookup or self.lookup(z)
         return self.public_ids(lookup.ids)[self.profiles(z, window, lookup)]
 
+    @functools.cached_property
+    def has_given_ids(self) -> bool:
+        """Whether its neurons go by the ids of someone else's segmentation, or of an earlier one of ours."""
+        return self.source == SEGMENTS or self.stages["solution"].has(GIVEN)
+
+    @functools.cached_property
+    def renaming(self) -> str:
+        """A hash of the ids that it has taken over from an earlier result, if it has."""
+        is_renamed = self.has_given_ids and self.source != SEGMENTS
+        return digest(self.load("solution", GIVEN)["ids"].tolist()) if is_renamed else ""
+
     def public_ids(self, neurons: np.ndarray) -> np.ndarray:
-        """As users see them. Given ids are kept, and neurons that corrections have made get unused ones."""
-        if self.source != SEGMENTS:
+        """Returns them as users see them. Given ids are kept, and any further neurons get unused ones."""
+        if not self.has_given_ids:
             return neurons
         given = self.load("solution", GIVEN)["ids"]
         count, largest = max(int(neurons.max(initial=0)) + 1 - len(given), 0), int(given.max())
@@ -226,7 +238,7 @@ class Project:
     @functools.cached_property
     def label_type(self) -> np.dtype:
         """That of its labels in Python, with room for what corrections add."""
-        is_wide = self.source == SEGMENTS and self.load("solution", GIVEN)["ids"].max() >= 2**31
+        is_wide = self.has_given_ids and self.load("solution", GIVEN)["ids"].max() >= 2**31
         return np.dtype(np.uint64 if is_wide else np.uint32)
 
     def measure(self, z: int, lookup: Lookup) -> Profiles:

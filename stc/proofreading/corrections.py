@@ -1,5 +1,6 @@
-"""What a user says about an image. It names points, not ids, so it holds for any segmentation of it."""
+"""What a user says about an image. It names points, so it holds for any segmentation of it."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,6 +9,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from stc.errors import InputError
 from stc.graph.lessons import Lesson
+from stc.proofreading.outcomes import Outcome
 
 Point = tuple[int, int, int]  # (z, y, x); z counts from 0 along the whole input
 
@@ -17,10 +19,13 @@ DONE, NOT_DONE = "done", "not done"
 FINISHED, NOT_FINISHED = "finished", "not finished"
 NAME, TYPE = "name", "type"
 LEARN, REDRAW = "learn", "redraw"
+SYNAPSE, NO_SYNAPSE = "synapse", "no synapse"
+KEEP = "keep"  # the finished neurons of an earlier segmentation, which only its outcome holds
 MARKS = (DONE, NOT_DONE, FINISHED, NOT_FINISHED)
 NOTES = (NAME, TYPE, FINISHED, NOT_FINISHED)  # on the neuron at a point
 CHANGES = (MERGE, SPLIT, REDRAW)
-KINDS = (*CHANGES, MEMBRANE, INTERIOR, *MARKS, NAME, TYPE, LEARN)
+KINDS = (*CHANGES, MEMBRANE, INTERIOR, *MARKS, NAME, TYPE, LEARN, SYNAPSE, NO_SYNAPSE, KEEP)
+TWO_SIDED = (MERGE, SPLIT, SYNAPSE)
 LONGEST_TEXT, WIDEST_BRUSH = 500, 64  # characters; px of radius
 
 
@@ -31,18 +36,22 @@ class Correction:
     "learn" solves the sections from its first point to its last again, with a `lesson` for one `model`.
     "redraw" gives all within `value` px of the line along `a` to the neuron in which that starts. The other
     kinds change no label: a stroke along the points of `a`; or a mark on the section or the neuron of its one
-    point, such as a "name" or a "type" with its text as the `value`.
+    point, such as a "name" or a "type" with its text as the `value`; a "synapse" from the neuron at `a` to
+    that at `b`; or "no synapse" at a point.
     """
 
     kind: str
     a: tuple[Point, ...]
     b: tuple[Point, ...] = ()
-    # The merge that gave way to a split, with its place in the list; and what the user has added in the file.
-    overrules: "tuple[int, Correction] | None" = field(default=None, compare=False, repr=False)
-    notes: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
     lesson: Lesson | None = field(default=None, repr=False)
     model: str = field(default="", repr=False)
     value: Any = None
+    author: str = field(default="", compare=False, repr=False)
+    time: str = field(default="", compare=False, repr=False)  # in UTC, as ISO 8601
+    outcomes: Mapping[str, Outcome] = field(default_factory=dict, compare=False, repr=False)  # by project
+    # One that was stored without its outcome must be worked out as it was then, or voxels would change.
+    by_old_rules: bool = field(default=False, compare=False, repr=False)
+    extras: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)  # added by hand
 
     def __post_init__(self) -> None:
         is_text = isinstance(self.value, str) and len(self.value) <= LONGEST_TEXT and "\0" not in self.value
@@ -61,32 +70,17 @@ class Correction:
     def points(self) -> tuple[Point, ...]:
         return self.a + self.b
 
-    @property
+    @functools.cached_property
     def sections(self) -> set[int]:
         return {z for z, _, _ in self.points}
 
     def moved(self, sections: Mapping[int, int]) -> "Correction":
         """Under another numbering of the sections. Points in those that it lacks are left out."""
         a, b = (tuple((sections[z], y, x) for z, y, x in side if z in sections) for side in (self.a, self.b))
-        overrules = self.overrules and (self.overrules[0], self.overrules[1].moved(sections))
-        return replace(self, a=a, b=b, overrules=overrules)
+        return self if (a, b) == (self.a, self.b) else replace(self, a=a, b=b)
 
     def __str__(self) -> str:
         return f"the {self.kind} of {self.a[0]} and {self.b[0]}" if self.b else self.kind
-
-
-@dataclass(frozen=True)
-class Notes:
-    """What the user has said of a neuron."""
-
-    name: str = ""
-    type: str = ""
-    finished: bool = False
-
-    def after(self, note: Correction) -> "Notes":
-        if note.kind in (NAME, TYPE):
-            return replace(self, **{note.kind: note.value})
-        return replace(self, finished=note.kind == FINISHED)
 
 
 class Conflict(InputError):
@@ -105,7 +99,7 @@ def effective(corrections: Sequence[Correction]) -> list[Correction]:
     """Those that the labels depend on. A mark matters only to a later step of learning."""
     last = max((index for index, each in enumerate(corrections) if each.kind == LEARN), default=-1)
     early, late = corrections[: last + 1], corrections[last + 1 :]
-    return of_kind(early, *CHANGES, LEARN, *MARKS) + of_kind(late, *CHANGES)
+    return of_kind(early, *CHANGES, LEARN, KEEP, *MARKS) + of_kind(late, *CHANGES, KEEP)
 
 
 def tied_points(corrections: Sequence[Correction]) -> DisjointSet:
@@ -117,8 +111,11 @@ def tied_points(corrections: Sequence[Correction]) -> DisjointSet:
     return tied
 
 
-def check_logic(corrections: Sequence[Correction]) -> None:
-    """Raises if no labelling at all can meet them: a chain of merges leads across a split."""
+def check_logic(corrections: Sequence[Correction], history: Sequence[Correction] = ()) -> None:
+    """Raises if no labelling at all can meet them: a chain of merges leads across a split.
+
+    The message counts in the `history`, if they are only some of that.
+    """
     tied = tied_points(of_kind(corrections, MERGE, SPLIT))
 
     def is_crossed(split: Correction) -> bool:
@@ -131,7 +128,7 @@ def check_logic(corrections: Sequence[Correction]) -> None:
     ours = {tied[point] for point in split.a} & {tied[point] for point in split.b}
     merge = next(each for each in reversed(of_kind(corrections, MERGE)) if tied[each.a[0]] in ours)
     earlier, later = sorted((split, merge), key=corrections.index)
-    raise Conflict(later, earlier, corrections)
+    raise Conflict(later, earlier, history or corrections)
 
 
 def done_sections(corrections: Sequence[Correction]) -> list[int]:

@@ -3,6 +3,7 @@
 import itertools
 import json
 import operator
+import zlib
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -18,13 +19,14 @@ from stc.io.writers import atomic, partial_files
 from stc.project.plan import Section
 from stc.project.project import SCRATCH
 from stc.proofreading import corrections as kinds
-from stc.proofreading.corrections import KINDS, LEARN, MERGE, SPLIT, Correction, check_logic
+from stc.proofreading.corrections import KINDS, LEARN, TWO_SIDED, Correction, check_logic
+from stc.proofreading.outcomes import Outcome
 
-FORMAT = 2  # a file is written as 1, which earlier releases read, unless it has one of these kinds
-LATER_KINDS = (LEARN, kinds.REDRAW, *kinds.NOTES)
+FORMAT = 3
 VALUES = {kinds.NAME: "text", kinds.TYPE: "text", kinds.REDRAW: "radius"}  # the key of each kind's value
-FILE, CACHE = "corrections.json", "edits"  # in a result, and in its scratch folder
-LARGEST_FILE = 2**26  # bytes; a million corrections
+OLD_RULES = "by_old_rules"
+FILE = "corrections.json"
+LARGEST_FILE = 2**29  # bytes; a million corrections
 PROBES, PROBE_SIDE, PROBED_SIDE = 16, 4, 512  # along each axis; px of each; px of the middle that holds them
 MOST_DIFFERENT = 0.2  # of the set bits, for a copy of one image; unrelated ones differ in two thirds
 
@@ -54,8 +56,10 @@ class CorrectionsFile:
     corrections: list[Correction] = field(default_factory=list)
     fingerprints: dict[int, Fingerprint] = field(default_factory=dict)  # by z
     content: bytes | None = None  # as last read or written
-    notes: dict[str, Any] = field(default_factory=dict)  # what the user has added at the top
+    extras: dict[str, Any] = field(default_factory=dict)  # what the user has added at the top
+    largest_ids: dict[str, int] = field(default_factory=dict)  # of each project, of all that were given out
     lock: BaseFileLock | None = None  # of the result that it belongs to
+    _lines: dict[int, tuple[Correction, str]] = field(default_factory=dict)  # by the identity of each
 
     @classmethod
     def at(cls, path: Path) -> "CorrectionsFile":
@@ -70,19 +74,22 @@ class CorrectionsFile:
             raise InputError(f"{path}: {error.strerror}. Check the name of the corrections file.") from None
         try:
             saved = parse_json(content)
-            if saved.pop("format") > FORMAT:
+            if (version := saved.pop("format")) > FORMAT:
                 raise InputError("It is of a newer format. Upgrade stc.")
+            if version < 3:  # those hold no outcomes
+                saved["corrections"] = [entry | {OLD_RULES: True} for entry in saved["corrections"]]
+            largest_ids = {key: operator.index(n) for key, n in saved.pop("largest_ids", {}).items()}
             fingerprints = {int(z): _checked(each) for z, each in saved.pop("sections").items()}
             corrections = [_correction(entry, fingerprints) for entry in saved.pop("corrections")]
             check_logic(corrections)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-        except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+        except (ValueError, LookupError, TypeError, AttributeError, RecursionError, zlib.error) as error:
             place = f" at line {error.lineno}" if isinstance(error, json.JSONDecodeError) else ""
             raise InputError(
                 f"{path} is damaged{place}, or is no file of corrections. Mend it, or give another."
             ) from None
-        return cls(path, corrections, fingerprints, content, saved)
+        return cls(path, corrections, fingerprints, content, saved, largest_ids)
 
     def check(
         self, sections: Collection[int], of: Callable[[int], Fingerprint], is_whole: bool, name: object
@@ -131,21 +138,30 @@ class CorrectionsFile:
         self.content = found
 
     def text(self) -> bytes:
-        """With a line for each section and each correction, for people to read."""
-        notes = "".join(f" {json.dumps(key)}: {json.dumps(note)},\n" for key, note in self.notes.items())
+        """Returns it with a line for each section and each correction, for people to read."""
+        known = self._lines
+        self._lines = {id(e): known.get(id(e)) or (e, f"  {json.dumps(_entry(e))}") for e in self.corrections}
+        top = {**self.extras, "largest_ids": self.largest_ids}
+        head = "".join(f" {json.dumps(key)}: {json.dumps(value)},\n" for key, value in top.items())
         sections = ",\n".join(f'  "{z}": {json.dumps(each)}' for z, each in self.fingerprints.items())
-        entries = ",\n".join(f"  {json.dumps(_entry(each))}" for each in self.corrections)
+        entries = ",\n".join(self._lines[id(each)][1] for each in self.corrections)
         body = f' "sections": {{\n{sections}\n }},\n "corrections": [\n{entries}\n ]'
-        version = FORMAT if any(each.kind in LATER_KINDS for each in self.corrections) else 1
-        return f'{{"format": {version},\n{notes}{body}}}\n'.encode()
+        return f'{{"format": {FORMAT},\n{head}{body}}}\n'.encode()
 
-    def write(self, corrections: list[Correction], fingerprint: Callable[[int], Fingerprint]) -> None:
-        """Whole or not at all, and never over what someone else has written there meanwhile."""
+    def write(
+        self,
+        corrections: list[Correction],
+        largest_ids: Mapping[str, int],
+        fingerprint: Callable[[int], Fingerprint],
+    ) -> None:
+        """Writes it whole or not at all, and never over what someone else has written there meanwhile."""
         self.claim()
-        named = [*corrections, *(each.overrules[1] for each in corrections if each.overrules)]
-        sections = sorted({z for each in named for z in each.sections})
+        sections = sorted({z for each in corrections for z in each.sections})
         known = {z: self.fingerprints.get(z) or fingerprint(z) for z in sections}
-        content = replace(self, corrections=corrections, fingerprints=known).text()
+        new = replace(
+            self, corrections=corrections, fingerprints=known, largest_ids=self.largest_ids | {**largest_ids}
+        )
+        content = new.text()
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with atomic(self.path.resolve()) as file:
@@ -153,6 +169,7 @@ class CorrectionsFile:
         except OSError as error:
             raise InputError(f"Cannot write {self.path}: {error.strerror}. Nothing has changed.") from None
         self.corrections, self.fingerprints, self.content = corrections, self.fingerprints | known, content
+        self.largest_ids, self._lines = new.largest_ids, new._lines
 
 
 def lock_of(result: Path) -> BaseFileLock:
@@ -164,13 +181,13 @@ def _entry(correction: Correction) -> dict[str, Any]:
     entry: dict[str, Any] = {"kind": correction.kind, "a": correction.a}
     if correction.b:
         entry["b"] = correction.b
-    if correction.overrules:
-        entry["overrules"] = [correction.overrules[0], _entry(correction.overrules[1])]
     if correction.lesson:
         entry |= {"model": correction.model, "lesson": dict(correction.lesson.weights)}
     if correction.kind in VALUES:
         entry[VALUES[correction.kind]] = correction.value
-    return {**entry, **correction.notes}
+    entry |= {key: value for key in ("author", "time", OLD_RULES) if (value := getattr(correction, key))}
+    outcomes = {key: outcome.to_json() for key, outcome in correction.outcomes.items()}
+    return {**entry, **correction.extras} | ({"outcomes": outcomes} if outcomes else {})
 
 
 def _checked(sign: Any) -> Fingerprint:
@@ -181,20 +198,23 @@ def _checked(sign: Any) -> Fingerprint:
 
 
 def _correction(entry: Any, fingerprints: Mapping[int, Fingerprint]) -> Correction:
-    kind, overrules = entry.pop("kind"), entry.pop("overrules", None)
+    kind = entry.pop("kind")
     a, b = (tuple((z, y, x) for z, y, x in entry.pop(side, ())) for side in "ab")
     for z, y, x in a + b:
         height, width = fingerprints[z]["size"]
         if {type(z), type(y), type(x)} != {int} or not (0 <= y < height and 0 <= x < width):
             raise ValueError
-    if kind not in KINDS or not a or bool(b) != (kind in (MERGE, SPLIT)):
+    if kind not in KINDS or not a or bool(b) != (kind in TWO_SIDED):
         raise ValueError
     lesson, model = (
         (Lesson.from_json(entry.pop("lesson")), str(entry.pop("model"))) if kind == LEARN else (None, "")
     )
-    overruled = overrules and (operator.index(overrules[0]), _correction(overrules[1], fingerprints))
+    value = entry.pop(VALUES[kind]) if kind in VALUES else None
+    author, time = (entry.pop(key) if isinstance(entry.get(key), str) else "" for key in ("author", "time"))
+    read = ((key, Outcome.from_json(saved)) for key, saved in entry.pop("outcomes", {}).items())
+    outcomes = {key: outcome for key, outcome in read if outcome}
     return Correction(
-        kind, a, b, overruled, entry, lesson, model, entry.pop(VALUES[kind]) if kind in VALUES else None
+        kind, a, b, lesson, model, value, author, time, outcomes, bool(entry.pop(OLD_RULES, False)), entry
     )
 
 

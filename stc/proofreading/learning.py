@@ -3,7 +3,6 @@
 from bisect import bisect_left
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -16,19 +15,16 @@ from stc.graph.costs import SUREST, evidence_of, probabilities_of, with_costs
 from stc.graph.features import Features
 from stc.graph.lessons import Lesson, fit_lesson, openness
 from stc.graph.multicut import components
-from stc.graph.regions import RegionGraph, node_ids, places_of
-from stc.project.store import Arrays
+from stc.graph.regions import RegionGraph, node_ids
 from stc.proofreading.corrections import MERGE, SPLIT, Correction, of_kind
-
-if TYPE_CHECKING:
-    from stc.proofreading.edits import Edits
+from stc.proofreading.edits import Edits
 
 USUAL_SECTIONS = 12  # of those with answers, that set the scale of the features
 TIME_LIMIT = 60.0  # seconds
 NOTHING = "There is nothing to learn from. Merge or split some neurons that touch, or answer questions."
 
 
-def lesson_of(states: Collection["Edits"]) -> Lesson | None:
+def lesson_of(states: Collection[Edits]) -> Lesson | None:
     """From all merges and splits in the projects of a stack, with each boundary as one example, if any."""
     if not any(edits.project.is_judged for edits in states):
         raise InputError(
@@ -48,7 +44,7 @@ def lesson_of(states: Collection["Edits"]) -> Lesson | None:
             weights, own = evidence_of(graph, edits.stored.bias)
             features = {name[1:]: values for name, values in graph.edge_stats.items() if name[0] == "."}
             weights = weights * (graph.edge_stat(".within") + graph.edge_stat(".across"))
-            for edges, is_apart in _boundaries(edits, graph, _ids_of(edits, nodes), sections):
+            for edges, is_apart in _boundaries(edits, graph, edits.ids_of(nodes), sections):
                 if total := weights[edges].sum():
                     rows.append({name: v[edges] @ weights[edges] / total for name, v in features.items()})
                     odds.append(own[edges] @ weights[edges] / total)
@@ -61,24 +57,24 @@ def lesson_of(states: Collection["Edits"]) -> Lesson | None:
     return fit_lesson(_joined(rows), np.array(odds), np.array(apart), _joined(usual), scale)
 
 
-def solve_again(edits: "Edits", sections: range, frozen: Collection[int]) -> Arrays:
-    """The "nodes" that change, and their "ids"; a new neuron's is negative. `frozen` neurons stay."""
+def solve_again(edits: Edits, sections: range, frozen: Collection[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the fragments that change and their ids; a new neuron's is negative. `frozen` neurons stay."""
     changed, ids, new = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], 0
     for volume in _volumes(edits):
         nodes = np.concatenate([node_ids(z, np.arange(1, len(edits.ids(z)))) for z in volume])
-        before = _ids_of(edits, nodes)
+        before = edits.ids_of(nodes)
         nodes, before = (each[~np.isin(before, [*frozen])] for each in (nodes, before))
         if before.any() and volume.start < sections.stop and sections.start < volume.stop:
             after = _solved(edits, nodes, volume)
             changed.append(nodes[after != before])
             ids.append((after - new * (after < 0))[after != before])
             new -= min(int(after.min()), 0)
-    return {"nodes": np.concatenate(changed), "ids": np.concatenate(ids)}
+    return np.concatenate(changed), np.concatenate(ids)
 
 
-def _solved(edits: "Edits", nodes: np.ndarray, sections: range) -> np.ndarray:
+def _solved(edits: Edits, nodes: np.ndarray, sections: range) -> np.ndarray:
     """The multicut under all statements. Only edges within a neuron are contracted, so it stays feasible."""
-    graph, ids = edits.graph(nodes), _ids_of(edits, nodes)
+    graph, ids = edits.graph(nodes), edits.ids_of(nodes)
     probabilities, is_joined = probabilities_of(graph), np.equal(*ids[graph.edges.T])
     # A constraint alone would be met most cheaply by cutting off just the fragment that was clicked.
     for edges, is_apart in _boundaries(edits, graph, ids, sections):
@@ -109,7 +105,7 @@ def _inherited(segments: np.ndarray, ids: np.ndarray, pixels: np.ndarray) -> np.
 
 
 def _boundaries(
-    edits: "Edits", graph: RegionGraph, ids: np.ndarray, sections: range
+    edits: Edits, graph: RegionGraph, ids: np.ndarray, sections: range
 ) -> Iterator[tuple[np.ndarray, bool]]:
     """For each pair of points that a statement names: the edges that it speaks of, and whether they part.
 
@@ -141,7 +137,7 @@ def _link_between(count: int, tree: np.ndarray, a: int, b: int) -> int | None:
     return place if place < len(tree) else None
 
 
-def _pairs(edits: "Edits", nodes: np.ndarray, sections: range, kind: str) -> np.ndarray:
+def _pairs(edits: Edits, nodes: np.ndarray, sections: range, kind: str) -> np.ndarray:
     """The places among `nodes` of the fragments that the merges join, or that the splits part."""
 
     def of(each: Correction) -> list[tuple[int, int]]:
@@ -153,17 +149,9 @@ def _pairs(edits: "Edits", nodes: np.ndarray, sections: range, kind: str) -> np.
     return np.searchsorted(nodes, pairs[np.isin(pairs, nodes).all(1) & (pairs[:, 0] != pairs[:, 1])])
 
 
-def _volumes(edits: "Edits") -> list[range]:
+def _volumes(edits: Edits) -> list[range]:
     count = edits.project.shape[0]
     return [range(count)] if edits.project.linked else [range(z, z + 1) for z in range(count)]
-
-
-def _ids_of(edits: "Edits", nodes: np.ndarray) -> np.ndarray:
-    """Of rising fragments."""
-    sections, numbers = places_of(nodes)
-    present, starts = np.unique(sections, return_index=True)
-    parts = zip(present.tolist(), np.split(numbers, starts[1:]), strict=False)
-    return np.concatenate([np.zeros(0, np.int64), *(edits.ids(z)[own] for z, own in parts)])
 
 
 def _joined(parts: Sequence[dict]) -> Features:

@@ -2,9 +2,12 @@
 
 import copy
 import functools
+import getpass
+import operator
+from collections import deque
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
+from datetime import UTC, datetime
 
 import numpy as np
 
@@ -15,6 +18,7 @@ from stc.project.project import Lookup, Project
 from stc.proofreading.corrections import (
     CHANGES,
     FINISHED,
+    KEEP,
     LEARN,
     MARKS,
     MERGE,
@@ -25,18 +29,22 @@ from stc.proofreading.corrections import (
     SPLIT,
     TYPE,
     Correction,
-    Notes,
     Point,
     check_logic,
     of_kind,
 )
-from stc.proofreading.edits import SNAP, Edits
+from stc.proofreading.deciding import replay
+from stc.proofreading.edits import Edits
 from stc.proofreading.learning import lesson_of
+from stc.proofreading.notes import Notes, summed_up
 from stc.proofreading.questions import Question, best_question
-from stc.proofreading.resolving import reversed_merge
 from stc.proofreading.stored import Stored
-from stc.volume.boxes import Window, box_at, grown
+from stc.volume.boxes import Window
 
+MOST_UNDONE = 1000  # steps that are remembered; beyond them, undo takes back the last correction
+RECENT = 10  # corrections of a neuron, among which a split may reverse a merge
+CRUMB, CRUMB_SHARE = 1000, 0.02  # voxels, and the share of its neuron, under both of which a piece is a crumb
+Keeper = Callable[[list[Correction], dict[str, int]], None]  # also gets each project's largest id
 Places = Mapping[int, tuple[Project, int]]  # for each z along the input, its project and its index in that
 Reader = Callable[[int, Window], np.ndarray]  # of the section z
 
@@ -55,42 +63,51 @@ def check_reach(correction: Correction, volumes: Mapping[int, object], linked: b
 class Proofreader:
     """Labels that follow from a list of corrections. Those for other sections are kept, and not applied.
 
-    `keep` gets the list after each change. If it raises, the change has not happened. `cache` is a folder.
+    `keep` gets the list after each change. If it raises, the change has not happened. `largest_ids` are those
+    that it got last, so that no id is given out again.
     """
 
     def __init__(
         self,
         places: Places,
         corrections: Sequence[Correction] = (),
-        keep: Callable[[list[Correction]], None] | None = None,
-        cache: Path | None = None,
+        keep: Keeper | None = None,
+        largest_ids: Mapping[str, int] | None = None,
     ) -> None:
-        self.places, self._keep = places, keep
+        self.places, self._keep, self.author = places, keep, _login()
         self._projects = {z: project for z, (project, _) in places.items()}
-        self._unedited = {
-            project: Edits(Stored(project, cache)) for project in dict.fromkeys(self._projects.values())
-        }
+        self._indices: dict[Project, dict[int, int]] = {}
+        for z, (project, index) in places.items():
+            self._indices.setdefault(project, {})[z] = index
+        self._unedited = {project: Edits(Stored(project)) for project in self._indices}
         self.shape, self.linked = next((tuple(p.shape[1:]), p.linked) for p in self._unedited)
         self.label_type = np.result_type(*(project.label_type for project in self._unedited))
         self._graph = functools.lru_cache(1 if self.linked else len(places))(_graph)
         self.corrections: list[Correction] = []
+        self.standing: list[Correction] = []  # those that apply here
         self._edits = self._unedited
-        self._edits, self.corrections = self._replayed([*corrections]), [*corrections]
-        self._undone: list[list[Correction]] = []
-        self._before: list[list[Correction]] = []
+        self._take_up([*corrections], largest_ids or {})
 
     def taken_up(
-        self, corrections: list[Correction], keep: Callable[[list[Correction]], None]
+        self, corrections: list[Correction], keep: Keeper, largest_ids: Mapping[str, int]
     ) -> "Proofreader":
-        """Another one of the same stack, which need not repeat the work of this one."""
+        """Returns another one of the same stack, which need not repeat the work of this one."""
         other = copy.copy(self)
-        other._edits, other.corrections = self._replayed(corrections), corrections
-        other._keep, other._before, other._undone = keep, [], []
+        other._keep = keep
+        other._take_up(corrections, largest_ids)
         return other
 
+    def _take_up(self, corrections: list[Correction], largest_ids: Mapping[str, int]) -> None:
+        for stored in (edits.stored for edits in self._unedited.values()):
+            stored.largest_id = max(stored.largest_id, largest_ids.get(stored.key, 0))
+        self._set(*self._replayed(corrections))
+        self._undone: list[list[Correction]] = []
+        self._before: deque[list[Correction]] = deque(maxlen=MOST_UNDONE)
+
     @property
-    def standing(self) -> list[Correction]:
-        return [*filter(self.applies, self.corrections)]
+    def largest_ids(self) -> dict[str, int]:
+        every = (edits.stored for edits in self._unedited.values())
+        return {each.key: each.largest_id for each in every if each.largest_id > each.solved["largest_id"]}
 
     def applies(self, correction: Correction) -> bool:
         sections = correction.sections
@@ -116,47 +133,71 @@ class Proofreader:
         return lambda z, window: places[z][0].labels(places[z][1], window, lookup(*places[z]))
 
     def volume_at(self, z: int) -> tuple[Edits, dict[int, int]]:
-        """The state of a section's project, and the z of each section of that which shares its neurons."""
+        """Returns the state of a section's project, and the z of each section that shares its neurons."""
         project, own = self.places[z]
-        pairs = ((index, place) for place, (other, index) in self.places.items() if other is project)
-        return self._edits[project], dict(pairs) if self.linked else {own: z}
+        sections = {index: place for place, index in self._indices[project].items()}
+        return self._edits[project], sections if self.linked else {own: z}
 
     def id_near(self, point: Point) -> int:
-        """The label at a point, or on membrane that of the nearest neuron, or 0."""
-        project, index = self.places[point[0]]
-        return int(project.public_ids(np.array([self._edits[project].neuron_near((index, *point[1:]))]))[0])
+        """Returns the label at a point, or on membrane that of the nearest neuron, or 0."""
+        edits, own = self._at(point)
+        return int(edits.project.public_ids(np.array([edits.neuron_near(own)]))[0])
 
     def notes(self, z: int) -> dict[int, Notes]:
-        """By label, for the volume that holds a section. After a merge, the later of two names counts."""
-        found, sections = dict[int, Notes](), {*self.volume_at(z)[1].values()}
-        for note in (each for each in of_kind(self.corrections, *NOTES) if each.sections <= sections):
-            if neuron := self.id_near(note.a[0]):
-                found[neuron] = found.get(neuron, Notes()).after(note)
-        return found
+        """Returns them by label, for the volume that holds a section."""
+        edits, sections = self.volume_at(z)
+        own = {n: notes for n, notes in edits.notes.items() if notes and notes[0].point[0] in sections}
+        ids = edits.project.public_ids(np.array([*own], np.int64)).tolist()
+        return dict(zip(ids, map(summed_up, own.values()), strict=True))
 
-    def add(self, correction: Correction) -> Correction | None:
-        """Returns the merge that gave way to it, if there is one."""
-        self.check(correction)
-        corrections, merge = [*self.corrections, correction], self._reversed_by(correction)
-        if merge:
-            index = self.corrections.index(merge)
-            rest = self.corrections[:index] + self.corrections[index + 1 :]
-            corrections = [*rest, replace(correction, overrules=(index, self.corrections[index]))]
-        self._step(corrections)
-        return merge
+    def neurons_of(self, correction: Correction) -> list[int]:
+        """Returns the labels that a standing correction has read, changed or made."""
+        outcomes = ((edits, correction.outcomes.get(edits.stored.key)) for edits in self._edits.values())
+        ids = (edits.project.public_ids(np.array(own.neurons, np.int64)) for edits, own in outcomes if own)
+        return [neuron for each in ids for neuron in each.tolist()]
+
+    def add(self, *corrections: Correction) -> str:
+        """Takes one step. Returns a remark if its outcome may surprise the user."""
+        for correction in corrections:
+            self.check(correction)
+        reversed_merge = self._reversed_by(corrections[0])
+        self._step([*self.corrections, *map(self._signed, corrections)])
+        if reversed_merge:
+            number = self.standing.index(reversed_merge) + 1
+            return f"Correction {number}, {reversed_merge}, still holds. If it was a mistake, take it back."
+        if self._is_crumb(self.corrections[-1]):
+            return "Only a crumb came off. To part more, split again with further points on that side."
+        return ""
 
     def annotate(self, point: Point, name: str | None, type: str | None, finished: bool | None) -> None:
-        """One step, with whatever is not None."""
-        notes = [
-            Correction(kind, (point,), value=text)
-            for kind, text in ((NAME, name), (TYPE, type))
-            if text is not None
-        ]
-        notes += [Correction(FINISHED if finished else NOT_FINISHED, (point,))] * (finished is not None)
-        for note in notes:
-            self.check(note)
+        """Takes one step, with whatever is not None."""
+        texts = {NAME: name, TYPE: type}
+        notes = [Correction(kind, (point,), value=text) for kind, text in texts.items() if text is not None]
+        if finished is not None:
+            notes.append(Correction(FINISHED if finished else NOT_FINISHED, (point,)))
         if notes:
-            self._step([*self.corrections, *notes])
+            self.add(*notes)
+
+    def combine(self, theirs: Sequence[Correction]) -> list[Correction]:
+        """Adds another person's corrections as one step, and returns those that cannot hold with ours."""
+        start, conflicts, ours = (self._edits, self.corrections), [], {*self.corrections}
+        said = {*of_kind(self.standing, NAME, TYPE)} - {*theirs}
+        try:
+            for each in (each for each in theirs if each not in ours and each.kind != KEEP):
+                try:
+                    if each.kind != LEARN:
+                        self.check(each)
+                    _check_notes(each, said, self.id_near)
+                except InputError:
+                    conflicts.append(each)
+                else:  # their ids may be ours too, so its outcome is worked out anew
+                    self._set(*self._replayed([*self.corrections, replace(each, outcomes={})]))
+            combined = self.corrections
+        finally:
+            self._set(*start)
+        if len(combined) > len(self.corrections):
+            self._step(combined)
+        return conflicts
 
     def learn(self) -> bool:
         """Adds the step that solves again with what the merges and splits teach, if they teach anything."""
@@ -164,7 +205,7 @@ class Proofreader:
             return False
         ends = tuple((z, 0, 0) for z in dict.fromkeys([min(self.places), max(self.places)]))
         model = next(filter(None, (project.model for project in self._edits)), "")
-        self._step([*self.corrections, Correction(LEARN, ends, lesson=lesson, model=model)])
+        self._step([*self.corrections, self._signed(Correction(LEARN, ends, lesson=lesson, model=model))])
         return True
 
     def lesson(self) -> Lesson | None:
@@ -185,7 +226,8 @@ class Proofreader:
             return False
         now = self.corrections
         self._move_to(self._before[-1] if self._before else self._without(-1))
-        del self._before[-1:]
+        if self._before:
+            self._before.pop()
         self._undone.append(now)
         return True
 
@@ -204,9 +246,13 @@ class Proofreader:
         skipped: Collection[tuple[Point, Point]] = (),
         about: Point | None = None,
     ) -> Question | None:
-        """The best one in these consecutive sections; of all neurons, or of that at a point."""
+        """Returns the best one in these consecutive sections; of all neurons, or of that at a point."""
         parts = [tuple(sections)] if self.linked else [(z,) for z in sections if not about or z == about[0]]
-        return max(filter(None, (self._question(part, skipped, about) for part in parts)), default=None)
+        found = max(filter(None, (self._question(part, skipped, about) for part in parts)), default=None)
+        # A merge keeps the id of its first point.
+        if found and self._standing_of(found.b) > self._standing_of(found.a):
+            return replace(found, a=found.b, b=found.a)
+        return found
 
     def check(self, correction: Correction) -> None:
         for point in correction.points:
@@ -214,41 +260,60 @@ class Proofreader:
             if z not in self.places or not (0 <= y < self.shape[0] and 0 <= x < self.shape[1]):
                 raise InputError(f"The point {point} lies outside the image. Count z, y and x from 0.")
             is_start = correction.kind in (REDRAW, *NOTES) and point == correction.a[0]
-            is_off = (correction.b or is_start) and not self._neuron_at(point, self._edits)[1]
-            if is_off and not self.labels(z, grown(box_at((y, x), (1, 1)), SNAP)).any():
+            edits, own = self._at(point)
+            if (correction.b or is_start) and not edits.neuron_near(own):
                 raise InputError(f"The point {point} lies in no neuron, and near none. Choose one inside.")
         check_reach(correction, self._projects, self.linked)
-        check_logic([*self.corrections, correction])
+        if correction.kind in (MERGE, SPLIT):
+            check_logic([*self._statements_on(correction.points), correction], [*self.standing, correction])
+
+    def _at(self, point: Point) -> tuple[Edits, Point]:
+        """Returns the state of a point's project, and the point as that counts its sections."""
+        project, index = self.places[point[0]]
+        return self._edits[project], (index, point[1], point[2])
+
+    def _statements_on(self, points: Sequence[Point]) -> list[Correction]:
+        """Returns the merges and splits that name a point in the neurons at these points."""
+        found = []
+        for project in dict.fromkeys(self._projects[z] for z, _, _ in points):
+            edits, places = self._edits[project], {index: z for z, index in self._indices[project].items()}
+            neurons = {edits.neuron_near(self._at(p)[1]) for p in points if self._projects[p[0]] is project}
+            found += [each.moved(places) for each in edits.statements_at(edits.pins_in([*neurons]))]
+        return found
+
+    def _standing_of(self, point: Point) -> tuple[bool, int]:
+        """Returns whether the neuron there has a name, and its size."""
+        edits, own = self._at(point)
+        neuron = edits.neuron_near(own)
+        return bool(summed_up(edits.notes.get(neuron, ())).name), edits.size_of(neuron)
 
     def _reversed_by(self, split: Correction) -> Correction | None:
-        """To split just the two neurons that a merge has joined at a distance is to take it back."""
-        projects = {self._projects[z] for z in split.sections}
-        if split.kind != SPLIT or len(projects) > 1:
+        """Returns the recent merge that has joined the two sides of a split, if there is one."""
+        if split.kind != SPLIT or len({*map(self.id_near, split.points)}) > 1:
             return None
-        found = reversed_merge(self._edits[project := projects.pop()], self._own(split, project))
-        merge = (
-            next((e for e in of_kind(self.standing, MERGE) if self._own(e, project) == found), None)
-            if found
-            else None
-        )
-        if not merge:
-            return None
-        without = self._replayed([each for each in self.corrections if each != merge])
-        a, b = ({self._neuron_at(point, without) for point in side} for side in (split.a, split.b))
-        return None if a & b else merge
+        (edits, a), (_, b) = self._at(split.a[0]), self._at(split.b[0])
+        numbers = {
+            (z, edits.origin_of(z, number)) for z, number in map(places_of, map(edits.fragment_at, (a, b)))
+        }
+        for merge in reversed(of_kind(self._statements_on(split.points)[-RECENT:], MERGE)):
+            standing = self.standing[self.standing.index(merge)] if merge in self.standing else merge
+            moves = outcome.moves if (outcome := standing.outcomes.get(edits.stored.key)) else []
+            if len(numbers & {(z, number) for _, z, own in moves for number in own}) == 1 < len(numbers):
+                return standing
+        return None
+
+    def _is_crumb(self, split: Correction) -> bool:
+        if split.kind != SPLIT or not any(each.made for each in split.outcomes.values()):
+            return False
+        sizes = [self._standing_of(side[0])[1] for side in (split.a, split.b)]
+        return min(sizes) < min(CRUMB, CRUMB_SHARE * sum(sizes))
+
+    def _signed(self, correction: Correction) -> Correction:
+        return replace(correction, author=self.author, time=datetime.now(UTC).isoformat(timespec="seconds"))
 
     def _without(self, index: int) -> list[Correction]:
-        """A merge that gave way to the correction comes back, unless a later one rules it out."""
-        corrections = [*self.corrections]
-        removed = corrections.pop([n for n, each in enumerate(corrections) if self.applies(each)][index])
-        if removed.overrules:
-            place, merge = removed.overrules
-            try:
-                check_logic(restored := [*corrections[:place], merge, *corrections[place:]])
-            except InputError:
-                return corrections
-            return restored
-        return corrections
+        removed = self.standing[index]
+        return [each for each in self.corrections if each is not removed]
 
     def _step(self, corrections: list[Correction]) -> None:
         now = self.corrections
@@ -257,28 +322,58 @@ class Proofreader:
         self._undone.clear()
 
     def _move_to(self, corrections: list[Correction]) -> None:
-        edits = self._replayed(corrections)
+        edits, settled = self._replayed(corrections)
         if self._keep:
-            self._keep(corrections)
+            self._keep(settled, self.largest_ids)
+        self._set(edits, settled)
+
+    def _set(self, edits: dict[Project, Edits], corrections: list[Correction]) -> None:
+        count = len(self.corrections) if self._goes_on(corrections) else 0
+        new = [each for each in corrections[count:] if each.kind != KEEP and self.applies(each)]
+        self.standing = self.standing + new if count else new
         self._edits, self.corrections = edits, corrections
 
-    def _replayed(self, corrections: list[Correction]) -> dict[Project, Edits]:
-        """From the start, unless they only add to the present ones. Known changes come from the cache."""
-        count = len(self.corrections)
-        edits, new = (
-            (self._edits, corrections[count:])
-            if corrections[:count] == self.corrections
-            else (self._unedited, corrections)
+    def _goes_on(self, corrections: list[Correction]) -> bool:
+        """Tells whether they only add to the present ones."""
+        return len(corrections) >= len(self.corrections) and all(
+            map(operator.is_, corrections, self.corrections)
         )
-        steps: dict[Project, list[Correction]] = {}
-        for each in filter(self.applies, of_kind(new, *CHANGES, LEARN, *MARKS)):
-            if each.kind == LEARN:
-                for project, own in self._taught_by(each).items():
-                    steps.setdefault(project, []).append(replace(each, a=((own[0], 0, 0), (own[-1], 0, 0))))
-                continue
-            for project in {self._projects[z] for z in each.sections}:
-                steps.setdefault(project, []).append(self._own(each, project))
-        return edits | {project: edits[project].after(own) for project, own in steps.items()}
+
+    def _replayed(self, corrections: list[Correction]) -> tuple[dict[Project, Edits], list[Correction]]:
+        """Returns the state of each project after them, and the corrections with their outcomes."""
+        edits, first = (
+            (self._edits, len(self.corrections)) if self._goes_on(corrections) else (self._unedited, 0)
+        )
+        steps: dict[Project, dict[int, Correction]] = {}
+        for number, each in enumerate(corrections[first:], first):
+            for project, own in self._shares_of(each):
+                steps.setdefault(project, {})[number] = own
+        edits, settled, keys = {**edits}, [*corrections], {each.stored.key for each in edits.values()}
+        for project, own_steps in steps.items():
+            edits[project], outcomes = replay(edits[project], [*own_steps.values()])
+            key = edits[project].stored.key
+            for number, outcome in zip(own_steps, outcomes, strict=True):
+                if (each := settled[number]).outcomes.get(key) is not outcome:
+                    others = {other: found for other, found in each.outcomes.items() if other in keys}
+                    settled[number] = replace(each, outcomes=others | {key: outcome})
+        return edits, settled
+
+    def _shares_of(self, correction: Correction) -> list[tuple[Project, Correction]]:
+        """Returns what it says of each project, as that counts its sections."""
+        if correction.kind == KEEP:
+            return [
+                (p, correction)
+                for p, edits in self._unedited.items()
+                if edits.stored.key in correction.outcomes
+            ]
+        if correction.kind == LEARN:
+            taught = self._taught_by(correction).items()
+            return [(p, replace(correction, a=((own[0], 0, 0), (own[-1], 0, 0)))) for p, own in taught]
+        if correction.kind not in (*CHANGES, *NOTES, *MARKS) or not self.applies(correction):
+            return []
+        projects = {self._projects[z] for z in correction.sections}
+        shares = [(project, correction.moved(self._indices[project])) for project in projects]
+        return [(project, own) for project, own in shares if own.a and (own.b or not correction.b)]
 
     def _taught_by(self, step: Correction) -> dict[Project, list[int]]:
         """The sections of each project that a step of learning solves again. It suits only its own model."""
@@ -288,14 +383,9 @@ class Proofreader:
                 found.setdefault(project, []).append(index)
         return found
 
-    def _own(self, correction: Correction, project: Project) -> Correction:
-        """Its points in that project, as the project counts its sections."""
-        own = {z: self.places[z][1] for z in correction.sections if self._projects[z] is project}
-        return correction.moved(own)
-
-    def _neuron_at(self, point: Point, edits: Mapping[Project, Edits]) -> tuple[Project, int]:
-        project, index = self.places[point[0]]
-        return project, edits[project].neuron_at((index, *point[1:]))
+    def _neuron_at(self, point: Point) -> int:
+        edits, own = self._at(point)
+        return edits.neuron_at(own)
 
     def _question(
         self, sections: tuple[int, ...], skipped: Collection[tuple[Point, Point]], about: Point | None
@@ -306,14 +396,26 @@ class Proofreader:
         for z, own in [(z, np.flatnonzero(points[:, 0] == self.places[z][1])) for z in sections]:
             ids[own], points[own, 0] = edits.ids(self.places[z][1])[numbers[own]], z
         for node in np.flatnonzero(np.isin(graph.ids, edits.cut_fragments)):
-            ids[node] = self._neuron_at(tuple(points[node].tolist()), self._edits)[1]
+            ids[node] = self._neuron_at(tuple(points[node].tolist()))
         answers = [
             e for e in of_kind(self.standing, MERGE, SPLIT) if self.linked or e.sections == {*sections}
         ]
         neuron = edits.neuron_near((self.places[about[0]][1], *about[1:])) if about else None
-        return best_question(
-            graph, points, ids, answers, lambda p: self._neuron_at(p, self._edits)[1], skipped, neuron
-        )
+        return best_question(graph, points, ids, answers, self._neuron_at, skipped, neuron)
+
+
+def _login() -> str:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):  # as in a container whose user has no name
+        return ""
+
+
+def _check_notes(new: Correction, ours: Collection[Correction], id_near: Callable[[Point], int]) -> None:
+    """Raises if it would replace a name or a type that its author has not seen."""
+    for own in ours:
+        if own.kind == new.kind and own.value != new.value and id_near(own.a[0]) == id_near(new.a[0]):
+            raise InputError(f"That neuron has the {own.kind} {own.value}.")
 
 
 def _graph(stored: Stored, sections: tuple[int, ...], lesson: Lesson | None) -> RegionGraph:

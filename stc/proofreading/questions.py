@@ -76,7 +76,7 @@ def best_question(
         if neurons[ends[0]] == neurons[ends[1]]:
             sides = components(len(neurons), np.vstack([ties, graph.edges[tree[tree != edges[best]]]]))
         a, b = map(tuple, points[_firmest(graph, sides, ends)].tolist())
-        if (a, b) not in skipped:
+        if (a, b) not in skipped and (b, a) not in skipped:
             return Question(float(priority[best]), a, b)
     return None
 

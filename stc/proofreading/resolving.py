@@ -5,7 +5,6 @@ points may have to part. The multicut of those halves, under all constraints, de
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import ndimage
@@ -14,32 +13,23 @@ from stc.arrays.labels import lines_between
 from stc.fragments.blocks import shapes_of
 from stc.fragments.drawing import LINE, ROUNDS
 from stc.graph.constraints import CannotLink, Constraint, MustLink
-from stc.graph.multicut import components, multicut
+from stc.graph.multicut import multicut
 from stc.graph.regions import boxes_of, places_of
 from stc.project.project import Paint
-from stc.project.store import Arrays
 from stc.proofreading.corrections import MERGE, SPLIT, Correction, Point, of_kind, tied_points
+from stc.proofreading.drafts import Draft
+from stc.proofreading.edits import Edits
 from stc.proofreading.splitting import Subdivided, best_cut
 from stc.volume.boxes import corner_of
 
-if TYPE_CHECKING:
-    from stc.proofreading.edits import Edits
-
-RECENT = 10  # corrections of a neuron; an earlier merge stands, as too much has been built on it
 WIDEST_LINE = 2 * ROUNDS  # px; a merge takes out the membrane between its neurons where it is no wider
 
 
-def resolve(edits: "Edits", new: Correction, neurons: Sequence[int]) -> Arrays:
-    """The change, in terms that no correction elsewhere alters. Fragments count through `neurons`, in turn.
-
-    "segments" has one for each fragment, and then for each new one; "keeps" for each segment the index of the
-    neuron whose id it takes, or -1. "shapes" has rows of a fragment, the one it was cut from, and its
-    statistics. "corners" has (z, y, x) for each "paint_N", in which new fragments count from 1.
-    """
-    owner = {
-        point: neurons.index(n) for point in sorted(edits.pins) if (n := edits.neuron_at(point)) in neurons
-    }
-    statements = [each for each in (*edits.statements, new) if not owner.keys().isdisjoint(each.points)]
+def resolve(draft: Draft, new: Correction, neurons: Sequence[int], bridged: set[int]) -> None:
+    """Joins or parts these neurons. In the `bridged` sections, the membrane between those that merge goes."""
+    edits = draft.edits
+    owner = {point: neurons.index(edits.neuron_at(point)) for point in edits.pins_in(neurons)}
+    statements = [*edits.statements_at([*owner]), new]
     merges = sorted(each.points for each in of_kind(statements, MERGE))
     sides = ([[p for p in side if p in owner] for side in (e.a, e.b)] for e in of_kind(statements, SPLIT))
     splits = [*filter(all, sides)]
@@ -64,17 +54,21 @@ def resolve(edits: "Edits", new: Correction, neurons: Sequence[int]) -> Arrays:
         segments = multicut(edges.size, edges, costs, [*dict.fromkeys(constraints)]).segments
 
     halves = [2 * n + (cuts[n].sides if n in cuts else 0 * nodes) for n, nodes in enumerate(members)]
-    firsts, sizes = np.cumsum([0, *map(len, members)]), np.zeros(edges.size)
-    shapes: list[list[float]] = []
-    paints = _bridges(edits, members, new.sections) if new.kind == MERGE else []
+    sizes = np.zeros(edges.size)
+    for z, paint in _bridges(edits, members, bridged):
+        draft.paint(z, paint)
     for index, cut in cuts.items():
         sizes[edges[index]] = cut.pixels
         for fragment, picture in cut.parted if np.not_equal(*segments[edges[index]]) else ():
-            node, moved, made = firsts[index] + fragment.node, not cut.sides[fragment.node], len(shapes) // 2
-            paint, rows = _parted(fragment, picture == moved, [*owner], made + 1)
-            shapes += [[node, node, *rows[0]], [firsts[-1] + made, node, *rows[1]]]
+            z, number = places_of(int(members[index][fragment.node]))
+            moved = not cut.sides[fragment.node]
+            paint, (rest, part) = _parted(fragment, picture == moved, [*owner])
+            made = draft.new_fragment(z, edits.origin_of(z, number), part)
+            draft.reshape(z, number, rest)
+            numbered = np.where(paint.picture > 0, places_of(made)[1], paint.picture).astype(np.int32)
+            draft.paint(z, Paint(paint.corner, numbered))
+            members.append(np.array([made]))
             halves.append(np.array([2 * index + moved]))
-            paints.append((fragment.z, paint))
     # A merged neuron takes the first point's id. Of two halves, the larger keeps theirs if it is still free.
     keeps = np.full(segments.max() + 1, -1)
     if new.kind == MERGE:
@@ -82,12 +76,9 @@ def resolve(edits: "Edits", new: Correction, neurons: Sequence[int]) -> Arrays:
     for each in np.argsort(-sizes, stable=True):
         if keeps[segments[each]] < 0 and each // 2 not in keeps:
             keeps[segments[each]] = each // 2
-    return {
-        "segments": segments[np.concatenate(halves)].astype(np.int32),
-        "keeps": keeps,
-        "shapes": np.reshape(shapes, (-1, 8)).astype(float),
-        "corners": np.reshape([(z, *paint.corner) for z, paint in paints], (-1, 3)).astype(np.int64),
-    } | {f"paint_{number}": paint.picture for number, (_, paint) in enumerate(paints)}
+    every, of_each = np.concatenate(members), segments[np.concatenate(halves)]
+    for segment, kept in enumerate(keeps.tolist()):
+        draft.assign(np.sort(every[of_each == segment]), neurons[kept] if kept >= 0 else draft.new_neuron())
 
 
 def cropped(corner: Sequence[int], picture: np.ndarray) -> Paint:
@@ -102,28 +93,10 @@ def spared(mask: np.ndarray, z: int, corner: Sequence[int], pins: Sequence[Point
     return mask
 
 
-def reversed_merge(edits: "Edits", split: Correction) -> Correction | None:
-    """The one recent merge by which the two sides hang together, if they touch nowhere."""
-    neurons = {edits.neuron_at(point) for point in split.points}
-    said = [each for each in edits.statements if edits.neuron_at(each.a[0]) in neurons]
-    merges = of_kind(said[-RECENT:], MERGE)
-    if len(neurons) > 1 or not merges:
-        return None
-    graph = edits.graph(edits.members_of(*neurons))
-    bodies = components(len(graph), graph.edges)
-
-    def bodies_of(points: Sequence[Point]) -> set[int]:
-        return {*bodies[np.searchsorted(graph.ids, [edits.fragment_at(point) for point in points])]}
-
-    a, b = bodies_of(split.a), bodies_of(split.b)
-    between = [each for each in merges if bodies_of(each.points) & a and bodies_of(each.points) & b]
-    return between[0] if len(between) == 1 and not a & b else None
-
-
 def _parted(
-    fragment: Subdivided, moved: np.ndarray, pins: Sequence[Point], new: int
+    fragment: Subdivided, moved: np.ndarray, pins: Sequence[Point]
 ) -> tuple[Paint, list[list[float]]]:
-    """Paints a line and the fragment `new` into one. With the statistics of what stays, and of the new."""
+    """Returns a paint with a line, and 1 on the part that moves; and the shapes of the rest and that part."""
     own, corner = fragment.own, corner_of(fragment.window)
     beside = ndimage.maximum_filter(own & moved, 3) & ndimage.maximum_filter(own & ~moved, 3)
     line = spared(lines_between(moved) & beside & own, fragment.z, corner, pins)
@@ -133,10 +106,10 @@ def _parted(
     )
     boxes = [np.argwhere(own & (moved == side)) + corner for side in (False, True)]
     rows = [[stats["pixels"][n], stats["max_inner"][n], *boxes[n].min(0), *boxes[n].max(0)] for n in (0, 1)]
-    return cropped(corner, np.where(line, LINE, new * (halves == 2))), rows
+    return cropped(corner, np.where(line, LINE, halves == 2)), rows
 
 
-def _bridges(edits: "Edits", neurons: Sequence[np.ndarray], sections: set[int]) -> list[tuple[int, Paint]]:
+def _bridges(edits: Edits, neurons: Sequence[np.ndarray], sections: set[int]) -> list[tuple[int, Paint]]:
     """Turns a thick membrane between neurons that merge into lines, which a drawing fills."""
     paints = []
     for z in sorted(sections):
@@ -150,7 +123,7 @@ def _bridges(edits: "Edits", neurons: Sequence[np.ndarray], sections: set[int]) 
             )
             if y.start >= y.stop or x.start >= x.stop:
                 continue
-            picture = edits.project.fragments(z, (y, x), edits.paints.get(z, ()))
+            picture = edits.fragments(z, (y, x))
             first, second = (picture == number for number in numbers[ends])
             near = [ndimage.maximum_filter(each, 2 * WIDEST_LINE + 1) for each in (first, second)]
             stored = edits.project.fragments(z, (y, x))

@@ -8,7 +8,6 @@ just found their boundaries wanting.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -26,10 +25,8 @@ from stc.fragments.blocks import DEEPEST
 from stc.graph.multicut import components
 from stc.graph.regions import RegionGraph, boxes_of, inner_points, node_ids
 from stc.proofreading.corrections import MERGE, Correction, Point, tied_points
+from stc.proofreading.edits import Edits
 from stc.volume.boxes import Window, corner_of
-
-if TYPE_CHECKING:
-    from stc.proofreading.edits import Edits
 
 RESISTANCE = 12.0  # an edge conducts its contact times exp(-RESISTANCE * its mean height)
 ACROSS = 0.05  # what a pixel of overlap conducts, beside a pixel of boundary
@@ -74,7 +71,7 @@ class Cut:
 
 
 def best_cut(
-    neuron: RegionGraph, edits: "Edits", nodes: Mapping[Point, int], sets: Sets, clicks: Sequence[Point]
+    neuron: RegionGraph, edits: Edits, nodes: Mapping[Point, int], sets: Sets, clicks: Sequence[Point]
 ) -> Cut:
     """Parts the first two sets, and keeps each set whole. `nodes` has the index of each point's fragment."""
     held: dict[int, list[Point]] = {}
@@ -110,7 +107,7 @@ def best_cut(
 
 
 def _subdivided(
-    neuron: RegionGraph, edits: "Edits", held: Mapping[int, list[Point]]
+    neuron: RegionGraph, edits: Edits, held: Mapping[int, list[Point]]
 ) -> tuple[RegionGraph, dict[Point, int], list[tuple[Subdivided, int]], dict[Point, float]]:
     """The graph with parts in place of these fragments; each point's part and depth; and the pictures.
 

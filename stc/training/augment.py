@@ -1,5 +1,7 @@
 """Random changes that teach a net to cope with other labs' tissue, staining and classifiers."""
 
+import functools
+
 import numpy as np
 import torch
 from scipy import ndimage
@@ -10,9 +12,18 @@ MOST_BLUR = {2: 1.8, 3: 1.1}  # px, by the count of dimensions: voxels are the c
 
 
 def smooth_noise(rng: np.random.Generator, channels: int, knots: int, shape: tuple[int, ...]) -> np.ndarray:
-    coarse = torch.from_numpy(rng.standard_normal((1, channels, *[knots] * len(shape)), np.float32))
-    mode = "bicubic" if len(shape) == 2 else "trilinear"
-    return F.interpolate(coarse, shape, mode=mode, align_corners=True)[0].numpy()
+    """Draws random values at so many knots along each axis, and interpolates between them."""
+    noise = rng.standard_normal((channels, *[knots] * len(shape)), np.float32)
+    for side in shape:  # each product takes the first axis of knots, and appends one of pixels
+        noise = np.tensordot(noise, _interpolation(knots, side), (1, 0))
+    return noise
+
+
+@functools.cache
+def _interpolation(knots: int, side: int) -> np.ndarray:
+    """Returns (knots, side): the share of each knot in each pixel."""
+    unit = torch.eye(knots)[None, None]
+    return F.interpolate(unit, (knots, side), mode="bicubic", align_corners=True)[0, 0].numpy()
 
 
 def warped_crop(
@@ -59,6 +70,23 @@ def restain(image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     image = np.expm1(curve * image.clip(-4, 4)) / curve - curve / 2
     light = smooth_noise(rng, 2, 3, image.shape) * rng.uniform(0, 1)
     return image * np.exp(rng.normal(0, 0.18) + 0.15 * light[0]) + rng.normal(0, 0.2) + 0.35 * light[1]
+
+
+def with_artefacts(image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Adds, now and then, stripes along one axis or the dark patch of a block that charges."""
+    side = len(image)
+    if rng.random() < 0.1:
+        stripes = ndimage.gaussian_filter1d(rng.standard_normal(side, np.float32), rng.uniform(0.4, 3))
+        stripes *= rng.uniform(0.1, 0.8) / stripes.std()
+        image = image + (stripes if rng.random() < 0.5 else stripes[:, None])
+    if rng.random() < 0.08:
+        offsets = (np.indices(image.shape) - rng.uniform(0, side, (2, 1, 1))) / rng.uniform(
+            25, 110, (2, 1, 1)
+        )
+        shadow = np.exp(-((offsets**2).sum(0) ** 1.5)) * rng.uniform(0.3, 0.9)
+        black = -rng.uniform(2, 4.5)  # in a standardised image
+        image = ((image - black) * (1 - shadow) + black + rng.uniform(0, 0.4)) * rng.uniform(0.7, 1)
+    return image
 
 
 def recalibrate(probabilities: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -1,15 +1,16 @@
 """Fits the baselines: each is tuned for the lowest VoI."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 
 from stc.arrays.labels import lines_between, neurons_of
-from stc.arrays.samples import Sample, crop
+from stc.arrays.samples import Sample, crop, spread_crops
 from stc.arrays.trees import Forest
 from stc.fragments.measuring import Regions
 from stc.graph.costs import mean_height
@@ -20,7 +21,11 @@ from stc.methods.protocol import Guess, Options
 from stc.methods.threshold import Threshold
 from stc.metrics.overlap import overlap_scores
 from stc.training.edges import Examples, met_while_merging
+from stc.training.paper import fit_paper
+from stc.training.recipe import Recipe
 
+log = logging.getLogger(__name__)
+BASELINE_CROPS = 6  # at most
 LEVELS = (0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 MIN_SIZES = (20, 40, 80, 160)  # VoI hardly notices specks but TED counts each, so the smallest always go
 GALA_LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
@@ -120,3 +125,12 @@ def tune(
                 ((*best[:axis], i, *best[axis + 1 :]) for i in steps if 0 <= i < len(values)), key=loss
             )
     return settings(best)
+
+
+def fit_other_methods(samples: list[Sample], recipe: Recipe) -> dict[str, Any]:
+    """Fits the paper's method and the baselines, and returns them by their names."""
+    few = spread_crops(samples, recipe.sections)
+    paper, few = fit_paper(few, recipe), spread_crops(few, BASELINE_CROPS)
+    log.info("Fitting the baselines.")
+    baselines = {"graphcut": fit_graphcut(few), "gala": fit_gala(few, recipe.seed)}
+    return {"paper": paper, "threshold": fit_threshold(few), **baselines}

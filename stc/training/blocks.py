@@ -18,10 +18,6 @@ def cut(section: LabelledSection, window: Window) -> LabelledSection:
     return section.changed(lambda name, array: cut_truth(array, window) if name == "truth" else array[window])
 
 
-def is_labelled(section: LabelledSection) -> bool:
-    return bool(np.any(np.asarray(section.strokes if section.truth is None else section.truth) > 0))
-
-
 def blocks(sections: list[LabelledSection], side: int = SIDE) -> list[LabelledSection]:
     """The sections in even blocks of at most `side` px, without those that hold no label."""
     parts = (
@@ -29,7 +25,7 @@ def blocks(sections: list[LabelledSection], side: int = SIDE) -> list[LabelledSe
         for section in sections
         for window in even_blocks(section.shape, side)
     )
-    return list(filter(is_labelled, parts))
+    return [part for part in parts if part.is_labelled]
 
 
 def rescaled(section: LabelledSection, zoom: float) -> LabelledSection:
@@ -40,6 +36,6 @@ def rescaled(section: LabelledSection, zoom: float) -> LabelledSection:
         if name == "truth":
             neurons = neurons_of(membranes_to_grid(array <= 0, shape))
             return np.where(nearest(array, shape) == UNLABELLED, UNLABELLED, neurons)
-        return nearest(array, shape) if name == "strokes" else resample(array, shape)
+        return resample(array, shape) if name in ("image", "probabilities") else nearest(array, shape)
 
     return replace(section.changed(on_grid), pixel_size=None)

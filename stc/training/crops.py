@@ -2,29 +2,29 @@
 
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import lightning
 import numpy as np
 from joblib import cpu_count
-from scipy import ndimage
-from skimage.segmentation import expand_labels, find_boundaries
 from torch.utils.data import DataLoader, Dataset
 
+from stc.arrays.channels import CHANNELS, MEMBRANE
 from stc.training import augment, variety
 from stc.volume.blocking import Blocking
 
 VALIDATION_CROPS, VALIDATION_SIDES = 16, {2: 512, 3: 64}  # px, by the count of dimensions
 MOST_CROPPERS = 8
+GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """How a U-Net is built and trained. A checkpoint is named after these fields, so they must stay."""
+    """How a U-Net is built and trained."""
 
     widths: Sequence[int]
-    steps: int
+    steps: int  # in a fine-tuning, 0 leaves them to the kind of its labels
     finish: float = 0.25  # the last share of the steps, which also sees the held-out sections
     batch: int = 6
     crop: int = 160
@@ -32,7 +32,8 @@ class Schedule:
     stress: float = 0.0  # extra loss weight on the middle of membranes and on small profiles
     augment: bool = True  # beyond flips and quarter turns
     recalibrate: float = 0.0  # the share of crops whose map is made to look like another classifier's
-    general: bool = field(default=False, repr=False)  # whether the crops are made to look like other tissues
+    general: bool = False  # whether the crops are made to look like other tissues
+    freezes_norms: bool = False  # whether BatchNorm keeps its statistics, which few crops would skew
 
     @property
     def epoch_steps(self) -> int:
@@ -48,81 +49,83 @@ class Schedule:
         return max(1, round(self.epochs * (1 - self.finish)))
 
 
-def targets(strokes: np.ndarray | None, truth: np.ndarray | None, extra: float = 0.0) -> np.ndarray:
-    """Each pixel's loss weight if it is membrane, and if it is interior; both are 0 where unlabelled.
-
-    `extra` is added on the middle of membranes and on small profiles.
-    """
-    if truth is None:
-        assert strokes is not None
-        return np.stack([strokes == 1, strokes == 2]).astype(np.float32)
-    weights = np.stack([truth == 0, truth > 0]).astype(np.float32)
-    if extra:
-        neurons = truth.clip(0)
-        between = find_boundaries(expand_labels(neurons, 4), mode="inner")
-        weights[0] *= 1 + extra / 2 * np.exp(-(ndimage.distance_transform_edt(~between) ** 2) / 4)
-        weights[1] *= 1 + extra * np.minimum(1, 150 / np.bincount(neurons.ravel()).clip(1))[neurons]
-    return weights
-
-
 @dataclass(frozen=True)
 class Layers:
     """A section or a volume, as a net learns from it."""
 
-    pixels: np.ndarray  # (inputs + 2, ...): a channel for each kind of input, then the `targets`
-    stack: str = ""  # each stack gets an equal share of the crops
-    strokes: np.ndarray | None = None  # if given, only they count as labelled
+    pixels: np.ndarray  # a channel for each kind of input, and then two targets for each output in `taught`
+    taught: Sequence[str] = (MEMBRANE,)
+    stack: str = ""
+    share: float = 1.0  # of the crops, for its whole stack
+    foci: np.ndarray | None = None  # the flat indices of pixels that random crops would seldom meet
+    focus: float = 1.0  # the share of its crops that lie about those
+
+    @property
+    def inputs(self) -> int:
+        return len(self.pixels) - 2 * len(self.taught)
 
     @cached_property
     def labelled_rows(self) -> np.ndarray:
         """The running count of labelled pixels, row by row."""
-        return self._marks.any(0).sum(-1).cumsum()
+        return self.pixels[self.inputs :].any(0).sum(-1).cumsum()
 
-    @property
-    def _marks(self) -> np.ndarray:
-        return self.pixels[-2:] if self.strokes is None else self.strokes[None]
-
-    def labelled_pixel(self, rng: np.random.Generator) -> np.ndarray:
-        """One at random. A list of them all would take more memory than the section."""
-        rank = rng.integers(self.labelled_rows[-1])
+    def centre(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        """Draws the centre of a crop of that size."""
+        shape = self.pixels.shape[1:]
+        if self.foci is not None and len(self.foci) and rng.random() < self.focus:
+            place = np.unravel_index(rng.choice(self.foci), shape)
+            return place + rng.integers(-size // 4, size // 4, len(shape))
+        rank = rng.integers(self.labelled_rows[-1])  # a list of all would take more memory than the section
         row = np.searchsorted(self.labelled_rows, rank, side="right")
-        place = np.unravel_index(row, self.pixels.shape[1:-1])
-        columns = np.flatnonzero(self._marks[:, *place].any(0))
+        place = np.unravel_index(row, shape[:-1])
+        columns = np.flatnonzero(self.pixels[self.inputs :, *place].any(0))
         return np.array([*place, columns[rank - self.labelled_rows[row]]])
+
+    def for_outputs(self, part: np.ndarray, outputs: Sequence[str]) -> np.ndarray:
+        """Gives a part of its pixels two targets for each of a net's outputs; 0 where it teaches none."""
+        full = np.zeros((self.inputs + 2 * len(outputs), *part.shape[1:]), np.float32)
+        rows = [self.inputs + 2 * outputs.index(name) + row for name in self.taught for row in (0, 1)]
+        full[[*range(self.inputs), *rows]] = part
+        return full
 
 
 class Crops(Dataset):
     """Crop `index` depends on the seed and the epoch alone, so a resumed run sees what a whole one does."""
 
-    def __init__(
-        self, sections: list[Layers], kinds: Sequence[str], schedule: Schedule, seed: tuple[int, int]
-    ) -> None:
-        self.kinds, self.schedule, self.seed = kinds, schedule, seed
+    def __init__(self, sections: list[Layers], data: "Sections", epoch: int) -> None:
+        self.data, self.epoch = data, epoch
         names = dict.fromkeys(section.stack for section in sections)
         self.stacks = [[section for section in sections if section.stack == name] for name in names]
+        self.ends = np.cumsum([stack[0].share for stack in self.stacks])
 
     def __len__(self) -> int:
-        return self.schedule.epoch_steps * self.schedule.batch
+        return self.data.schedule.epoch_steps * self.data.schedule.batch
 
     def __getitem__(self, index: int) -> np.ndarray:
-        rng = np.random.default_rng([*self.seed, index])
-        stack, size = self.stacks[index % len(self.stacks)], self.schedule.crop
+        data, schedule = self.data, self.data.schedule
+        rng = np.random.default_rng([data.seed, self.epoch, index])
+        # Steps of the golden ratio give each stack its share of even a few crops.
+        turn = (self.epoch * len(self) + index) * GOLDEN_RATIO % 1
+        stack = self.stacks[np.searchsorted(self.ends, turn * self.ends[-1], side="right")]
         section = stack[rng.integers(len(stack))]
-        layers, centre = section.pixels, section.labelled_pixel(rng)
-        shape = np.array(layers.shape[1:])
-        margin = np.minimum(size * 3 // 8, shape // 2)
-        centre = centre.clip(margin, shape - margin)
-        zoom = variety.random_zoom(rng) if self.schedule.general else 1.0
-        crop = augment.warped_crop(layers, centre, size, rng, self.schedule.augment, zoom)
-        if self.schedule.general:
-            crop[0] = variety.as_other_tissue(crop[0], crop[-1], rng)
-        for channel, kind in enumerate(self.kinds if self.schedule.augment else []):
+        shape = np.array(section.pixels.shape[1:])
+        margin = np.minimum(schedule.crop * 3 // 8, shape // 2)
+        centre = section.centre(rng, schedule.crop).clip(margin, shape - margin)
+        zoom = variety.random_zoom(rng) if schedule.general else 1.0
+        crop = augment.warped_crop(section.pixels, centre, schedule.crop, rng, schedule.augment, zoom)
+        crop = section.for_outputs(crop, data.outputs)
+        if schedule.general:
+            targets = dict(zip(data.outputs, np.split(crop[1:], len(data.outputs)), strict=True))
+            crop[0] = variety.as_other_tissue(crop[0], targets, data.mitochondria, rng)
+        for channel, kind in enumerate(data.kinds if schedule.augment else []):
             if kind == "image":
                 # Beside a map the image is sometimes withheld, so that the net also works without one.
-                withheld = len(self.kinds) > 1 and (rng.random() < 0.1 or not crop[channel].any())
+                withheld = len(data.kinds) > 1 and (rng.random() < 0.1 or not crop[channel].any())
                 crop[channel] = 0 if withheld else augment.restain(crop[channel], rng)
-            elif kind == "map" and rng.random() < self.schedule.recalibrate:
+            elif kind == "map" and rng.random() < schedule.recalibrate:
                 crop[channel] = augment.recalibrate(crop[channel], rng)
+        if schedule.general:
+            crop[0] = augment.with_artefacts(crop[0], rng)
         return crop
 
 
@@ -147,27 +150,33 @@ class Sections(lightning.LightningDataModule):
         schedule: Schedule,
         seed: int,
         is_dense: bool = True,
+        mitochondria: variety.Mitochondria = (),
     ) -> None:
         super().__init__()
         self.is_dense = is_dense  # whether the held-out sections outline their neurons
         self.seen, self.held_out, self.kinds, self.schedule, self.seed = seen, held_out, kinds, schedule, seed
+        self.mitochondria = mitochondria  # to paste into cells
+        taught = {MEMBRANE, *(name for section in (*seen, *held_out) for name in section.taught)}
+        self.outputs: Sequence[str] = [name for name in CHANNELS if name in taught]
 
     def train_dataloader(self) -> DataLoader:
         assert self.trainer is not None
         epoch = self.trainer.current_epoch
         sections = self.seen if epoch < self.schedule.held_out_epochs else self.seen + self.held_out
-        crops = Crops(sections, self.kinds, self.schedule, (self.seed, epoch))
+        crops = Crops(sections, self, epoch)
         helpers = croppers(self.trainer.strategy.root_device.type, self.trainer.num_devices)
         context = "fork" if helpers else None
         return DataLoader(crops, self.schedule.batch, num_workers=helpers, multiprocessing_context=context)
 
     def val_dataloader(self) -> DataLoader:
-        parts = (
-            section.pixels[:, *window]
+        parts = [
+            (section, window)
             for section in self.held_out or self.seen[:1]
             for shape in [section.pixels.shape[1:]]
             for window in Blocking.even(shape, [VALIDATION_SIDES[len(shape)]] * len(shape))
-        )
-        crops = [part for part in parts if part[-2:].any()]
-        spread = np.linspace(0, len(crops) - 1, min(len(crops), VALIDATION_CROPS)).round().astype(int)
-        return DataLoader([crops[index] for index in spread])  # type: ignore[arg-type]
+            if section.pixels[section.inputs :, *window].any()
+        ]
+        spread = np.linspace(0, len(parts) - 1, min(len(parts), VALIDATION_CROPS)).round().astype(int)
+        chosen = (parts[index] for index in spread)
+        crops = [section.for_outputs(section.pixels[:, *window], self.outputs) for section, window in chosen]
+        return DataLoader(crops)  # type: ignore[arg-type]

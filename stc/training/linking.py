@@ -1,6 +1,7 @@
 """Teaches the linker, from sections that the model has segmented and their 3D ids."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -50,40 +51,51 @@ class Pair:
 Windows = dict[int, list[tuple[Crop, np.ndarray]]]  # by a section's number: each window, and its true ids
 
 
-def with_linker(parts: ModelParts, dataset: Dataset, recipe: Recipe) -> ModelParts:
-    """Without 3D ids, a model keeps what its base has learnt of them. Isotropic ones teach both 3D parts."""
+def with_linker(
+    parts: ModelParts, dataset: Dataset, recipe: Recipe, teachers: Sequence[ModelParts] = ()
+) -> ModelParts:
+    """Without 3D ids, a model keeps what its base has learnt of them. Isotropic ones teach both 3D parts.
+
+    The linker learns from the maps of the `teachers`, or else from the model's own.
+    """
     base = recipe.base
     linker, volumetric = (base.linker, base.volumetric) if base else (None, None)
     parts = replace(parts, linker=linker, volumetric=volumetric)
     mapping = parts.moved_to(recipe.device) if dataset.volumes else parts
+    teachers = [each.moved_to(recipe.device) for each in teachers] or [mapping]
     if cubic := [volume for volume in dataset.volumes if volume.is_isotropic]:
         log.info("Learning from the volume in 3D, as its voxels are isotropic.")
         parts = replace(parts, volumetric=fit_volumetric(mapping, cubic, recipe))
     if dataset.volumes:
         log.info("Learning to link.")
-        lenders = [lender_for(dataset.volumes[-1].thickness)] * (not linker) + ["cnn-fib"] * (
-            bool(cubic) and not volumetric
-        )
+        lenders = [] if linker else [lender_for(max(volume.thickness for volume in dataset.volumes))]
+        lenders += ["cnn-fib"] if cubic and not volumetric else []
         credits = [read_info(name)["credit"] for name in lenders if not recipe.scratch]
         credits += [base.info.get("link_base_credit", "")] if base else []
         info = parts.info | {"link_base_credit": " ".join(dict.fromkeys(filter(None, credits)))}
-        parts = replace(parts, linker=fit_linker(mapping, dataset.volumes, recipe), info=info)
+        parts = replace(parts, linker=fit_linker(teachers, dataset.volumes, recipe), info=info)
     return parts
 
 
-def fit_linker(parts: ModelParts, volumes: list[LabelledVolume], recipe: Recipe) -> Linker:
+def fit_linker(teachers: Sequence[ModelParts], volumes: list[LabelledVolume], recipe: Recipe) -> Linker:
     """The net learns from each volume's first sections, the classifier from its verdicts on the rest."""
-    for_net, for_classifier = [], []
+    for_net: list[Pair] = []
+    for_classifier: list[Pair] = []
     for volume in volumes:
         pixels = MOST_PIXELS // len(volumes) * stride_for(volume.pixel_size) ** 2
         most = max(pixels // volume.sections[0].ids.size, 4)
-        first, last = (_segmented(parts, part[-most:]) for part in volume.parted())
-        thickness = volume.thickness
-        for_net += _pairs(first, thickness)
-        for_classifier += _pairs(last, thickness)
+        for pairs, part in zip((for_net, for_classifier), volume.parted(), strict=True):
+            sections = part[-most:]
+            run = max(-(-len(sections) // len(teachers)), 2)
+            for teacher, first in zip(teachers, range(0, len(sections), run), strict=False):
+                pairs += _pairs(_segmented(teacher, sections[first : first + run]), volume.thickness)
     if not for_net or not for_classifier:
         raise InputError("data.link=true finds no neighbouring sections that match. Align them first.")
-    base = None if recipe.scratch else linker_for(recipe.base or parts, "", thickness)
+    base = (
+        None
+        if recipe.scratch
+        else linker_for(recipe.base or teachers[0], "", max(each.thickness for each in volumes))
+    )
     schedule = recipe.linker
     if base:
         schedule = replace(schedule, steps=min(schedule.steps, ADAPTING_STEPS), rate=ADAPTING_RATE)

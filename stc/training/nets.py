@@ -24,10 +24,11 @@ from stc.errors import InputError
 from stc.methods.stc import plain_multicut
 from stc.metrics.modules import VariationOfInformation
 from stc.nets.muon import Muon
-from stc.nets.tuning import loss_of
 from stc.nets.unet import UNet
+from stc.progress import report
 from stc.training.checkpoints import SafeCheckpoints
 from stc.training.crops import Schedule, Sections
+from stc.training.targets import loss_of
 
 VOI_NOISE = 0.2  # by this share VoI wavers between epochs; within it, the later state counts as the better
 
@@ -37,7 +38,7 @@ log = logging.getLogger(__name__)
 class MembraneModule(lightning.LightningModule):
     """Trains `net`, and keeps as `held_out_net` its best state that had not seen the held-out sections."""
 
-    def __init__(self, net: UNet, schedule: Schedule, name: str, checkpoint: Path) -> None:
+    def __init__(self, net: UNet, schedule: Schedule, name: str, checkpoint: Path | None) -> None:
         super().__init__()
         self.net, self.schedule, self.name, self.checkpoint = net.train(), schedule, name, checkpoint
         self.held_out_net = copy.deepcopy(net).requires_grad_(False)
@@ -50,24 +51,35 @@ class MembraneModule(lightning.LightningModule):
 
     def on_fit_start(self) -> None:
         self.net.lay_out()
+        for layer in self.net.modules():
+            if isinstance(layer, torch.nn.BatchNorm2d):
+                layer.train(not self.schedule.freezes_norms)
 
     def _loss(self, batch: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        logits = self.net(batch[:, :-2]).float()
-        return loss_of(logits, batch[:, -2:]), logits
+        logits = self.net(batch[:, : self.net.channels]).float()
+        return loss_of(logits, batch[:, self.net.channels :]), logits
 
     def training_step(self, batch: torch.Tensor) -> torch.Tensor:
         loss, _ = self._loss(batch)
+        report(
+            f"Training the {self.name}", self.global_step, self.schedule.epochs * self.schedule.epoch_steps
+        )
         self.log(f"{self.name}/train_loss", loss, prog_bar=True, on_step=False, on_epoch=True, sync_dist=True)
         return loss
 
     def validation_step(self, batch: torch.Tensor) -> None:
         loss, logits = self._loss(batch)
-        labelled = batch[:, -2:].any(1)
-        self.scores.update(logits[labelled] > 0, batch[:, -2][labelled] > 0)
+        logits, membrane, interior = (
+            logits[:, 0],
+            batch[:, self.net.channels],
+            batch[:, self.net.channels + 1],
+        )
+        labelled = membrane + interior > 0
+        self.scores.update(logits[labelled] > 0, (membrane > interior)[labelled])
         self.log(f"{self.name}/val_loss", loss, prog_bar=True, sync_dist=True)
         self.log_dict(self.scores)
         if self._validates():
-            truth = neurons_of((batch[0, -1] == 0).cpu().numpy())
+            truth = neurons_of((interior[0] == 0).cpu().numpy())
             self.voi.update(plain_multicut(logits[0].sigmoid().cpu().numpy()), truth)
 
     def _validates(self) -> bool:
@@ -89,16 +101,14 @@ class MembraneModule(lightning.LightningModule):
             if self.best_voi < math.inf:
                 self.net.load_state_dict(self.held_out_net.state_dict())
             self.held_out_net.load_state_dict(self.net.state_dict())
-        self.trainer.save_checkpoint(self.checkpoint, weights_only=False)
+        if self.checkpoint:
+            self.trainer.save_checkpoint(self.checkpoint, weights_only=False)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["best_voi"] = self.best_voi
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Those of format 1 have no VoI, and another name for the held-out net."""
-        self.best_voi = checkpoint.get("best_voi", math.inf)
-        state = checkpoint["state_dict"]
-        checkpoint["state_dict"] = {key.replace("honest.", "held_out_net."): state[key] for key in state}
+        self.best_voi = checkpoint["best_voi"]
 
     def configure_optimizers(self) -> Any:
         schedule = self.schedule
@@ -151,26 +161,22 @@ def _for_device(accelerator: str) -> dict[str, Any]:
 def fit_net(
     name: str,
     data: Sections,
-    folder: Path,
+    folder: Path | None,
     trainer: Mapping[str, Any],
     loggers: Sequence[Any] = (),
     start: UNet | None = None,
 ) -> tuple[UNet, UNet]:
-    """The finished net and the held-out one. Resumes from the checkpoint of the same data and settings."""
+    """Returns the finished net and the held-out one.
+
+    With a `folder` for checkpoints, it resumes from that of the same data and settings.
+    """
     schedule = data.schedule
     torch.manual_seed(data.seed)
-    net = (
-        copy.deepcopy(start)
-        if start
-        else UNet(len(data.kinds), schedule.widths, data.seen[0].pixels.ndim - 1)
-    )
-    digest = hashlib.sha256(repr((schedule, data.seed, len(data.seen), trainer.get("devices"))).encode())
-    digest.update(b"general" * schedule.general)
-    sections = (section.pixels for section in (*data.seen, *data.held_out))
-    for array in (*sections, *(start.arrays().values() if start else ())):
-        digest.update(array.tobytes())
-    checkpoint = folder / f"{name}-{digest.hexdigest()[:12]}.safetensors"
-    if resume := checkpoint.exists():
+    start = start or UNet(len(data.kinds), schedule.widths, data.seen[0].pixels.ndim - 1)
+    net = start.with_outputs(data.outputs)
+    data.outputs = net.outputs
+    checkpoint = folder and folder / f"{name}-{_digest(data, net, trainer.get('devices'))}.safetensors"
+    if resume := bool(checkpoint and checkpoint.exists()):
         log.info("Resuming the %s from %s", name, checkpoint)
     module = MembraneModule(net, schedule, name, checkpoint)
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
@@ -178,6 +184,7 @@ def fit_net(
     with warnings.catch_warnings():
         # On a CPU, loader processes would take cores from the net.
         warnings.filterwarnings("ignore", ".*does not have many workers")
+        warnings.filterwarnings("ignore", ".*in eval mode at the start")  # the frozen norms
         warnings.filterwarnings("ignore", ".*LeafSpec")  # Lightning's own use of a deprecated part of torch
         runner = _trainer(trainer, schedule.epochs, loggers, folder)
         try:
@@ -196,8 +203,24 @@ def fit_net(
     return module.net.eval(), module.held_out_net.eval()
 
 
+def goes_on_alone() -> bool:
+    """Ends DDP, and tells whether this is its first process, which does the rest of the training."""
+    if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
+        return True
+    first = torch.distributed.get_rank() == 0
+    torch.distributed.destroy_process_group()
+    return first
+
+
+def _digest(data: Sections, start: UNet, devices: Any) -> str:
+    digest = hashlib.sha256(repr((data.schedule, data.seed, len(data.seen), devices)).encode())
+    for array in (*(section.pixels for section in (*data.seen, *data.held_out)), *start.arrays().values()):
+        digest.update(array.tobytes())
+    return digest.hexdigest()[:12]
+
+
 def _trainer(
-    options: Mapping[str, Any], epochs: int, loggers: Sequence[Any], folder: Path
+    options: Mapping[str, Any], epochs: int, loggers: Sequence[Any], folder: Path | None
 ) -> lightning.Trainer:
     try:
         return lightning.Trainer(

@@ -1,35 +1,33 @@
 """The first stage: a pixel classifier, and its maps of the densely labelled sections."""
 
-import copy
 import logging
 import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 from tqdm import tqdm
 
+from stc.arrays.channels import CLEFT, MEMBRANE, MITOCHONDRION
 from stc.arrays.samples import Sample
 from stc.arrays.spill import spilled
 from stc.arrays.trees import Forest
 from stc.data.dataset import Dataset, LabelledSection
-from stc.data.strokes import FAIR_ODDS, held_to, membrane_weight, odds_of, simulate_strokes
+from stc.data.strokes import membrane_weight, simulate_strokes
 from stc.models.parts import classify
 from stc.nets.ensemble import Ensemble
 from stc.nets.forest import fit_forest, forest_map
 from stc.nets.unet import UNet
-from stc.training.blocks import cut, is_labelled
-from stc.training.crops import Layers, Schedule, Sections, targets
+from stc.training.blocks import cut
+from stc.training.crops import Layers, Schedule, Sections
 from stc.training.nets import fit_net
 from stc.training.recipe import Recipe
-from stc.training.variety import even_targets
+from stc.training.targets import even_targets, implied_targets, mask_targets, membrane_targets
+from stc.training.variety import cut_out_mitochondria
 
 log = logging.getLogger(__name__)
-FEW = 4  # dense sections; fine-tuning cannot spare a whole one of so few
 LEAST_STRIP = 8  # px
-ONE_IN, LEAST_STROKES = 4, 8  # strokes of a kind: how many are held out, and from how many on
 PAINTED = 3  # sections on which strokes are simulated
-MOST_TEMPERING = 2.0  # a net learns few strokes by heart, whatever their odds; and a timid map merges neurons
+ON_CLEFTS = 0.25  # the share of the crops that are placed on a synapse
 
 
 def samples_of(sections: list[LabelledSection]) -> list[Sample]:
@@ -40,7 +38,9 @@ def with_maps(classifier: UNet | Ensemble | Forest, sections: list[LabelledSecti
     return [
         replace(
             section,
-            probabilities=spilled(classify(classifier, np.asarray(section.image)).mean(0).cpu().numpy()),
+            probabilities=spilled(
+                classify(classifier, np.asarray(section.image))[:, 0].mean(0).cpu().numpy()
+            ),
         )
         for section in tqdm(sections, "Maps", unit="section", leave=False, disable=None)
     ]
@@ -75,74 +75,62 @@ def hold_out(
     return seen, held_out
 
 
-def hold_out_strokes(sections: list[LabelledSection]) -> tuple[list[LabelledSection], list[LabelledSection]]:
-    """Sets aside every fourth stroke of each kind, if there are enough of both."""
-    seen, held_out, counts = [], [], np.zeros(2, int)
-    for section in sections:
-        strokes = np.asarray(section.strokes)
-        is_held = np.zeros(strokes.shape, bool)
-        for kind in (0, 1):
-            numbers, count = ndimage.label(strokes == kind + 1, np.ones((3, 3)))
-            is_held |= (numbers > 0) & ((numbers + counts[kind]) % ONE_IN == 0)
-            counts[kind] += count
-        seen.append(replace(section, strokes=strokes * ~is_held))
-        held_out.append(replace(section, strokes=strokes * is_held))
-    if counts.min() < LEAST_STROKES:
-        return sections, []
-    return [*filter(is_labelled, seen)], [*filter(is_labelled, held_out)]
-
-
 def fit_cnn(
-    dataset: Dataset, recipe: Recipe, start: UNet | None, name: str = "cnn"
+    dataset: Dataset, recipe: Recipe, start: UNet | None = None, name: str = "cnn"
 ) -> tuple[UNet, UNet, list[LabelledSection]]:
-    """The CNN, its state before it saw the held-out sections, and those sections.
+    """Returns the CNN, its state before it saw the held-out sections, and those sections.
 
     A CNN's maps of its own training sections are too clean to teach the later stages anything.
     """
-    seen, held_out = dataset.train, dataset.validation
-    is_painted = all(section.truth is None for section in seen)
-    if not held_out:
-        seen, held_out = (
-            hold_out_strokes(seen) if is_painted and start else hold_out(seen, FEW if start else 1)
-        )
+    seen, held_out = (dataset.train, dataset.validation) if dataset.validation else hold_out(dataset.train, 1)
     schedule = replace(recipe.cnn, finish=0) if dataset.validation else recipe.cnn
-    teacher = recipe.base.pixels if is_painted and start and recipe.base else None
-    data = _images(with_maps(teacher, seen) if teacher else seen, held_out, schedule, recipe.seed)
-    loggers = recipe.log.lightning_loggers()
-    net, held_out_net = fit_net(name, data, recipe.checkpoints, recipe.trainer, loggers, start)
-    if is_painted:
-        net = tempered(net, [np.asarray(section.strokes) for section in dataset.train])
-    return net, held_out_net, held_out
+    data, loggers = image_crops(seen, held_out, schedule, recipe.seed), recipe.log.lightning_loggers()
+    return *fit_net(name, data, recipe.checkpoints, recipe.trainer, loggers, start), held_out
 
 
-def tempered(net: UNet, strokes: list[np.ndarray]) -> UNet:
-    """Strokes that favour membranes teach a bold map, and no edge classifier can be refitted to it."""
-    excess = np.clip(odds_of(strokes) / FAIR_ODDS, 1, MOST_TEMPERING)
-    net = copy.deepcopy(net)
-    assert net.head.bias is not None
-    net.head.bias.data -= math.log(excess)
-    return net
-
-
-def _images(
+def image_crops(
     seen: list[LabelledSection], held_out: list[LabelledSection], schedule: Schedule, seed: int
 ) -> Sections:
+    """Prepares the sections for a CNN, with all the channels that they have labels for."""
     boost = membrane_weight([s.strokes for s in (*seen, *held_out) if s.strokes is not None])
+    training, validation = (
+        [
+            layers_of(section, targets_of(section, schedule.general, schedule.stress, boost))
+            for section in part
+        ]
+        for part in (seen, held_out)
+    )
+    # Even membranes are too thin to part the neurons of a validation crop.
+    is_dense = all(section.truth is not None for section in held_out) and not schedule.general
+    mitochondria = cut_out_mitochondria(seen) if schedule.general else ()
+    return Sections(training, validation, ["image"], schedule, seed, is_dense, mitochondria)
 
-    def layers(s: LabelledSection) -> Layers:
-        is_even = schedule.general and s.truth is not None
-        weights = (
-            even_targets(np.asarray(s.truth)) if is_even else targets(s.strokes, s.truth, schedule.stress)
-        )
-        strokes = None if s.truth is not None else np.asarray(s.strokes)
-        if strokes is not None:
-            weights[0] *= boost
-            if s.probabilities is not None:
-                weights = held_to(np.asarray(s.probabilities), weights)
-        return Layers(spilled(np.concatenate([np.asarray(s.image)[None], weights])), s.stack, strokes)
 
-    is_dense = all(section.truth is not None for section in held_out)
-    return Sections([*map(layers, seen)], [*map(layers, held_out)], ["image"], schedule, seed, is_dense)
+def targets_of(
+    section: LabelledSection, is_general: bool, stress: float, boost: float
+) -> dict[str, np.ndarray]:
+    """Returns the targets of each channel. `boost` multiplies the weight of strokes on membranes."""
+    found = implied_targets(section.truth, section.masks.get(MITOCHONDRION)) if is_general else {}
+    if section.truth is not None and is_general:
+        found[MEMBRANE] = even_targets(section.truth, np.asarray(section.image))
+    elif section.truth is not None:
+        found[MEMBRANE] = membrane_targets(None, section.truth, stress)
+    elif section.strokes is not None:
+        found[MEMBRANE] = membrane_targets(section.strokes, None) * np.array([[[boost]], [[1]]], np.float32)
+    return found | {channel: mask_targets(channel, mask) for channel, mask in section.masks.items()}
+
+
+def layers_of(section: LabelledSection, targets: dict[str, np.ndarray]) -> Layers:
+    """Most crops would miss the strokes, the clefts or a few mitochondria, so some are placed on those."""
+    foci, focus = None, 1.0
+    if section.strokes is not None:
+        foci = np.flatnonzero(section.strokes)
+    elif section.truth is None:
+        foci = np.flatnonzero(np.any([mask > 0 for mask in section.masks.values()], axis=0))
+    elif CLEFT in section.masks:
+        foci, focus = np.flatnonzero(section.masks[CLEFT] > 0), ON_CLEFTS
+    pixels = spilled(np.concatenate([np.asarray(section.image)[None], *targets.values()], dtype=np.float32))
+    return Layers(pixels, [*targets], section.stack, section.share, foci, focus)
 
 
 def fit_pixel_forest(sections: list[LabelledSection], recipe: Recipe) -> Forest:
@@ -179,12 +167,12 @@ def mixed_maps(sections: list[LabelledSection], recipe: Recipe) -> list[Labelled
             chosen = (pupils[index] for index in rng.permutation(len(pupils))[: -(-len(pupils) // 2)])
             mixed += [replace(s, probabilities=forest_map(forest, np.asarray(s.image))) for s in chosen]
         for steps, stress in ((recipe.refiner.steps // 20, 3.0), (recipe.refiner.steps // 5, 0.0)):
-            data = _images(
+            data = image_crops(
                 teachers, [], replace(recipe.refiner, steps=max(1, steps), stress=stress), recipe.seed
             )
             net = fit_net("mix", data, recipe.checkpoints, recipe.one_device)[0]
             mixed += [
-                replace(s, probabilities=net.views(np.asarray(s.image)[None])[0].cpu().numpy())
+                replace(s, probabilities=net.views(np.asarray(s.image)[None])[0, 0].cpu().numpy())
                 for s in pupils
             ]
     mixed += [replace(section, image=None) for section in mixed]

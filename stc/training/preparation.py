@@ -57,6 +57,10 @@ def _check(dataset: Dataset, dense: int, recipe: Recipe) -> None:
     name, first = recipe.classifier, dataset.train[0]
     if recipe.mix and (name != "maps" or dense < 2 or first.image is None):
         raise InputError("refiner.mix=true needs classifier=maps, and two or more images with dense labels.")
+    if any(section.masks for section in dataset.train) and name != "cnn" and dataset.name == "folder":
+        raise InputError(f"classifier={name} learns only membranes. Masks of organelles need classifier=cnn.")
+    if not (dense or recipe.init or any(section.strokes is not None for section in dataset.train)):
+        raise InputError("Masks of organelles alone teach no membranes. Add init=cnn, or data.labels=.")
     if name == "maps":
         if first.probabilities is None and not recipe.mix:
             raise InputError("classifier=maps learns from your maps. Name them with data.maps=PATH.")

@@ -35,6 +35,7 @@ class Recipe:
     scratch: bool
     pixel_size: float | None
     cnn: Schedule
+    left_out_steps: int  # of each net that has not seen one of the labs
     refiner: Schedule
     linker: Schedule
     volume_refiner: Schedule
@@ -47,11 +48,13 @@ class Recipe:
     threads: int
     checkpoints: Path
     log: Log
-    rate_is_given: bool = False  # that of the CNN, by the user
-    steps_are_given: bool = False
-    is_strange: bool = False  # whether the tissue is so to the base's CNN
     base: ModelParts | None = None  # see `with_base`
     base_name: str = ""
+
+    @property
+    def fine_tunes(self) -> bool:
+        """Whether only the base's CNN goes on learning, and all behind it stays."""
+        return self.classifier == "cnn" and bool(self.init) and not self.scratch
 
     @property
     def one_device(self) -> dict[str, Any]:

@@ -9,11 +9,11 @@ import torch
 from stc.arrays.samples import Sample
 from stc.arrays.spill import spilled
 from stc.nets.refiner import refined_views
-from stc.nets.tuning import loss_of
 from stc.nets.unet import UNet
-from stc.training.crops import Layers, Sections, targets
+from stc.training.crops import Layers, Sections
 from stc.training.nets import fit_net
 from stc.training.recipe import Recipe
+from stc.training.targets import loss_of, membrane_targets
 
 PIXELS_PER_STEP = 650  # a refiner that trains longer on its labels learns them by heart
 LEAST_STEPS = 300
@@ -36,7 +36,9 @@ def fit_refiner(samples: list[Sample], recipe: Recipe) -> UNet | None:
     layers = []
     for probabilities, image, truth in samples:
         inputs = [probabilities, np.zeros_like(probabilities) if image is None else image][: len(kinds)]
-        layers.append(Layers(spilled(np.concatenate([inputs, targets(None, truth, schedule.stress)]))))
+        layers.append(
+            Layers(spilled(np.concatenate([inputs, membrane_targets(None, truth, schedule.stress)])))
+        )
     data, loggers = Sections(layers, [], kinds, schedule, recipe.seed), recipe.log.lightning_loggers()
     net = fit_net("refiner", data, recipe.checkpoints, recipe.one_device, loggers, start)[0]
 
@@ -57,6 +59,6 @@ def refined(refiner: UNet | None, samples: list[Sample]) -> list[Sample]:
 
 
 def _loss(samples: list[Sample]) -> float:
-    logits = (torch.from_numpy(sample.probabilities).logit(0.001)[None] for sample in samples)
-    weights = (torch.from_numpy(targets(None, sample.truth))[None] for sample in samples)
+    logits = (torch.from_numpy(sample.probabilities).logit(0.001)[None, None] for sample in samples)
+    weights = (torch.from_numpy(membrane_targets(None, sample.truth))[None] for sample in samples)
     return float(np.mean([float(loss) for loss in map(loss_of, logits, weights)]))

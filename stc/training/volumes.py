@@ -17,7 +17,7 @@ from stc.data.strokes import simulate_strokes
 from stc.data.volumes import LabelledVolume, LinkedSection
 from stc.errors import InputError
 from stc.fragments.volumetric import KINDS, Volumetric, refined
-from stc.models.folder import load_parts, members
+from stc.models.folder import TISSUES, load_parts
 from stc.models.parts import ModelParts
 from stc.nets.forest import fit_forest
 from stc.pipeline.planes import along_all_axes, along_axis
@@ -95,9 +95,9 @@ def _samples(
 def _other_maps(
     image: np.ndarray, ids: np.ndarray, voxel: Voxel, shape: tuple, recipe: Recipe
 ) -> Iterator[np.ndarray]:
-    """Of each shipped CNN and of a forest: along all axes, and of the sections alone, as users bring them."""
+    """Yields those of each tissue's CNN and of a forest: along all axes, and of the sections alone."""
     rng = np.random.default_rng(recipe.seed)
-    for parts in (load_parts(name, recipe.device) for name in members("cnn")):
+    for parts in (load_parts(f"cnn-{tissue}", recipe.device) for tissue in TISSUES):
         assert parts.pixels
         yield along_all_axes(parts.pixels, parts.pixel_size, image, voxel, shape)
         yield along_axis(parts.pixels, parts.pixel_size, image, voxel, shape, 0)

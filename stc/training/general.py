@@ -1,0 +1,99 @@
+"""Trains one model for every tissue, from the stacks of several labs.
+
+On the tissue that it has learnt, a net's maps are far cleaner than a new user's will be. So the labs are
+dealt into groups, a shorter net is trained without each group, and all that comes behind the net learns from
+its maps of that group.
+"""
+
+import logging
+import statistics
+from collections import Counter
+from dataclasses import replace
+
+from stc.arrays.samples import SIDE, Sample, spread_crops
+from stc.data.dataset import Dataset, LabelledSection
+from stc.methods.stc import Stc
+from stc.models.folder import save_parts
+from stc.models.parts import ModelParts
+from stc.nets.unet import UNet
+from stc.training import pixels, validation
+from stc.training.baselines import fit_other_methods
+from stc.training.edges import fit_edge_classifier
+from stc.training.linking import with_linker
+from stc.training.nets import goes_on_alone
+from stc.training.recipe import Recipe
+
+log = logging.getLogger(__name__)
+GROUPS = 3  # each costs a net
+CROPS = 2  # of each stack for the edge classifier, times `learning.sections`
+
+
+def train(dataset: Dataset, recipe: Recipe) -> tuple[ModelParts, list[Sample]] | None:
+    """Returns the model and the samples that its methods learnt from; None in DDP's further processes.
+
+    The models that have not seen a group are saved beside it, as they show what a new lab can expect.
+    """
+    net = pixels.fit_cnn(dataset, recipe, recipe.base.net if recipe.base and recipe.init else None)[0]
+    if not goes_on_alone():
+        return None
+    groups = groups_of_labs(dataset)
+    nets = [fit_without(labs, dataset, replace(recipe, trainer=recipe.one_device)) for labs in groups]
+    unseen = [
+        samples_by(own, [section for section in dataset.train if section.lab in labs], recipe)
+        for own, labs in zip(nets, groups, strict=True)
+    ]
+    # On a tissue that it knows, the finished net is surer than any of those, and must be believed.
+    known = samples_by(net, dataset.validation, recipe)
+    samples = [sample for each in (*unseen, known) for sample in each]
+    info = {"general": True, "links_unmirrored": True}
+    others = fit_other_methods(samples, recipe)
+
+    def model(own: UNet, examples: list[Sample]) -> ModelParts:
+        stc = Stc(None, fit_edge_classifier(examples, None, recipe.trees, recipe.seed))
+        about = info | validation.of_classifier(own, dataset.train)
+        return ModelParts(own, stc, **others, pixel_size=dataset.pixel_size, uses_raw=True, info=about)
+
+    left_out = [
+        model(own, [sample for each in unseen if each is not theirs for sample in each])
+        for own, theirs in zip(nets, unseen, strict=True)
+    ]
+    ratios = [validation.calibration(*each, 8) for each in zip(left_out, unseen, strict=True)]
+    about = {
+        "calibration": round(statistics.geometric_mean(ratios), 3),
+        "data_pixel_size": dataset.native_size,
+    }
+    parts = with_linker(model(net, samples), dataset, recipe, left_out)
+    for labs, each in zip(groups, left_out, strict=True):
+        each = replace(each, linker=parts.linker, volumetric=parts.volumetric, info=each.info | about)
+        save_parts(each, recipe.checkpoints.parent / "-".join(["without", *sorted(labs)]))
+    return replace(parts, info=parts.info | about), samples
+
+
+def samples_by(net: UNet, sections: list[LabelledSection], recipe: Recipe) -> list[Sample]:
+    """Returns as many crops of each stack, with the net's maps of them."""
+    samples, count = [], CROPS * recipe.sections
+    for name in dict.fromkeys(section.stack for section in sections if section.truth is not None):
+        own = pixels.at_most([section for section in sections if section.stack == name], 2 * count * SIDE**2)
+        samples += spread_crops(pixels.samples_of(pixels.with_maps(net, own)), count)
+    return samples
+
+
+def groups_of_labs(dataset: Dataset) -> list[list[str]]:
+    """Deals the labs that have outlined neurons into groups with about the same share of the crops."""
+    shares: Counter[str] = Counter()
+    for section in {s.stack: s for s in dataset.train if s.lab and s.truth is not None}.values():
+        shares[section.lab] += section.share  # type: ignore[assignment]
+    groups: list[list[str]] = [[] for _ in range(min(GROUPS, len(shares)))]
+    for lab, _ in shares.most_common():
+        min(groups, key=lambda group: sum(shares[each] for each in group)).append(lab)
+    return groups
+
+
+def fit_without(labs: list[str], dataset: Dataset, recipe: Recipe) -> UNet:
+    log.info("Training a net without the %s stacks.", " and ".join(labs))
+    train, validation = (
+        [s for s in part if s.lab not in labs] for part in (dataset.train, dataset.validation)
+    )
+    short = replace(recipe, cnn=replace(recipe.cnn, steps=recipe.left_out_steps))
+    name = "-".join(["no", *labs])
+    return pixels.fit_cnn(replace(dataset, train=train, validation=validation), short, name=name)[0]

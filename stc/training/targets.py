@@ -1,0 +1,71 @@
+"""Turns labels into targets: for each pixel its loss weight if it is of a class, and that if it is not."""
+
+import numpy as np
+import torch
+from scipy import ndimage
+from skimage.segmentation import expand_labels, find_boundaries
+from torch.nn import functional as F
+
+from stc.arrays.channels import CLEFT, MEMBRANE, MITOCHONDRION, VESICLES
+from stc.arrays.depth import depth_inside
+from stc.arrays.smoothing import blur
+
+# The weights of a pixel in and outside each kind of mask. Clefts cover only three pixels in a thousand.
+MASK_WEIGHTS = {MITOCHONDRION: (0.5, 0.5), CLEFT: (4.0, 1.0), VESICLES: (0.45, 0.3)}
+GROWTH = 2.3  # px by which neurons grow toward each other, before an even membrane is drawn between them
+FRINGE = 0.7  # the target of the pixels beside that membrane
+MYELIN = -0.9  # standard deviations; a wide gap that is darker than this is myelin or dark glia
+IMPLIED = 0.3  # the weight of a label that only follows from another
+
+
+def loss_of(logits: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+    """Returns the weighted mean cross-entropy of (batch, outputs, ...) logits. Each has two `targets`."""
+    inside, outside = targets[:, 0::2], targets[:, 1::2]
+    total = ((inside + outside) * F.softplus(logits) - inside * logits).sum()
+    return total / targets.sum().clamp(min=1)
+
+
+def membrane_targets(strokes: np.ndarray | None, truth: np.ndarray | None, extra: float = 0.0) -> np.ndarray:
+    """Takes the labels as they are drawn. `extra` is added on the middle of membranes and small profiles."""
+    if truth is None:
+        assert strokes is not None
+        return np.stack([strokes == 1, strokes == 2]).astype(np.float32)
+    weights = np.stack([truth == 0, truth > 0]).astype(np.float32)
+    if extra:
+        neurons = truth.clip(0)
+        between = find_boundaries(expand_labels(neurons, 4), mode="inner")
+        weights[0] *= 1 + extra / 2 * np.exp(-(ndimage.distance_transform_edt(~between) ** 2) / 4)
+        weights[1] *= 1 + extra * np.minimum(1, 150 / np.bincount(neurons.ravel()).clip(1))[neurons]
+    return weights
+
+
+def even_targets(truth: np.ndarray, image: np.ndarray) -> np.ndarray:
+    """Redraws all membranes in one width, as each lab draws its own.
+
+    The middle of a wide, pale gap is left out, since it may be a cell that nobody traced.
+    """
+    grown = expand_labels(truth.clip(0), GROWTH)
+    middle = find_boundaries(grown) | (grown == 0)
+    membrane = blur(np.maximum(middle, FRINGE * ndimage.binary_dilation(middle)), 0.5).clip(0, 1)
+    is_unknown = (truth < 0) | (_wide_gaps(grown) & (blur(image, 2) >= MYELIN))
+    return (np.stack([membrane, 1 - membrane]) * ~is_unknown).astype(np.float32)
+
+
+def mask_targets(channel: str, mask: np.ndarray) -> np.ndarray:
+    inside, outside = MASK_WEIGHTS[channel]
+    return np.stack([inside * (mask > 0), outside * (mask == 0)]).astype(np.float32)
+
+
+def implied_targets(truth: np.ndarray | None, mitochondria: np.ndarray | None) -> dict[str, np.ndarray]:
+    """Returns what one kind of label says of the other: no mitochondrion is a membrane, or lies in a gap."""
+    if truth is not None and mitochondria is None:
+        gaps = _wide_gaps(expand_labels(truth.clip(0), GROWTH)) & (truth == 0)
+        return {MITOCHONDRION: mask_targets(MITOCHONDRION, gaps - 1)}
+    if truth is None and mitochondria is not None:
+        inside = depth_inside(mitochondria > 0, 2) > 1
+        return {MEMBRANE: np.stack([0 * inside, IMPLIED * inside]).astype(np.float32)}
+    return {}
+
+
+def _wide_gaps(grown: np.ndarray) -> np.ndarray:
+    return depth_inside(grown == 0, 4) > GROWTH
