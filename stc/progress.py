@@ -1,12 +1,9 @@
-"""Reports how far a long task has come: on the terminal, and to a program that listens."""
+"""Reports how far a long task has come, to a program that listens."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
-
-from tqdm import tqdm
 
 
 @dataclass(frozen=True)
@@ -16,6 +13,7 @@ class Progress:
     text: str
     done: int = 0
     total: int = 0
+    lasting: bool = False  # whether it is worth showing when the task is over
 
 
 Listener = Callable[[Progress], None]
@@ -36,16 +34,3 @@ def reported_to(listener: Listener | None) -> Iterator[None]:
 def report(text: str, done: int = 0, total: int = 0) -> None:
     if listener := _listener.get():
         listener(Progress(text, done, total))
-
-
-class Bar(tqdm):
-    """A progress bar whose steps also reach the listener."""
-
-    def __init__(self, text: str, total: int = 0, **options: Any) -> None:
-        super().__init__(desc=text, total=total, **options)
-        self.text, self.done, self.total = text, 0, total
-
-    def step(self) -> None:
-        self.done += 1
-        self.update()
-        report(self.text, self.done, self.total)

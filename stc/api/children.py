@@ -7,10 +7,10 @@ import subprocess
 import sys
 import threading
 from collections.abc import Generator, Iterator, Mapping
-from dataclasses import dataclass
 from typing import IO, TYPE_CHECKING, Any
 
 from stc.errors import InputError
+from stc.progress import Progress
 
 if TYPE_CHECKING:
     from stc.api.finished import Finished
@@ -22,14 +22,6 @@ POLL = 0.2  # seconds
 class Cancelled(InputError):
     def __init__(self) -> None:
         super().__init__("Cancelled. Start it again to go on from there.")
-
-
-@dataclass(frozen=True)
-class Progress:
-    text: str
-    done: int = 0
-    total: int = 0  # 0: this is a message, and no step of a bar
-    lasting: bool = False  # worth showing when the work is over
 
 
 def export(finished: "Finished", cancel: threading.Event) -> Generator[Progress, None, None]:

@@ -13,10 +13,11 @@ import numpy as np
 
 from stc.api.finished import check_image, keeper
 from stc.errors import InputError
-from stc.proofreading.corrections import FINISHED, LEARN, MERGE, REDRAW, SPLIT, Correction, Point
+from stc.proofreading.corrections import FINISHED, MERGE, REDRAW, SPLIT, Correction, Point
 from stc.proofreading.file import CorrectionsFile
 from stc.proofreading.learning import NOTHING
 from stc.proofreading.proofreader import Proofreader
+from stc.proofreading.wiring import NO_CHANNEL, predicts_synapses
 from stc.volume.lazy import LazyArray
 
 STALE = "The labels and tables in %s lack these corrections until you run stc-export on it."
@@ -101,8 +102,33 @@ class Editor:
         """Says so of the neuron at a point, for the tables of an export. What is left out stays as it is."""
         self._step(self._proofreader.annotate, self._points(point)[0], name, type, finished)
 
+    def mark_synapse(self, pre: Any, post: Any) -> None:
+        """Adds, confirms or turns round the synapse between two points on either side of its cleft.
+
+        `pre` is a point in the neuron that sends, and `post` one in the neuron that receives.
+        """
+        self._step(self._proofreader.mark_synapse, self._points(pre)[0], self._points(post)[0])
+
+    def reject_synapse(self, point: Any) -> None:
+        """Says that the synapse within 300 nm of a point, or else the nearest candidate there, is none."""
+        self._step(self._proofreader.reject_synapse, self._points(point)[0])
+
+    def synapse_question(self) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
+        """Returns (pre, post) of the candidate most worth a look, for `mark_synapse` or `reject_synapse`."""
+        with self._turn:
+            found = self._proofreader.synapses()
+            if not predicts_synapses(self._proofreader.volume.project):
+                log.warning(NO_CHANNEL)
+            if (row := found.most_doubtful()) is None:
+                return None
+            pre, post = (
+                (self._sections.index(z), y, x)[self._is_2d :]
+                for z, y, x in self._proofreader.points_of(found, row)
+            )
+            return pre, post
+
     def learn(self) -> None:
-        """Refits the edge classifier on the merges and splits, and solves again under all of them.
+        """Refits the classifiers of edges and synapses on the answers, and solves again under all of them.
 
         It is one step of `history`. Finished neurons, and those in sections that are done, stay as they are.
         """
@@ -187,7 +213,7 @@ class Editor:
             return action(*arguments)
 
     def _as_given(self, correction: Correction) -> Correction:
-        if correction.kind == LEARN:  # it may reach beyond these sections
+        if correction.lesson:  # it may reach beyond these sections
             return replace(correction, a=())
         a, b = (
             [(self._sections.index(z), y, x)[self._is_2d :] for z, y, x in side]

@@ -11,9 +11,8 @@ from pathlib import Path
 
 from stc.api.finished import Finished
 from stc.errors import InputError
-from stc.io.texts import read_json
 from stc.jobs import engines, sharing
-from stc.jobs.folder import EXPORT_RECORD, ResultFolder
+from stc.jobs.folder import ResultFolder
 
 log = logging.getLogger(__name__)
 
@@ -56,21 +55,3 @@ def export(finished: Finished, choice: sharing.Choice, engine: engines.Engine) -
             )
         stored = [sharing.Stored(*each) for each in finished.every_series()]
         sharing.export(folder, stored, finished.corrections().corrections, choice, engine)
-
-
-def exported_stems(finished: Finished) -> list[str]:
-    """The names of its precomputed volumes. An export that is missing or out of date is made first."""
-    folder = ResultFolder(finished.folder)
-    before = read_json(folder.path / EXPORT_RECORD)
-    if not sharing.is_current(folder, finished.corrections().corrections):
-        log.info("The export is brought up to date first.")
-        choice = dict(before.get("choice", {}))
-        try:
-            export(
-                finished, checked_choice(choice.get("neurons"), choice.get("min_volume", 0)), engines.local
-            )
-        except InputError as error:
-            if "corrections" not in before:
-                raise
-            log.warning("%s\nThe last export is shown, which lacks the later corrections.", error)
-    return folder.exported_stems()

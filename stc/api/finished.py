@@ -15,15 +15,17 @@ import numpy as np
 from stc.errors import InputError
 from stc.export.summary import SUMMARY
 from stc.io.texts import parse_json, read_small
+from stc.jobs.folder import ResultFolder
 from stc.jobs.opening import named_model, open_inputs
 from stc.models.folder import is_shipped, members
+from stc.pipeline.choice import spread
 from stc.pipeline.importing import Row, blank_project, imported, written_page
 from stc.pipeline.results import STATUSES
 from stc.project.inputs import Input, Series, in_series
 from stc.project.plan import Section
 from stc.project.project import AFFINITIES, DESCRIPTION, FOLDER, RECORD, Project
 from stc.project.store import LARGEST_RECORD, Store
-from stc.proofreading.file import FILE, CorrectionsFile, Fingerprint, lock_of
+from stc.proofreading.file import FILE, CorrectionsFile, Fingerprint, difference, fingerprint_of, lock_of
 from stc.proofreading.proofreader import Keeper, Places, Proofreader
 from stc.volume.boxes import Window, shape_of
 
@@ -107,7 +109,17 @@ class Finished:
         for z, each in sections.items():
             if each.stack.shape[1:] != tuple(self.places[z][0].shape[1:]):
                 raise InputError(f"{self.folder} does not fit {each.stack.path}. Give its own input.")
+        self._check_content([(*self.places[z], section) for z, section in sections.items()])
         return sections
+
+    def _check_content(self, places: list[tuple[Project, int, Section]]) -> None:
+        """Refuses an input that shows something else, by the fingerprints of a few of its sections."""
+        sound = [place for place in places if place[1] not in place[0].failed]
+        for project, index, section in (sound[n] for n in spread(len(sound)) if sound):
+            if cause := difference(_fingerprint_at({0: (project, index)}, 0), fingerprint_of(section)):
+                raise InputError(
+                    f"{self.folder} does not fit {section.stack.path}, which {cause}. Give its own input."
+                )
 
     def every_series(self) -> Iterator[tuple[Series, Project, list[Row]]]:
         """All stacks of the job, with their truth if that is still there."""
@@ -124,6 +136,7 @@ class Finished:
             project = self._project(rows) if _has_result(rows) else blank
             if shape != tuple(project.shape):
                 raise InputError(f"{self.folder} does not fit {series.name}. Give its own input.")
+            self._check_content([(project, z, section) for z, section in enumerate(series.sections)])
             yield series, project, rows
 
     def image(self, z: int) -> Section | None:
@@ -135,6 +148,9 @@ class Finished:
             return np.zeros(shape_of(window), np.float32)
         if self._is_map:
             return self.sections[z].stack.read(self.sections[z].z, window)
+        project, index = self.places[z]
+        if not any(self.folder.glob("probabilities/*")):  # the project has the map too, in 256 levels
+            return project.boundaries(index, window) / np.float32(255)
         page = written_page(self.folder, "probabilities", [*self.rows.values()], [*self.rows].index(z))
         return page.stack.read(page.z, window)
 
@@ -159,7 +175,19 @@ class Finished:
         return file
 
     def proofreader(self, file: CorrectionsFile) -> Proofreader:
-        return Proofreader(self.places, file.corrections, keeper(file, self.places), file.largest_ids)
+        return Proofreader(
+            self.places, file.corrections, keeper(file, self.places), file.largest_ids, self._thickness
+        )
+
+    @property
+    def _thickness(self) -> float | None:
+        """In nm, as the job has linked the stack."""
+        volumes = self.summary.get("linking", ())
+        first = next(iter(self.rows.values()))["file"]
+        own: dict[str, Any] = next(
+            (each for each in volumes if each["file"] == first), volumes[0] if volumes else {}
+        )
+        return own.get("section_thickness")
 
     def claimed(self, read: CorrectionsFile | None = None) -> tuple[CorrectionsFile, str]:
         """Returns the corrections, for an editor; and why they are read-only, if they are.
@@ -175,9 +203,15 @@ class Finished:
             return file, str(error)
         return file, ""
 
-    @property
+    @functools.cached_property
     def _is_map(self) -> bool:
-        return not any(self.folder.glob("probabilities/*"))
+        """Whether the input is a map. The job's record says for which kinds of output it was."""
+        files = ResultFolder(self.folder).recorded()[1].values()
+        return (
+            not any("probabilities" in each["outputs"] for each in files)
+            if files
+            else not any(self.folder.glob("probabilities/*"))
+        )
 
     def _groups(self) -> list[list[Row]]:
         """The rows of each project. Linked, all files of single sections share one."""

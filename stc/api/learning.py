@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from stc.api import children
-from stc.api.children import Progress
-from stc.api.finished import OWN_MODEL
+from stc.api.finished import OWN_MODEL, Finished, keeper
 from stc.api.session import Session
 from stc.api.training_data import write_training_data
 from stc.errors import InputError
-from stc.export.summary import SUMMARY
 from stc.models.folder import load_parts, read_info, save_parts
 from stc.pipeline.work import LENDERS
+from stc.progress import Progress
+from stc.proofreading.carrying import carry_over
 from stc.proofreading.corrections import INTERIOR, MEMBRANE, MERGE, SPLIT, done_sections, of_kind
 from stc.proofreading.file import FILE, CorrectionsFile
 from stc.proofreading.learning import NOTHING
@@ -38,7 +38,7 @@ def learn(
     given = dict(option.lstrip("+").split("=", 1) for option in more)
     engine = {key: given.pop(key) for key in [*given] if key.partition(".")[0] == "engine"}
     output = Path(given.get("output") or _next_folder(session)).expanduser().absolute()
-    if not _is_free(output, session):
+    if not _is_free(output):
         raise InputError(f"{output} is in use. Choose another output=.")
     is_map = finished.series.sections[0].stack.kind == "map"
     shutil.rmtree(output / LESSONS, ignore_errors=True)
@@ -60,9 +60,6 @@ def learn(
             "overwrite": True,
         }
         yield from children.run("train", training, cancel)
-    if not (output / FILE).exists():
-        own = replace(session.file, path=output / FILE, content=None, lock=None)
-        own.write(own.corrections, {}, own.fingerprints.__getitem__)
     again = {key: value for key, value in config.items() if key not in OWN_KEYS} | {
         "truth": config["truth"] if config["truth"] and Path(config["truth"]).exists() else None,
         "method": config["method"]["name"],
@@ -70,13 +67,25 @@ def learn(
         **{f"solver.{key}": config["solver"][key] for key in ("gap", "time_limit")},
         **(engine or {"engine.workers": config["engine"].get("workers")}),
         "model": output / OWN_MODEL,
-        "corrections": output / FILE,
         "output": output,
-        "overwrite": True,
     }
-    yield from children.run("infer", again, cancel)
+    yield from children.run("infer", again | {"overwrite": True}, cancel)
+    yield Progress("Carrying your work over")
+    changed = _carry_over(session, output)
+    yield from children.run("infer", again, cancel)  # it only brings the labels and tables up to date
+    if changed:
+        yield Progress(f"These named or corrected neurons have changed: {', '.join(changed)}.", lasting=True)
     yield Progress(verdict(read_info(output / OWN_MODEL)), lasting=True)
     return output
+
+
+def _carry_over(session: Session, output: Path) -> list[str]:
+    """Gives a new result the corrections, ids and finished neurons. Returns the neurons that have changed."""
+    places = Finished.open(output, session.finished.file).places
+    proofreader, changed = carry_over(session.proofreader, places)
+    file = CorrectionsFile(output / FILE, fingerprints=session.file.fingerprints, extras=session.file.extras)
+    keeper(file, places)(proofreader.corrections, proofreader.largest_ids)
+    return changed
 
 
 def _learn_from_answers(session: Session, output: Path) -> None:
@@ -118,17 +127,11 @@ def verdict(info: dict[str, Any]) -> str:
 def _next_folder(session: Session) -> Path:
     result = session.finished.folder
     stem = (result.name.rpartition("-")[0] if (result / LESSONS).is_dir() else "") or result.name
-    return next(
-        path for n in itertools.count(2) if _is_free(path := result.with_name(f"{stem}-{n}"), session)
-    )
+    return next(path for n in itertools.count(2) if _is_free(path := result.with_name(f"{stem}-{n}")))
 
 
-def _is_free(folder: Path, session: Session) -> bool:
-    """Empty, or left by a round that did not end and has no corrections of its own."""
-    unfinished = (folder / LESSONS).is_dir() and not (folder / SUMMARY).exists()
-    if unfinished:
-        return (
-            not (folder / FILE).exists()
-            or CorrectionsFile.read(folder / FILE).corrections == session.file.corrections
-        )
+def _is_free(folder: Path) -> bool:
+    """Tells whether it is empty, or was left by a round that ended before it got the corrections."""
+    if (folder / LESSONS).is_dir():
+        return not (folder / FILE).exists()
     return not folder.exists() or (folder.is_dir() and not any(folder.iterdir()))

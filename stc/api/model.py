@@ -11,7 +11,7 @@ import numpy as np
 
 from stc.api.editor import Editor
 from stc.api.finished import check_image, keeper
-from stc.api.result import Result
+from stc.api.result import Result, mitochondria_in
 from stc.errors import InputError
 from stc.export.images import Layer
 from stc.io.geometry import spacing
@@ -184,21 +184,23 @@ def _result(run: Run) -> Result:
     gap = None if overall.gap is None else max(each.outcome.gap or 0.0 for each in sections)
     seconds = sum(run.seconds.values(), Counter[str]())
     confidence = np.array([each.confidence for each in sections])
-    page, editor = 0 if project.is_2d else slice(None), functools.partial(_editor, project)
-    return Result(
-        labels[page], probabilities[page], overall.status, gap, dict(seconds), confidence, work.model, editor
-    )
+    page, editor = 0 if project.is_2d else slice(None), functools.partial(_editor, project, work.thickness)
+    mitochondria = mitochondria_in({z: (project, z) for z in range(project.shape[0])}, project.is_2d)
+    arrays = labels[page], probabilities[page]
+    return Result(*arrays, overall.status, gap, dict(seconds), confidence, work.model, mitochondria, editor)
 
 
-def _editor(project: Project, file: CorrectionsFile | None = None) -> Editor:
+def _editor(project: Project, thickness: float, file: CorrectionsFile | None = None) -> Editor:
     places = {z: (project, z) for z in range(project.shape[0])}
     if not file:
-        return Editor(Proofreader(places), project.is_2d)
+        return Editor(Proofreader(places, thickness=thickness), project.is_2d)
     check_image(file, places, True, "this one")
     for correction in file.corrections:
         check_reach(correction, dict.fromkeys(places), project.linked)
     return Editor(
-        Proofreader(places, file.corrections, keeper(file, places), file.largest_ids), project.is_2d, file
+        Proofreader(places, file.corrections, keeper(file, places), file.largest_ids, thickness),
+        project.is_2d,
+        file,
     )
 
 

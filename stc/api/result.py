@@ -6,13 +6,16 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import InitVar, dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from stc.api.editor import Editor
 from stc.api.finished import Finished, keeper, settle
+from stc.arrays.channels import MITOCHONDRION
 from stc.errors import InputError
 from stc.pipeline.results import STATUSES
+from stc.proofreading.proofreader import Places
 from stc.volume.lazy import LazyArray
 
 log = logging.getLogger(__name__)
@@ -34,6 +37,9 @@ class Result:
     seconds: dict[str, float]  # by stage, with "total"
     confidence: np.ndarray = field(default_factory=lambda: np.zeros(0))  # from 0 to 1, for each section
     model: str = ""  # of the tissues of a shipped model, the one that was chosen
+    mitochondria: np.ndarray | None = (
+        None  # their mask, read on demand; None if the model has no such channel
+    )
     editor: InitVar[Callable[[], Editor] | None] = None
 
     def __post_init__(self, editor: Callable[[], Editor] | None) -> None:
@@ -57,6 +63,15 @@ class Result:
         found: Editor = editor()
         found.author = author or found.author
         return found
+
+
+def mitochondria_in(places: Places, is_2d: bool) -> Any:
+    if not any(MITOCHONDRION in project.channels for project, _ in places.values()):
+        return None
+    shape = next(iter(places.values()))[0].shape[1:]
+    return LazyArray.of(
+        lambda z, window: places[z][0].mitochondria(places[z][1], window), [*places], shape, bool, is_2d
+    )
 
 
 def open_result(folder: str | os.PathLike[str], file: str | None = None) -> Result:
@@ -88,5 +103,8 @@ def open_result(folder: str | os.PathLike[str], file: str | None = None) -> Resu
     gap = max(
         (row["gap"] for row in rows if row["gap"] is not None and row["status"] != "blank"), default=None
     )
+    mitochondria = mitochondria_in(finished.places, finished.is_2d)
     confidence = np.array([row.get("confidence", np.nan) for row in rows])
-    return Result(labels, probabilities, status, gap, dict(seconds), confidence, finished.model, editor)
+    return Result(
+        labels, probabilities, status, gap, dict(seconds), confidence, finished.model, mitochondria, editor
+    )

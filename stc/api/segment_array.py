@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from stc.api import children
-from stc.api.children import Progress
 from stc.errors import InputError
 from stc.io import writers
 from stc.io.opening import open_stacks
 from stc.io.rulers import Ruler
+from stc.progress import Progress
 from stc.volume.blocking import blocks
 from stc.volume.boxes import whole
 

@@ -11,13 +11,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from stc.api.finished import Finished, settle
+from stc.api.history import described
 from stc.api.neurons import Neuron, listed, surface_at
 from stc.arrays.depth import depth_inside
 from stc.errors import InputError
 from stc.export.placement import Frame, frame_of, output_rulers
 from stc.io import writers
 from stc.proofreading import corrections as kinds
-from stc.proofreading.corrections import LEARN, MERGE, REDRAW, SPLIT, Correction, Point, done_sections
+from stc.proofreading.corrections import MERGE, REDRAW, SPLIT, Correction, Point, done_sections
 from stc.proofreading.learning import NOTHING
 from stc.proofreading.notes import Notes
 from stc.proofreading.proofreader import Reader
@@ -119,11 +120,9 @@ class Session:
         return f"Noted for neuron {self.proofreader.id_near(point)}."
 
     def history(self) -> list[str]:
-        """A line for each standing correction."""
-        return [
-            f"{number}. {each.kind}" + f": {each.value}" * isinstance(each.value, str)
-            for number, each in enumerate(self.proofreader.standing, 1)
-        ]
+        """Returns a line for each standing correction."""
+        standing = enumerate(self.proofreader.standing, 1)
+        return [f"{number}. {described(each, self.proofreader, self.frame)}" for number, each in standing]
 
     def place_of_step(self, index: int) -> tuple[int, int, int] | None:
         point = _point_of(self.proofreader.standing[index])
@@ -136,7 +135,9 @@ class Session:
     def learn(self) -> str:
         if not self._moved(self.proofreader.learn):
             return NOTHING
-        return "The labels now follow what your merges and splits teach. Undo takes that back."
+        steps = [each for each in self.proofreader.standing[-2:] if each.lesson]
+        lines = [described(each, self.proofreader, self.frame) for each in steps]
+        return f"{'; '.join(lines)}. Undo takes that back."
 
     @property
     def marks(self) -> np.ndarray:
@@ -256,4 +257,4 @@ class Session:
 
 
 def _point_of(correction: Correction) -> Point | None:
-    return None if correction.kind == LEARN else correction.a[0]
+    return None if correction.lesson else correction.a[0]

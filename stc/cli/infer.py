@@ -21,7 +21,7 @@ Segments EM sections into one label per neuron.
   format=zarr         OME-Zarr with a pyramid, for Neuroglancer and napari
   output=DIR          default: a folder under outputs/; the same command resumes
   overwrite=true      replace the results in that folder
-  model=DIR           a folder from stc-train; or cnn-fly, cnn-mouse, cnn-fib
+  model=DIR           a folder from stc-train, or a name such as cnn-fly
   raw=PATH            the raw images that go with a map
   mask=PATH           0 where there is no tissue; replaces the search for it
   truth=PATH          labels to score against

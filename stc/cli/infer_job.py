@@ -21,6 +21,10 @@ from stc.jobs.preparing import prepare
 from stc.pipeline.confidence import advice
 
 SOME_FAILED = 1
+DOUBTFUL_SYNAPSES = (
+    "The model is unsure of this tissue's synapses. Before you use their tables, answer some questions on "
+    "them and learn: stc-serve %s --edit"
+)
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +40,7 @@ def infer(config: DictConfig) -> int:
             job, folder, lambda useful: build(config.engine, useful=useful), config.overwrite
         )
     _tell(summary, folder.shown)
-    with open_tracker(config.logger, folder.shown, plain, "infer") as tracker:
+    with open_tracker(config.logger, folder.shown, plain, "infer", config.input == "sample") as tracker:
         _track(tracker, summary, parts)
     return SOME_FAILED if summary["errors"] else 0
 
@@ -55,8 +59,10 @@ def _tell(summary: dict[str, Any], folder: Path) -> None:
     neurons = sum(each["neurons"] for each in summary.get("linking", done))
     facts = [
         f"{len(done)} section{'s' * (len(done) != 1)}",
-        f"{neurons} neurons{' in 3D' * ('linking' in summary)}",
+        f"{neurons} neurons in 3D" if "linking" in summary else f"{neurons} profiles",
     ]
+    if wired := [volume for volume in summary.get("linking", ()) if "synapses" in volume]:
+        facts.append(f"{sum(volume['synapses'] for volume in wired)} synapses")
     confidences = {
         row["section"]: row["confidence"] for row in done if row["status"] != "blank" and "confidence" in row
     }
@@ -74,6 +80,10 @@ def _tell(summary: dict[str, Any], folder: Path) -> None:
         if "voi_3d" in scores:
             print("In 3D: Rand error {rand_error_3d:.4f}, VoI {voi_3d:.4f}".format(**scores))
     print(f"Labels: {folder / 'labels'}\nReport: {folder / REPORT}")
+    if len(done) > 1 and "linking" not in summary:
+        print("Each section has ids of its own. If they are an aligned stack, link=true gives 3D neurons.")
+    if any(volume["synapses_in_doubt"] for volume in wired):
+        log.warning(DOUBTFUL_SYNAPSES, folder)
     if warning := advice(confidences):
         log.warning("%s", warning)
     if count := len(summary["errors"]):
@@ -91,6 +101,6 @@ def _track(tracker: Tracker, summary: dict[str, Any], parts: list[Exported]) -> 
     if "scores" in summary:
         tracker.table("scores", [summary["scores"]])
         tracker.summary({f"test/{key}": value for key, value in summary["scores"].items()})
-    for page in (page_of(layer) for layer, *_ in shown_sections(parts)) if tracker.run else ():
+    for page in (page_of(layer) for layer, *_ in shown_sections(parts)) if tracker.shares_data else ():
         masks = {"labels": page.labels} | ({} if page.truth is None else {"truth": page.truth})
         tracker.masks("segmentation", page.probabilities if page.image is None else page.image, masks)

@@ -19,6 +19,7 @@ PATH_KEYS = (
         "data.images",
         "data.labels",
         "data.strokes",
+        *("data.mitochondria", "data.clefts", "data.vesicles"),
         "data.maps",
         "data.project",
         "engine.log_directory",

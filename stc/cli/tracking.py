@@ -21,10 +21,13 @@ log = logging.getLogger(__name__)
 
 
 class Tracker:
-    """Writes to `folder` and to the W&B run `run`. Either may be None; with neither it does nothing."""
+    """Writes to `folder` and to the W&B run `run`. Either may be None; with neither it does nothing.
 
-    def __init__(self, folder: Path | None = None, run: Any = None) -> None:
-        self.folder, self.run = folder, run
+    Pictures and models show a user's tissue, so W&B gets them only if it `shares_data`.
+    """
+
+    def __init__(self, folder: Path | None = None, run: Any = None, shares_data: bool = False) -> None:
+        self.folder, self.run, self.shares_data = folder, run, bool(run) and shares_data
         self._charted: set[str] = set()
 
     def scalars(self, values: Mapping[str, float], step_name: str, step: int) -> None:
@@ -47,7 +50,7 @@ class Tracker:
 
     def masks(self, key: str, image: "np.ndarray", masks: Mapping[str, "np.ndarray"]) -> None:
         """Logs a section with label images as overlays; W&B only."""
-        if not self.run:
+        if not self.shares_data:
             return
         import numpy as np
         import wandb
@@ -66,7 +69,7 @@ class Tracker:
             return
         path = self.folder / f"{_plain(key)}.png"
         figure.savefig(path)
-        if self.run:
+        if self.shares_data:
             import wandb
 
             self.run.log({key: wandb.Image(str(path))})
@@ -87,7 +90,7 @@ class Tracker:
 
     def artifact(self, folder: Path) -> None:
         """Logs a model folder's own files, without its logs and checkpoints; W&B only."""
-        if not self.run:
+        if not self.shares_data:
             return
         import wandb
 
@@ -110,7 +113,11 @@ class Tracker:
 
 @contextmanager
 def open_tracker(
-    logger_cfg: Mapping[Any, Any], folder: str | Path, config: dict[str, Any], job_type: str
+    logger_cfg: Mapping[Any, Any],
+    folder: str | Path,
+    config: dict[str, Any],
+    job_type: str,
+    is_public: bool = False,
 ) -> Iterator[Tracker]:
     """Opens the log that a config of the group `logger` describes. Of several processes, the first logs."""
     backend = logger_cfg["backend"]
@@ -125,7 +132,7 @@ def open_tracker(
         yield Tracker(logs)
         return
     with _wandb_run(str(logger_cfg["project"]), logs, config, job_type) as run:
-        yield Tracker(logs, run)
+        yield Tracker(logs, run, is_public or bool(logger_cfg.get("share_data")))
 
 
 @contextmanager

@@ -18,6 +18,7 @@ Trains a model that stc-infer reads with model=DIR.
 
   classifier=NAME     cnn (default), forest, or maps with data.maps=PATH
   data=NAME           auto (default), isbi2012, ac4, fib, all, folder, ilastik or synthetic
+  data.clefts=PATH    masks of synapses, for data=folder; also data.mitochondria, data.vesicles
   data.pixel_size=4.6 in nm, for data=folder
   data.ignore=255     the id that means "unlabelled"
   output=DIR          default: a folder under outputs/; the same command resumes

@@ -14,6 +14,8 @@ from stc.cli import recipes
 from stc.cli.configs import build
 from stc.cli.launch import is_extra_rank, launch
 from stc.cli.tracking import Tracker, open_tracker
+from stc.data.catalogue import STACKS
+from stc.models.folder import is_shipped
 from stc.training import comparison, saving, study
 from stc.training.bases import with_base
 from stc.training.linking import with_linker
@@ -41,7 +43,8 @@ def run_training(config: DictConfig) -> None:
         recipe = with_base(recipe, dataset)
         dataset = dataset if recipes.links_only(config) else prepare(dataset, recipe)
     saving.make_writable(folder)
-    with open_tracker(config.logger, folder, plain, "train") as tracker:
+    is_public = dataset.name in (*STACKS, "all", "synthetic") and (not config.init or is_shipped(config.init))
+    with open_tracker(config.logger, folder, plain, "train", is_public) as tracker:
         recipe = replace(recipe, log=tracker)
         if config.study.run:
             study.run(arms, tracker, folder, origin)

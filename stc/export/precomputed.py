@@ -19,7 +19,7 @@ from stc.io.writers import pyramid_levels, write_json
 from stc.shapes.meshes import Mesh
 from stc.shapes.skeletons import Skeleton
 
-IMAGE, NEURONS = "image", "neurons"
+IMAGE, NEURONS, MITOCHONDRIA = "image", "neurons", "mitochondria"
 MESHES, SKELETONS, TABLE = "mesh", "skeletons", "segment_properties"
 BLOCK = (16, 1024, 1024)  # what is written at a time: whole chunks of every level
 CHUNK, MOST_LEVELS = 128, 6
@@ -35,7 +35,7 @@ def offset_of(frame: Frame) -> list[int]:
 
 def info_of(frame: Frame, dtype: np.dtype, kind: str, has_shapes: bool = False) -> dict[str, Any]:
     levels = min(pyramid_levels(frame.shape), MOST_LEVELS)
-    packed = {"encoding": "compressed_segmentation", "compressed_segmentation_block_size": [8, 8, 8]}
+    compressed = {"encoding": "compressed_segmentation", "compressed_segmentation_block_size": [8, 8, 8]}
     scales = []
     for level in range(levels):
         factors, side = np.array([2**level, 2**level, 1]), min(CHUNK, BLOCK[1] // 2**level)
@@ -47,10 +47,10 @@ def info_of(frame: Frame, dtype: np.dtype, kind: str, has_shapes: bool = False) 
             "voxel_offset": (offset_of(frame)[::-1] // factors).tolist(),
             "chunk_sizes": [[side, side, BLOCK[0]]],
         }
-        scales.append(scale | (packed if kind == NEURONS else {"encoding": "raw"}))
+        scales.append(scale | (compressed if kind == NEURONS else {"encoding": "raw"}))
     return {
         "@type": "neuroglancer_multiscale_volume",
-        "type": "segmentation" if kind == NEURONS else "image",
+        "type": "image" if kind == IMAGE else "segmentation",
         "data_type": dtype.name,
         "num_channels": 1,
         "scales": scales,
@@ -111,13 +111,14 @@ def manifest_of(neuron: int) -> bytes:
     return json.dumps({"fragments": [f"{neuron}.bin"]}).encode()
 
 
+def packed(*parts: tuple[Any, str]) -> bytes:
+    """Joins arrays, each given with its type."""
+    return b"".join(np.asarray(values, dtype).tobytes() for values, dtype in parts)
+
+
 def encoded(neuron: int, mesh: Mesh, skeleton: Skeleton, frame: Frame) -> list[bytes]:
     """The content of each of `files_of`."""
     origin = (np.array(offset_of(frame)) + 0.5) * frame.voxel
-
-    def packed(*parts: tuple[Any, str]) -> bytes:
-        return b"".join(np.asarray(values, dtype).tobytes() for values, dtype in parts)
-
     surface, line = ((each.vertices + origin)[:, ::-1] for each in (mesh, skeleton))
     counts = len(line), len(skeleton.edges)
     return [
@@ -127,7 +128,9 @@ def encoded(neuron: int, mesh: Mesh, skeleton: Skeleton, frame: Frame) -> list[b
     ][: len(files_of(neuron))]
 
 
-def table_of(rows: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+def table_of(
+    rows: Sequence[Mapping[str, Any]], sizes: Sequence[str] = ("volume_um3", "cable_um", "voxels")
+) -> dict[str, Any]:
     """From the rows of neurons.csv, the largest first. A type and "finished" become tags to search by."""
     rows = sorted(rows, key=lambda row: -row["voxels"])
     own = [{re.sub(r"[\s#]+", "_", row["type"].lower()), "finished" * row["finished"]} - {""} for row in rows]
@@ -136,7 +139,7 @@ def table_of(rows: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     if tags:
         values = [sorted(map(tags.index, each)) for each in own]
         properties.append({"id": "tags", "type": "tags", "tags": tags, "values": values})
-    for key in ("volume_um3", "cable_um", "voxels"):
+    for key in sizes:
         if any(numbers := [float(row[key] or 0) for row in rows]):
             properties.append({"id": key, "type": "number", "data_type": "float32", "values": numbers})
     inline = {"ids": [str(row["id"]) for row in rows], "properties": properties}

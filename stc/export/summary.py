@@ -1,5 +1,6 @@
 """The files that describe a whole job: segments.csv, neurons.csv, report.html and summary.json."""
 
+import codecs
 import csv
 import io
 import logging
@@ -8,10 +9,11 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from stc.export import tables
+from stc.export import tables, wiring
 from stc.export.images import Layer
 from stc.export.report import html, solids
 from stc.export.tables import Exported
+from stc.export.wiring import Wiring
 from stc.io.writers import atomic
 
 SUMMARY, SEGMENTS, NEURONS, REPORT = "summary.json", "segments.csv", "neurons.csv", "report.html"
@@ -34,9 +36,12 @@ def write(
     rows, volumes = [row for part in parts for row in part.rows], [part for part in parts if part.linking]
     summary = {key: value for key, value in about.items() if key not in FOUND}
     neurons = fuller or {volume.series.stem: [*tables.neuron_rows(volume)] for volume in volumes}
+    wirings = {volume.series.stem: volume.wiring for volume in volumes if volume.wiring}
+    neurons = {stem: wirings[stem].completed(rows) for stem, rows in neurons.items()}
     if summary["config"].get("link"):
+        _write_wiring(folder, scratch, wirings, neurons)
         summary["linking"] = [volume.linking for volume in volumes]
-        columns = tables.NEURON_COLUMNS + tables.FULLER_COLUMNS * bool(fuller)
+        columns = tables.NEURON_COLUMNS + (tables.FULLER_COLUMNS + wiring.NEURON_COLUMNS if fuller else ())
         lines = ([tables.cell(row[key]) for key in columns] for row in chain(*neurons.values()))
         write_csv(folder / NEURONS, columns, lines, scratch)
     if scores := [row["scores"] for row in rows if "scores" in row]:
@@ -56,9 +61,33 @@ def write(
     ]
     side = tables.side_view(volumes[0]) if volumes else None
     largest = solids.largest_of(volumes[0], neurons[volumes[0].series.stem]) if volumes else None
+    matrix = next((each.matrix(neurons[stem]) for stem, each in wirings.items()), None)
     with atomic(folder / REPORT, scratch) as file:
-        file.write(html.render(pages, len(rows), summary, side, largest).encode(errors="backslashreplace"))
+        page = html.render(pages, len(rows), summary, side, largest, matrix)
+        file.write(page.encode(errors="backslashreplace"))
     return summary
+
+
+def _write_wiring(
+    folder: Path, scratch: Path, wirings: Mapping[str, Wiring], neurons: Mapping[str, list[dict[str, Any]]]
+) -> None:
+    """Writes no table of which nothing is known, as an empty one would say that there are none."""
+    with_synapses = {stem: each for stem, each in wirings.items() if each.candidates is not None}
+    found = {
+        wiring.SYNAPSES: [each.synapse_rows() for each in with_synapses.values()],
+        wiring.CONNECTIONS: [each.connection_rows(neurons[stem]) for stem, each in with_synapses.items()],
+        wiring.MITOCHONDRIA: [e.mitochondrion_rows() for e in wirings.values() if e.mitochondria is not None],
+    }
+    for name, parts in found.items():
+        path, header = folder / name, ",".join(wiring.COLUMNS[name]).encode()
+        if path.exists() and not path.read_bytes().removeprefix(codecs.BOM_UTF8).startswith(header):
+            log.warning("%s was not written by stc, and stays. Move it away to get that table.", path)
+        elif parts:
+            write_csv(
+                path, wiring.COLUMNS[name], (map(tables.cell, row.values()) for row in chain(*parts)), scratch
+            )
+        else:
+            path.unlink(missing_ok=True)
 
 
 def shown_sections(parts: list[Exported]) -> Iterator[tuple[Layer, str, dict[str, Any]]]:
@@ -74,7 +103,7 @@ def shown_sections(parts: list[Exported]) -> Iterator[tuple[Layer, str, dict[str
             )
 
 
-def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[Any]], scratch: Path) -> None:
+def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Iterable[Any]], scratch: Path) -> None:
     with atomic(path, scratch) as file:
         text = io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="")
         csv.writer(text).writerows(chain([columns], rows))

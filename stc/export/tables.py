@@ -11,6 +11,7 @@ from stc.data.pairing import Page
 from stc.data.volumes import flaw_of_ids
 from stc.export.images import Layer
 from stc.export.report.html import SideView
+from stc.export.wiring import Wiring
 from stc.io.writers import inert
 from stc.project.inputs import Series
 from stc.project.project import Profiles
@@ -32,6 +33,7 @@ class Exported:
     layers: Sequence[Layer]
     rows: Sequence[dict[str, Any]]  # as summary.json lists them
     linking: dict[str, Any] | None = None  # the same for the volume
+    wiring: Wiring | None = None
 
     def facts(self, z: int, prefix: str = "") -> dict[str, np.ndarray]:
         layer = self.layers[z]

@@ -3,7 +3,8 @@
 A judged graph has these edge statistics: "contact", the length of a boundary or the area of an overlap;
 "apart" and "height", its probability and the map, each times the contact; and the counts "sure" of contracted
 boundaries, "seam" of cuts through one fragment, and "across" of overlaps between sections. One that was
-judged in 3D also has the "weight" of each edge, which is its share in that of the whole boundary.
+judged in 3D also has the "weight" of each edge, which is its share in that of the whole boundary. In
+a linked one, "firm" is the contact of a sure boundary times its extra weight.
 """
 
 from dataclasses import replace
@@ -21,6 +22,9 @@ SURE = (0.12, 0.36)
 LEVEL = 0.6  # the probability from which an edge favours a cut
 ACROSS_LEVEL = 0.3  # the same across sections; under a half, as a merge spreads far
 LEVEL_IN_3D = 0.55  # and for boundaries that were judged whole
+# Between sections, a wide cell has far more overlaps that may speak against it than it has inner boundaries
+# that speak for it. So in a linked run, a sure boundary weighs so many times more than another.
+FIRMNESS = 8.0
 SUREST = 0.999  # no edge counts as surer than this, so that enough others can overrule it
 SEAM_CONTACT = 10.0  # a seam is no boundary to measure, but counts as a clear one of this length
 
@@ -53,6 +57,12 @@ def judged(graph: RegionGraph, predict: Predictor, bias: float = 0.0, unit: floa
     return replace(graph, edge_stats=stats | {"sure": 1.0 * ~between, "seam": seam})
 
 
+def made_firm(graph: RegionGraph) -> RegionGraph:
+    """Returns a section's judged graph with the extra weight of its sure boundaries in a linked run."""
+    is_firm = (graph.edge_stat("sure") > 0) & (graph.edge_stat("seam") == 0)
+    return graph.with_edge_stats(firm=np.where(is_firm, (FIRMNESS - 1) * graph.edge_stat("contact"), 0))
+
+
 def judged_in_3d(graph: RegionGraph, unit: float) -> RegionGraph:
     """The same for a section of a block, whose edges have their "apart" and "weight" from the whole block."""
     seam = graph.edge_stat("seam")
@@ -79,6 +89,7 @@ def evidence_of(graph: RegionGraph, bias: float) -> tuple[np.ndarray, np.ndarray
     if "weight" in graph.edge_stats:
         weight, levels = graph.edge_stats["weight"], np.full(len(graph.edges), LEVEL_IN_3D)
     else:
-        weight = np.sqrt(graph.edge_stat("contact"))
+        contact = graph.edge_stat("contact")
+        weight = np.sqrt(contact) * (1 + graph.edge_stat("firm") / contact)
         levels = np.where(graph.edge_stat("across") > 0, ACROSS_LEVEL, LEVEL)
     return weight, logit(probabilities_of(graph)) - logit(biased(levels, -bias))

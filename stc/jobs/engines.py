@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, ProcessPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import Any
 
 from stc.errors import InputError
@@ -87,6 +88,7 @@ def dask(useful: int, workers: int | None = None, address: str | None = None) ->
             n_workers=count,
             threads_per_worker=1,
             host=LOOPBACK,
+            security=True,  # temporary certificates, or any user of this machine could have it run code
             dashboard_address=None,
             scheduler_kwargs=NO_DASHBOARD,
             local_directory=scratch,
@@ -144,6 +146,10 @@ def _slurm_options(cores: int, interface: str | None, given: dict[str, Any]) -> 
     return {
         "cores": cores,
         "processes": cores,
+        # Temporary certificates, or anyone who reaches the scheduler could have it run code. Only their owner
+        # can read them, and the workers must see their folder.
+        "security": True,
+        "shared_temp_directory": str(Path.cwd()),
         "python": shlex.quote(sys.executable),
         "interface": interface or "",  # None would take one from Dask's own config, which clashes with --host
         **given,

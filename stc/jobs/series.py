@@ -13,10 +13,13 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from stc.arrays.channels import MITOCHONDRION
 from stc.errors import InputError
 from stc.export.images import Layer
+from stc.export.placement import frame_of
 from stc.export.report.html import sample
 from stc.export.tables import Exported
+from stc.export.wiring import Wiring
 from stc.jobs import corrections, exporting
 from stc.jobs.folder import OF_THE_INPUT, ResultFolder
 from stc.pipeline import blocks, measuring
@@ -28,6 +31,9 @@ from stc.project.inputs import Input, Series
 from stc.project.project import DESCRIPTION, SOLVED
 from stc.project.store import digest, remove
 from stc.proofreading.corrections import Correction
+from stc.proofreading.wiring import corrected_synapses, predicts_synapses
+from stc.wiring.mitochondria import mitochondria_of
+from stc.wiring.pieces import Volume
 
 SAME_WARNINGS = 3
 FAILED = {"neurons": 0, "status": "failed", "gap": None, "confidence": 0.0, "seconds": {"total": 0}}
@@ -140,7 +146,21 @@ class SeriesRun(Run):
         neurons = {neuron for _, found in exported.profiles() for neuron in found.ids.tolist()}
         linking = {**counts, "file": self.series.name, "neurons": len(neurons)}
         linking |= {key: getattr(outcome, key) for key in ("status", "gap", "objective", "bound")}
-        return replace(exported, linking=linking | {"section_thickness": self.work.thickness})
+        wiring = self._wiring(layers)
+        if wiring.candidates is not None:
+            linking["synapses"] = len(wiring.candidates.accepted)
+            linking["synapses_in_doubt"] = wiring.candidates.is_doubtful
+        return replace(exported, linking=linking | {"section_thickness": self.work.thickness}, wiring=wiring)
+
+    def _wiring(self, layers: list[Layer]) -> Wiring:
+        project = self.work.project
+        frame = frame_of(self.series, project.pixel_size)
+        pages = [page for page, z in enumerate(frame.pages) if z is not None]
+        volume = Volume(project, lambda z: layers[z].lookup, pages, frame.voxel)
+        found = corrected_synapses(volume, self.corrections, {n - 1: z for z, n in enumerate(self.numbers)})
+        mitochondria = mitochondria_of(volume) if MITOCHONDRION in project.channels else None
+        is_known = predicts_synapses(project) or len(found)
+        return Wiring(self.series.name, project, frame, found if is_known else None, mitochondria)
 
     def warn(self, z: int, warnings: list[str]) -> None:
         for warning in () if self.sections[z].stack.is_gap else warnings:  # that was said already

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 FORMAT = 4
 SHIPPED = ("cnn", "forest", "maps")
 TISSUES = ("fly", "mouse", "fib")  # fly TEM, mouse cortex, FIB-SEM
-FOR_ALL = "cnn-general"  # the CNN that has learnt from every public stack
+FOR_ALL = "cnn-all"  # the CNN that has learnt from every public stack
 # Stored models and corrections refer to these by name, so a name always keeps its weights.
 NAMES = (FOR_ALL, "cnn-general", *(f"{kind}-{tissue}" for kind in SHIPPED for tissue in TISSUES))
 DESCRIPTION, ARRAYS = "model.json", "arrays.safetensors"

@@ -5,7 +5,7 @@ from typing import Any
 
 from napari.qt.threading import thread_worker
 
-from stc.api.children import Progress
+from stc.progress import Progress
 
 Task = Generator[Progress, None, Any]
 

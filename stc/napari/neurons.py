@@ -138,11 +138,13 @@ class Neurons(QSplitter):
             self.follow()
             return
         (neurons, self._surface), before = outcome(), self.scene.layers.extent.world
-        self.table.show(neurons)
-        self.rows.clearSelection()
-        picked = self._session.picked_id
-        for row in (row for row, each in enumerate(self.table.neurons) if each.id == picked):
-            self.rows.selectRow(row)
+        # Listing anew would close a cell that the user is typing in, and the next letters would be keys.
+        if self.rows.state() != QTableView.State.EditingState:
+            self.table.show(neurons)
+            self.rows.clearSelection()
+            picked = self._session.picked_id
+            for row in (row for row, each in enumerate(self.table.neurons) if each.id == picked):
+                self.rows.selectRow(row)
         for viewer in (self.scene, self._viewer):
             self.show_surface_in(viewer)
         if not np.array_equal(before, self.scene.layers.extent.world):

@@ -27,11 +27,9 @@ from qtpy.QtWidgets import (
 )
 
 from stc.api import children
-from stc.api.children import Progress
 from stc.api.finished import Finished
 from stc.api.learning import learn
 from stc.api.neurons import Neuron
-from stc.api.previewing import preview
 from stc.api.segment_array import segment
 from stc.api.session import Session
 from stc.errors import InputError
@@ -39,6 +37,7 @@ from stc.napari.background import Task, start, step
 from stc.napari.form import Form
 from stc.napari.layers import Layers
 from stc.napari.neurons import CLICK, Neurons, Table, clicks_on_surface
+from stc.progress import Progress, reported_to
 from stc.proofreading.corrections import INTERIOR, MEMBRANE, MERGE, REDRAW, SPLIT, WIDEST_BRUSH
 
 SHOWN_NOTICES = 3
@@ -374,13 +373,23 @@ class Panel(QWidget):
 
     def _preview(self) -> None:
         assert self.session and self.layers
-        layers, work = self.layers, functools.partial(preview, self.session, self.layers.middle)
+        session, layers, middle = self.session, self.layers, self.layers.middle
+
+        def work() -> Any:
+            from stc.api.previewing import preview  # it loads Lightning, which takes seconds
+
+            with reported_to(self._stop_if_cancelled):
+                return preview(session, middle)
 
         def show(found: Any) -> None:
             layers.show_preview(found)
             self.status.setText("This is only a preview. Paint more and preview again, or Learn and segment.")
 
         self._in_background(step("Learning from the strokes", work), show)
+
+    def _stop_if_cancelled(self, _: Progress) -> None:
+        if self._cancel.is_set():
+            raise children.Cancelled
 
     def _learn_from_answers(self) -> None:
         assert self.session

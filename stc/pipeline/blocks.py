@@ -49,7 +49,7 @@ class Block:
 
 
 def predict_block(work: Work, number: int, sections: Sections) -> np.ndarray:
-    """The refined map of an isotropic block, on the model's grid."""
+    """Returns an isotropic block's refined map and then those of its organelles, on the model's grid."""
     with one_thread():
         return _predicted(work, _read(work, work.blocks.outer(number), sections))
 
@@ -62,17 +62,23 @@ def fragment_block(
     inner, outer, started = work.blocks.inner(number), work.blocks.outer(number), time.perf_counter()
     block = _read(work, outer, sections)
     read = mapped = time.perf_counter()
+    organelles: dict[str, np.ndarray] = {}
     with one_thread():
         if work.project.source == AFFINITIES:
             regions, broad = _of_affinities(work, outer, sections, block.outside)
         else:
             predicted = _predicted(work, block) if predicted is None else predicted
             mapped = time.perf_counter()
-            regions, broad = _of_map(work, block, predicted)
+            regions, broad = _of_map(work, block, predicted[0])
+            for name, maps in zip(work.parts.channels[1:], predicted[1:], strict=False):
+                organelles[name] = np.where(block.outside, 0, nearest(maps, block.outside.shape))
     tile = number % math.prod(work.blocks.counts[1:])
     for z in sorted(z for z in sections if inner[0].start <= z < inner[0].stop):
         here = z - outer[0].start, *block.windows[z]
         found = _slice(regions, here, broad[here], block, within(inner[1:], outer[1:]), z in shown)
+        found.organelles.update(
+            {name: a[here][within(inner[1:], outer[1:])] for name, a in organelles.items()}
+        )
         more = {"nodes": (found.regions.fragments + 1) * (found.regions.probabilities < CLEAR)}
         more["numbers"] = ((found.regions.fragments + 1) * (found.gaps != 0))[within(inner[1:], outer[1:])]
         if work.project.linked:
@@ -162,12 +168,14 @@ def _predicted(work: Work, block: Block) -> np.ndarray:
     parts = work.parts
     shape = tuple(max(round(n * zoom), 1) for n, zoom in zip(block.outside.shape, work.zooms, strict=True))
     if block.given is not None:
-        probabilities = resample(block.given, shape)
+        maps = resample(block.given, shape)[None]
     else:
         assert parts.pixels and block.image is not None
-        probabilities = along_all_axes(parts.pixels, parts.pixel_size, block.image, work.voxel, shape)
+        maps = along_all_axes(
+            parts.pixels, parts.pixel_size, block.image, work.voxel, shape, len(parts.channels)
+        )
     image = None if block.image is None else resample(block.image, shape)
-    return refined(volumetric_for(parts).refiner, probabilities, image)
+    return np.concatenate([refined(volumetric_for(parts).refiner, maps[0], image)[None], maps[1:]])
 
 
 def _of_map(work: Work, block: Block, predicted: np.ndarray) -> tuple[Regions, np.ndarray]:

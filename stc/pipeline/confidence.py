@@ -123,7 +123,6 @@ def advice(confidences: dict[int, float]) -> str | None:
     best = sorted({low[len(low) // 4], low[len(low) // 2]})
     return (
         f"The confidence is low in {len(low)} of {len(confidences)} sections, so expect many errors there. "
-        f"Check pixel_size= and invert=. If they are right, label section {' and '.join(map(str, best))} "
-        "with strokes or neuron ids, and fine-tune:\n"
-        "  stc-train init=cnn data=folder data.images=IMAGES data.labels=LABELS"
+        "Check pixel_size= and invert=. If they are right, open the result with stc-view or "
+        f"stc-serve --edit, answer some questions near section {' and '.join(map(str, best))}, and learn."
     )

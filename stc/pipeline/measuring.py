@@ -5,12 +5,14 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
+from stc.arrays.channels import CLEFT, MITOCHONDRION, VESICLES
 from stc.arrays.labels import overlaps_of
 from stc.export.pages import keep_pictures
 from stc.fragments.blocks import band_between, cut_out, same_fragments
-from stc.fragments.downsampled import Downsampled
+from stc.fragments.downsampled import USUAL_PIXEL, Downsampled
 from stc.fragments.drawing import LEAST_INTERIOR
 from stc.fragments.links import links_of
+from stc.fragments.organelles import cleft_patches, mitochondrion_pieces
 from stc.graph.multicut import components
 from stc.graph.regions import RegionGraph
 from stc.pipeline.results import Outcome
@@ -33,6 +35,8 @@ def survey(work: Work, z: int, section: Section) -> None:
     elif project.in_blocks and not plan.levels.blank:
         blocks = work.blocks
         plan = replace(plan, tiles=Blocking(blocks.cuts[1:], blocks.halo[1:]), zoom=work.zooms[1])
+    if section.stack.kind == "image":
+        plan = replace(plan, channels=work.parts.channels[1:])
     saved = {"plan": asdict(plan), "fingerprint": fingerprint_of(section)}
     project.stages["fragments"].save(f"{z}.json", saved)
 
@@ -81,7 +85,21 @@ def save_block(project: Project, z: int, tile: int, found: Tile) -> None:
     outcome = json.dumps(asdict(replace(found.outcome, seconds={})))  # a project is the same after every run
     arrays = {"fragments": fragments, "boundaries": boundaries.astype(np.uint8), "outcome": np.array(outcome)}
     arrays |= {} if found.ids is None else {"ids": found.ids}
+    arrays |= _of_organelles(project, z, fragments, found.organelles)
     project.stages[project.of_tiles].save(f"{z}-{tile}.npz", arrays | graph.arrays(), compress=True)
+
+
+def _of_organelles(project: Project, z: int, fragments: np.ndarray, maps: Arrays) -> Arrays:
+    """Returns what a tile stores of them, from their maps of its inner box."""
+    arrays = {}
+    if MITOCHONDRION in maps:
+        arrays["mitochondria/mask"] = np.packbits(mask := maps[MITOCHONDRION] > 0.5, axis=1)
+        if project.linked:
+            arrays["mitochondria/pieces"] = mitochondrion_pieces(fragments, mask)
+    if CLEFT in maps and project.linked:
+        vesicles, size = maps.get(VESICLES, 0 * maps[CLEFT]), project.plan(z).pixel_size or USUAL_PIXEL
+        arrays["clefts"] = cleft_patches(fragments, maps[CLEFT], vesicles, size)
+    return arrays
 
 
 def block_outcome(project: Project, z: int, tile: int) -> Outcome:

@@ -17,17 +17,19 @@ def along_axis(
     voxel: Voxel,
     shape: tuple,
     axis: int,
+    channels: int = 1,
 ) -> np.ndarray:
-    """The maps of the planes across an axis, in a volume of that `shape`. `pixel_size` is the model's."""
+    """Returns so many channels of the planes across an axis, each of that `shape`."""
     planes, others = np.moveaxis(image, axis, 0), [n for n in range(3) if n != axis]
     scaled = [max(round(image.shape[n] * voxel[n] / (pixel_size or voxel[2])), 1) for n in others]
-    maps = np.empty(shape, np.float32)
-    for found, index in zip(np.moveaxis(maps, axis, 0), middles(len(planes), shape[axis]), strict=True):
+    maps = np.empty((channels, *shape), np.float32)
+    for found, index in zip(np.moveaxis(maps, axis + 1, 0), middles(len(planes), shape[axis]), strict=True):
         plane = resample(planes[index], scaled)
-        if not isinstance(classifier, Forest):
-            found[:] = resample(classifier.predict(plane[None, None])[0, 0], found.shape)
+        if isinstance(classifier, Forest):
+            predicted = forest_map(classifier, plane)[None]
         else:
-            found[:] = resample(forest_map(classifier, plane), found.shape)
+            predicted = classifier.predict(plane[None, None])[0]
+        found[:] = [resample(each, found.shape[1:]) for each in predicted[:channels]]
     return maps
 
 
@@ -37,11 +39,17 @@ def along_all_axes(
     image: np.ndarray,
     voxel: Voxel,
     shape: tuple,
+    channels: int = 1,
 ) -> np.ndarray:
-    """Half the mean and half the maximum: a membrane that lies in a plane shows only in the other two."""
-    total, highest = np.zeros((2, *shape), np.float32)
-    for axis in range(3):
-        maps = along_axis(classifier, pixel_size, image, voxel, shape, axis)
-        total += maps
-        np.maximum(highest, maps, out=highest)
-    return (total / 3 + highest) / 2
+    """Returns so many channels. All but the membranes are those of the sections alone.
+
+    The membranes are half the mean and half the maximum, as one that lies in a plane shows only across it.
+    """
+    maps = along_axis(classifier, pixel_size, image, voxel, shape, 0, channels)
+    total, highest = maps[0].copy(), maps[0].copy()
+    for axis in (1, 2):
+        across = along_axis(classifier, pixel_size, image, voxel, shape, axis)[0]
+        total += across
+        np.maximum(highest, across, out=highest)
+    maps[0] = (total / 3 + highest) / 2
+    return maps

@@ -13,7 +13,15 @@ from stc.fragments.downsampled import stride_for
 from stc.fragments.drawing import LEAST_INTERIOR, MARGIN, draw
 from stc.graph import blockwise
 from stc.graph.agglomeration import Predictor
-from stc.graph.costs import SEAM_CONTACT, judged, judged_in_3d, mean_height, probabilities_of, with_costs
+from stc.graph.costs import (
+    SEAM_CONTACT,
+    judged,
+    judged_in_3d,
+    made_firm,
+    mean_height,
+    probabilities_of,
+    with_costs,
+)
 from stc.graph.lessons import Lesson
 from stc.graph.multicut import components
 from stc.graph.regions import RegionGraph, node_ids, places_of
@@ -73,6 +81,7 @@ def save_graph(
             graph = judged(
                 block, predict, bias, unit / (plan.zoom if "tissue_length" in block.edge_stats else 1)
             )
+            graph = made_firm(graph) if project.linked else graph
         else:
             graph = block
         outcome += block_outcome(project, z, tile)

@@ -1,11 +1,12 @@
 """One tile, from stored pixels to its fragments and their graph."""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from stc.arrays.channels import MITOCHONDRION
 from stc.arrays.labels import lines_between, nearest_labels, neurons_of
 from stc.fragments.downsampled import as_bytes
 from stc.fragments.drawing import LINE, broad_membranes
@@ -34,6 +35,7 @@ class Tile:
     outcome: Outcome
     pictures: dict[str, np.ndarray]  # "tissue", "image", the classifier's "probabilities", and for the report
     ids: np.ndarray | None = None  # with `segments=`, that of each node; its pictures are of the inner box
+    organelles: dict[str, np.ndarray] = field(default_factory=dict)  # by channel, a map of the inner box
 
 
 def fragment_tile(
@@ -62,13 +64,20 @@ def fragment_tile(
     seconds = {"read": read - started}
     with one_thread():
         views = _views(parts, scaled, given, outside.shape, options.link) if views is None else views
+        # Only the mask of mitochondria is of use without linking.
+        organelles = {
+            name: np.where(padded, 0, resample(views[:, channel].mean(0), shape))[inner]
+            for channel, name in enumerate(plan.channels, 1)
+            if options.link or name == MITOCHONDRION
+        }
+        views = views[:, 0]
         if given is None:
             given, seconds["classifier"] = resample(views.mean(0), shape), time.perf_counter() - read
         predicted, outcome = time.perf_counter(), Outcome("optimal")
         if section.segments:
             pictures["probabilities"] = np.where(padded, 0, given)
             outcome = Outcome("heuristic", seconds=seconds, uncertainty=_of_map(parts, views, tissue))
-            return _within_given(outcome, pictures, section, plan, tile)
+            return replace(_within_given(outcome, pictures, section, plan, tile), organelles=organelles)
         if options.method == "stc":
             regions, uncertainty = _prepare(parts, views, scaled, outside, tissue, options.link)
             shown = _stage_pictures(parts, regions) if for_report else {}
@@ -87,7 +96,7 @@ def fragment_tile(
     pictures |= {name: nearest(picture, shape) for name, picture in shown.items()}
     pictures["probabilities"] = np.where(padded, 0, given)
     outcome = replace(outcome, seconds=seconds, tissue=int(decided.sum()), uncertainty=uncertainty)
-    return Tile(regions, gaps, outcome, pictures)
+    return Tile(regions, gaps, outcome, pictures, organelles=organelles)
 
 
 def _within_given(
@@ -111,7 +120,7 @@ def of_segments(membranes: np.ndarray, probabilities: np.ndarray) -> Regions:
 
 
 def classify_tile(parts: "ModelParts", section: Section, plan: Plan, tile: int, linked: bool) -> np.ndarray:
-    """The pixel classifier's views, on the model's grid."""
+    """Returns the pixel classifier's (views, channels, height, width), on the model's grid."""
     image, given, padded = read_window(section, plan, plan.tiles.outer(tile))
     scaled, outside = _for_model(image, padded, plan)
     with one_thread():
@@ -124,7 +133,7 @@ def uncertainty_of_tile(parts: "ModelParts", section: Section, plan: Plan, tile:
     given = None if parts.classifier == "cnn" and image is not None else given
     scaled, outside = _for_model(image, padded, plan)
     with one_thread():
-        return uncertainty_of_views(parts, _views(parts, scaled, given, outside.shape), scaled, outside)
+        return uncertainty_of_views(parts, _views(parts, scaled, given, outside.shape)[:, 0], scaled, outside)
 
 
 def uncertainty_of_views(
@@ -190,9 +199,9 @@ def _views(
     linked: bool = False,
 ) -> np.ndarray:
     if given is not None:
-        return resample(given, shape)[None]
+        return resample(given, shape)[None, None]
     assert scaled is not None
-    return parts.predict(scaled, linked)[:, 0].cpu().numpy()
+    return parts.predict(scaled, linked).cpu().numpy()
 
 
 def read_window(

@@ -132,6 +132,7 @@ class Plan:
     zoom: float = 1.0  # model pixels per input pixel
     model: str = ""  # of the tissues of a shipped model, the chosen one
     pixel_size: float | None = None  # nm, stated or assumed
+    channels: Sequence[str] = ()  # what the model has predicted besides membranes
 
 
 def announce(model: str, scale: Scale, sections: list[Section], is_choice: bool) -> None:

@@ -153,6 +153,10 @@ class Project:
     def model(self) -> str:
         return self._any_plan().model
 
+    @functools.cached_property
+    def channels(self) -> Sequence[str]:
+        return self._any_plan().channels
+
     def _any_plan(self) -> Plan:
         return self.plan(next((z for z in range(self.shape[0]) if z not in self.failed), 0))
 
@@ -182,6 +186,20 @@ class Project:
             return self.load(self.of_tiles, f"{z}-{tile}.npz", "boundaries")["boundaries"]
 
         return self.plan(z).tiles.assemble(window, of_tile, np.uint8)
+
+    def mitochondria(self, z: int, window: Window) -> np.ndarray:
+        """Returns their mask, which is empty where the model has no such channel."""
+        tiles = self.plan(z).tiles
+
+        def of_tile(tile: int) -> np.ndarray:
+            saved, shape = (
+                self.load(self.of_tiles, f"{z}-{tile}.npz", "mitochondria/mask"),
+                shape_of(tiles.inner(tile)),
+            )
+            bits = saved.get("mitochondria/mask")
+            return np.zeros(shape, bool) if bits is None else np.unpackbits(bits, 1, shape[1]).view(bool)
+
+        return tiles.assemble(window, of_tile, bool)
 
     def graph(self, z: int) -> RegionGraph:
         """A section's judged graph, with its edges to earlier sections."""

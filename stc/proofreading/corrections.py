@@ -19,13 +19,13 @@ DONE, NOT_DONE = "done", "not done"
 FINISHED, NOT_FINISHED = "finished", "not finished"
 NAME, TYPE = "name", "type"
 LEARN, REDRAW = "learn", "redraw"
-SYNAPSE, NO_SYNAPSE = "synapse", "no synapse"
+SYNAPSE, NO_SYNAPSE, LEARN_SYNAPSES = OF_SYNAPSES = "synapse", "no synapse", "learn synapses"
 KEEP = "keep"  # the finished neurons of an earlier segmentation, which only its outcome holds
 MARKS = (DONE, NOT_DONE, FINISHED, NOT_FINISHED)
 NOTES = (NAME, TYPE, FINISHED, NOT_FINISHED)  # on the neuron at a point
 CHANGES = (MERGE, SPLIT, REDRAW)
-KINDS = (*CHANGES, MEMBRANE, INTERIOR, *MARKS, NAME, TYPE, LEARN, SYNAPSE, NO_SYNAPSE, KEEP)
-TWO_SIDED = (MERGE, SPLIT, SYNAPSE)
+KINDS = (*CHANGES, MEMBRANE, INTERIOR, *MARKS, NAME, TYPE, LEARN, *OF_SYNAPSES, KEEP)
+TWO_SIDED = (MERGE, SPLIT, SYNAPSE, NO_SYNAPSE)
 LONGEST_TEXT, WIDEST_BRUSH = 500, 64  # characters; px of radius
 
 
@@ -37,7 +37,7 @@ class Correction:
     "redraw" gives all within `value` px of the line along `a` to the neuron in which that starts. The other
     kinds change no label: a stroke along the points of `a`; or a mark on the section or the neuron of its one
     point, such as a "name" or a "type" with its text as the `value`; a "synapse" from the neuron at `a` to
-    that at `b`; or "no synapse" at a point.
+    that at `b`; "no synapse" between those; or "learn synapses", with a `lesson` for their scores.
     """
 
     kind: str
@@ -96,10 +96,12 @@ def of_kind(corrections: Sequence[Correction], *kinds: str) -> list[Correction]:
 
 
 def effective(corrections: Sequence[Correction]) -> list[Correction]:
-    """Those that the labels depend on. A mark matters only to a later step of learning."""
+    """Returns those that the labels and synapses depend on. A mark matters only to later learning."""
     last = max((index for index, each in enumerate(corrections) if each.kind == LEARN), default=-1)
     early, late = corrections[: last + 1], corrections[last + 1 :]
-    return of_kind(early, *CHANGES, LEARN, KEEP, *MARKS) + of_kind(late, *CHANGES, KEEP)
+    return of_kind(early, *CHANGES, LEARN, KEEP, *MARKS, *OF_SYNAPSES) + of_kind(
+        late, *CHANGES, KEEP, *OF_SYNAPSES
+    )
 
 
 def tied_points(corrections: Sequence[Correction]) -> DisjointSet:

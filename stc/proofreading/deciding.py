@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy import ndimage
 
-from stc.fragments.blocks import shapes_of
 from stc.fragments.drawing import LINE
 from stc.graph.regions import node_ids, packed_point, places_of
 from stc.project.project import Paint
@@ -192,10 +191,7 @@ def _redraw(draft: Draft, new: Correction) -> None:
     )
     draft.paint(z, cropped(corner, paint))
     for each in changed.tolist():
-        top, left, bottom, right = before[each, 2:].astype(int).tolist()
-        fragments, probabilities = edits.read(z, own := (slice(top, bottom + 1), slice(left, right + 1)))
-        stats = shapes_of((fragments == each).astype(np.int32), 1, probabilities, own)
-        draft.reshape(z, each, [stats["pixels"][0], stats["max_inner"][0], top, left, bottom, right])
+        draft.measure(z, each, before[each, 2:])
     draft.heal(z, [neuron])
 
 

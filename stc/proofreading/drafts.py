@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from stc.fragments.blocks import shapes_of
 from stc.graph.regions import places_of
 from stc.project.project import Paint
 from stc.proofreading.corrections import MERGE, SPLIT, Correction, Point
@@ -39,6 +40,15 @@ class Draft:
         origin = self.edits.origin_of(z, number) if origin is None else origin
         row = [int(max(value, NO_POINT)) for value in shape]
         self._do(Outcome(shapes=[[z, number, origin, self.edits.pixels_of(z, number), *row]]))
+
+    def measure(self, z: int, number: int, box: np.ndarray) -> None:
+        """Records the shape that paints have left of a fragment, given its first and last row and column."""
+        top, left, bottom, right = box.astype(int).tolist()
+        fragments, probabilities = self.edits.read(
+            z, window := (slice(top, bottom + 1), slice(left, right + 1))
+        )
+        stats = shapes_of((fragments == number).astype(np.int32), 1, probabilities, window)
+        self.reshape(z, number, [stats["pixels"][0], stats["max_inner"][0], top, left, bottom, right])
 
     def assign(self, nodes: np.ndarray, neuron: int) -> None:
         """Gives these rising fragments to a neuron."""

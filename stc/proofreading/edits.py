@@ -35,7 +35,7 @@ class Edits:
         self._own: set[int] = set()  # the sections whose arrays no fork shares
         self._said: dict[Point, tuple[int, ...]] = {}  # the places of the statements that name a point
         self._reach: dict[int, frozenset[int]] = {}  # the sections in which a neuron has gained fragments
-        self._past: dict[int, str] = {}  # for a neuron, the key of the last outcome that changed it
+        self.past: dict[int, str] = {}  # for a neuron, the key of the last outcome that changed it
         self._shapes: dict[
             int, dict[int, Sequence[float]]
         ] = {}  # by section: a cut fragment's origin, `SHAPES`
@@ -186,7 +186,7 @@ class Edits:
 
     def basis_of(self, correction: Correction, neurons: Sequence[int]) -> str:
         said = correction.kind, correction.a, correction.b, correction.value, correction.lesson
-        return hashed(said, [self._past.get(neuron) for neuron in neurons])
+        return hashed(said, [self.past.get(neuron) for neuron in neurons])
 
     def apply(self, correction: Correction, outcome: Outcome) -> None:
         """Changes this state, so it must be a fork that no one else reads yet."""
@@ -209,7 +209,7 @@ class Edits:
             (neuron,), ((z, _, _, number, _),) = outcome.neurons, outcome.pins
             self.notes[neuron] = noted(self.notes.get(neuron, ()), correction, node_at(z, number))
         if outcome.changes_labels:
-            self._past.update(dict.fromkeys(outcome.neurons, outcome.key))
+            self.past.update(dict.fromkeys(outcome.neurons, outcome.key))
         if outcome.moves:
             self._carry_notes(correction, outcome.neurons, correction.kind != MERGE or were_finished)
 

@@ -96,7 +96,7 @@ class CorrectionsFile:
     ) -> None:
         """Refuses corrections for another image. `sections` are its z, all of them if `is_whole`."""
         for z, saved in self.fingerprints.items():
-            if cause := _difference(saved, of(z)) if z in sections else "is not there" if is_whole else None:
+            if cause := difference(saved, of(z)) if z in sections else "is not there" if is_whole else None:
                 raise InputError(
                     f"{self.path} is for another image than {name}: section {z + 1} {cause}. "
                     "Give the input that was corrected, or move that file away."
@@ -207,7 +207,9 @@ def _correction(entry: Any, fingerprints: Mapping[int, Fingerprint]) -> Correcti
     if kind not in KINDS or not a or bool(b) != (kind in TWO_SIDED):
         raise ValueError
     lesson, model = (
-        (Lesson.from_json(entry.pop("lesson")), str(entry.pop("model"))) if kind == LEARN else (None, "")
+        (Lesson.from_json(entry.pop("lesson")), str(entry.pop("model")))
+        if kind in (LEARN, kinds.LEARN_SYNAPSES)
+        else (None, "")
     )
     value = entry.pop(VALUES[kind]) if kind in VALUES else None
     author, time = (entry.pop(key) if isinstance(entry.get(key), str) else "" for key in ("author", "time"))
@@ -218,7 +220,7 @@ def _correction(entry: Any, fingerprints: Mapping[int, Fingerprint]) -> Correcti
     )
 
 
-def _difference(saved: Fingerprint, found: Fingerprint) -> str | None:
+def difference(saved: Fingerprint, found: Fingerprint) -> str | None:
     """The raw image decides where both have one, as a map changes with its classifier."""
     if saved["size"] != found["size"]:
         return "is {}x{} pixels, not {}x{}".format(*found["size"], *saved["size"])

@@ -3,6 +3,7 @@
 import copy
 import functools
 import getpass
+import math
 import operator
 from collections import deque
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -12,21 +13,27 @@ from datetime import UTC, datetime
 import numpy as np
 
 from stc.errors import InputError
+from stc.fragments.downsampled import USUAL_PIXEL
 from stc.graph.lessons import Lesson
 from stc.graph.regions import RegionGraph, inner_points, places_of
+from stc.io.units import USUAL_THICKNESS
 from stc.project.project import Lookup, Project
 from stc.proofreading.corrections import (
     CHANGES,
+    DONE,
     FINISHED,
     KEEP,
     LEARN,
+    LEARN_SYNAPSES,
     MARKS,
     MERGE,
     NAME,
+    NO_SYNAPSE,
     NOT_FINISHED,
     NOTES,
     REDRAW,
     SPLIT,
+    SYNAPSE,
     TYPE,
     Correction,
     Point,
@@ -34,14 +41,20 @@ from stc.proofreading.corrections import (
     of_kind,
 )
 from stc.proofreading.deciding import replay
-from stc.proofreading.edits import Edits
+from stc.proofreading.edits import SNAP, Edits
 from stc.proofreading.learning import lesson_of
 from stc.proofreading.notes import Notes, summed_up
+from stc.proofreading.outcomes import Outcome
 from stc.proofreading.questions import Question, best_question
 from stc.proofreading.stored import Stored
+from stc.proofreading.wiring import check_linked, corrected_synapses
 from stc.volume.boxes import Window
+from stc.wiring import synapses
+from stc.wiring.pieces import Volume
+from stc.wiring.synapses import Synapses
 
 MOST_UNDONE = 1000  # steps that are remembered; beyond them, undo takes back the last correction
+KEPT_LOOKUPS = 64  # sections
 RECENT = 10  # corrections of a neuron, among which a split may reverse a merge
 CRUMB, CRUMB_SHARE = 1000, 0.02  # voxels, and the share of its neuron, under both of which a piece is a crumb
 Keeper = Callable[[list[Correction], dict[str, int]], None]  # also gets each project's largest id
@@ -73,7 +86,9 @@ class Proofreader:
         corrections: Sequence[Correction] = (),
         keep: Keeper | None = None,
         largest_ids: Mapping[str, int] | None = None,
+        thickness: float | None = None,
     ) -> None:
+        self.thickness = thickness  # nm from one z to the next
         self.places, self._keep, self.author = places, keep, _login()
         self._projects = {z: project for z, (project, _) in places.items()}
         self._indices: dict[Project, dict[int, int]] = {}
@@ -113,6 +128,8 @@ class Proofreader:
         sections = correction.sections
         if correction.kind == LEARN:
             return bool(self._taught_by(correction))
+        if correction.kind == LEARN_SYNAPSES:
+            return any(project.model == correction.model for project in self._indices)
         if not sections <= self.places.keys():
             return False
         return (
@@ -129,7 +146,7 @@ class Proofreader:
     def labels(self) -> Reader:
         """Reads them as they are now, whatever is corrected later."""
         places, edits = self.places, self._edits
-        lookup = functools.lru_cache(1)(lambda project, index: edits[project].lookup(index))
+        lookup = functools.lru_cache(KEPT_LOOKUPS)(lambda project, index: edits[project].lookup(index))
         return lambda z, window: places[z][0].labels(places[z][1], window, lookup(*places[z]))
 
     def volume_at(self, z: int) -> tuple[Edits, dict[int, int]]:
@@ -143,6 +160,11 @@ class Proofreader:
         edits, own = self._at(point)
         return int(edits.project.public_ids(np.array([edits.neuron_near(own)]))[0])
 
+    def past_of(self, point: Point) -> str:
+        """Returns a text that changes whenever the neuron at a point does."""
+        edits, own = self._at(point)
+        return edits.past.get(edits.neuron_near(own), "")
+
     def notes(self, z: int) -> dict[int, Notes]:
         """Returns them by label, for the volume that holds a section."""
         edits, sections = self.volume_at(z)
@@ -150,11 +172,10 @@ class Proofreader:
         ids = edits.project.public_ids(np.array([*own], np.int64)).tolist()
         return dict(zip(ids, map(summed_up, own.values()), strict=True))
 
-    def neurons_of(self, correction: Correction) -> list[int]:
-        """Returns the labels that a standing correction has read, changed or made."""
-        outcomes = ((edits, correction.outcomes.get(edits.stored.key)) for edits in self._edits.values())
-        ids = (edits.project.public_ids(np.array(own.neurons, np.int64)) for edits, own in outcomes if own)
-        return [neuron for each in ids for neuron in each.tolist()]
+    def outcomes_of(self, correction: Correction) -> list[tuple[Edits, Outcome]]:
+        """Returns what a standing correction has done to each project, with the present state of that."""
+        found = ((edits, correction.outcomes.get(edits.stored.key)) for edits in self._edits.values())
+        return [(edits, outcome) for edits, outcome in found if outcome]
 
     def add(self, *corrections: Correction) -> str:
         """Takes one step. Returns a remark if its outcome may surprise the user."""
@@ -185,7 +206,7 @@ class Proofreader:
         try:
             for each in (each for each in theirs if each not in ours and each.kind != KEEP):
                 try:
-                    if each.kind != LEARN:
+                    if not each.lesson:
                         self.check(each)
                     _check_notes(each, said, self.id_near)
                 except InputError:
@@ -200,13 +221,69 @@ class Proofreader:
         return conflicts
 
     def learn(self) -> bool:
-        """Adds the step that solves again with what the merges and splits teach, if they teach anything."""
-        if not (lesson := self.lesson()):
-            return False
+        """Adds the step that learns from the answers on neurons and on synapses, if they teach anything."""
+        lessons = {}
+        if has_synapses := self.linked and of_kind(self.standing, SYNAPSE, NO_SYNAPSE):
+            lessons[LEARN_SYNAPSES] = synapses.lesson_of(self.synapses())
+        if not has_synapses or any(project.is_judged for project in self._edits):
+            lessons = {LEARN: self.lesson(), **lessons}
         ends = tuple((z, 0, 0) for z in dict.fromkeys([min(self.places), max(self.places)]))
         model = next(filter(None, (project.model for project in self._edits)), "")
-        self._step([*self.corrections, self._signed(Correction(LEARN, ends, lesson=lesson, model=model))])
-        return True
+        steps = [
+            Correction(kind, ends, lesson=lesson, model=model) for kind, lesson in lessons.items() if lesson
+        ]
+        if steps:
+            self._step([*self.corrections, *map(self._signed, steps)])
+        return bool(steps)
+
+    @property
+    def volume(self) -> Volume:
+        """The linked stack as it is now."""
+        project, edits = next(iter(self._edits.items()))
+        check_linked(project)
+        sections, size = np.array([*self._indices[project]]), project.pixel_size or USUAL_PIXEL
+        stride = math.gcd(*np.diff(sections).tolist()) or 1
+        pages = np.zeros(project.shape[0], int)
+        pages[[*self._indices[project].values()]] = (sections - sections[0]) // stride
+        voxel = (self.thickness or USUAL_THICKNESS) * stride, size, size
+        return Volume(project, functools.cache(edits.lookup), pages.tolist(), voxel)
+
+    def synapses(self) -> Synapses:
+        """Returns all candidates, whose points count sections as the project does."""
+        volume = self.volume
+        return corrected_synapses(volume, self.standing, self._indices[volume.project])
+
+    def points_of(self, found: Synapses, row: int) -> tuple[Point, Point]:
+        """Returns a point in the presynaptic neuron of that candidate, and one in the other."""
+        places = self.volume_at(next(iter(self.places)))[1]
+        pre, post = ((places[z], y, x) for z, y, x in found.points[row].tolist())
+        return pre, post
+
+    def mark_synapse(self, pre: Point, post: Point) -> None:
+        self.check(Correction(SYNAPSE, (pre,), (post,)))
+        check_linked(self._projects[pre[0]])
+        if self.id_near(pre) == self.id_near(post):
+            raise InputError(
+                "Both points lie in one neuron. Split it first, or choose a point in each partner."
+            )
+        self.add(Correction(SYNAPSE, (self._inside(pre),), (self._inside(post),)))
+
+    def reject_synapse(self, point: Point) -> None:
+        """Rejects the candidate that has this point, or else the nearest synapse or candidate."""
+        self.check(Correction(DONE, (point,)))
+        found, own = self.synapses(), self._at(point)[1]
+        choices = (found.points == own).all(2).any(1), found.scores >= synapses.THRESHOLD, True
+        rows = (found.nearest(self.volume, own, among) for among in choices)
+        if (row := next((row for row in rows if row is not None), None)) is None:
+            raise InputError(f"There is no synapse near {point}. Choose a point on its cleft.")
+        pre, post = self.points_of(found, row)
+        self.add(Correction(NO_SYNAPSE, (pre,), (post,)))
+
+    def _inside(self, point: Point) -> Point:
+        """Returns the point, or for one on membrane the nearest within a neuron."""
+        edits, own = self._at(point)
+        _, row, column = edits.nearest(own)
+        return point[0], point[1] + row - SNAP, point[2] + column - SNAP
 
     def lesson(self) -> Lesson | None:
         return lesson_of(self._edits.values())
@@ -216,9 +293,9 @@ class Proofreader:
         edits = self._edits[self._projects[sections[0]]]
         return self._graph(edits.stored, tuple(self.places[z][1] for z in sections), edits.lesson)
 
-    def remove(self, index: int) -> None:
-        """`index` counts among the standing ones."""
-        self._step(self._without(index))
+    def remove(self, *indices: int) -> None:
+        """Takes back some corrections as one step. They count among the standing ones."""
+        self._step(self._without(*indices))
 
     def undo(self) -> bool:
         """Beyond the steps of this proofreader, it takes back the last correction."""
@@ -311,9 +388,9 @@ class Proofreader:
     def _signed(self, correction: Correction) -> Correction:
         return replace(correction, author=self.author, time=datetime.now(UTC).isoformat(timespec="seconds"))
 
-    def _without(self, index: int) -> list[Correction]:
-        removed = self.standing[index]
-        return [each for each in self.corrections if each is not removed]
+    def _without(self, *indices: int) -> list[Correction]:
+        removed = {id(self.standing[index]) for index in indices}
+        return [each for each in self.corrections if id(each) not in removed]
 
     def _step(self, corrections: list[Correction]) -> None:
         now = self.corrections

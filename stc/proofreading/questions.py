@@ -23,6 +23,8 @@ LEAST_DOUBT = 0.0002  # the chance of an error under which nothing is asked
 LOOSE_DOUBT = 0.01  # and under which even a loose end waits for its turn
 HOPS = 2  # edges by which a point may lie off the boundary in doubt
 SOLID = 8  # px from its rim; in a single section, a fragment that is so deep is no stray one
+WELL_INSIDE = 4  # px from a membrane, from which a mark leaves no doubt about its neuron
+TWO_VIEWS = 0.1  # the worth of a question whose marks lie in two sections, as it is much harder to answer
 TORN = 3.0  # how much a pull from another side counts against one from its own
 FAR_ID = 1e9  # px that a step in the rank of the id counts for, where the nearest fragment is looked for
 
@@ -67,6 +69,7 @@ def best_question(
     edges, chance, first, second = map(np.concatenate, zip(*found, strict=True))
     gain = xlogy(first + second, first + second) - xlogy(first, first) - xlogy(second, second)  # in VoI
     priority = np.where(chance >= LEAST_DOUBT, chance * gain.clip(0) ** SIZE_POWER, 0)
+    priority = np.where(graph.edge_stat("across")[edges] > 0, TWO_VIEWS * priority, priority)
     if about is not None:
         is_end = _loose_ends(graph, ids == about)[graph.edges[edges]].any(1) & (chance >= LOOSE_DOUBT)
         is_end[len(found[0][0]) :] = False
@@ -91,7 +94,7 @@ def _loose_ends(graph: RegionGraph, own: np.ndarray) -> np.ndarray:
 
 
 def _firmest(graph: RegionGraph, sides: np.ndarray, ends: np.ndarray) -> list[int]:
-    """For each end of an edge, the fragment near it that most surely belongs to its side.
+    """Returns for each end of an edge the fragment in its section that most surely belongs to its side.
 
     A doubtful edge often ends in a stray fragment. The truth about that would not hold for the whole side.
     """
@@ -106,6 +109,8 @@ def _firmest(graph: RegionGraph, sides: np.ndarray, ends: np.ndarray) -> list[in
         near = np.arange(len(sides)) == end
         for _ in range(0 if is_solid[end] else HOPS):
             near[edges[near[edges].any(1)]] = True
+        is_shown = near & (points[:, 0] == points[end, 0])
+        near = is_shown & (depths >= min(WELL_INSIDE, depths[is_shown].max()))
         found.append(int(np.flatnonzero(near)[firmness[near].argmax()]))
     return found
 
@@ -114,15 +119,18 @@ Candidates = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # edge, chan
 
 
 def _missed_merges(graph: RegionGraph, neurons: np.ndarray, apart: Sequence[tuple[int, int]]) -> Candidates:
-    """For each two neurons that meet, their least likely boundary."""
+    """Returns for each two neurons that meet their least likely boundary that one section shows well."""
     count, ends = int(neurons.max()) + 1, neurons[graph.edges]
     between = np.flatnonzero((ends[:, 0] != ends[:, 1]) & (ends > 0).all(1))
     between = between[graph.edge_stats["odds"][between].argsort(stable=True)]
     pairs, pair = distinct_edges(ends[between], count)
-    edges, weights = between[np.unique(pair, return_index=True)[1]], graph.edge_stats["weight"][between]
+    least, weights = between[np.unique(pair, return_index=True)[1]], graph.edge_stats["weight"][between]
+    depths = inner_points(graph)[1][graph.edges[between]].min(1)
+    order = np.argsort((graph.edge_stat("across")[between] > 0) * 2 + (depths < WELL_INSIDE), stable=True)
+    edges = between[order[np.unique(pair[order], return_index=True)[1]]]
     mean = np.bincount(pair, graph.edge_stats["odds"][between] * weights) / np.bincount(pair, weights)
     settled = np.isin(pairs @ [count, 1], np.sort(np.reshape(apart, (-1, 2))) @ [count, 1])
-    chance = expit(ERROR_ODDS - OF_MEAN * mean - OF_LEAST * graph.edge_stats["odds"][edges]) * ~settled
+    chance = expit(ERROR_ODDS - OF_MEAN * mean - OF_LEAST * graph.edge_stats["odds"][least]) * ~settled
     first, second = np.bincount(neurons, graph.node_stats["pixels"])[pairs.T]
     return edges, chance, first, second
 

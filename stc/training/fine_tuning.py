@@ -52,15 +52,13 @@ def fine_tune(dataset: Dataset, recipe: Recipe) -> ModelParts:
     info: dict[str, Any] = {"general": base.is_general}
     if is_dense and held_out:
         before, after = (validation.mean_voi(each, _crops(each, held_out)) for each in (base, unseen))
-        log.info("VoI on held-out pixels: %.3f before, %.3f after", before, after)
+        print(f"VoI on held-out pixels: {before:.3f} before, {after:.3f} after")
         info["held_out_voi"], is_worse = {"before": before, "after": min(before, after)}, after >= before
     else:
         is_worse = _has_drifted(base, tuned, sections)
         if held_out:
             before, after = (_wrong_share(each, held_out) for each in (base, unseen))
-            log.info(
-                "Wrong pixels in held-out strokes: %.1f%% before, %.1f%% after", 100 * before, 100 * after
-            )
+            print(f"Wrong pixels in held-out strokes: {before:.1%} before, {after:.1%} after")
             is_worse |= after > before + validation.NOISE
             info["held_out_strokes"] = {"before": before, "after": before if is_worse else after}
     of_net = {key: base.info.get(key) for key in validation.OF_THE_NET}

@@ -40,6 +40,7 @@ def _fine_tuned(dataset: Dataset, recipe: Recipe) -> tuple[ModelParts, list[Samp
     if not goes_on_alone():
         return None
     info = parts.info | {"base": recipe.base_name, "init_credit": recipe.base.credit}
+    log.info("The edge classifier and the weights come from %s.", recipe.base_name)
     info |= {"methods_from": recipe.base_name, "borrowed": recipe.base.info.get("borrowed", {})}
     parts = replace(parts, pixel_size=dataset.pixel_size, info=info)
     if recipe.baselines and (dense := [section for section in dataset.train if section.truth is not None]):

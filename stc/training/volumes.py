@@ -84,7 +84,7 @@ def _samples(
     elif parts.pixels is None or image is None:
         raise InputError("A maps model learns linking from your maps. Name them with data.maps=PATH.")
     else:
-        yield Sample(along_all_axes(parts.pixels, parts.pixel_size, image, voxel, shape), scaled, truth)
+        yield Sample(along_all_axes(parts.pixels, parts.pixel_size, image, voxel, shape)[0], scaled, truth)
     if recipe.mix and image is not None:
         for number, other in enumerate(_other_maps(image, ids, voxel, shape, recipe)):
             yield Sample(other, scaled, truth)
@@ -99,12 +99,12 @@ def _other_maps(
     rng = np.random.default_rng(recipe.seed)
     for parts in (load_parts(f"cnn-{tissue}", recipe.device) for tissue in TISSUES):
         assert parts.pixels
-        yield along_all_axes(parts.pixels, parts.pixel_size, image, voxel, shape)
-        yield along_axis(parts.pixels, parts.pixel_size, image, voxel, shape, 0)
+        yield along_all_axes(parts.pixels, parts.pixel_size, image, voxel, shape)[0]
+        yield along_axis(parts.pixels, parts.pixel_size, image, voxel, shape, 0)[0]
     painted = [(image[z], simulate_strokes(slices_of(ids[z]), rng)) for z in rng.choice(len(ids), 4)]
     forest = fit_forest(painted, recipe.trees, recipe.seed)
-    yield along_all_axes(forest, None, image, voxel, shape)
-    yield along_axis(forest, None, image, voxel, shape, 0)
+    yield along_all_axes(forest, None, image, voxel, shape)[0]
+    yield along_axis(forest, None, image, voxel, shape, 0)[0]
 
 
 def _best_window(sections: list[LinkedSection], side: int) -> tuple[slice, ...]:

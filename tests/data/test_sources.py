@@ -1,9 +1,10 @@
 import gzip
 import hashlib
 import io
-import re
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
+from urllib.parse import unquote
 
 import h5py
 import imageio.v3 as iio
@@ -17,8 +18,8 @@ from stc.data.synthetic import draw_section
 from stc.errors import InputError
 
 IMAGE, TRUTH = draw_section(0, (64, 64))
-REAL_CHECKSUMS = {stack: download.checksums(stack) for stack in public.STACKS}
-ISBI = "/" + download.REPOSITORIES["isbi2012"]
+REAL = {stack: download.registry(stack) for stack in public.STACKS}
+ISBI = "/" + public.STACKS["isbi2012"].repository
 
 
 def png(array):
@@ -32,11 +33,11 @@ def mask(number):
 @pytest.fixture(autouse=True)
 def server(tmp_path, monkeypatch):
     """Stands in for the data's host on loopback, with 30 small sections."""
-    files, checksums = {}, {"isbi2012": {}, "ac4": {}, "fib": {}}
+    files, registry = {}, {stack: {} for stack in REAL}
 
     def offer(stack, name, content):
-        files[download.url(stack, name).removeprefix(download.HOST)] = content
-        checksums[stack][name] = hashlib.sha256(content).hexdigest()
+        files[f"/{public.STACKS[stack].repository}/{REAL[stack][name][1]}"] = content
+        registry[stack][name] = hashlib.sha256(content).hexdigest(), REAL[stack][name][1]
 
     for n in range(1, 31):
         offer("isbi2012", f"images/{n:02}.png", png(np.roll(IMAGE, n, 0)))
@@ -56,7 +57,7 @@ def server(tmp_path, monkeypatch):
         host.files, host.asked, host.offer = files, [], offer
         threading.Thread(target=host.serve_forever, args=(0.01,), daemon=True).start()
         monkeypatch.setattr(download, "HOST", f"http://127.0.0.1:{host.server_port}")
-        monkeypatch.setattr(download, "checksums", checksums.get)
+        monkeypatch.setattr(download, "registry", registry.get)
         monkeypatch.setattr(download, "cache_folder", lambda stack: tmp_path / "cache" / stack)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.delenv("STC_DATA", raising=False)
@@ -102,8 +103,8 @@ def test_a_wrong_folder_is_an_error_not_a_fallback(server, tmp_path, monkeypatch
 
 
 def test_the_checksums_are_those_of_the_real_files(isbi):
-    assert len(REAL_CHECKSUMS["isbi2012"]) == 60
-    for name, digest in REAL_CHECKSUMS["isbi2012"].items():
+    assert len(REAL["isbi2012"]) == 60
+    for name, (digest, _) in REAL["isbi2012"].items():
         assert hashlib.sha256((isbi / name).read_bytes()).hexdigest() == digest
 
 
@@ -137,32 +138,40 @@ def test_the_other_stacks_are_downloaded_and_mixed(server):
         file["stack"] = np.broadcast_to(np.arange(24) // 6 + 1, (250, 24, 24))
         file["transforms"] = [[1, 7], [2, 7], [3, 8], [4, 8]]
     server.offer("fib", download.FIB_LABELS, gzip.compress(packed.getvalue()))
+    codes = {"vnc": (0, 191), "cerebellum": (2, 0), "cerebellum-b": (2, 0), "hippocampus": (255, 0)}
+    for stack, name in ((stack, name) for stack in [*REAL][3:] for name in REAL[stack]):
+        pixels = image if name.startswith("images/") else np.where(np.arange(24) < 4, 255, 0 * image)
+        if name.startswith("originals/labels/"):
+            pixels = np.where(np.isin(np.arange(24), (11, 12)), *codes[stack]) + 0 * image
+        server.offer(
+            stack, name, iio.imwrite("<bytes>", pixels.astype(np.uint8), extension=Path(name).suffix)
+        )
 
     data = build(OmegaConf.load(config_folder() / "data/all.yaml"))
     last = {section.stack: section for section in data.train}
-    assert {(s.name, s.pixel_size) for s in last.values()} == {
-        ("isbi2012/16", 4),
-        ("ac4/080", 6),
-        ("fib/170", 10),
+    assert {name: s.pixel_size for name, s in last.items()} == {
+        n: s.pixel_size for n, s in public.STACKS.items()
     }
-    assert last["fib"].truth[0].tolist() == last["ac4"].truth[0].tolist() == [1] * 11 + [0, 0] + [2] * 11
-    assert {"isbi2012/17", "ac4/100", "fib/200"} <= {s.name for s in data.validation} and "fib/215" in [
+    for stack in ("ac4", *codes):
+        assert last[stack].truth[0].tolist() == [1] * 11 + [0, 0] + [2] * 11, stack
+    assert {*last["hippocampus"].masks} == {"mitochondrion", "cleft", "vesicles"} and not last["ac4"].masks
+    assert last["adult-fly"].masks["mitochondrion"][0].tolist() == [1] * 4 + [0] * 20
+    assert {"ac4/100", "fib/200"} <= {s.name for s in data.validation} and "fib/215" in [
         s.name for s in data.test
     ]
-    assert all(name in data.credit for name in ("Cardona", "Berger", "FlyEM"))
+    assert all(name in data.credit for name in ("Cardona", "Berger", "FlyEM", "Knott"))
+    assert {s.lab for s in public.load_all(without="vnc").train} == {s.lab for s in data.train} - {"larva"}
     asked = len(server.asked)
     assert build(OmegaConf.load(config_folder() / "data/fib.yaml")).pixel_size == 10
     assert len(server.asked) == asked
 
 
-@pytest.mark.parametrize("stack", ["ac4", "fib"])
+@pytest.mark.parametrize("stack", [*REAL][1:])
 def test_addresses_and_checksums_are_those_of_the_sources(shared, stack):
-    listed = {tuple(line.split()[1:]) for line in (shared / stack / "sources.tsv").read_text().splitlines()}
-    prefix = r".*/[0-9a-f]{40}/"
-    known = {
-        (re.sub(prefix, "", download.url(stack, name)), sha) for name, sha in REAL_CHECKSUMS[stack].items()
+    listed = {
+        tuple(line.split("\t")[-2:]) for line in (shared / stack / "sources.tsv").read_text().splitlines()
     }
-    assert known == listed
+    assert {(unquote(path), digest) for digest, path in REAL[stack].values()} <= listed
 
 
 def test_stacks_are_found_in_and_beside_the_named_folder(tmp_path, monkeypatch):
@@ -170,7 +179,7 @@ def test_stacks_are_found_in_and_beside_the_named_folder(tmp_path, monkeypatch):
         (tmp_path / stack).mkdir()
     for named in (tmp_path, tmp_path / "isbi2012"):
         monkeypatch.setenv("STC_DATA", str(named))
-        assert [download.find(stack) for stack in public.STACKS] == [
+        assert [download.find(stack) for stack in [*REAL][:3]] == [
             tmp_path / "isbi2012",
             tmp_path / "ac4",
             None,

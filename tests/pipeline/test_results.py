@@ -9,12 +9,12 @@ import stc
 from stc.data.synthetic import draw_section
 from stc.graph.regions import RegionGraph
 from stc.io.opening import array_stack
-from stc.methods.stc import Stc
 from stc.models.folder import load_parts, members
 from stc.pipeline import choice
 from stc.pipeline.choice import most_confident
 from stc.pipeline.confidence import LOW, PIXELS_PER_FACE, Uncertainty, advice
 from stc.project.plan import Section
+from tests.plain import PLAIN
 
 IMAGE, TRUTH = draw_section(5, (256, 256))
 
@@ -53,7 +53,7 @@ def test_without_a_fitted_classifier_the_doubt_is_the_voi_that_doubtful_merges_d
         graph = RegionGraph(np.arange(5), edges, {"interior": sizes}, stats)
         return (Uncertainty(1, 1, 0.2) + Uncertainty.of_graph(graph, np.full(4, 1000), predict)).confidence
 
-    plain, fitted = Stc.plain().edge_classifier, load_parts("cnn-fly").stc.edge_classifier
+    plain, fitted = PLAIN.edge_classifier, load_parts("cnn-fly").stc.edge_classifier
     assert confidence([0.7] * 4, plain) > LOW > confidence([0.5] * 4, plain)
     assert confidence([0.7] * 4, fitted) < LOW
 

@@ -23,10 +23,10 @@ from stc.fragments.blocks import shapes_of
 from stc.fragments.drawing import LINE
 from stc.graph.lessons import fit_lesson
 from stc.graph.regions import unpacked_points
-from stc.methods.stc import Stc
 from stc.metrics import overlap_scores
 from stc.models.folder import load_parts, read_info, save_parts
 from stc.volume.boxes import whole
+from tests.plain import PLAIN
 from tests.proofreading.test_editor import all_hold
 
 JOB = "input=maps.tif raw=images.tif model=plain pixel_size=4 engine.workers=1"
@@ -44,7 +44,7 @@ def misled():
 
 @pytest.fixture
 def run(command, misled):
-    save_parts(replace(load_parts("maps-fly"), stc=Stc.plain()), Path("plain"))
+    save_parts(replace(load_parts("maps-fly"), stc=PLAIN), Path("plain"))
     tifffile.imwrite("images.tif", misled[0], photometric="minisblack")
     tifffile.imwrite("maps.tif", misled[2], photometric="minisblack")
     return lambda line, status=0: command(infer.main, f"{JOB} {line}".split(), status)
@@ -74,9 +74,7 @@ def test_answers_mend_sections_where_none_was_asked_in_one_step(run, misled):
         assert voi(ids[3], after[3]) < 0.6 * voi(ids[3], before[3]) and editor.question(3) != asked
         assert all_hold(after, "out/corrections.json") and editor.history[-1].kind == "learn"
         assert editor.undo() and np.array_equal(editor.labels, before) and editor.redo()
-    assert json.loads(Path("out/corrections.json").read_text())["format"] == 2
-    for cached in Path("out/.stc/edits").iterdir():
-        cached.unlink()
+    assert json.loads(Path("out/corrections.json").read_text())["format"] == 3
     np.testing.assert_array_equal(stc.open_result("out").labels, after)
     run("output=again corrections=out/corrections.json")
     np.testing.assert_array_equal(tifffile.imread("again/labels/maps.tif"), after)
@@ -104,12 +102,43 @@ def test_finished_neurons_and_done_sections_stay(run, misled, options):
     assert all_hold(after, "out/corrections.json")
 
 
-def test_a_model_carries_the_answers_to_the_next_stack(run, misled, monkeypatch):
-    def in_this_process(name, options, cancel):
+@pytest.fixture
+def in_this_process(run, monkeypatch):
+    def child(name, options, cancel):
         run(" ".join(f"{key}={value}" for key, value in options.items() if value is not None))
         yield from ()
 
-    monkeypatch.setattr(children, "run", in_this_process)
+    monkeypatch.setattr(children, "run", child)
+
+
+@pytest.mark.parametrize("options", ["", "link=true section_thickness=30"])
+def test_a_new_segmentation_keeps_ids_names_and_finished_voxels(run, misled, in_this_process, options):
+    run(f"output=out {options}")
+    with stc.open_result("out").edit() as editor:
+        answer(editor, misled[1])
+        before = np.asarray(editor.labels)
+        depth = ndimage.distance_transform_edt(before[3] > 0)
+        large = np.argsort(-np.bincount(before[3].ravel())[1:])[:8] + 1
+        points = [(3, *ndimage.maximum_position(depth, before[3], neuron)) for neuron in large]
+        for point in points[:4]:
+            editor.annotate(point, name=f"n{before[point]}", finished=True)
+    *said, _ = learning.learn(Session(Finished.open(Path("out"))), threading.Event())
+    after = np.asarray(stc.open_result("out-2").labels)
+    np.testing.assert_array_equal(after, tifffile.imread("out-2/labels/maps.tif"))
+    for neuron in large[:4]:
+        np.testing.assert_array_equal(after == neuron, before == neuron)
+    assert (after != before).any() and all_hold(after, "out-2/corrections.json")
+    for neuron in {*np.unique(after).tolist()} - {0}:
+        assert neuron > before.max() or (before[after == neuron] == neuron).any()
+    assert (after == before)[(after > 0) & (before > 0)].mean() > 0.6
+    notes = Session(Finished.open(Path("out-2"))).proofreader.notes(3)
+    assert {n: (each.name, each.finished) for n, each in notes.items()} == {
+        n: (f"n{n}", True) for n in large[:4]
+    }
+    assert not any(f"n{neuron}" in step.text for step in said for neuron in large[:4])
+
+
+def test_a_model_carries_the_answers_to_the_next_stack(run, misled, in_this_process):
     run("output=out sections=1-2")
     with stc.open_result("out").edit() as editor:
         answer(editor, misled[1][:2])
@@ -143,14 +172,12 @@ def test_a_preview_shows_what_strokes_teach_and_changes_nothing(command, misled,
         infer.main,
         [
             "input=images.tif",
-            "model=cnn-general",
-            "adapt=false",
             "pixel_size=4",
             "output=out",
             "engine.workers=1",
         ],
     )
-    monkeypatch.setattr("stc.api.previewing.STEPS", 6)
+    monkeypatch.setattr("stc.training.fine_tuning.PREVIEW_STEPS", 6)
     session = Session(Finished.open(Path("out")))
     with pytest.raises(stc.InputError, match="Paint both"):
         preview(session, (1, 0, 0))

@@ -17,7 +17,9 @@ from stc.io.opening import array_stack
 from stc.pipeline import importing
 from stc.project.plan import Section
 from stc.project.store import Store
+from stc.proofreading import deciding
 from stc.proofreading.corrections import MERGE, SPLIT, Correction
+from stc.proofreading.notes import Notes
 from stc.proofreading.proofreader import Proofreader
 from stc.proofreading.questions import best_question
 from stc.volume.boxes import whole
@@ -164,7 +166,7 @@ def test_a_contradiction_is_refused_by_name(first, second):
 def test_what_can_be_true_together_is_cut_again(first, second):
     proofreader = reader(stripes())
     for correction in (first, second):
-        assert not proofreader.add(correction)
+        proofreader.add(correction)
     found = shown(proofreader)
     assert holds(found, first) and holds(found, second) and (found[:, :, 42:] == 3).all()
 
@@ -181,14 +183,50 @@ def test_of_two_ways_to_merge_across_a_split_the_solver_takes_that_with_a_membra
     assert [quarters.count(each) for each in quarters] == [[1, 3, 3, 3], [3, 1, 3, 3]][faint]
 
 
-def test_a_merge_at_a_distance_gives_way_to_a_split_of_the_same_two_neurons():
+def test_a_split_of_the_two_neurons_of_a_merge_holds_beside_it_and_names_it():
     proofreader = reader(stripes(2))
     proofreader.add(far := merge((0, 5, 10), (0, 5, 50)))
-    merged = shown(proofreader)
-    assert proofreader.add(split((1, 25, 10), (1, 25, 50))) == far and len(proofreader.standing) == 1
-    np.testing.assert_array_equal(shown(proofreader), stripes(2))
-    reopened = reader(stripes(2), corrections=proofreader.corrections)
-    assert reopened.undo() and reopened.standing == [far] and (shown(reopened) == merged).all()
+    remark = proofreader.add(parting := split((1, 25, 10), (1, 25, 50)))
+    assert str(far) in remark and holds(shown(proofreader), far) and holds(shown(proofreader), parting)
+
+
+def test_an_id_is_never_used_again_and_never_moves():
+    proofreader = reader(stripes())
+    proofreader.add(split((0, 3, 10), (0, 26, 10)))
+    proofreader.add(split((0, 3, 50), (0, 26, 50)))
+    second = shown(proofreader)[:, :, 42:]
+    proofreader.remove(0)
+    assert (
+        np.array_equal(shown(proofreader)[:, :, 42:], second) and 5 in second and 4 not in shown(proofreader)
+    )
+    assert proofreader.undo() and proofreader.undo()
+    proofreader.add(split((0, 3, 30), (0, 26, 30)))
+    assert {*shown(proofreader).ravel().tolist()} == {0, 1, 2, 3, 4, 6}
+
+
+def test_a_merge_takes_out_the_membrane_in_every_section():
+    labels = np.tile(np.repeat([1, 0, 2], [20, 5, 20]), (3, 30, 1))
+    proofreader = reader(labels)
+    proofreader.add(merge((0, 5, 5), (0, 5, 40)))
+    assert (shown(proofreader) == 1).all()
+
+
+def test_notes_stay_with_their_neuron_and_a_merge_loses_no_name():
+    proofreader = reader(stripes())
+    proofreader.annotate((0, 15, 18), "A", "axon", True)
+    proofreader.add(Correction("redraw", ((0, 15, 26), (0, 15, 14)), value=3))
+    assert shown(proofreader)[0, 15, 18] == 2 and proofreader.notes(0) == {1: Notes("A", "axon", True)}
+    proofreader.annotate((0, 3, 30), "B", None, None)
+    proofreader.add(merge((0, 3, 30), (0, 3, 5)))
+    assert proofreader.notes(0) == {2: Notes("B + A", "axon", False)}
+    assert proofreader.undo() and proofreader.notes(0)[1].finished
+
+
+def test_an_outcome_outlasts_the_code_that_worked_it_out(monkeypatch):
+    first = reader(stripes())
+    first.add(split((0, 3, 10), (0, 26, 10)))
+    monkeypatch.delattr(deciding, "resolve")
+    np.testing.assert_array_equal(shown(reader(stripes(), corrections=first.corrections)), shown(first))
 
 
 @pytest.mark.parametrize(
@@ -213,7 +251,7 @@ def test_unlinked_sections_keep_their_own_ids():
 
 
 def test_a_change_that_cannot_be_kept_has_not_happened():
-    def keep(corrections):
+    def keep(corrections, largest_ids):
         if len(corrections) != 1:
             raise InputError("full")
 

@@ -4,6 +4,7 @@ import json
 import pickle
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -11,16 +12,17 @@ import pytest
 import tifffile
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
+from scipy import ndimage
 
 import stc
 from stc.api import learning
 from stc.api.finished import Finished
 from stc.api.session import Session
-from stc.cli import infer
-from stc.proofreading import edits
+from stc.cli import export, infer
 from tests.proofreading.test_editor import JOB, all_hold, mistakes
 
 LINK = "link=true section_thickness=30"
+ISOTROPIC = "link=true pixel_size=10 section_thickness=10"
 
 
 @pytest.fixture
@@ -127,7 +129,9 @@ def test_a_result_holds_its_own_corrections(proofread, run):
 
 def test_overwriting_applies_the_corrections_and_never_replaces_them(proofread, run, flawed):
     corrected, kept = proofread(), Path("out/corrections.json").read_bytes()
-    assert "already holds" in run("output=out").err
+    assert "2 of its merges and splits are applied" in run("output=out").err
+    np.testing.assert_array_equal(tifffile.imread("out/labels/maps.tif"), corrected)
+    assert "already holds" in run("output=out").err and Path("out/corrections.json").read_bytes() == kept
     assert "2 of its merges and splits are applied" in run("output=out overwrite=true").err
     np.testing.assert_array_equal(tifffile.imread("out/labels/maps.tif"), corrected)
     run("output=out overwrite=true bias=0.3")
@@ -137,7 +141,8 @@ def test_overwriting_applies_the_corrections_and_never_replaces_them(proofread, 
         editor.merge((0, 9, 9), (0, 9, 99))
     assert "would be lost" in run("output=out overwrite=true corrections=other/corrections.json", 2).err
     tifffile.imwrite("maps.tif", flawed[2][:, ::-1], photometric="minisblack")
-    assert "none of its corrections is applied" in run("output=out overwrite=true").err
+    kept = Path("out/corrections.json").read_bytes()
+    assert "is for another image" in run("output=out overwrite=true", 2).err
     assert Path("out/corrections.json").read_bytes() == kept
     np.testing.assert_array_equal(stc.open_result("out").labels, tifffile.imread("out/labels/maps.tif"))
 
@@ -150,7 +155,7 @@ def test_learning_passes_over_a_folder_with_corrections_of_its_own(proofread):
     assert stc.open_result("out-2").edit().undo()
     Path("out-2/summary.json").unlink()  # as a rerun that was interrupted leaves it
     assert learning._next_folder(session).name == "out-3"
-    shutil.copy("out/corrections.json", "out-2")
+    Path("out-2/corrections.json").unlink()
     assert learning._next_folder(session).name == "out-2"
 
 
@@ -183,14 +188,59 @@ def test_notes_stay_a_link_is_followed_and_litter_is_cleared(proofread):
     assert Path("out/corrections.json").is_symlink() and not litter.exists()
 
 
-def test_reopening_works_no_change_out_again_and_a_damaged_cache_costs_nothing_else(proofread, monkeypatch):
-    corrected = proofread(LINK)
-    with monkeypatch.context() as patch:
-        patch.setattr(edits, "resolve", None)
-        np.testing.assert_array_equal(stc.open_result("out").labels, corrected)
-    for path in (cached := [*Path("out/.stc/edits").iterdir()]):
-        path.write_bytes(path.read_bytes()[:-9])
-    assert len(cached) == 2 and (stc.open_result("out").labels == corrected).all()
+def test_a_point_or_an_outcome_that_was_changed_by_hand_is_worked_out_anew(proofread):
+    corrected, path = proofread(LINK), Path("out/corrections.json")
+    saved = json.loads(path.read_text())
+    for outcome in saved["corrections"][0]["outcomes"].values():
+        outcome["moves"][0][2] = [10**9]
+    path.write_text(json.dumps(saved))
+    assert ((stc.open_result("out").labels > 0) == (corrected > 0)).all()
+    saved["corrections"][1]["b"] = [np.argwhere(corrected == corrected[0].max())[9].tolist()]
+    path.write_text(json.dumps(saved))
+    assert all_hold(stc.open_result("out").labels, path)
+
+
+def test_two_peoples_files_are_combined_and_conflicts_are_returned(run):
+    run(f"{LINK} output=out")
+    labels = np.asarray(stc.open_result("out").labels)
+    depth = ndimage.distance_transform_edt(labels[0] > 0)
+    a, b, c, d = ((0, *ndimage.maximum_position(depth, labels[0], n)) for n in np.unique(labels[0])[1:5])
+    with stc.open_result(shutil.copytree("out", "theirs")).edit("Bo") as theirs:
+        theirs.merge(a, b)
+        theirs.merge(c, d)
+        theirs.annotate(a, name="dendrite")
+    with stc.open_result("out").edit("Ann") as ours:
+        ours.split(a, b)
+        ours.annotate(a, name="axon")
+        assert [each.kind for each in ours.apply("theirs/corrections.json")] == ["merge", "name"]
+        assert ours.labels[c] == ours.labels[d] and ours.labels[a] != ours.labels[b]
+    history = stc.open_result("out").edit().history
+    assert [each.author for each in history] == ["Ann", "Ann", "Bo"]
+    assert abs(datetime.now(UTC) - datetime.fromisoformat(history[0].time)) < timedelta(hours=1)
+
+
+def test_a_split_between_two_files_changes_nothing(run, flawed):
+    Path("in").mkdir()
+    for z in range(2):
+        tifffile.imwrite(f"in/{z}.tif", flawed[2][z])
+    run("input=in output=out")
+    with stc.open_result("out").edit() as editor:
+        before = np.asarray(editor.labels)
+        first, *_, last = np.argwhere(before[1] == 1)
+        editor.split((0, *np.argwhere(before[0] == 1)[0]), (1, *first))
+        assert (editor.labels == before).all()
+        editor.split((1, *first), (1, *last))
+    assert stc.open_result("out").labels[1, *first] != stc.open_result("out").labels[1, *last]
+
+
+def test_a_deleted_export_or_another_input_is_not_taken_for_the_real_one(run, flawed, command):
+    tifffile.imwrite("images.tif", flawed[0], photometric="minisblack")
+    tifffile.imwrite("other.tif", flawed[0][:, ::-1], photometric="minisblack")
+    run("input=images.tif model=cnn-fly output=out")
+    maps = tifffile.imread("out/probabilities/images.tif")
+    shutil.rmtree("out/probabilities")
+    np.testing.assert_allclose(stc.open_result("out").probabilities, maps, atol=1 / 255)
+    assert "shows something else" in command(export.main, ["out", "--input", "other.tif"], 2).err
 
 
 def test_a_damaged_project_is_named(run):
@@ -210,35 +260,66 @@ def take_a_step(editor, rng, linked):
             found = rng.choice(named) + rng.choice([0, 1]) * rng.integers((0, -2, -2), (1, 3, 3))
         return (found[0] if linked else z, *found[1:])
 
-    name = rng.choice(["merge"] * 4 + ["split"] * 4 + ["remove", "remove", "undo", "redo", "reopen"])
-    if name == "reopen":
+    names = (
+        ["merge"] * 4
+        + ["split"] * 4
+        + ["remove", "remove", "undo", "redo", "redraw", "note", "learn", "reopen"]
+    )
+    if (name := rng.choice(names)) == "reopen":
         editor.close()
-        return stc.open_result("out").edit()
+        return stc.open_result("out").edit(), name, []
+    points = [point() for _ in range(rng.choice([2, 2, 4]))]
     try:
         if name in ("merge", "split"):
-            getattr(editor, name)(point(), [point() for _ in range(rng.choice([1, 1, 3]))])
+            getattr(editor, name)(points[0], points[1:])
+        elif name == "redraw":
+            editor.redraw([points[0], np.add(points[0], (0, 9, -9))], 2)
+        elif name == "note":
+            editor.annotate(points[0], name=f"n{rng.integers(10**6)}")
         else:
             getattr(editor, name)(*([rng.integers(len(editor.history) or 1)] if name == "remove" else []))
     except stc.InputError as error:
         assert any(cause in str(error) for cause in ("contradicts", "both sides", "history has 0"))
-    return editor
+    return editor, name, points
 
 
-@pytest.mark.parametrize("options", [LINK, "", f"{LINK} method=threshold tile=64 halo=16"])
-def test_after_any_steps_all_corrections_hold_and_a_fresh_replay_agrees(run, options):
+def names_by_id(editor):
+    return {
+        n: notes.name for z in range(len(editor.labels)) for n, notes in editor._proofreader.notes(z).items()
+    }
+
+
+@pytest.mark.parametrize("options", [LINK, "", f"{LINK} method=threshold tile=64 halo=16", ISOTROPIC])
+def test_after_any_steps_all_corrections_hold_and_no_other_neuron_changes(run, options, flawed):
+    if options == ISOTROPIC:
+        tifffile.imwrite("maps.tif", flawed[2][:, :104, :104].repeat(3, 0), photometric="minisblack")
     run(f"{options} output=out")
-    first = tifffile.imread("out/labels/maps.tif")
+    first, every_id = tifffile.imread("out/labels/maps.tif"), set()
 
-    @settings(max_examples=6, phases=[Phase.generate])  # a seed cannot be shrunk
+    @settings(max_examples=4, phases=[Phase.generate])  # a seed cannot be shrunk
     @given(st.integers(0, 2**32))
     def check(seed):
         rng, editor = np.random.default_rng(seed), stc.open_result("out").edit()
         for _ in range(30):
-            editor = take_a_step(editor, rng, LINK in options)
+            before, named = np.asarray(editor.labels), names_by_id(editor)
+            editor, step, points = take_a_step(editor, rng, "link" in options)
             labels = np.asarray(editor.labels)
-            for each in editor.history:
+            for each in (each for each in editor.history if each.b):
                 a, b = ({labels[point] for point in side} for side in (each.a, each.b))
                 assert 0 not in a | b and (len(a | b) == 1 if each.kind == "merge" else not a & b)
+            if step in ("merge", "split", "redraw", "note", "reopen"):
+                near = {n for z, y, x in points for n in before[z, y - 14 : y + 15, x - 14 : x + 15].ravel()}
+                others = (before > 0) & ~np.isin(before, [*near])
+                assert (labels[others] == before[others]).all()
+                assert {n: name for n, name in named.items() if n not in near}.items() <= names_by_id(
+                    editor
+                ).items()
+                assert not every_id & {*np.setdiff1d(labels, before).tolist()}
+            if step in ("merge", "split", "redraw", "learn"):
+                assert {*" + ".join(named.values()).split(" + ")} == {
+                    *" + ".join(names_by_id(editor).values()).split(" + ")
+                }
+            every_id.update(np.unique(labels).tolist())
         editor.close()
         shutil.rmtree("out/.stc")
         with stc.open_result("out").edit() as fresh:

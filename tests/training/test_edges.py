@@ -12,8 +12,8 @@ from stc.graph.costs import mean_height
 from stc.graph.features import edge_features
 from stc.models.folder import load_parts
 from stc.training import edges
-from stc.training.crops import targets
 from stc.training.edges import HEIGHTS, fit_edge_classifier, met_while_merging
+from stc.training.targets import membrane_targets
 
 TRUTH = draw_section(0, (160, 160))[1]
 NOISE = np.random.default_rng(0).normal(0, 0.4, TRUTH.shape)
@@ -38,7 +38,7 @@ def test_untraced_pixels_teach_nothing():
     assert len(met[0].rows) == len(met[1].rows) and met[0].weights.sum() == pytest.approx(
         met[1].weights.sum()
     )
-    assert all(not targets(None, half, extra)[:, :, 80:].any() for extra in (0, 3))
+    assert all(not membrane_targets(None, half, extra)[:, :, 80:].any() for extra in (0, 3))
 
 
 def test_few_labels_move_the_base_classifier_a_little_toward_their_own(base):

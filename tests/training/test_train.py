@@ -4,32 +4,28 @@ import shutil
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import safetensors.numpy
 import tifffile
-from omegaconf import OmegaConf
 from scipy import ndimage
 
 import stc
-from stc.cli import infer, recipes, train_job
-from stc.cli.configs import config_folder
-from stc.cli.tracking import Tracker
-from stc.data.strokes import HOLD, held_to, simulate_strokes
+from stc.cli import infer
+from stc.data import public, sources
+from stc.data.strokes import simulate_strokes
 from stc.data.synthetic import draw_section
 from stc.methods.protocol import METHODS
 from stc.metrics import overlap_scores
-from stc.models.folder import BORROWABLE, WEIGHT_NAMES, load_parts, read_info
+from stc.models.folder import BORROWABLE, WEIGHT_NAMES, load_parts, members, read_info
 from stc.models.formats import arrays_of
-from stc.nets.unet import UNet
-from stc.pipeline import choice
-from stc.training import bases, nets, run, verdicts
+from stc.training import nets, run
 from stc.training.checkpoints import SafeCheckpoints
-from stc.training.crops import Layers, targets
 from stc.training.nets import MembraneModule
-from stc.training.pixels import tempered
+from stc.training.snapping import snapped
 
 DATA = "data=synthetic data.train=3 data.test=1 data.size=96"
 FOLDER = "data=folder data.images=em.tif data.labels=labels.tif"
@@ -66,7 +62,7 @@ def test_a_training_writes_a_model_that_serves_every_method(train):
     printed = train(f"{DATA} output=m")
     info, model = read_info("m"), stc.load_model("m")
     assert tuple(info["weights"]) == WEIGHT_NAMES and any(info["weights"].values())
-    assert (info["format"], info["classifier"], info["pixel_size"]) == (3, "cnn", 4) and not info["borrowed"]
+    assert (info["format"], info["classifier"], info["pixel_size"]) == (4, "cnn", 4) and not info["borrowed"]
     assert "SYNTHETIC" in info["notice"] and "SYNTHETIC" in printed.err
     assert info["trained_on"]["sections"] == ["01", "02", "03"] and info["methods_from"] == ["03"]
     assert set(json.loads(Path("m/metrics.json").read_text())["scores"]) == set(METHODS)
@@ -95,20 +91,6 @@ def test_an_interrupted_training_resumes_to_the_same_model(train, monkeypatch):
     assert not Path("m/model.json").exists()
     assert "Resuming" in train(f"{DATA} test_sections=0 output=m").err
     assert calls[8:] == [3, 3, 4, 4, 5, 5, 6, 6, 7, 7] and arrays("m") == arrays("whole")
-
-
-def test_a_checkpoint_of_format_1_resumes(train, monkeypatch):
-    """The fixture is from the third epoch of this very training."""
-    train(f"{DATA} test_sections=0 output=m")
-    (checkpoint,) = Path("m/checkpoints").iterdir()
-    shutil.copy(Path(__file__).parents[1] / "io/format-1/checkpoint.safetensors", checkpoint)
-    assert SafeCheckpoints().load_checkpoint(checkpoint)["global_step"] == 6
-    step, epochs = MembraneModule.training_step, set()
-    monkeypatch.setattr(
-        MembraneModule, "training_step", lambda m, b: epochs.add(m.current_epoch) or step(m, b)
-    )
-    train(f"{DATA} test_sections=0 output=m")
-    assert epochs == {3, 4, 5, 6, 7}
 
 
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 143), (signal.SIGINT, 130)])
@@ -163,35 +145,75 @@ def test_strokes_are_enough(train, classifier, lender):
     write_sections(2, strokes=True)
     assert f"come from the shipped {lender} model" in train(f"{FOLDER} {classifier} output=m").err
     assert read_info("m")["weights"] == read_info(lender)["weights"]
-    assert read_info("m")["borrowed"] == dict.fromkeys(BORROWABLE, f"{lender}-fly") and not stored("m")
+    assert read_info("m")["borrowed"] == dict.fromkeys(BORROWABLE, members(lender)[0]) and not stored("m")
     image, truth = draw_section(7, (160, 160))
     assert overlap_scores(truth, stc.load_model("m").segment(image).labels)["rand_error"] < 0.25
 
 
-@pytest.mark.parametrize(("membrane", "factor"), [(10, 1), (30, 1), (45, 1.5), (60, 2), (600, 2)])
-def test_strokes_that_favour_membranes_lower_the_maps_odds(membrane, factor):
-    net, image = UNet(1, [4]).eval(), np.random.default_rng(0).normal(size=(1, 8, 8))
-    strokes = [np.full((1, membrane), 1), np.full((1, 60), 2), np.zeros((9, 9), int)]
-    before, after = (each.views(image).logit().numpy() for each in (net, tempered(net, strokes)))
-    assert np.exp(before - after) == pytest.approx(factor, abs=1e-3)
+@pytest.mark.parametrize("off", [-7, -3, 0, 2, 7])
+def test_a_stroke_that_is_some_pixels_off_is_put_on_its_membrane_or_off_it(off):
+    image, strokes = np.zeros((80, 120), np.float32), np.zeros((80, 120), np.uint8)
+    image[:, 29:32] = image[:, 89:92] = -2
+    probabilities = np.where(np.arange(120) > 60, -image / 2, 0)  # the map has missed the first membrane
+    strokes[10:70, 29 + off : 32 + off], strokes[10:70, 86 + abs(off) // 2 : 88 + abs(off) // 2] = 1, 2
+    moved = snapped(strokes, probabilities, image)
+    assert (image[moved == 1] < 0).all() and (image[moved == 2] == 0).all()
+    assert np.bincount(moved.ravel()).tolist() == np.bincount(strokes.ravel()).tolist()
 
 
-def test_strokes_are_learnt_beside_the_present_map_and_crops_still_centre_on_them():
-    strokes, present = np.zeros((40, 50), int), np.full((40, 50), 0.2)
-    strokes[5, :10], strokes[30, :20] = 1, 2
-    own = targets(strokes, None)
-    weights = held_to(present, own)
-    np.testing.assert_array_equal(weights[:, strokes > 0], own[:, strokes > 0])
-    membrane, interior = weights[:, strokes == 0].sum(1)
-    assert (membrane, interior) == pytest.approx((0.2 * HOLD * 30, 0.8 * HOLD * 30), rel=0.02)
-    layers, rng = Layers(np.concatenate([present[None], weights]), "", strokes), np.random.default_rng(0)
-    assert all(strokes[*layers.labelled_pixel(rng)] for _ in range(50))
+def test_a_stroke_across_a_false_membrane_still_crosses_it():
+    probabilities, strokes = np.zeros((60, 100), np.float32), np.zeros((60, 100), np.uint8)
+    probabilities[:, 49:52], strokes[28:33, 20:80] = 1, 2
+    assert (snapped(strokes, probabilities, 0 * probabilities)[:, 50] == 2).sum() == 5
+
+
+def test_strokes_that_ruin_the_net_leave_the_base_model(train):
+    write_sections(1, side=160)
+    strokes = np.zeros((160, 160), np.uint8)
+    strokes[20:140, 20:140], strokes[5:8, 5:30] = 2, 1  # far too much is called interior
+    tifffile.imwrite("labels.tif", strokes)
+    line = "data=folder data.images=em.tif data.strokes=labels.tif data.pixel_size=4 cnn.rate=0.02"
+    assert "is no better" in train(f"{line} init=cnn-fly output=m").err
+    np.testing.assert_equal(arrays_of(load_parts("m")), arrays_of(load_parts("cnn-fly")))
+
+
+def test_masks_teach_a_further_channel_and_the_membranes_stay(train):
+    images, _ = write_sections(1)
+    mask = np.zeros((128, 128), np.uint8)
+    mask[30:70, 40:90] = 255
+    tifffile.imwrite("masks.tif", mask)
+    line = "data=folder data.images=em.tif data.mitochondria=masks.tif data.pixel_size=4"
+    assert "Add init=cnn" in train(f"{line} output=m", 2).err
+    train(f"{line} init=cnn-fly output=m")
+    assert read_info("m")["channels"] == ["membrane", "mitochondrion"]
+    old, new = (stc.load_model(name).segment(images[0], pixel_size=4) for name in ("cnn-fly", "m"))
+    assert old.mitochondria is None and new.mitochondria.shape == mask.shape
+    assert abs(old.probabilities - new.probabilities).mean() < 0.05
+
+
+def test_a_net_for_all_tissues_has_a_sister_without_each_lab(train, monkeypatch):
+    drawn, seen = sources.synthetic(6, 1, 96), []
+    labs = [replace(each, stack="abc"[n % 3], lab="abc"[n % 3]) for n, each in enumerate(drawn.train)]
+    labs[0] = replace(labs[0], masks={"cleft": (labs[0].truth == 0).astype(np.int8)})
+    monkeypatch.setattr(public, "load_all", lambda **_: replace(drawn, train=labs, validation=drawn.test))
+    fit = run.pixels.fit_cnn
+    monkeypatch.setattr(
+        run.pixels,
+        "fit_cnn",
+        lambda data, *a, **k: seen.append({s.lab for s in data.train}) or fit(data, *a, **k),
+    )
+    train("data=all cnn.left_out_steps=8 test_sections=0 output=m")
+    assert seen == [{*"abc"}, {*"bc"}, {*"ac"}, {*"ab"}]
+    assert {"membrane", "cleft"} <= {*read_info("m")["channels"]} and "cleft" not in read_info("m/without-a")[
+        "channels"
+    ]
+    assert stc.load_model("m/without-c").segment(draw_section(9, (50, 70))[0]).labels.shape == (50, 70)
 
 
 def test_fine_tuning_starts_from_the_shipped_cnn_at_its_pixel_size(train):
     write_sections(1, side=64)
     assert "rescaled from 8 nm" in train(f"{FOLDER} data.pixel_size=8 init=cnn-fly output=m").err
-    shipped = safetensors.numpy.load(arrays(Path(stc.__file__).parent / "models/cnn"))["cnn/head.weight"]
+    shipped = safetensors.numpy.load(arrays(Path(stc.__file__).parent / "models/cnn-fly"))["cnn/head.weight"]
     (checkpoint,) = Path("m/checkpoints").iterdir()  # the model itself keeps the base if that is no worse
     tuned = SafeCheckpoints().load_checkpoint(checkpoint)["state_dict"]["net.head.weight"].numpy()
     assert 0 < np.linalg.norm(tuned - shipped) < 0.5 * np.linalg.norm(shipped)
@@ -200,10 +222,10 @@ def test_fine_tuning_starts_from_the_shipped_cnn_at_its_pixel_size(train):
 
 @pytest.mark.slow
 def test_a_fine_tuning_borrows_the_other_methods_and_serves_them(train, command, monkeypatch):
-    for fit in ("fit_paper", "fit_graphcut", "fit_gala", "fit_threshold"):
-        monkeypatch.delattr(run, fit)
+    monkeypatch.delattr(run, "fit_other_methods")
     with monkeypatch.context() as patch:
-        patch.setattr(run.verdicts, "_voi_unseen", lambda *_: -1.0)  # so that the new net and stc win
+        vois = iter([1.0, 0.5, 0.5])
+        patch.setattr(run.validation, "mean_voi", lambda *_: next(vois))  # so that the new net wins
         train(f"{DATA} init=cnn-fly output=m")
     assert read_info("m")["kept"] == [] and not stored("m")
     assert set(json.loads(Path("m/metrics.json").read_text())["scores"]) == set(METHODS)
@@ -225,34 +247,9 @@ def test_a_fine_tuning_fits_the_other_methods_if_asked_and_its_heirs_store_them(
     assert read_info("m")["weights"] != read_info("maps")["weights"] and {"paper", "gala"} <= stored("m")
     assert read_info("m")["settings"]["learning"]["baselines"]
     assert "Fitting the baselines" not in train(f"{line} init=m output=heir").err
-    assert "baselines" not in read_info("heir")["settings"]["learning"]
     fitted = other_methods("m")
     shutil.rmtree("m")
     np.testing.assert_equal(other_methods("heir"), fitted)
-
-
-@pytest.mark.parametrize(
-    ("init", "study", "fits"), [(None, False, True), ("cnn", False, False), ("cnn", True, True)]
-)
-def test_a_config_without_the_key_for_baselines_is_the_same_training(init, study, fits):
-    given = {"init": init, "study": {"run": study}, "data": {}, "classifier": {"name": "cnn"}}
-    new = OmegaConf.merge(
-        OmegaConf.load(config_folder() / "train.yaml"), given, {"trainer": {"accelerator": "cpu"}}
-    )
-    old = new.copy()
-    del old.learning.baselines
-    assert [recipes.make_recipe(each, Path(), Tracker()).baselines for each in (old, new)] == [fits] * 2
-    assert len({json.dumps(train_job._settings(OmegaConf.to_container(each))) for each in (old, new)}) == 1
-
-
-def test_a_fine_tuning_without_stress_is_another_training_than_the_default():
-    def settings(init, stress):
-        given = {"init": init, "data": {}, "classifier": {"name": "cnn"}, "cnn": {"stress": stress}}
-        config = OmegaConf.merge(OmegaConf.load(config_folder() / "train.yaml"), given)
-        return train_job._settings(OmegaConf.to_container(config))
-
-    assert settings("cnn", None) != settings("cnn", 0) == settings("cnn", 0.0)
-    assert settings(None, None) == settings(None, 0)
 
 
 def test_a_model_of_maps_and_images_also_works_without_images(train, caplog):
@@ -350,50 +347,6 @@ def test_a_training_adapts_the_shipped_parts_unless_it_is_from_scratch(train):
     assert len(adapted.stc.edge_classifier.forest.roots) == 4 + len(shipped.edge_classifier.forest.roots)
     assert "non-commercial" in adapted.credit
     assert len(scratch.stc.edge_classifier.forest.roots) == 4 and not scratch.credit
-
-
-@pytest.mark.parametrize(
-    ("strange", "strokes", "option", "rate"),
-    [
-        (False, True, "", 0.001),
-        (True, True, "", 0.003),
-        (True, False, "", 0.003),
-        (True, True, "cnn.rate=0.002", 0.002),
-    ],
-)
-def test_a_base_learns_faster_only_on_strange_tissue(train, monkeypatch, strange, strokes, option, rate):
-    images, _ = write_sections(1, strokes=strokes)
-    grain = ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 500, images[0].shape), 2)
-    tifffile.imwrite("em.tif", (images[0] + strange * grain).astype(np.float32))
-    rates, muon = [], nets.Muon
-    monkeypatch.setattr(nets, "Muon", lambda *given: rates.append(given[1]) or muon(*given))
-    train(f"{FOLDER} init=cnn-fly {option} output=m")
-    assert rates == [rate]
-
-
-def test_strokes_on_a_new_tissue_that_teach_nothing_leave_the_adapted_model(train, monkeypatch):
-    images, _ = write_sections(1, strokes=True)
-    monkeypatch.setattr(bases, "is_at_home", lambda *_: False)
-    monkeypatch.setattr(choice, "is_at_home", lambda *_: False)
-    monkeypatch.setattr(run.pixels, "LEAST_STROKES", 1)
-    monkeypatch.setattr(verdicts, "_wrong_share", lambda _: 0.5)
-    train(f"{FOLDER} data.pixel_size=8 init=cnn output=m")
-    assert "cnn" in read_info("m")["kept"]
-    kept, adapted = (stc.load_model(m).segment(images[0], pixel_size=8).probabilities for m in ("m", "cnn"))
-    assert abs(kept - adapted).mean() < 0.02
-
-
-def test_the_edge_classifier_of_a_fine_tuning_learns_from_the_finished_net(train, monkeypatch):
-    write_sections(2, side=160)
-    fits, taught, fit_cnn, fit_stc = [], [], run.pixels.fit_cnn, run.fit_stc
-    monkeypatch.setattr(run.pixels, "fit_cnn", lambda *given: fits.append(fit_cnn(*given)) or fits[0])
-    monkeypatch.setattr(run, "fit_stc", lambda *given: taught.extend(given[1]) or fit_stc(*given))
-    train(f"{FOLDER} init=cnn-fly cnn.steps=8 output=m")
-    assert len(taught) == 2
-    for sample in taught:
-        finished, held_out = (net.views(np.asarray(sample.image)[None]).mean(0) for net in fits[0][:2])
-        assert np.allclose(sample.probabilities, finished, atol=1e-5)
-        assert not np.allclose(sample.probabilities, held_out, atol=1e-5)
 
 
 def test_fine_tuning_that_does_harm_leaves_the_base_model(train):

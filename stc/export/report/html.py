@@ -64,6 +64,7 @@ def render(
     summary: dict[str, Any],
     side: SideView | None = None,
     largest: dict[str, Any] | None = None,
+    matrix: dict[str, Any] | None = None,
 ) -> str:
     """From pages that are `drawn` and `captioned`."""
     scope = f"{total_sections:,} section{'s' * (total_sections != 1)}"
@@ -82,7 +83,7 @@ def render(
     }
     loader = jinja2.FileSystemLoader(Path(__file__).with_name("templates"))
     template = jinja2.Environment(loader=loader, autoescape=True).get_template("report.html")
-    return template.render(report=report, gap_colour=GAP_COLOUR)
+    return template.render(report=report, matrix=matrix, gap_colour=GAP_COLOUR)
 
 
 def _totals(summary: dict[str, Any]) -> list[tuple[str, str]]:
@@ -91,6 +92,7 @@ def _totals(summary: dict[str, Any]) -> list[tuple[str, str]]:
     statuses = Counter(str(section.get("status")).replace("_", " ") for section in sections)
     counts = {
         "Neurons": sum(volume["neurons"] for volume in summary.get("linking", [])),
+        "Synapses": sum(volume.get("synapses", 0) for volume in summary.get("linking", [])),
         "Neuron slices": sum(section.get("neurons", 0) for section in sections),
         **{f"Sections: {status}": count for status, count in statuses.items()},
         "Sections with warnings": sum(bool(section.get("warnings")) for section in sections),

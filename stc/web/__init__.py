@@ -1,0 +1,1 @@
+"""Viewing and proofreading in a browser. What a step does is in `stc.api.team`."""

@@ -1,0 +1,3 @@
+from tests.wired import wired
+
+__all__ = ["wired"]
