@@ -36,13 +36,13 @@ def draw_stack(folder):
     for part, pixels in (("images", grey), ("labels", slices_of(ids).astype(np.uint16))):
         (folder / part).mkdir(parents=True)
         for number in range(1, 101):
-            Image.fromarray(np.roll(pixels, number, 1)).save(folder / part / f"{number:03}.png")
+            Image.fromarray(np.roll(pixels, number, 1)).save(folder / part / f"{number:03}.tif")
 
 
 def served_table(arguments, **how):
     with subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True, **how) as server:
         try:
-            address = re.search(r"http://127\.0\.0\.1:\d+/", server.stdout.readline())[0]
+            address = re.search(r"http://127\.0\.0\.1:\d+/\S+/", server.stdout.readline())[0]
             direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
             with direct.open(f"{address}precomputed/images/neurons/segment_properties/info") as answer:
                 return json.load(answer)

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from stc.cli import infer
 from stc.pipeline import measuring
+from stc.wiring import synapses
 
 SHAPE, WIDTH, VOXEL = (8, 200, 240), 60, (30, 7, 7)
 # The neurons are four stripes along y. A synapse is its sections, its rows, its sender and its receiver.
@@ -19,6 +20,7 @@ SYNAPSES = [
 ]
 FAINT = slice(2, 5), slice(150, 170), 2, 3
 MITOCHONDRIA = [np.s_[1:5, 70:130, 195:225], np.s_[5:8, 130:160, 75:105]]
+WEIGHTS = dict.fromkeys(synapses.WEIGHTS, 0.0) | {"log_area": 1.0, "peak": 1.0}  # for this stand-in
 INSIDE = [(4, 100, WIDTH * n + WIDTH // 2) for n in range(4)]
 
 
@@ -58,10 +60,11 @@ def wired(command, monkeypatch):
             found[None, :, section.z, *plan.tiles.outer(tile)],
         )
 
+    monkeypatch.setattr(synapses, "WEIGHTS", WEIGHTS)
     monkeypatch.setattr(measuring, "fragment_tile", seeing)
 
     def run(options="", folder="out"):
-        job = f"input=em.tif mask=all.tif pixel_size=7 section_thickness=30 link=true engine.workers=1 output={folder}"
-        return Path(folder), command(infer.main, f"{job} {options}".split())
+        job = "input=em.tif mask=all.tif pixel_size=7 section_thickness=30 link=true"
+        return Path(folder), command(infer.main, f"{job} engine.workers=1 output={folder} {options}".split())
 
     return run

@@ -54,7 +54,7 @@ class Model:
 
     @property
     def pixel_size(self) -> float | None:
-        """The nm per pixel at which the model works; of a shipped one, that for fly tissue."""
+        """The nm per pixel at which the model works; of "forest" and "maps", that for fly tissue."""
         return self._first.pixel_size
 
     def __repr__(self) -> str:
@@ -83,13 +83,28 @@ class Model:
         segments: Any = None,
         offsets: Any = None,
     ) -> Result:
-        """Segments a section or a stack, given as an array or a tensor.
+        """Segments a section or a stack, to the same labels as `stc-infer`. Bad input raises `InputError`.
 
-        For a "maps" model `image` is a membrane map, and `raw` may hold its raw image. Where `mask`
-        is 0 the image is left out; one 2D mask may serve a stack. With `link`, a neuron has one id through
-        all sections. `segments` are someone else's labels to start from, and `offsets` the steps along z, y
-        and x of each channel of affinities. The other options are those of `stc-infer`, and give the same
-        labels. Bad input raises `InputError`.
+        Args:
+            image: An array or a tensor. For a "maps" model it is a membrane map.
+            raw: The raw image of that map.
+            mask: Where it is 0, the image is left out. One 2D mask may serve a stack.
+            method: "stc", "paper", "graphcut", "gala" or "threshold".
+            bias: From -0.5 to 0.5. Above 0 gives more splits and fewer merges.
+            solver: With method="paper", "fast" stops within 0.5% of the optimum, and "exact" at it.
+            time_limit: The seconds that the solver may take for each tile or block.
+            pixel_size: In nm. Without it, that of the model's training data is assumed.
+            axes: Such as "zyx", where the shape leaves them open.
+            channel: The one to read, counted from 0.
+            invert: Whether membranes are bright in the image, or dark in the map.
+            tile: The side of what is solved at a time, in the model's pixels.
+            halo: What a tile sees beyond that, in the same pixels.
+            link: Whether a neuron has one id through all sections, which must be aligned.
+            section_thickness: The nm from one section to the next.
+            block: How many linked sections are solved at a time.
+            isotropic: Whether linked voxels that are about cubes are segmented in 3D.
+            segments: Someone else's labels, whose ids are kept.
+            offsets: For each channel of affinities, its steps along z, y and x in voxels.
         """
         if solver not in SOLVER_GAPS:
             raise InputError(f"There is no solver {solver!r}. Choose from {', '.join(SOLVER_GAPS)}.")

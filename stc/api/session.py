@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 from stc.api.finished import Finished, settle
 from stc.api.history import described
 from stc.api.neurons import Neuron, listed, surface_at
+from stc.arrays.channels import MITOCHONDRION
 from stc.arrays.depth import depth_inside
 from stc.errors import InputError
 from stc.export.placement import Frame, frame_of, output_rulers
@@ -31,6 +32,7 @@ from stc.volume.lazy import LazyStack, pyramid
 
 SAVED = "proofread"
 NEAR = 32  # linked sections on either side of the one in view, among which a question is looked for
+PARTNERS = 6  # of the picked neuron, that are named each way
 OUTLINE = 4  # px
 STEP = 8  # px of a stroke for each point that a split keeps; a merge ignores half as long a crossing
 
@@ -56,13 +58,17 @@ class Session:
         self._skipped: set[tuple[Point, Point]] = set()
 
     def layers(self) -> dict[str, list[LazyStack]]:
-        """The "image", "labels", "picked" outline and "strokes", as pyramids of one level unless huge."""
+        """Returns the "image", "labels", "picked" outline, "strokes" and any "mitochondria", as pyramids."""
 
         def image(z: int, window: Window) -> np.ndarray:
             raw = self.finished.image(z)
             return raw.stack.read(raw.z, window) if raw else 1 - self.finished.probabilities(z, window)
 
         def picked(z: int, window: Window) -> np.ndarray:
+            if self.question:  # its two neurons are tinted, so that the membrane between them shows
+                labels = self.proofreader.labels(z, window)
+                a, b = map(self.proofreader.id_near, (self.question.a, self.question.b))
+                return np.select([labels == a, labels == b], [2, 3]).astype(np.uint8)
             if not (neuron := self.picked_id):
                 return np.zeros(shape_of(window), bool)
             # napari's own contours take longer than all the rest of a section.
@@ -79,6 +85,9 @@ class Session:
             "picked": (picked, "u1"),
             "strokes": (strokes, "u1"),
         }
+        places = self.proofreader.places
+        if any(MITOCHONDRION in project.channels for project, _ in places.values()):
+            readers["mitochondria"] = lambda z, window: places[z][0].mitochondria(places[z][1], window), "u1"
         return {
             name: pyramid(LazyStack(read, self.sections, rows, columns, np.dtype(dtype)))
             for name, (read, dtype) in readers.items()
@@ -102,7 +111,21 @@ class Session:
             self.picked = None
             return "No neuron is picked."
         self.picked, notes = points[0], self.proofreader.notes(points[0][0]).get(neuron, Notes())
-        return " ".join(filter(None, [f"Neuron {neuron}", notes.name])) + " is picked."
+        lines = [" ".join(filter(None, [f"Neuron {neuron}", notes.name])) + " is picked."]
+        pairs = self.synapses()[0]
+        for words, own in (("It sends to", 0), ("It gets from", 1)):
+            if partners := Counter(pairs[pairs[:, own] == neuron, 1 - own].tolist()).most_common(PARTNERS):
+                lines.append(f"{words} {', '.join(f'{other} ({count})' for other, count in partners)}.")
+        return " ".join(lines)
+
+    def synapses(self) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the two labels of each of the picked neuron's synapses, and a place in each partner."""
+        if not (self.picked and self.proofreader.linked):
+            return np.zeros((0, 2), int), np.zeros((0, 2, 3))
+        found = self.proofreader.synapses().accepted
+        pairs = self.proofreader.volume.project.public_ids(found.neurons)
+        is_own = (pairs == self.picked_id).any(1)
+        return pairs[is_own], found.points[is_own]
 
     @property
     def picked_id(self) -> int:

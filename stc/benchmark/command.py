@@ -51,6 +51,7 @@ def main() -> None:
         "--new-tissue", type=Path, help="learn from answers and strokes instead: on cerebellum"
     )
     parser.add_argument("--left-out", type=Path, help="the output of data=all, with its without-LAB models")
+    parser.add_argument("--wiring", type=Path, help="score synapses and mitochondria instead")
     parser.add_argument("--export", type=Path, help="time stc-export instead: on ac3")
     parser.add_argument("--proofreading", type=Path, help="simulate a user instead: on isbi2012 and ac3")
     parser.add_argument("--commands", type=Path, help="time whole commands instead: on ac3 and isbi2012")
@@ -76,6 +77,11 @@ def main() -> None:
 
             results = {"rows": new_tissue.measure(options.new_tissue, options.left_out)}
             print(tables.of_new_tissue(results["rows"]))
+        elif options.wiring:
+            from stc.benchmark import wiring
+
+            results = {"rows": wiring.measure(options.wiring, options.model or "cnn", options.left_out)}
+            print(tables.of_wiring(results["rows"]))
         elif options.export:
             from stc.benchmark import exporting
 

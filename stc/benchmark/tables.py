@@ -135,6 +135,10 @@ def of_new_tissue(rows: list[dict[str, Any]]) -> str:
     return _table(header, (row.values() for row in rows))
 
 
+def of_wiring(rows: list[dict[str, Any]]) -> str:
+    return _table(["Stack", "Model", "Figure", "Value"], (row.values() for row in rows))
+
+
 def of_export(rows: list[dict[str, Any]]) -> str:
     return _table(["Run", "Seconds", "Peak MB"], (row.values() for row in rows))
 

@@ -122,12 +122,12 @@ def left_out(trained: Path, lab: str) -> Path:
     return found[0]
 
 
-def read_stack(folder: Path, sections: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+def read_stack(folder: Path, sections: Sequence[int], part: str = "labels") -> tuple[np.ndarray, np.ndarray]:
     images = pages(open_all(str(folder / "images"), "image"))
-    labels = pages(open_all(str(folder / "labels"), "labels"))
+    labels = pages(open_all(str(folder / part), "labels"))
     if min(len(images), len(labels)) < max(sections):
         raise InputError(f"{folder} has fewer than {max(sections)} labelled sections. Give the whole stack.")
-    pixels, ids = (np.array([part[n - 1].read() for n in sections]) for part in (images, labels))
+    pixels, ids = (np.array([own[n - 1].read() for n in sections]) for own in (images, labels))
     return pixels.astype(np.float32), ids
 
 

@@ -11,7 +11,8 @@ if TYPE_CHECKING:
     from stc.api.session import Place, Session
 
 STROKE_COLOURS = {None: "transparent", 1: "red", 2: "cyan"}
-PICKED_COLOURS = {None: "transparent", 1: "white"}
+PICKED_COLOURS = {None: "transparent", 1: "white", 2: "#ffb00030", 3: "#00b8ff30"}  # and a question's two
+OPACITY = 0.35
 MARK = 12  # px
 SIZES = "stc sizes"  # in the metadata of a result's image, which has no file to state them
 QUESTION_VIEW = 300  # px of the image that are shown round a question, at least
@@ -32,7 +33,7 @@ class Layers:
         thickness, _, pixel_size = session.finished.series.voxel
         self.image.metadata[SIZES] = pixel_size, thickness
         self.labels = viewer.add_labels(
-            data["labels"], name="neurons", opacity=0.35, cache=False, **self.placement
+            data["labels"], name="neurons", opacity=OPACITY, cache=False, **self.placement
         )
         outline = DirectLabelColormap(color_dict=PICKED_COLOURS)
         self.picked = viewer.add_labels(
@@ -40,6 +41,13 @@ class Layers:
         )
         self.strokes = viewer.add_labels(
             data["strokes"], name="strokes", colormap=colours, cache=False, **self.placement
+        )
+        self.organelles = [
+            viewer.add_labels(data[name], name=name, visible=False, cache=False, **self.placement)
+            for name in data.keys() & {"mitochondria"}
+        ]
+        self.synapses = viewer.add_points(
+            ndim=3, name="synapses", size=MARK, symbol="x", face_color="red", **self.placement
         )
         self.marks = viewer.add_points(
             ndim=3, name="marks", size=MARK, face_color="yellow", border_color="black", **self.placement
@@ -54,7 +62,15 @@ class Layers:
 
     @property
     def all(self) -> list[Any]:
-        return [self.image, self.labels, self.picked, self.strokes, self.marks]
+        return [
+            self.image,
+            self.labels,
+            self.picked,
+            self.strokes,
+            *self.organelles,
+            self.synapses,
+            self.marks,
+        ]
 
     @property
     def page(self) -> int:
@@ -72,6 +88,9 @@ class Layers:
     def refresh(self) -> None:
         for layer in (self.labels, self.picked, self.strokes):
             layer.refresh()
+        self.labels.opacity = 0 if self._session.question else self.labels.opacity or OPACITY
+        self.synapses.data = self._session.synapses()[1].mean(1)
+        self.synapses.selected_data = set()
         self.show_marks(self._session.marks)
 
     def show_marks(self, places: Any) -> None:
@@ -138,7 +157,7 @@ class Layers:
     def _hide_in_3d(self, event: Any) -> None:
         """They would be read whole, and be drawn as a solid slab round the picked neuron."""
         if event.value == 3:
-            self._hidden = [layer for layer in (*self.all[:-1], *self.previews) if layer.visible]
+            self._hidden = [layer for layer in (*self.all[:-2], *self.previews) if layer.visible]
         for layer in self._hidden:
             layer.visible = event.value == 2
 

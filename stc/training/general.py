@@ -42,9 +42,7 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[ModelParts, list[Sample]] |
         samples_by(own, [section for section in dataset.train if section.lab in labs], recipe)
         for own, labs in zip(nets, groups, strict=True)
     ]
-    # On a tissue that it knows, the finished net is surer than any of those, and must be believed.
-    known = samples_by(net, dataset.validation, recipe)
-    samples = [sample for each in (*unseen, known) for sample in each]
+    samples = [sample for each in unseen for sample in each]
     info = {"general": True, "links_unmirrored": True}
     others = fit_other_methods(samples, recipe)
 
@@ -62,6 +60,8 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[ModelParts, list[Sample]] |
         "calibration": round(statistics.geometric_mean(ratios), 3),
         "data_pixel_size": dataset.native_size,
     }
+    # On a tissue that it knows, the finished net is surer than any of those, and must be believed.
+    samples += samples_by(net, dataset.validation, recipe)
     parts = with_linker(model(net, samples), dataset, recipe, left_out)
     for labs, each in zip(groups, left_out, strict=True):
         each = replace(each, linker=parts.linker, volumetric=parts.volumetric, info=each.info | about)

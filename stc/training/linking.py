@@ -56,16 +56,15 @@ def with_linker(
 ) -> ModelParts:
     """Without 3D ids, a model keeps what its base has learnt of them. Isotropic ones teach both 3D parts.
 
-    The linker learns from the maps of the `teachers`, or else from the model's own.
+    Both learn from the maps of the `teachers`, or else from the model's own.
     """
     base = recipe.base
     linker, volumetric = (base.linker, base.volumetric) if base else (None, None)
     parts = replace(parts, linker=linker, volumetric=volumetric)
-    mapping = parts.moved_to(recipe.device) if dataset.volumes else parts
-    teachers = [each.moved_to(recipe.device) for each in teachers] or [mapping]
+    teachers = [each.moved_to(recipe.device) for each in teachers or [parts] if dataset.volumes]
     if cubic := [volume for volume in dataset.volumes if volume.is_isotropic]:
         log.info("Learning from the volume in 3D, as its voxels are isotropic.")
-        parts = replace(parts, volumetric=fit_volumetric(mapping, cubic, recipe))
+        parts = replace(parts, volumetric=fit_volumetric(teachers[0], cubic, recipe))
     if dataset.volumes:
         log.info("Learning to link.")
         lenders = [] if linker else [lender_for(max(volume.thickness for volume in dataset.volumes))]

@@ -10,11 +10,9 @@ import numpy as np
 
 from stc.api.neurons import listed, surface_at
 from stc.api.team import Team, View
-from stc.arrays.channels import MITOCHONDRION
 from stc.export import precomputed
 from stc.export.annotations import PARTNERS, SYNAPSES, synapse_files
 from stc.export.precomputed import IMAGE, MESHES, MITOCHONDRIA, NEURONS, TABLE
-from stc.volume.lazy import LazyStack
 
 CHUNK = 512  # px
 SHOWN = 8  # neurons whose meshes are shown at first
@@ -29,14 +27,14 @@ class Volumes:
         height, width = session.proofreader.shape
         self.frame = replace(session.frame, shape=(len(session.sections), height, width))
         self.stem, self.is_linked = session.finished.series.stem, session.proofreader.linked
-        self._image = session.layers()["image"][0]
+        self._stacks = {name: levels[0] for name, levels in session.layers().items()}
+        self._image = self._stacks["image"]
         step = max(max(self.frame.shape[1:]) // 512, 1)
         self._low, self._high = np.percentile(
             self._image[:, ::step, ::step][len(self._image) // 2], [0.1, 99.9]
         )
-        places = session.proofreader.places
         self._types = {IMAGE: np.dtype(np.uint8), NEURONS: session.proofreader.label_type}
-        if any(MITOCHONDRION in project.channels for project, _ in places.values()):
+        if MITOCHONDRIA in self._stacks:
             self._types[MITOCHONDRIA] = np.dtype(np.uint8)
         self.neurons = functools.lru_cache(2)(self._neurons)
         self.synapses = functools.lru_cache(2)(lambda view: view.proofreader.synapses().accepted)
@@ -140,7 +138,7 @@ class Volumes:
         return info | ({MESHES: MESHES, TABLE: TABLE} if kind == NEURONS and self.is_linked else {})
 
     def _chunk(self, view: View, kind: str, level: int, *ends: int) -> bytes | None:
-        scales, places = self._info(kind)["scales"], view.proofreader.places
+        scales = self._info(kind)["scales"]
         if level >= len(scales):
             return None
         (x, y, z), stops = (np.reshape(ends, (3, 2)) - np.c_[scales[level]["voxel_offset"]]).T.tolist()
@@ -152,11 +150,11 @@ class Volumes:
             or np.greater(stops, scales[level]["size"]).any()
         ):
             return None
-        stack: LazyStack = self._image
-        if kind == NEURONS:
-            stack = replace(stack, read=self._labels(view), dtype=self._types[kind])
-        elif kind == MITOCHONDRIA:
-            stack = replace(stack, read=lambda n, window: places[n][0].mitochondria(places[n][1], window))
+        stack = (
+            replace(self._stacks["labels"], read=self._labels(view))
+            if kind == NEURONS
+            else self._stacks[kind]
+        )
         pixels = stack[:, :: 2**level, :: 2**level][z, y : stops[1], x : stops[0]]
         if kind == IMAGE:
             pixels = ((pixels - self._low) * (255 / max(self._high - self._low, 1e-9))).clip(0, 255)

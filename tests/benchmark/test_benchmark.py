@@ -22,6 +22,7 @@ from stc.benchmark import (
     tissues,
     volume_peers,
     volumes,
+    wiring,
 )
 from stc.data import folder, sources
 from stc.data.synthetic import draw_section, draw_volume
@@ -106,10 +107,13 @@ def test_each_tissue_is_run_as_shipped_left_out_and_degraded(tmp_path, monkeypat
     for part, pixels in zip(("images", "labels"), draw_section(0, (96, 96)), strict=True):
         (tmp_path / "drawn" / part).mkdir(parents=True)
         iio.imwrite(tmp_path / "drawn" / part / "1.png", pixels.astype(np.uint16))
-    results = tissues.measure(tmp_path, "cnn", None, (tissues.TestStack("drawn", range(1, 2), 4, "fly"),))
+    shutil.copytree(locate("cnn-mouse"), tmp_path / "without-larva")
+    results = tissues.measure(
+        tmp_path, "cnn", tmp_path, (tissues.TestStack("drawn", range(1, 2), 4, "larva"),)
+    )
     rows = {row["run"]: row for row in results["rows"]}
-    assert rows.keys() == {"default", "tissue left out", tissues.ALONE, *tissues.FAULTS}
-    assert rows["tissue left out"]["model"] != "cnn-fly" and results["rank_correlation"] < 0
+    assert rows.keys() == {"default", "lab left out", *tissues.FAULTS}
+    assert rows["lab left out"]["model"] == "without-larva" and results["rank_correlation"] < 0
     assert rows["default"]["scores"]["voi"] < 0.3 < rows["wrong polarity"]["scores"]["voi"]
     assert "| drawn | wrong polarity |" in tables.of_tissues(results)
 
@@ -125,9 +129,13 @@ def test_fine_tuning_is_scored_from_dense_labels_and_from_strokes(tmp_path, monk
         shutil.copytree(locate("forest-fib"), options["output"])
 
     monkeypatch.setattr(fine_tuning, "_train", train)
-    trial = fine_tuning.Trial(("drawn", range(1, 3)), ("drawn", range(3, 4)), 4, "cnn-fly")
-    rows = fine_tuning.measure(tmp_path, None, (trial,))
-    assert [[section.truth is None for section in each] for each in taught] == [[False] * 2, [True] * 2]
+    trial = fine_tuning.Trial("drawn", range(1, 3), range(3, 4), 4, draws=1)
+    rows = fine_tuning.measure(tmp_path, "cnn-fly", None, trial)
+    assert [[section.truth is None for section in each] for each in taught] == [
+        [False] * 2,
+        [True] * 2,
+        [True] * 2,
+    ]
     assert rows[0]["scores"] != rows[1]["scores"] == rows[2]["scores"]
     assert "| strokes |" in tables.of_fine_tuning(rows)
 
@@ -158,7 +166,7 @@ def test_commands_are_held_against_another_checkout_and_the_net(tmp_path, monkey
     (tmp_path / "other/stc/cli").mkdir(parents=True)
     (tmp_path / "other/stc/__init__.py").touch()
     (tmp_path / "other/stc/cli/infer.py").write_text("def main(): raise SystemExit('the other one')")
-    drawn = (commands.Workload("drawn", range(1, 4), 4, "cnn-fly", 30),)
+    drawn = (commands.Workload("drawn", range(1, 4), 4, 30),)
     with pytest.raises(ValueError, match="the other one"):
         commands.measure(tmp_path, tmp_path / "other", drawn, repeats=1)
 
@@ -176,6 +184,21 @@ def test_commands_are_held_against_another_checkout_and_the_net(tmp_path, monkey
     assert (linked["against"], flat["against"]) == ("the command", "the other version")
     assert linked["ratio"] == pytest.approx(3) and flat["ratio"] == pytest.approx(0.5)
     assert "| drawn 1-3 | one forward pass |" in tables.of_commands([*rows.values()])
+
+
+def test_synapses_are_scored_as_the_referee_scores_them(referee):
+    rng, surveyed = np.random.default_rng(0), np.ones((50, 500, 500), bool)
+    points = rng.uniform(0, 1, (12, 3)) * (1500, 3000, 3000)
+    places = np.vstack([points[:8] + rng.normal(0, 120, (8, 3)), rng.uniform(0, 1500, (5, 3))])
+    surveyed[:, :100] = False
+    expected = referee.synapse_scores(points, surveyed, places)["f1"]
+    assert 0.3 < expected < 0.9 and wiring.Published(points, surveyed).f1(places) == pytest.approx(expected)
+
+
+def test_a_neurite_that_mostly_sends_is_wrong_where_it_receives():
+    ids, pairs = np.arange(6).reshape(1, 1, 6), [(1, 2), (1, 3), (1, 2), (4, 1)]
+    found = SimpleNamespace(points=np.array([[(0, 0, pre), (0, 0, post)] for pre, post in pairs]))
+    assert wiring.usual_direction(found, ids) == pytest.approx(5 / 6)
 
 
 def test_pairs_count_only_where_results_clearly_differ():

@@ -139,7 +139,7 @@ def test_the_other_stacks_are_downloaded_and_mixed(server):
         file["transforms"] = [[1, 7], [2, 7], [3, 8], [4, 8]]
     server.offer("fib", download.FIB_LABELS, gzip.compress(packed.getvalue()))
     codes = {"vnc": (0, 191), "cerebellum": (2, 0), "cerebellum-b": (2, 0), "hippocampus": (255, 0)}
-    for stack, name in ((stack, name) for stack in [*REAL][3:] for name in REAL[stack]):
+    for stack, name in ((each, file) for each in [*REAL][3:] for file in REAL[each]):
         pixels = image if name.startswith("images/") else np.where(np.arange(24) < 4, 255, 0 * image)
         if name.startswith("originals/labels/"):
             pixels = np.where(np.isin(np.arange(24), (11, 12)), *codes[stack]) + 0 * image

@@ -141,7 +141,7 @@ def test_the_file_follows_each_change_and_is_taken_up_again(flawed, tmp_path):
 def test_a_damaged_file_or_one_for_another_image_is_refused_at_once(flawed, run, change, said):
     file = CorrectionsFile(Path("c.json"))
     split = stc.proofreading.corrections.Correction("split", ((0, 5, 5),), ((0, 99, 99),))
-    file.write([split], lambda z: fingerprint_of(Section(array_stack(flawed[0], "image", axes="zyx"), z)))
+    file.write([split], {}, lambda z: fingerprint_of(Section(array_stack(flawed[0], "image", axes="zyx"), z)))
     file.path.write_bytes(change(file.path.read_text()).encode())
     printed = run(f"{JOB} raw=images.tif corrections=c.json output=out", 2 if said else 0)
     assert (said or "1 merges and splits") in printed.err and Path("out").exists() == (not said)

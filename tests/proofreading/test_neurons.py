@@ -77,7 +77,7 @@ def test_the_list_and_the_surface_follow_the_corrections_and_agree_with_the_expo
     session.gesture("merge", same[1:])
     session.gesture("redraw", [same[0], (same[0][0], 64, 80)])
     session.annotate(same[1], name="both")
-    assert session.history() == ["1. merge", "2. redraw", "3. name: both"]
+    assert [line.split(" · ")[0] for line in session.history()] == ["1. merge", "2. redraw", "3. name: both"]
     labels, neurons = np.asarray(stc.open_result("out").labels), session.neurons(0)
     assert (
         [each.id for each in neurons]

@@ -218,7 +218,7 @@ def test_notes_stay_with_their_neuron_and_a_merge_loses_no_name():
     assert shown(proofreader)[0, 15, 18] == 2 and proofreader.notes(0) == {1: Notes("A", "axon", True)}
     proofreader.annotate((0, 3, 30), "B", None, None)
     proofreader.add(merge((0, 3, 30), (0, 3, 5)))
-    assert proofreader.notes(0) == {2: Notes("B + A", "axon", False)}
+    assert proofreader.notes(0) == {2: Notes("A + B", "axon", False)}
     assert proofreader.undo() and proofreader.notes(0)[1].finished
 
 

@@ -37,10 +37,9 @@ class Person:
 
     def label_at(self, place):
         """What Neuroglancer has loaded there."""
-        script = "(p) => Number(v.layerManager.getLayerByName('neurons').layer.renderLayers.map((r) => r.getValueAt(Float32Array.from(p))).find((x) => x != null))"
-        return self.tab.evaluate(
-            script.replace("v.layerManager", f"{VIEWER}.layerManager"), (np.flip(place) + 0.5).tolist()
-        )
+        layers = f"{VIEWER}.layerManager.getLayerByName('neurons').layer.renderLayers"
+        values = f"{layers}.map((each) => each.getValueAt(Float32Array.from(p)))"
+        return self.tab.evaluate(f"(p) => Number({values}.find(Boolean))", (np.flip(place) + 0.5).tolist())
 
 
 @pytest.mark.slow

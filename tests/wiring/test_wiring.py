@@ -107,7 +107,8 @@ def test_after_any_corrections_the_tables_add_up_and_equal_a_fresh_export(wired,
     assert sum(float(row["mitochondria_um3"]) for row in neurons) == pytest.approx(total, rel=1e-4) and total
 
 
-def test_answers_teach_a_feature_that_the_scores_lacked():
+def test_answers_teach_a_feature_that_the_scores_lacked(monkeypatch):
+    monkeypatch.setattr(synapses, "WEIGHTS", drawn.WEIGHTS)
     rng, count = np.random.default_rng(0), 400
     features = np.zeros((count, len(synapses.WEIGHTS)))
     features[:, 0], features[:, -1] = 1, rng.normal(0, 1, count)
