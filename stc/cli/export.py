@@ -1,13 +1,10 @@
 """`stc-export`: brings a result up to date with its corrections, and adds meshes and skeletons."""
 
 import sys
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import NoReturn
 
-from stc.cli.results import opened, result_parser, run_command
+from stc.cli.results import engine_of, number_or_text, opened, result_parser, run_command
 from stc.errors import InputError
-
-if TYPE_CHECKING:
-    from stc.jobs.engines import Engine
 
 OPTIONS = "neurons=12,40 and min_volume=0.01 (in cubic micrometres) limit the shapes; engine as in stc-infer"
 
@@ -26,29 +23,14 @@ def main() -> NoReturn:
         neurons, least = options.pop("neurons", None), options.pop("min_volume", "0")
         if strays := [key for key in options if key.partition(".")[0] != "engine"]:
             raise InputError(f"There is no option {strays[0]}. Give neurons=, min_volume= or engine=.")
-        ids = None if neurons is None else [_number(each, int) for each in neurons.strip("[]").split(",")]
-        choice = exporting.checked_choice(ids, _number(least, float))
-        engine = _engine([each for each in given.options if each.lstrip("+").startswith("engine")])
+        ids = (
+            None
+            if neurons is None
+            else [number_or_text(each, int) for each in neurons.strip("[]").split(",")]
+        )
+        choice = exporting.checked_choice(ids, number_or_text(least, float))
+        engine = engine_of(given.options)
         exporting.export(opened(given), choice, engine)
         print(f"Exported {given.result}. To look at it, run: stc-serve {given.result}")
 
     sys.exit(run_command(export))
-
-
-def _number(text: str, kind: type) -> Any:
-    """What is none stays text, for the check to name."""
-    try:
-        return kind(text)
-    except ValueError:
-        return text
-
-
-def _engine(options: list[str]) -> "Engine":
-    from stc.cli import configs, overrides
-    from stc.cli.messages import explained
-
-    with explained(), configs.composing("infer", None):
-        parsed = [overrides.parse(option, False, []) for option in options]
-        configs.check("infer", parsed, None)
-        node = configs.compose("infer", [str(each.input_line) for each in parsed]).engine
-    return lambda useful: configs.build(node, useful=useful)

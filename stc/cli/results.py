@@ -1,16 +1,17 @@
-"""What the commands that take a finished result have in common."""
+"""What the commands without a config of their own have in common."""
 
 import argparse
 import os
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from stc.cli.messages import INTERRUPTED, reported, set_up_logging
 
 if TYPE_CHECKING:
     from stc.api.finished import Finished
+    from stc.jobs.engines import Engine
 
 MOVABLE = ("input", "raw", "mask", "model")
 
@@ -45,3 +46,27 @@ def run_command(action: Callable[[], None]) -> int:
 
 def has_screen() -> bool:
     return sys.platform != "linux" or bool({"DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"} & {*os.environ})
+
+
+def number_or_text(text: str, kind: type) -> Any:
+    """What is none stays text, for the check to name."""
+    try:
+        return kind(text)
+    except ValueError:
+        return text
+
+
+def engine_of(options: list[str]) -> "Engine":
+    """Returns the engine that the options among these choose, as in `stc-infer`."""
+    from stc.cli import configs, overrides
+    from stc.cli.messages import explained
+
+    with explained(), configs.composing("infer", None):
+        parsed = [
+            overrides.parse(option, False, [])
+            for option in options
+            if option.lstrip("+").startswith("engine")
+        ]
+        configs.check("infer", parsed, None)
+        node = configs.compose("infer", [str(each.input_line) for each in parsed]).engine
+    return lambda useful: configs.build(node, useful=useful)

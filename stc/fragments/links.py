@@ -26,15 +26,15 @@ LARGE_JUMP = 150.0  # nm
 
 NO_MATCH = (
     "it does not match the section before it, and is not linked to it there; "
-    "check that the stack is aligned and in order"
+    "if the stack is in order, align it with stc-align"
 )
 DISORDER = (
     "it is more like the section two before it than the one before it; "
-    "check the order of these three, and whether the middle one is damaged"
+    "check the order of these three, and whether the middle one is damaged or needs stc-align"
 )
 JUMPED = (
     "it lies about {:.0f} nm off the section before it. Linking makes up for that, "
-    "but the stack is not well aligned here"
+    "but not for turns or bends; stc-align does"
 )
 TOO_FAR = "no section with tissue lies near enough before it, so every neuron is cut here"
 
