@@ -17,6 +17,13 @@ def capsule(points, a, b, radius):
     return sum((o - along * step) ** 2 for o, step in zip(offsets, line, strict=True)) <= radius**2
 
 
+def tube(points, middle, direction, radius, length):
+    """A cylinder with flat ends, along a `direction` of length 1."""
+    offsets = [p - np.float32(start) for p, start in zip(points, middle, strict=True)]
+    along = sum(o * np.float32(step) for o, step in zip(offsets, direction, strict=True))
+    return (sum(o**2 for o in offsets) - along**2 < radius**2) & (abs(along) < length / 2)
+
+
 def is_closed(faces):
     """Whether each edge borders just two faces, which run along it in opposite directions."""
     starts, ends = faces.ravel().astype(np.int64), np.roll(faces, 1, axis=1).ravel().astype(np.int64)

@@ -13,6 +13,7 @@ from stc.api.editor import Editor
 from stc.api.finished import check_image, keeper
 from stc.api.result import Result
 from stc.errors import InputError
+from stc.export.given import check_segments
 from stc.export.images import Layer
 from stc.io.geometry import spacing
 from stc.io.opening import array_stack
@@ -122,6 +123,8 @@ class Model:
             )
             for z, its in enumerate(masks)
         ]
+        if given:
+            check_segments(sections, options.link)
         name, parts = self._for(sections, options)
         if warning := parts.info.get("warning"):
             log.warning("%s: %s", name, warning)
@@ -146,8 +149,7 @@ class Model:
         names = usable([*models], options, sections[0])
         name = choose(names or [*models], models.__getitem__, probes)
         adapts = name == GENERAL and name in names
-        if not self._of_affinities:
-            announce(name, models[name].scale, sections[:1], len(models) > 1, adapts)
+        announce(name, models[name].scale, sections[:1], len(models) > 1, adapts)
         if not adapts:
             return name, models[name]
         if len(models) == 1:
@@ -181,18 +183,19 @@ def _result(run: Run) -> Result:
         profiles = project.profiles(z, window, lookup)
         labels[z], probabilities[z] = project.public_ids(lookup.ids)[profiles], layer.probabilities(window)
         outcome, warnings = outcome_of(project, z, work.setup.options.method)
-        sections.append(conclude(project.plan(z), outcome, np.bincount(profiles.ravel())[1:], warnings))
+        areas = np.bincount(profiles.ravel())[1:]
+        sections.append(conclude(project.plan(z), outcome, areas, warnings, section.is_foreign))
         for warning in sections[-1].warnings:
             if warning != LOW_CONFIDENCE:
                 log.warning("Section %d: %s", z + 1, warning)
-    if hint := advice({z + 1: each.confidence for z, each in enumerate(sections) if each.outcome.tissue}):
+    confidence = np.array([each.confidence for each in sections], float)  # None becomes NaN
+    if hint := advice({z + 1: confidence[z] for z, each in enumerate(sections) if each.outcome.tissue}):
         log.warning("%s", hint)
     if project.linked and (linking := multicut_of(project)[0]).status == "time_limit":
         log.warning(LINK_LIMIT, 100 * (linking.gap or 0))
     overall = sum((each.outcome for each in sections), Outcome())
     gap = None if overall.gap is None else max(each.outcome.gap or 0.0 for each in sections)
     seconds = sum(run.seconds.values(), Counter[str]())
-    confidence = np.array([each.confidence for each in sections])
     page, editor = 0 if project.is_2d else slice(None), functools.partial(_editor, project)
     return Result(
         labels[page], probabilities[page], overall.status, gap, dict(seconds), confidence, work.model, editor

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from stc.export.placement import Frame
 from stc.proofreading.corrections import Notes, Point
-from stc.proofreading.neurons import body_of, sizes_of
+from stc.proofreading.neurons import sizes_of, solid_of
 from stc.proofreading.proofreader import Proofreader
 from stc.shapes.meshes import Mesh, mesh_of
 
@@ -32,8 +32,9 @@ def surface_at(proofreader: Proofreader, point: Point, frame: Frame) -> Mesh | N
     edits, sections = proofreader.volume_at(point[0])
     neuron = edits.neuron_near((proofreader.places[point[0]][1], *point[1:]))
     pages = {z: page for page, z in enumerate(proofreader.places)}
-    body = body_of(edits, neuron, {n: pages[z] for n, z in sections.items()}, frame.voxel) if neuron else None
-    if not body:
+    if not (
+        neuron and (solid := solid_of(edits, neuron, {n: pages[z] for n, z in sections.items()}, frame.voxel))
+    ):
         return None
-    mesh = mesh_of(body)
+    mesh = mesh_of(solid)
     return Mesh(mesh.vertices / frame.voxel, mesh.faces)

@@ -55,7 +55,7 @@ def _tell(summary: dict[str, Any], folder: Path) -> None:
     neurons = sum(each["neurons"] for each in summary.get("linking", done))
     facts = [
         f"{len(done)} section{'s' * (len(done) != 1)}",
-        f"{neurons} neurons{' in 3D' * ('linking' in summary)}",
+        f"{neurons} {'neurons in 3D' if 'linking' in summary else 'profiles'}",
     ]
     confidences = {
         row["section"]: row["confidence"] for row in done if row["status"] != "blank" and "confidence" in row
@@ -65,6 +65,8 @@ def _tell(summary: dict[str, Any], folder: Path) -> None:
             f"confidence {median(confidences.values()):.2f} (lowest {min(confidences.values()):.2f})"
         )
     print(f"Segmented {', '.join(facts)}, in {summary['seconds']:.1f} s")
+    if "linking" not in summary and len(done) > 1:
+        print("Each section was taken alone. If they are a stack, link=true joins the profiles into neurons.")
     if gaps := [row["gap"] for row in done if row["gap"] is not None and row["status"] != "blank"]:
         found = f"within {max(gaps):.2%} of the optimum" if max(gaps) else "the optimum"
         scope = " block by block" * any(volume["blocks"] > 1 for volume in summary.get("linking", ()))

@@ -64,10 +64,11 @@ def neuron_ids(stored: np.ndarray, truth: np.ndarray) -> np.ndarray:
     return np.where(stored == 0, ID_OF_ZERO, _positive(stored)) * is_neuron
 
 
-def flaw_of_ids(labels: Sequence[Page]) -> str:
+def flaw_of_ids(labels: Sequence[Page], needs_proof: bool = True) -> str:
     """Why the labels of these neighbouring sections are no 3D ids; nothing, if they are.
 
     Where two profiles cover each other they must have one id. By area, the large ones would pass by chance.
+    Unless it `needs_proof`, labels pass that have too few such profiles to tell.
     """
     matches, is_renumbered, counts, kept = [], True, np.zeros(2), set[int]()
     for first, second in itertools.pairwise(map(_sampled, labels)):
@@ -85,6 +86,8 @@ def flaw_of_ids(labels: Sequence[Page]) -> str:
         if len(same) >= ENOUGH and same.mean() < GOING_ON / 2:
             return f"{DO_NOT_HOLD}, as at {page.name}"
     same = np.concatenate([[], *matches])
+    if not needs_proof and (len(same) < ENOUGH or same.all()):
+        return ""
     if len(kept) < 2 or same.mean() < (IF_RENUMBERED if is_renumbered else GOING_ON):
         return DO_NOT_HOLD
     if counts[0] > MOST_PROFILES * counts[1] >= MOST_PROFILES * ENOUGH:

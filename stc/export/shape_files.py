@@ -24,7 +24,7 @@ property list uchar int vertex_indices
 end_header
 """
 SWC_HEADER = "# id type x y z radius parent\n# unit nm\n"
-UNDEFINED = 0  # the type of a node
+UNDEFINED, SOMA = 0, 1  # the types of nodes
 
 
 @dataclass(frozen=True)
@@ -61,9 +61,10 @@ def ply(mesh: Mesh, origin: Sequence[float]) -> bytes:
 
 def swc(skeleton: Skeleton, origin: Sequence[float]) -> bytes:
     parents = np.where(skeleton.parents == ROOT, -1, skeleton.parents + 1).tolist()
-    nodes = zip((skeleton.vertices + origin).tolist(), skeleton.radii.tolist(), parents, strict=True)
+    types = np.where(skeleton.is_soma, SOMA, UNDEFINED).tolist()
+    nodes = zip(types, (skeleton.vertices + origin).tolist(), skeleton.radii.tolist(), parents, strict=True)
     lines = (
-        f"{number} {UNDEFINED} {x:.1f} {y:.1f} {z:.1f} {radius:.1f} {parent}\n"
-        for number, ((z, y, x), radius, parent) in enumerate(nodes, 1)
+        f"{number} {kind} {x:.1f} {y:.1f} {z:.1f} {radius:.1f} {parent}\n"
+        for number, (kind, (z, y, x), radius, parent) in enumerate(nodes, 1)
     )
     return (SWC_HEADER + "".join(lines)).encode()

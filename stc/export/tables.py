@@ -1,6 +1,7 @@
 """What a job says of profiles and whole neurons: the two tables, the 3D scores and the report's side view."""
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
@@ -11,6 +12,7 @@ from stc.data.pairing import Page
 from stc.data.volumes import flaw_of_ids
 from stc.export.images import Layer
 from stc.export.report.html import SideView
+from stc.fragments.links import FURTHEST
 from stc.io.writers import inert
 from stc.project.inputs import Series
 from stc.project.project import Profiles
@@ -40,6 +42,7 @@ class Exported:
     def profiles(self) -> Iterator[tuple[dict[str, Any], Profiles]]:
         for z, row in enumerate(self.rows):
             if saved := self.facts(z, "profile_"):
+                saved.setdefault("profile_sizes", saved["profile_areas"])  # an earlier release kept none
                 yield row, Profiles(*(saved[f"profile_{field.name}"] for field in fields(Profiles)))
 
 
@@ -63,29 +66,39 @@ def neuron_rows(volume: Exported) -> Iterator[dict[str, Any]]:
     stride = min(np.diff(series.numbers).tolist(), default=1)
     steps = np.array(series.voxel, float) / 1000  # None becomes NaN
     ids = volume.layers[0].project.public_ids(np.arange(count)).tolist()
+    volumes = _bridged_voxels(volume, count) * steps.prod()
     for neuron in np.flatnonzero(voxels).tolist():
         spans = np.column_stack([lowest[neuron], highest[neuron]])
         extents = (np.diff(spans)[:, 0] + (stride, 1, 1)) * steps
-        sizes = [
-            None if np.isnan(a) else float(a) for a in (voxels[neuron] * stride * steps.prod(), *extents)
-        ]
+        sizes = [None if np.isnan(a) else float(a) for a in (volumes[neuron], *extents)]
         counts = int(voxels[neuron]), int(sections[neuron])
         values = series.name, ids[neuron], sizes[0], *counts, *spans.ravel().tolist(), *sizes[1:]
         yield dict(zip(NEURON_COLUMNS, values, strict=True))
 
 
+def _bridged_voxels(volume: Exported, count: int) -> np.ndarray:
+    """Each neuron's voxels up to the middle of the dividing lines, with those of the sections left out."""
+    series, totals, before = volume.series, np.zeros(count), None
+    stride = math.gcd(*np.diff(series.numbers).tolist()) or 1
+    for row, found in volume.profiles():
+        if len(found.ids):
+            sizes = np.bincount(found.ids, found.sizes, count)
+            totals += stride * sizes
+            if before and (step := row["section"] - before[0]) * (series.thickness or 0) <= FURTHEST:
+                totals += np.where(
+                    (sizes > 0) & (before[1] > 0), (step - stride) * (sizes + before[1]) / 2, 0
+                )
+            before = row["section"], sizes
+    return totals
+
+
 def fuller_rows(
-    volume: Exported, measures: Mapping[int, Sequence[float]], notes: Mapping[int, Any]
+    volume: Exported, measures: Mapping[int, Mapping[str, Any]], notes: Mapping[int, Any]
 ) -> Iterator[dict[str, Any]]:
-    """With the surface and cable of the neurons that have `measures`, and the user's notes on each."""
-    numbers, (_, height, width) = volume.series.numbers, volume.layers[0].project.shape
-    borders = {"first_section": numbers[0], "last_section": numbers[-1], "min_y": 0, "min_x": 0}
-    borders |= {"max_y": height - 1, "max_x": width - 1}
+    """With the `measures` of each neuron's solid, and the user's notes on it."""
     for row in neuron_rows(volume):
-        surface, cable = measures.get(row["id"], (None, None)) if row["volume_um3"] else (None, None)
-        touches = any(row[key] == end for key, end in borders.items())
         own = vars(notes[row["id"]]) if row["id"] in notes else {"name": "", "type": "", "finished": False}
-        yield row | {"surface_um2": surface, "cable_um": cable, "touches_border": touches} | own
+        yield row | {**measures[row["id"]]} | own | ({} if row["volume_um3"] else {"volume_um3": None})
 
 
 def cell(value: Any) -> Any:

@@ -31,7 +31,7 @@ def truth_for(section: Section, labels: Section, plan: Plan) -> tuple[np.ndarray
     truth, warnings = read_truth(labels, pixels if shown.stack.kind == "image" else None, outside)
     if truth is None:
         return None, []
-    index, count, read = _series(shown)
+    index, count, read = neighbours_of(shown)
 
     def picture(other: int) -> np.ndarray | None:
         try:
@@ -90,7 +90,7 @@ def check_truth(truths: list[Section | None], stacks: list[Stack]) -> None:
         log.info("Only %d of the %d sections have a truth to score against.", len(present), len(truths))
 
 
-def _series(section: Section) -> tuple[int, int | None, Reader]:
+def neighbours_of(section: Section) -> tuple[int, int | None, Reader]:
     """A section's place among its neighbours, their count if it is known, and how to read them.
 
     The neighbours of a single section are the files beside it whose names differ only in their number.

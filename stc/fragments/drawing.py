@@ -29,6 +29,22 @@ def draw(fragments: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return picture[1:-1, 1:-1]
 
 
+def without_lines(picture: np.ndarray, fragments: np.ndarray) -> np.ndarray:
+    """A drawing in which the lines are given back to the labels, so that neighbours meet.
+
+    A line lies on the last pixels of a fragment, so the pixel above it or to its left says whose it was.
+    """
+    framed, width = np.pad(picture, 1), picture.shape[1] + 2
+    flat, lines = framed.ravel(), np.flatnonzero(np.pad((fragments == LINE) & (picture == 0), 1))
+    for sides in ((-width, -1, -width - 1), *[(-width, -1, 1, width)] * (ROUNDS // 2)):
+        offers = np.zeros(len(lines), flat.dtype)
+        for side in sides:
+            offers = np.where(offers, offers, flat[lines + side])
+        flat[lines] = offers
+        lines = lines[offers == 0]
+    return framed[1:-1, 1:-1]
+
+
 @compiled
 def _fill(labels: np.ndarray, lines: np.ndarray, width: int) -> None:
     # All pixels of a round decide at once, so that a window is drawn as the whole section is.

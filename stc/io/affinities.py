@@ -14,6 +14,7 @@ Offset = tuple[int, int, int]  # voxels along z, y and x
 NEAREST: tuple[Offset, ...] = ((-1, 0, 0), (0, -1, 0), (0, 0, -1))
 LARGEST_OFFSET = 64  # voxels
 CLEARLY = 0.2  # voxels by which another order must explain the channels better; the right one explains 1
+FLAT = 3  # times as far as along z, by which the channels of a 2D net lie apart within the plane
 EXAMPLE = "offsets=[[-1,0,0],[0,-1,0],[0,0,-1],[0,-9,0],[0,0,-9]]"
 
 
@@ -24,10 +25,16 @@ def usual_axes(stored: str, shape: tuple[int, ...]) -> str:
         return stored
     if len(shape) in (3, 4) and shape[0] > 1:
         long = [*shape]
-    if len(long) in (3, 4) and long[0] <= min(long[-1], MAX_CHANNELS):
-        return "czyx" if len(long) == 4 else "cyx"
-    if len(long) in (3, 4) and long[-1] <= MAX_CHANNELS:
-        return "zyxc"[-len(long) :]
+    is_first = bool(long) and long[0] <= min(long[-1], MAX_CHANNELS)
+    if len(long) in (3, 4) and (is_first or long[-1] <= MAX_CHANNELS):
+        *others, last = long[1:] if is_first else long[:-1]
+        if len(others) == 2 and 4 * last <= min(others):
+            choices = "czyx or cxyz" if is_first else "zyxc or xyzc"
+            raise InputError(
+                f"the shape {shape} may have its sections first or last. Set axes=, as in {choices}."
+            )
+        space = "zyx"[4 - len(long) :]
+        return f"c{space}" if is_first else f"{space}c"
     raise InputError(
         f"has the shape {shape}, but affinities have the axes czyx, with up to {MAX_CHANNELS} channels. "
         "Set axes=, or give a membrane map with classifier=maps."
@@ -53,7 +60,8 @@ def channel_offsets(given: Any, channels: int, sections: int) -> tuple[Offset, .
             f"has {channels} channel{'s' * (channels > 1)}, too few for {len(offsets)} offsets. "
             "Check axes= and offsets=, or give a membrane map with classifier=maps."
         )
-    for axis, name in [*enumerate("zyx")][sections == 1 or channels == 2 :]:
+    is_flat = sections == 1 or not any(z for z, _, _ in offsets)  # a 2D net gives none along z
+    for axis, name in [*enumerate("zyx")][is_flat:]:
         if not any(is_nearest(each) and each[axis] for each in offsets):
             raise InputError(
                 f"offsets= has no step of one voxel along {name}. Name them all, as in {EXAMPLE}."
@@ -77,7 +85,13 @@ def doubts(block: np.ndarray, offsets: tuple[Offset, ...]) -> list[str]:
     stated = np.array(offsets)[nearest]
     shifts = _shifts(block[nearest])
     orders = [sign * np.array(order) for order in itertools.permutations(stated) for sign in (1, -1)]
-    if len(nearest) <= len(NEAREST):
+    along_z, in_plane = abs(shifts[:, 0]).max(), abs(shifts[:, 1:]).max()
+    if stated[:, 0].any() and block.shape[1] > 2 and in_plane > max(FLAT * along_z, 2 * CLEARLY):
+        found.append(
+            "no channel seems to look along z, as with a 2D net. If so, leave out link=true, and name the "
+            "steps along y and x, as in offsets=[[-1,0],[0,-1],[-9,0],[0,-9]]"
+        )
+    elif len(nearest) <= len(NEAREST):
         best = max(orders, key=lambda order: (order * shifts).sum())
         if ((best - stated) * shifts).sum() > CLEARLY:
             named = np.array(offsets)

@@ -77,9 +77,20 @@ def brightness(colours: np.ndarray) -> np.ndarray:
 def colour_ids(colours: np.ndarray) -> np.ndarray:
     """One id per colour. Grey pixels keep their value."""
     red, green, blue = colours[:3].astype(np.int64)
-    # A fourth byte holds the top of an id, unless it only says that the pixel is opaque or clear.
-    top = colours[3].astype(np.int64) % 255 if len(colours) > 3 and colours.itemsize == 1 else 0
-    return np.where((red == green) & (red == blue), red, 1 << 48 | red << 32 | green << 16 | blue) | top << 49
+    ids = np.where((red == green) & (red == blue), red, 1 << 48 | red << 32 | green << 16 | blue)
+    return ids | _top_byte(colours) << 49
+
+
+def packed_ids(colours: np.ndarray) -> np.ndarray:
+    """The ids of which red, green and blue are the three bytes, as VAST exports them."""
+    red, green, blue = colours[:3].astype(np.uint32)
+    return red << 16 | green << 8 | blue | _top_byte(colours) << 24
+
+
+def _top_byte(colours: np.ndarray) -> np.ndarray:
+    """A fourth byte holds the top of an id, unless it only says that the pixel is opaque or clear."""
+    has_one = len(colours) > 3 and colours.itemsize == 1
+    return colours[3].astype(np.int64) % 255 if has_one else np.zeros((), np.int64)
 
 
 def _flat(samples: list[np.ndarray]) -> np.ndarray:

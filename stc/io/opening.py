@@ -212,7 +212,7 @@ def _choose_channel(stack: Stack, channel: int | None) -> Stack:
     if channel is None and stack.kind == "map":
         channel, reason = channels.membrane_channel(_samples(stack)), " (taken as the membrane)"
     elif channel is None and stack.kind == "labels" and count in (3, 4) and (colour or stack.axes[-1] == "c"):
-        channel = None  # the ids are spread over all of them
+        return replace(stack, channel=None, notes=("an id for each colour",))
     elif channel is None:
         channel = channels.image_channel(_samples(stack), colour)
     note = "colour read as grey" if channel is None else f"channel {channel} of {count}{reason}"

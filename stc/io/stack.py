@@ -9,7 +9,7 @@ import numpy as np
 
 from stc.errors import InputError
 from stc.io.affinities import Offset, is_nearest
-from stc.io.channels import brightness, colour_ids
+from stc.io.channels import brightness, colour_ids, packed_ids
 from stc.io.rulers import Ruler
 from stc.io.source import Source, reading
 from stc.io.values import as_unsigned, to_grey, to_mask, to_probabilities
@@ -35,6 +35,7 @@ class Stack:
     in_memory: bool = False
     section_thickness: float | None = None  # nm from one section to the next
     is_mask: bool = False  # a map of integers whose 1 is certain membrane
+    is_packed: bool = False  # labels whose colours are the bytes of their ids
     is_missing: bool = False  # it stands for a file that cannot be opened
     offsets: tuple[Offset, ...] = ()  # of a map that is stored as affinities, those of its first channels
     rulers: tuple[Ruler, Ruler, Ruler] = (
@@ -97,7 +98,9 @@ class Stack:
             if self.source.palette is not None:
                 planes = self.source.palette[planes[0]].transpose(2, 0, 1)
             if self.kind == "labels":
-                return planes[0] if len(planes) == 1 else colour_ids(planes)
+                return (
+                    planes[0] if len(planes) == 1 else (packed_ids if self.is_packed else colour_ids)(planes)
+                )
             invert = self.invert != self.source.white_is_zero
             if self.kind == "map":
                 return to_probabilities(to_mask(planes[0]) if self.is_mask else planes[0], invert)
@@ -164,6 +167,8 @@ class Stack:
             state.update(ascii((self.is_mask, self.source.data_bar)).encode())
         if self.sides or (self.unsigned and self.source.dtype.itemsize > 1):
             state.update(ascii((self.sides, self.unsigned)).encode())
+        if self.is_packed:
+            state.update(b"packed")
         if self.offsets:
             state.update(ascii(self.offsets).encode())
         with reading(self.path):

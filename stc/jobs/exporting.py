@@ -59,7 +59,7 @@ def describe(work: Work, z: int, layer: Layer, labels: Section | None, is_shown:
         truth, more = truth_for(layer.section, labels, plan) if labels else (None, [])
     except InputError as error:  # no reason to lose the labels
         truth, more = None, [f"not scored: {str(error).rstrip('.')}"]
-    result = conclude(plan, outcome, profiles.areas, warnings + more)
+    result = conclude(plan, outcome, profiles.areas, warnings + more, layer.section.is_foreign)
     if labels and truth is not None:
         from stc.metrics.overlap import overlap_table
         from stc.metrics.scoring import score_section

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from stc.errors import InputError
+from stc.export.given import check_segments, with_colour_ids
 from stc.export.truth import check_truth
 from stc.io.opening import array_stack, open_stacks
 from stc.io.places import are_one_set, with_gaps
@@ -51,6 +52,8 @@ def open_inputs(config: dict[str, Any], kind: str) -> tuple[list[Input], list[st
     inputs = select(stacks, config["sections"], raw, truth, mask, segments)
     if truth:
         check_truth([each for one in inputs for each in one.truths], truth)
+    if segments:
+        check_segments([each for one in inputs for each in one.sections], bool(config.get("link")))
     return inputs, [str(error) for error in errors]
 
 
@@ -90,6 +93,7 @@ def _partners(config: dict[str, Any], key: str, kind: str) -> list[Stack]:
                 f"{error}\nThose options do not reach {key}=. Save it with one channel."
             ) from None
         raise
+    stacks = with_colour_ids(stacks) if key == "segments" else stacks
     more = f", and {len(stacks) - 1} more files" * (len(stacks) > 1)
     log.info("%s: %s%s", key, stacks[0].describe(), more)
     return stacks

@@ -68,7 +68,7 @@ def _setup(config: dict[str, Any]) -> tuple[Setup, str]:
     kind = AFFINITIES if classifier == AFFINITIES else kind
     if config["raw"] is not None and kind == "image":
         raise InputError("raw= goes with a probability map as input. Add classifier=maps, or leave it out.")
-    if kind == "map" and config["raw"] is None and info["uses_raw"]:
+    if kind == "map" and config["raw"] is None and info["uses_raw"] and config.get("segments") is None:
         log.warning(NO_RAW)
     if info.get("warning"):
         log.warning("%s: %s", model, info["warning"])

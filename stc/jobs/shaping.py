@@ -1,17 +1,19 @@
 """Makes a volume's precomputed copy, contacts, meshes and skeletons, and again only what has changed.
 
-First each block is read once. Its file in the cache lists the cells of each neuron, and is named by a hash of
-its sections. Then each neuron whose cells have changed is put together from those files.
+First each block is read once. Its file in the cache lists the runs of each neuron, and is named by a hash of
+its sections. Then each neuron whose runs have changed is put together from those files.
 """
 
+import functools
 import hashlib
+import itertools
 import json
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import safetensors.numpy
@@ -22,23 +24,40 @@ from stc.export import precomputed, shape_files
 from stc.export.images import Layer, image_type
 from stc.export.placement import Frame
 from stc.export.shape_files import Places
+from stc.export.tissue import Plane, bridge_gaps, furthest_for, planes_of, read_labels
 from stc.io.texts import read_json
 from stc.io.writers import atomic, write_json
 from stc.pipeline.runner import Steps, Task
 from stc.project.store import LARGEST_RECORD, digest, remove
-from stc.shapes.bodies import Body, cell_for, count_cells, grid_of
 from stc.shapes.contacts import Contacts, contacts_in, reach_for
 from stc.shapes.meshes import mesh_of
+from stc.shapes.runs import NO_RUNS, runs_of, united
 from stc.shapes.skeletons import skeleton_of
+from stc.shapes.solids import Solid
 from stc.volume.blocking import Blocking
-from stc.volume.boxes import Box, corner_of, shape_of
+from stc.volume.boxes import Box, corner_of, shape_of, within
 
-RULES = 1  # raise it with any change to how shapes are made, so that cached ones count no more
-MEASURES = "measures.json"  # in the cache: for each neuron whose files are whole, its hash, surface and cable
-BATCH = 300_000  # cells in one task
+RULES = 2  # raise it with any change to how shapes are made, so that cached ones count no more
+MEASURES = "measures.json"  # in the cache: for each neuron whose files are whole, its `Measures`
+BATCH = 100_000  # runs in one task
+BRIDGING_HALO = 64  # px
 
 Pages = Sequence[Layer | None]  # None where the job took no section
 Piece = tuple[Path, int, int]  # a block's file, and the rows of one neuron in it
+Batch = dict[
+    int, tuple[str, list[Piece], tuple[Path, ...]]
+]  # also the blocks nearby in which the tissue ends
+Chooser = Callable[[int, float], bool]  # whether a neuron of that id and µm³ gets a mesh and a skeleton
+
+
+class Measures(NamedTuple):
+    """What neurons.csv says of a solid, after a hash of all that it is made from."""
+
+    key: str
+    volume_um3: float
+    touches_border: bool
+    surface_um2: float | None = None
+    cable_um: float | None = None
 
 
 @dataclass
@@ -48,8 +67,8 @@ class Shaping:
     places: Places
     pages: Pages
     frame: Frame
-    chooses: Callable[[int, float], bool]  # whether a neuron of that id and µm³ gets a mesh and a skeleton
-    measures: dict[int, list[Any]] = field(default_factory=dict)
+    chooses: Chooser
+    measures: dict[int, Measures] = field(default_factory=dict)
 
     @cached_property
     def layers(self) -> list[Layer]:
@@ -60,14 +79,28 @@ class Shaping:
         return self.layers[0].project.linked
 
     @cached_property
-    def blocks(self) -> dict[Path, tuple[Box, Box]]:
-        """Each one's inner and outer box, by its file."""
+    def planes(self) -> list[Plane]:
+        return planes_of(self.pages, self.frame.shape) if self.is_linked else [*map(Plane, self.pages)]
+
+    @cached_property
+    def blocking(self) -> Blocking:
         sides = zip(self.frame.shape, precomputed.BLOCK, strict=True)
         cuts = [[*range(0, side, step), side] for side, step in sides]
-        blocking = Blocking(cuts, reach_for(self.frame.voxel) if self.is_linked else [0] * 3)
-        sections, found = [page and page.signature for page in self.pages], {}
-        for number, inner in enumerate(blocking):
-            outer = tuple(map(slice, corner_of(inner), (side.stop for side in blocking.outer(number))))
+        return Blocking(cuts, reach_for(self.frame.voxel) if self.is_linked else [0] * 3)
+
+    @cached_property
+    def blocks(self) -> dict[Path, tuple[Box, Box]]:
+        """Each one's inner and outer box, by its file. One with a gap looks further, for the gap's sides."""
+        sections = [
+            (each.layer and each.layer.signature, each.is_lost, each.levels and each.levels.blank)
+            for each in self.planes
+        ]
+        more = furthest_for(self.frame.voxel[0]), BRIDGING_HALO, BRIDGING_HALO
+        wider, found = replace(self.blocking, halo=np.add(self.blocking.halo, more).tolist()), {}
+        for number, inner in enumerate(self.blocking):
+            outer = tuple(map(slice, corner_of(inner), (side.stop for side in self.blocking.outer(number))))
+            if any(plane.has_gaps for plane in self.planes[outer[0]]):
+                outer = wider.outer(number)
             found[self.places.cache / f"{number}-{digest(sections[outer[0]])}.block"] = inner, outer
         return found  # type: ignore[return-value]
 
@@ -87,10 +120,12 @@ class Shaping:
             if not (mark := self.places.cache / f"{number}.image").exists():
                 tasks.append(counted(copy_image, self.pages[inner[0]], inner, mark))
             if not file.exists():
-                tasks.append(counted(read_block, self.pages[outer[0]], inner, outer, file))
+                tasks.append(counted(read_block, self.planes[outer[0]], inner, outer, file))
         yield tasks
         if self.is_linked:
-            yield [counted(shape, batch, then=self.measures.update) for batch in self._outdated()]
+            yield [
+                counted(shape, batch, self.chooses, then=self.measures.update) for batch in self._outdated()
+            ]
 
     def remember(self) -> None:
         write_json(self.places.cache / MEASURES, self.measures)
@@ -123,38 +158,47 @@ class Shaping:
         # They go first, so that an export that is killed leaves no block that passes for written.
         for file in {*places.cache.glob("*.block")} - self.blocks.keys():
             file.unlink()
-        self.measures = {
-            int(neuron): each for neuron, each in read_json(places.cache / MEASURES, LARGEST_RECORD).items()
-        }
+        saved = read_json(places.cache / MEASURES, LARGEST_RECORD)
+        self.measures = {int(neuron): Measures(*each) for neuron, each in saved.items()}
 
-    def _outdated(self) -> Iterator[dict[int, tuple[str, list[Piece]]]]:
-        """Batches of the chosen neurons whose files are missing or of other cells. It removes the latter."""
+    def _outdated(self) -> Iterator[Batch]:
+        """Batches of the neurons that have changed or lack their files. It removes outdated files."""
         pieces: dict[int, list[Piece]] = {}
         hashes: dict[int, list[int]] = {}
-        voxels: dict[int, int] = {}
-        for file in self.blocks:
-            ids, starts, own, counts = (a.tolist() for a in _load(file, "ids", "starts", "hashes", "voxels"))
+        edges: dict[int, dict[Path, int]] = {}
+        for file, near in zip(self.blocks, self._edges_near(), strict=True):
+            ids, starts, own = (a.tolist() for a in _load(file, "ids", "starts", "hashes"))
             for row, neuron in enumerate(ids):
                 pieces.setdefault(neuron, []).append((file, starts[row], starts[row + 1]))
                 hashes.setdefault(neuron, []).append(own[row])
-                voxels[neuron] = voxels.get(neuron, 0) + counts[row]
-        keys = {neuron: digest(each) for neuron, each in hashes.items()}
-        self.measures = {
-            neuron: each
-            for neuron, each in self.measures.items()
-            if each[0] == keys.get(neuron) and all(map(Path.exists, self.places.files_of(neuron)))
-        }
+                edges.setdefault(neuron, {}).update(near)
+        keys = {neuron: digest([each, [*edges[neuron].values()]]) for neuron, each in hashes.items()}
+
+        def is_current(neuron: int, found: Measures) -> bool:
+            if found.surface_um2 is None:
+                return found.key == keys.get(neuron) and not self.chooses(neuron, found.volume_um3)
+            return found.key == keys.get(neuron) and all(map(Path.exists, self.places.files_of(neuron)))
+
+        self.measures = {neuron: each for neuron, each in self.measures.items() if is_current(neuron, each)}
         self.remember()
-        self.places.remove_shapes(self.measures)
-        batch, cells, size = {}, 0, float(np.prod(self.frame.voxel)) / 1e9
-        for neuron in sorted(pieces.keys() - self.measures.keys(), key=lambda each: -voxels[each]):
-            if self.chooses(neuron, voxels[neuron] * size):
-                batch[neuron] = keys[neuron], pieces[neuron]
-                if (cells := cells + sum(stop - start for _, start, stop in pieces[neuron])) > BATCH:
-                    yield batch
-                    batch, cells = {}, 0
+        self.places.remove_shapes([n for n, each in self.measures.items() if each.surface_um2 is not None])
+        sizes = {neuron: sum(stop - start for _, start, stop in each) for neuron, each in pieces.items()}
+        batch, size = {}, 0
+        for neuron in sorted(pieces.keys() - self.measures.keys(), key=lambda each: -sizes[each]):
+            batch[neuron] = keys[neuron], pieces[neuron], tuple(sorted(edges[neuron]))
+            if (size := size + sizes[neuron]) > BATCH:
+                yield batch
+                batch, size = {}, 0
         if batch:
             yield batch
+
+    def _edges_near(self) -> Iterator[dict[Path, int]]:
+        """For each block, those at or beside it in which the tissue ends, with a hash of where it does."""
+        places = dict(zip(np.ndindex(*self.blocking.counts), self.blocks, strict=True))
+        edges = {place: _load(file, "edge")[0].tolist() for place, file in places.items()}
+        for place in places:
+            near = itertools.product(*(range(index - 1, index + 2) for index in place))
+            yield {places[other]: edges[other][0] for other in near if edges.get(other)}
 
 
 def copy_image(places: Places, frame: Frame, pages: Pages, box: Box, mark: Path) -> None:
@@ -171,63 +215,79 @@ def copy_image(places: Places, frame: Frame, pages: Pages, box: Box, mark: Path)
     mark.touch()
 
 
-def read_block(places: Places, frame: Frame, pages: Pages, inner: Box, outer: Box, file: Path) -> None:
-    """Copies its labels, and keeps its cells and contacts."""
-    labels, present = np.zeros(shape_of(outer), np.int32), [page for page in pages if page]
-    for plane, page in zip(labels, pages, strict=True):
-        if page:
-            plane[:] = (lookup := page.lookup).ids[page.project.profiles(page.z, outer[1:], lookup)]
-    own, folder = labels[*map(slice, shape_of(inner))], places.volume(precomputed.NEURONS)
-    public = np.zeros(own.shape, json.loads((folder / "info").read_bytes())["data_type"])
-    for plane, ids, page in zip(public, own, pages, strict=False):
-        plane[:] = page.project.public_ids(ids) if page else 0
+def read_block(
+    places: Places, frame: Frame, planes: Sequence[Plane], inner: Box, outer: Box, file: Path
+) -> None:
+    """Copies its labels, and keeps its neurons' runs, their contacts and the runs without tissue."""
+    project, own = next((each.layer.project for each in planes if each.layer), None), within(inner, outer)
+    is_measured = not project or project.linked
+    drawn, labels = read_labels(planes, outer[1:], is_measured)
+    folder = places.volume(precomputed.NEURONS)
+    public = np.zeros(shape_of(inner), json.loads((folder / "info").read_bytes())["data_type"])
+    for page, ids, plane in zip(public, drawn[own], planes[own[0]], strict=True):
+        page[:] = plane.layer.project.public_ids(ids) if plane.layer else 0
     precomputed.write_block(folder, corner_of(inner), public)
-    del public
+    del drawn, public
 
     def named(ids: np.ndarray) -> np.ndarray:
-        return (present[0].project.public_ids(ids) if present else ids).astype(np.uint64)
+        return (project.public_ids(ids) if project else ids).astype(np.uint64)
 
-    if present and not present[0].project.linked:
-        labels = own = labels[:0]
-    found, cell = contacts_in(labels, own.shape, frame.voxel), cell_for(frame.voxel)
+    def runs_in(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return runs_of(block[own], corner_of(inner), frame.shape)
+
+    (ids, runs), outside = runs_in(labels), NO_RUNS
+    if any(plane.has_gaps for plane in planes):
+        wanted = range(own[0].start, min(own[0].stop + reach_for(frame.voxel)[0], len(planes)))
+        outside = runs_in(bridge_gaps(labels, planes, outer, wanted, frame.voxel))[1]
+        # A section that was passed over keeps its own neurons too.
+        ids, runs = map(np.concatenate, zip((ids, runs), runs_in(labels), strict=True))
+    onward = labels[*(slice(side.start, None) for side in own)]
+    found = contacts_in(onward, shape_of(inner) if is_measured else (0, 0, 0), frame.voxel)
     found = replace(found, pairs=np.sort(named(found.pairs)), points=found.points + corner_of(inner))
-    corner, margins = np.divmod(corner_of(inner), cell)  # a cell may straddle two blocks
-    own = np.pad(own, [(margin, 0) for margin in margins])
-    ids, cells, counts = count_cells(own, cell)
-    ids, starts = np.unique(ids, return_index=True)
-    rows = [*map(slice, starts, [*starts[1:], len(cells)])]
-    hashes = (hashlib.sha256(b"".join(map(bytes, (corner, cells[r], counts[r])))).digest() for r in rows)
-    arrays = vars(found) | {"corner": corner, "grid": np.array(grid_of(own.shape, cell))}
-    arrays |= {"cells": cells, "counts": counts, "ids": named(ids), "starts": np.append(starts, len(cells))}
-    arrays["hashes"] = np.frombuffer(b"".join(each[:8] for each in hashes), np.int64)
-    arrays["voxels"] = np.array([counts[r].sum(dtype=np.int64) for r in rows], np.int64)
+    runs, (ids, counts) = runs[ids.argsort(stable=True)], np.unique(ids, return_counts=True)
+    starts = np.r_[0, counts.cumsum()]
+    arrays = vars(found) | {"runs": runs, "outside": outside, "ids": named(ids), "starts": starts}
+    arrays["hashes"] = _hashes([runs[start:stop] for start, stop in itertools.pairwise(starts)])
+    arrays["edge"] = _hashes([outside] if len(outside) else [])
     with atomic(file) as written:
         written.write(safetensors.numpy.save({name: np.ascontiguousarray(a) for name, a in arrays.items()}))
 
 
-def shape(places: Places, frame: Frame, batch: dict[int, tuple[str, list[Piece]]]) -> dict[int, list[Any]]:
-    """Writes each neuron's files, and returns its hash, its surface in µm² and its cable in µm."""
+def shape(places: Places, frame: Frame, batch: Batch, chooses: Chooser) -> dict[int, Measures]:
+    """Measures each neuron, and writes the files of the chosen ones."""
+
+    @functools.lru_cache(8)
+    def outside(files: tuple[Path, ...]) -> np.ndarray:
+        return united(*(_load(file, "outside")[0] for file in files))
+
     measures = {}
-    for neuron, (key, pieces) in batch.items():
-        body = Body.of([*map(_cells_of, pieces)], cell_for(frame.voxel), frame.voxel)
-        mesh = mesh_of(body)
-        skeleton = skeleton_of(body, mesh)
+    for neuron, (key, pieces, edges) in batch.items():
+        solid = Solid(united(*map(_runs_of, pieces)), frame.shape, frame.voxel, outside(edges)).filled()
+        measures[neuron] = Measures(key, solid.volume / 1e9, solid.is_cut)
+        if not chooses(neuron, solid.volume / 1e9):
+            continue
+        mesh = mesh_of(solid)
+        skeleton = skeleton_of(solid, mesh)
         contents = [shape_files.ply(mesh, frame.origin), shape_files.swc(skeleton, frame.origin)]
         contents += precomputed.encoded(neuron, mesh, skeleton, frame)
         for path, content in zip(places.files_of(neuron), contents, strict=True):
             path.parent.mkdir(parents=True, exist_ok=True)
             with atomic(path, places.cache, flushed=False) as file:
                 file.write(content)
-        measures[neuron] = [key, mesh.area / 1e6, skeleton.cable / 1e3]
+        measures[neuron] = measures[neuron]._replace(
+            surface_um2=mesh.area / 1e6, cable_um=skeleton.cable / 1e3
+        )
     return measures
 
 
-def _cells_of(piece: Piece) -> tuple[np.ndarray, np.ndarray]:
+def _hashes(arrays: list[np.ndarray]) -> np.ndarray:
+    return np.frombuffer(b"".join(hashlib.sha256(each.tobytes()).digest()[:8] for each in arrays), np.int64)
+
+
+def _runs_of(piece: Piece) -> np.ndarray:
     file, start, stop = piece
     with safe_open(file, "np") as saved:
-        cells, counts = (saved.get_slice(name)[start:stop] for name in ("cells", "counts"))
-        places = np.column_stack(np.unravel_index(cells, saved.get_tensor("grid").tolist()))
-        return places + saved.get_tensor("corner"), counts
+        return saved.get_slice("runs")[start:stop]
 
 
 def _load(file: Path, *names: str) -> list[np.ndarray]:

@@ -130,13 +130,14 @@ def _volumes(
         frame = frame_of(series, next(run for run in group if run.sound).work.project.pixel_size)
         taken.add(stem := series.stem if series.whole.stem in taken else series.whole.stem)
         if not frame.is_stated and layers[0].project.linked:
+            sizes = zip(("section_thickness=", "pixel_size="), series.voxel, strict=False)
             log.warning(
-                "%s: its voxel size is not known, so the shapes are made for %g x %g x %g nm, and the tables "
-                "have no sizes. Segment it again with pixel_size= and section_thickness=.",
-                *(series.name, *frame.voxel),
+                "%s: its voxel size is not known, so it gets no meshes, skeletons or sizes. "
+                "Give it in nm: run stc-infer again with %s and overwrite=true, and then export.",
+                *(series.name, ", ".join(option for option, size in sizes if not size)),
             )
         pages = [None if z is None else layers[z] for z in frame.pages]
-        yield Shaping(folder.places(stem), pages, frame, choice), group[0]
+        yield Shaping(folder.places(stem), pages, frame, choice if frame.is_stated else Choice(())), group[0]
 
 
 def _protect_others(folder: ResultFolder, stems: list[str], before: dict[str, Any]) -> None:
@@ -169,7 +170,7 @@ def _write_tables(
 ) -> None:
     neurons: dict[str, list[dict[str, Any]]] = {}
     for shaping, part, notes in linked:
-        measures = {neuron: each[1:] for neuron, each in shaping.measures.items()}
+        measures = {neuron: each._asdict() for neuron, each in shaping.measures.items()}
         rows = neurons[part.series.stem] = [*tables.fuller_rows(part, measures, notes)]
         table = shaping.places.volume(precomputed.NEURONS) / precomputed.TABLE
         table.mkdir(exist_ok=True)
@@ -185,8 +186,8 @@ def _write_tables(
 
 
 def _contact_rows(shaping: Shaping, name: str) -> Iterator[tuple[Any, ...]]:
-    """A size that was only assumed gives no area."""
+    """A size that was only assumed gives no area and no point."""
     found, frame = shaping.contacts(), shaping.frame
     points = (found.points * frame.voxel + frame.origin)[:, ::-1].round(1)
     for pair, area, point in zip(found.pairs.tolist(), found.areas.tolist(), points.tolist(), strict=True):
-        yield inert(name), *pair, tables.cell(area / 1e6 if frame.is_stated else None), *point
+        yield inert(name), *pair, *([tables.cell(area / 1e6), *point] if frame.is_stated else [None] * 4)

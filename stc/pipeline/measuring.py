@@ -30,6 +30,7 @@ def survey(work: Work, z: int, section: Section) -> None:
     plan = plan_section(section, work.model, work.setup.scales[work.model], tiling)
     if project.source == SEGMENTS:  # no given id may be lost, even where there is no tissue
         plan = replace(plan, tiles=tiling.of(whole(project.shape), plan.zoom))
+        plan = replace(plan, levels=replace(plan.levels, warnings=[]))  # they tell of labels that stc draws
     elif project.in_blocks and not plan.levels.blank:
         blocks = work.blocks
         plan = replace(plan, tiles=Blocking(blocks.cuts[1:], blocks.halo[1:]), zoom=work.zooms[1])

@@ -55,7 +55,7 @@ class SectionResult:
     neurons: int
     tiles: int
     model: str
-    confidence: float
+    confidence: float | None  # None where no net of ours has decided the neurons
     warnings: list[str]
     scores: dict[str, Any] | None = None
 
@@ -69,13 +69,17 @@ class SectionResult:
         }
 
 
-def conclude(plan: Plan, outcome: Outcome, areas: np.ndarray, warnings: list[str]) -> SectionResult:
+def conclude(
+    plan: Plan, outcome: Outcome, areas: np.ndarray, warnings: list[str], is_foreign: bool = False
+) -> SectionResult:
     """From the areas of a section's profiles, and the warnings of its stages."""
     warnings = [*plan.levels.warnings, *warnings]
     if outcome.status == "time_limit":
         warnings.append(
             f"the solver hit its limit of time or memory, at an optimality gap of {outcome.gap:.2%}"
         )
+    if is_foreign:
+        return SectionResult(outcome, len(areas), len(plan.tiles), plan.model, None, warnings)
     confidence = outcome.uncertainty.confidence
     if outcome.tissue * plan.zoom**2 >= SMALLEST_JUDGED:
         all_membrane = areas.sum() < (1 - ALL_MEMBRANE) * outcome.tissue

@@ -23,6 +23,7 @@ STRIDE = 16  # of the nets: windows that start on its multiples give the same pr
 LARGEST_CORE = 4096  # input pixels; bounds a tile's memory where the input is much finer than the model
 CUBE, CUBE_HALO = 256, 16  # voxels of the model: the widest isotropic block, and what it sees beyond itself
 SLAB, SLAB_HALO = (16, 512), 3  # the same for affinities of thick sections: sections and px; and sections
+UNLABELLED_IDS = (-1, -2, -3, -4)
 NO_RAW = "This model also looks at the raw images, and makes more errors without them. Give them with raw=."
 OTHER_RAW = "its raw image does not match the map and is not used; check the order and axes of both"
 
@@ -86,15 +87,30 @@ class Section:
         return (lambda window: mask.stack.read(mask.z, window) != 0) if mask else None
 
     def given_ids(self, window: Window) -> np.ndarray:
-        """Those of `segments`, as unsigned numbers. A negative one is taken to have wrapped round."""
+        """Those of `segments`, as unsigned numbers.
+
+        Tools write -1 to -4 for "unlabelled", which becomes 0. Any other negative id has wrapped round.
+        """
         assert self.segments
-        ids = self.segments.stack.read(self.segments.z, window)
-        if ids.dtype.kind == "f" and ((ids % 1).any() or not 0 <= ids.min() <= ids.max() < 2.0**64):
+        ids, path = self.segments.stack.read(self.segments.z, window), self.segments.stack.path
+        if ids.dtype.kind in "if":
+            ids = np.where(np.isin(ids, UNLABELLED_IDS), 0, ids)
+        if ids.dtype.kind == "f" and ((ids % 1).any() or ids.min() < 0):
             raise InputError(
-                f"{self.segments.stack.path} holds fractions or negative numbers, not ids. "
+                f"{path} holds fractions or negative numbers, not ids. "
                 "Give a label image with segments=, or a map with classifier=maps."
             )
+        if ids.dtype.kind == "f" and ids.max() > (exact := 2 ** (np.finfo(ids.dtype).nmant + 1)):
+            raise InputError(
+                f"{path} has ids over {exact:,}, which {ids.dtype} has rounded, so that neurons share them. "
+                "Export the labels again, as integers."
+            )
         return as_unsigned(ids).astype(np.uint64)
+
+    @property
+    def is_foreign(self) -> bool:
+        """Whether another tool has decided its neurons, so that no advice on our nets applies."""
+        return bool(self.segments or self.stack.offsets)
 
     @property
     def pixel_size(self) -> float | None:
@@ -115,6 +131,8 @@ class Section:
         if not size or not scale.working or abs(size / scale.working - 1) <= SAME_SIZE:
             return 1.0
         if not 1 / LARGEST_ZOOM <= size / scale.working <= LARGEST_ZOOM:
+            if self.segments:  # the model only suggests where they could be split
+                return 1.0
             raise InputError(
                 f"{self.stack.path}: pixels of {size:g} nm are over {LARGEST_ZOOM} times off the model's "
                 f"{scale.working:g} nm. Correct the size with pixel_size=, or train a model for it."
@@ -136,6 +154,8 @@ class Plan:
 
 def announce(model: str, scale: Scale, sections: list[Section], is_choice: bool, adapts: bool) -> None:
     """Says what is done with some files, given a section of each that is like the others."""
+    if sections[0].is_foreign:
+        return
     name = f"{sections[0].stack.path}{f' and {len(sections) - 1} more' * (len(sections) > 1)}"
     if adapts and is_choice:
         log.info(

@@ -9,7 +9,7 @@ import numpy as np
 
 from stc.arrays.sums import NO_BOX, moments_and_boxes
 from stc.errors import InputError
-from stc.fragments.drawing import MARGIN, draw
+from stc.fragments.drawing import MARGIN, draw, without_lines
 from stc.graph.features import Features
 from stc.graph.lessons import lesson_features
 from stc.graph.regions import RegionGraph, node_ids
@@ -64,6 +64,7 @@ class Profiles:
     areas: np.ndarray
     centroids: np.ndarray  # (y, x)
     boxes: np.ndarray  # the first row and column, and the last
+    sizes: np.ndarray  # the areas up to the middle of the lines between them
 
 
 @dataclass(frozen=True, eq=False)
@@ -232,13 +233,16 @@ class Project:
     def measure(self, z: int, lookup: Lookup) -> Profiles:
         count = len(lookup.ids)
         sums, boxes = np.zeros((count, 3)), np.tile(NO_BOX, (count, 1))
+        sizes = np.zeros(count, int)
         for window in blocks(whole(self.shape)):
-            moments, own = moments_and_boxes(self.profiles(z, window, lookup), count)
+            fragments = self.fragments(z, outer := grown(window, MARGIN), lookup.paints)
+            picture, inner = draw(fragments, lookup.profiles), within(window, outer)
+            moments, own = moments_and_boxes(picture[inner], count)
+            sizes += np.bincount(without_lines(picture, fragments)[inner].ravel(), minlength=count)
             corner, here = corner_of(window), moments[:, 0] > 0
             sums += moments + np.outer(moments[:, 0], [0, *corner])
             boxes[here, :2] = np.minimum(boxes[here, :2], own[here, :2] + corner)
             boxes[here, 2:] = np.maximum(boxes[here, 2:], own[here, 2:] + corner)
         kept = np.flatnonzero((sums[:, 0] > 0) & (lookup.ids > 0))
-        return Profiles(
-            lookup.ids[kept], sums[kept, 0].astype(int), sums[kept, 1:] / sums[kept, :1], boxes[kept]
-        )
+        centroids = sums[kept, 1:] / sums[kept, :1]
+        return Profiles(lookup.ids[kept], sums[kept, 0].astype(int), centroids, boxes[kept], sizes[kept])

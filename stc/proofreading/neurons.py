@@ -7,7 +7,8 @@ import numpy as np
 
 from stc.fragments.drawing import ROUNDS
 from stc.graph.regions import places_of, unpacked_points
-from stc.shapes.bodies import Body, cell_for, count_cells, grid_of
+from stc.shapes.runs import runs_of, united
+from stc.shapes.solids import Solid
 from stc.volume.blocking import blocks
 from stc.volume.boxes import corner_of, overlap, whole
 
@@ -28,9 +29,10 @@ def sizes_of(edits: "Edits", sections: Sequence[int]) -> tuple[np.ndarray, np.nd
     return neurons, np.bincount(index, shapes[shown, 0]), np.column_stack([pages[shown[deepest]], y, x])
 
 
-def body_of(edits: "Edits", neuron: int, pages: Mapping[int, int], voxel: Sequence[float]) -> Body | None:
+def solid_of(edits: "Edits", neuron: int, pages: Mapping[int, int], voxel: Sequence[float]) -> Solid | None:
     """Only the windows that hold its fragments are read. `pages` has the z at which each section lies."""
-    project, cell, parts = edits.project, cell_for(voxel), []
+    project, parts = edits.project, []
+    shape = max(pages.values()) + 1, *project.shape[1:]
     for z in np.unique(places_of(edits.members_of(neuron))[0]).tolist():
         shapes, lookup = edits.shapes(z), edits.lookup(z)
         boxes = shapes[(edits.ids(z) == neuron) & (shapes[:, 0] > 0), 2:].astype(int) + ROUNDS * np.array(
@@ -43,11 +45,6 @@ def body_of(edits: "Edits", neuron: int, pages: Mapping[int, int], voxel: Sequen
             window = overlap(
                 block, (*map(slice, near[:, :2].min(0).tolist(), (near[:, 2:].max(0) + 1).tolist()),)
             )
-            corner, margins = np.divmod([pages[z], *corner_of(window)], cell)
             mask = (lookup.ids == neuron)[project.profiles(z, window, lookup)]
-            mask = np.pad(mask[None], [(0, 0), *((margin, 0) for margin in margins[1:])]).view(np.uint8)
-            _, cells, counts = count_cells(mask, cell)
-            parts.append(
-                (np.column_stack(np.unravel_index(cells, grid_of(mask.shape, cell))) + corner, counts)
-            )
-    return Body.of(parts, cell, voxel) if any(len(counts) for _, counts in parts) else None
+            parts.append(runs_of(mask[None], (pages[z], *corner_of(window)), shape)[1])
+    return Solid(runs, shape, voxel).filled() if len(runs := united(*parts)) else None

@@ -1,5 +1,6 @@
 """A neuron's closed surface: marching cubes, chunk by chunk, and then Taubin's smoothing (1995)."""
 
+import functools
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,7 +10,11 @@ from scipy import sparse
 from skimage.measure import marching_cubes
 
 from stc.shapes.bodies import Body
+from stc.shapes.solids import Solid
 
+# The side of a cell is this share of the voxel's longest, within these nm. Finer cells would only show the
+# terraces between sections.
+SIDE_SHARE, SIDES = 0.6, (10.0, 20.0)
 CHUNK = 24  # cells along each axis that are meshed at a time, so memory follows the neuron and not its box
 LEVEL = 0.4987  # the share of a cell at the surface; a half would tie with cells that are half full
 ROUNDS, SHRINK, SWELL = 8, 0.6, -0.63
@@ -20,29 +25,38 @@ MOST_SWELLING = 0.3  # cells, by which the surface is moved to enclose the neuro
 class Mesh:
     vertices: np.ndarray  # (z, y, x) in nm
     faces: np.ndarray  # counterclockwise from outside, once the axes are turned to x, y, z
+    cuts: np.ndarray | None = None  # (vertices, 3): the axis along which the tissue ends at each, if it does
+
+    @functools.cached_property
+    def face_normals(self) -> np.ndarray:
+        """They point outward, and are as long as the faces are large."""
+        a, b, c = (self.vertices.take(corner, 0) for corner in self.faces.T)
+        return np.cross(c - a, b - a) / 2
 
     @property
     def area(self) -> float:
-        return float(np.linalg.norm(self._face_normals(), axis=1).sum())
+        """The area of its membrane, without the faces that only close it at the edge of the tissue."""
+        if self.cuts is None:
+            return float(np.linalg.norm(self.face_normals, axis=1).sum())
+        # Marching cubes bevels the rim of a cut. Of the bevel, only what runs into the cut is membrane.
+        a, b, c = (self.cuts.take(corner, 0) for corner in self.faces.T)
+        areas = np.linalg.norm(np.where(a | b | c, 0, self.face_normals), axis=1)
+        return float(areas[~self.cuts.any(1)[self.faces].all(1)].sum())
 
     @property
     def volume(self) -> float:
-        return float(np.sum((self.vertices[self.faces[:, 0]] - self.vertices[0]) * self._face_normals()) / 3)
+        return float(np.sum((self.vertices[self.faces[:, 0]] - self.vertices[0]) * self.face_normals) / 3)
 
     def normals(self) -> np.ndarray:
         """Of length 1 and outward, at each vertex."""
-        each, count = self._face_normals().repeat(3, axis=0), len(self.vertices)
+        each, count = self.face_normals.repeat(3, axis=0), len(self.vertices)
         sums = np.column_stack([np.bincount(self.faces.ravel(), column, count) for column in each.T])
         return sums / np.linalg.norm(sums, axis=1, keepdims=True).clip(1e-12)
 
-    def _face_normals(self) -> np.ndarray:
-        """As long as the faces are large."""
-        a, b, c = (self.vertices[corner] for corner in self.faces.T)
-        return np.cross(c - a, b - a) / 2
 
-
-def mesh_of(body: Body) -> Mesh:
-    """Where the neuron meets the volume's border, the surface closes along that."""
+def mesh_of(solid: Solid, side: float | None = None) -> Mesh:
+    """Where the tissue ends, the surface closes flat along that edge. `side` is that of a cell, in nm."""
+    body = Body.of(solid, side or float(np.clip(SIDE_SHARE * max(solid.voxel), *SIDES)))
     vertices, faces, count = [], [], 0
     for corner, field in _chunks(body):
         if field.min() < LEVEL < field.max():
@@ -51,11 +65,14 @@ def mesh_of(body: Body) -> Mesh:
             faces.append(triangles + count)
             count += len(own)
     places, welded = _welded(np.vstack(vertices))
-    mesh = Mesh(body.in_nm(places), welded[np.vstack(faces)])
-    mesh = Mesh(_smoothed(mesh), mesh.faces)
+    points, triangles = body.in_nm(places), welded[np.vstack(faces)]
+    cuts = places != np.floor(places)  # each vertex lies on an edge of the grid, along one axis
+    half = np.where(cuts, body.spacing / 2, 0)
+    cuts[solid.is_imaged(points - half) & solid.is_imaged(points + half) | (not solid.is_cut)] = False
+    mesh = Mesh(_smoothed(points, triangles, cuts), triangles, cuts)
     most = MOST_SWELLING * body.spacing.min()
-    swelling = np.clip((body.volume - mesh.volume) / mesh.area, -most, most)
-    return Mesh(mesh.vertices + swelling * mesh.normals(), mesh.faces)
+    swelling = np.clip((solid.volume - mesh.volume) / max(mesh.area, 1), -most, most)
+    return Mesh(mesh.vertices + np.where(cuts, 0, swelling * mesh.normals()), triangles, cuts)
 
 
 def _chunks(body: Body) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -86,10 +103,11 @@ def _welded(vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return vertices[first], index.astype(np.int32)
 
 
-def _smoothed(mesh: Mesh) -> np.ndarray:
-    starts, ends, count = mesh.faces.ravel(), np.roll(mesh.faces, 1, axis=1).ravel(), len(mesh.vertices)
+def _smoothed(vertices: np.ndarray, faces: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    starts, ends, count = faces.ravel(), np.roll(faces, 1, axis=1).ravel(), len(vertices)
     weights = 1 / np.bincount(starts, minlength=count)[starts]
-    mean, vertices = sparse.csr_array((weights, (starts, ends)), (count, count)), mesh.vertices.copy()
+    mean, moved = sparse.csr_array((weights, (starts, ends)), (count, count)), vertices.copy()
     for factor in (SHRINK, SWELL) * ROUNDS:
-        vertices += factor * (mean @ vertices - vertices)
-    return vertices
+        moved += factor * (mean @ moved - moved)
+        np.copyto(moved, vertices, where=cuts)
+    return moved

@@ -1,4 +1,8 @@
-"""A neuron's centre lines, by TEASAR (Sato et al. 2000). Only this module knows bioimage-cpp."""
+"""A neuron's centre lines, after TEASAR (Sato et al. 2000): cheap paths along the middle of its inside.
+
+TEASAR runs each path into the furthest corner, and takes all that lies outside a margin for a branch. Here a
+branch must be longer than it is thick, and its end goes straight on from where the neurite's axis ends.
+"""
 
 from dataclasses import dataclass
 
@@ -7,23 +11,34 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 
-from stc.shapes.bodies import Body
+from stc.arrays.compiled import compiled
+from stc.shapes.interiors import NONE, Interior
 from stc.shapes.meshes import Mesh
+from stc.shapes.solids import Solid
 
-LARGEST_BOX = 2**24  # cells; a neuron whose box has more is traced on a coarser grid
-# A path accounts for all that lies within so many of its radii, and so many nm more.
-REACH, MORE = 2.0, 100.0
+FINEST, CELLS_ACROSS, MOST_CELLS = (
+    30.0,
+    10,
+    2**21,
+)  # nm of a cell; cells in a neuron's mean radius, and in all
+SHORTEST = 150.0  # nm by which a branch must stand out from its parent
+SLENDER = 1.7  # radii of its base by which it must do so; the flank of a flat dendrite reaches 1.3
+END, CUT_END = 1.5, 4.0  # radii from a tip at which the axis ends; and where it leaves the tissue at a slant
+TUBE = 0.6  # of the membrane that faces across a tube, at most this share faces along it
+SOMA, SURE_SOMA = 900.0, 2000.0  # nm: the least radius of a round swelling that is a soma; and of anything
+ROUGH = 1.1  # times its radius, out to which a node accounts for a rough membrane
 SMOOTHING = 6  # rounds, which take the grid's zigzag out of the length
 ROOT = -1
 
 
 @dataclass(frozen=True)
 class Skeleton:
-    """A tree for each connected part, with its root at a tip. A parent comes before its children."""
+    """It has a tree for each connected part, rooted in the soma or else at the thickest end."""
 
     vertices: np.ndarray  # (z, y, x) in nm
-    parents: np.ndarray
+    parents: np.ndarray  # each comes before its children
     radii: np.ndarray
+    is_soma: np.ndarray
 
     @property
     def edges(self) -> np.ndarray:
@@ -35,32 +50,204 @@ class Skeleton:
         return float(np.linalg.norm(np.subtract(*self.vertices[self.edges.T]), axis=1).sum())
 
 
-def skeleton_of(body: Body, mesh: Mesh) -> Skeleton:
-    """A radius is the distance to the `mesh`."""
-    from bioimage_cpp.skeleton import teasar
-
-    while np.prod(np.ptp(body.places, axis=0) + 3.0) > LARGEST_BOX:
-        body = body.coarser(np.where(body.spacing < 1.5 * body.spacing.min(), 2, 1).tolist())
-    corner = body.places.min(0) - 1
-    mask = np.zeros(body.places.max(0) - corner + 2, np.uint8)
-    mask[*(body.places - corner).T] = 1
-    found, edges, _ = teasar(mask, spacing=body.spacing.tolist(), scale=REACH, constant=MORE)
-    vertices, count = body.in_nm(found / body.spacing + corner), len(found)
-    graph = sparse.csr_array((np.ones(len(edges)), edges.T.astype(np.int64)), (count, count))
-    graph = graph + graph.T
-    degrees = graph.sum(1)
-    for _ in range(SMOOTHING):
-        vertices[degrees == 2] = (vertices / 2 + graph @ vertices / 4)[degrees == 2]
-    order, parents = _rooted(graph, degrees)
-    radii = KDTree(mesh.vertices, balanced_tree=False).query(vertices[order])[0]
-    return Skeleton(vertices[order], parents, radii)
+def skeleton_of(solid: Solid, mesh: Mesh) -> Skeleton:
+    """A radius is the distance to the membrane of the `mesh`."""
+    tracing = _Tracing(solid, mesh)
+    tracing.add_branches()
+    tracing.add_stumps()
+    somata = [root for root in range(len(tracing.roots)) if tracing.finish(root)]
+    vertices, radii, parents = map(np.array, (tracing.vertices, tracing.radii, tracing.parents))
+    order, parents = _rooted(parents, radii, somata)
+    return Skeleton(vertices[order], parents, radii[order], np.isin(order, somata))
 
 
-def _rooted(graph: sparse.csr_array, degrees: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+class _Tracing:
+    """The trees as they grow. Their first nodes are the deepest points of the neuron's parts."""
+
+    def __init__(self, solid: Solid, mesh: Mesh) -> None:
+        is_membrane = np.ones(len(mesh.vertices), bool) if mesh.cuts is None else ~mesh.cuts.any(1)
+        membrane = mesh.vertices[is_membrane] if is_membrane.any() else mesh.vertices
+        whole = is_membrane[mesh.faces].all(1)
+        self.wall = mesh.vertices[mesh.faces[whole, 0]], mesh.face_normals[whole]
+        radius = 2 * solid.volume / np.linalg.norm(mesh.face_normals, axis=1).sum()
+        side = max(FINEST, radius / CELLS_ACROSS, (solid.volume / MOST_CELLS) ** (1 / 3))
+        self.solid, self.membrane = solid, KDTree(membrane, balanced_tree=False, compact_nodes=False)
+        self.inside = inside = Interior(solid, side, membrane)
+        roots, self.towards = inside.paths()
+        self.lengths, parts = _along_paths(self.towards, inside.points)
+        extents = np.zeros(len(parts))
+        np.maximum.at(extents, parts, self.lengths)
+        # A speck has no axis, and no skeleton unless it is all there is.
+        self.roots = roots[extents[roots] >= min(SHORTEST / 2, extents.max())]
+        tips = inside.rim[np.isin(parts[inside.rim], self.roots)]
+        self.tips = tips[np.argsort(-self.lengths[tips], stable=True)]
+        self.distances, self.nearest = np.full(len(parts), np.inf), np.full(len(parts), NONE)
+        self.vertices, self.radii = [*inside.points[self.roots]], [*inside.depths[self.roots]]
+        self.parents, self.headings = [ROOT] * len(self.roots), [np.zeros(3)] * len(self.roots)
+        self.leaving = [list[np.ndarray]() for _ in self.roots]  # the directions of each root's branches
+        self.axes = [self._axis_at(root) for root in range(len(self.roots))]
+        for root, (axis, along) in enumerate(self.axes):
+            self._cover(root, centre := self.vertices[root])
+            for direction in (axis, -axis) if along <= TUBE else ():
+                end = self._end_of_ray(centre, direction)
+                if np.linalg.norm(end - centre) < 2 * self.radii[root]:  # the rim of that end is no branch
+                    self._cover(root, end)
+                    self._pass_cut(root, end, direction)
+
+    def add_branches(self) -> None:
+        """The furthest tip comes first."""
+        while len(self.tips):
+            tried, path = _next_branch(
+                self.tips, self.towards, self.nearest, self.lengths, self.inside.depths
+            )
+            self.tips = self.tips[tried:]
+            if len(path):
+                self._add_branch(path)
+
+    def add_stumps(self) -> None:
+        """Draws a thick shaft to its end where the path has turned off into a spine just before that."""
+        vertices, radii, headings = map(np.array, (self.vertices, self.radii, self.headings))
+        ahead = vertices + headings * (ROUGH * radii + SHORTEST)[:, None]
+        nodes = np.flatnonzero((radii > SHORTEST) & self.solid.holds(ahead))
+        nodes = nodes[np.argsort(-radii[nodes], stable=True)]
+        for node, cell in zip(nodes, self.inside.cells_at(ahead[nodes]), strict=True):
+            if self.nearest[cell] == NONE and self.inside.depths[cell] > radii[node] / 8:
+                self._add_end(node, headings[node])
+
+    def finish(self, root: int) -> bool:
+        """Draws the axis through a root where no branch has. Returns whether the root is a soma."""
+        radius, leaving, (axis, along) = self.radii[root], self.leaving[root], self.axes[root]
+        is_soma = radius >= SURE_SOMA
+        if SOMA <= radius < SURE_SOMA and along > TUBE / 3:
+            thick = self.inside.points[self.inside.depths > 0.6 * radius]
+            distances = np.linalg.norm(thick - self.vertices[root], axis=1) / radius
+            is_soma = not ((distances > 1.2) & (distances < END)).any()  # a thick dendrite stays thick
+        directions = []
+        if not leaving or (along <= TUBE and not is_soma):
+            directions = [axis, -axis]
+        elif len(leaving) == 1 and not is_soma:
+            directions = [-leaving[0]]
+        for direction in directions:
+            if all(direction @ other < 0.5 for other in leaving):
+                self._add_end(root, direction)
+        return is_soma
+
+    def _axis_at(self, node: int) -> tuple[np.ndarray, float]:
+        """The direction that least of the membrane near a node faces, and how much does against the next."""
+        points, normals = self.wall
+        normals = normals[
+            np.linalg.norm(points - self.vertices[node], axis=1) < END * self.radii[node] + FINEST
+        ]
+        facing, axes = np.linalg.eigh(_unit(normals).T @ normals)
+        return axes[:, 0], facing[0] / max(facing[1], 1e-9)
+
+    def _add_branch(self, path: np.ndarray) -> None:
+        """The `path` has the cells from the rim of the trees to a tip."""
+        inside, parent = self.inside, int(self.nearest[self.towards[path[0]]])
+        points, depths, start = inside.points[path], inside.depths[path], self.vertices[parent]
+        to_tip, step = np.linalg.norm(points - points[-1], axis=1), inside.body.spacing.min()
+        last = int(np.argmax(to_tip <= END * depths + step))
+        # Where a neurite leaves the tissue at a slant, the path goes on along the cut, but the axis does not.
+        if inside.at_cut[path[last]] and len(within := np.flatnonzero(~inside.at_cut[path[:last]])):
+            last = within[-1] + 1 if to_tip[within[-1]] <= CUT_END * depths[within[-1]] else last
+        count = max(round(float(np.linalg.norm(points[0] - start) / step)), 1)
+        line = np.vstack([np.linspace(start, points[0], count, endpoint=False), points[: last + 1]])
+        for _ in range(SMOOTHING):
+            line[1:-1] = line[1:-1] / 2 + (line[:-2] + line[2:]) / 4
+        if parent < len(self.roots):
+            self.leaving[parent].append(_unit(points[0] - start))
+        radii, nodes = self.membrane.query(line[1:])[0], np.arange(len(line) - 1) + len(self.parents)
+        behind = np.arange(1, len(line)) - np.ceil(radii / step).clip(4).astype(int)
+        self.vertices += [*line[1:]]
+        self.radii += [*radii]
+        self.parents += [parent, *nodes[:-1]]
+        self.headings += [*_unit(line[1:] - line[behind.clip(0)])]
+        # The cells beyond the axis are covered too, so that no corner comes back as a branch.
+        names = np.r_[nodes, np.full(len(path) - last - 1, nodes[-1])]
+        centres, radii = np.vstack([line[1:count], points]), np.r_[radii[: count - 1], depths]
+        inside.spread(centres, ROUGH * radii, names, step / 2, self.distances, self.nearest)
+        self._add_end(nodes[-1], self.headings[-1])
+
+    def _add_end(self, node: int, direction: np.ndarray) -> None:
+        self.vertices.append(end := self._end_of_ray(self.vertices[node], direction))
+        self.radii.append(self.membrane.query(end)[0])
+        self.parents.append(node)
+        self.headings.append(np.zeros(3))
+        self._cover(node, end)
+        self._pass_cut(node, end, direction)
+
+    def _pass_cut(self, node: int, end: np.ndarray, direction: np.ndarray) -> None:
+        """A neurite that is cut at a slant leaves a wedge, which belongs to the axis beyond the cut."""
+        if not self.solid.is_imaged(end + direction * max(self.solid.voxel)):
+            self.tips = self.tips[self.nearest[self.tips] == NONE]
+            offsets = (self.inside.points[self.tips] - end) / max(self.radii[node], FINEST)
+            along = (offsets @ direction).clip(-END, CUT_END)
+            self.tips = self.tips[np.linalg.norm(offsets - np.outer(along, direction), axis=1) > END]
+
+    def _cover(self, node: int, end: np.ndarray) -> None:
+        """Gives a node the cells within its radius of the line from it to `end`."""
+        radius, step = ROUGH * self.radii[node], self.inside.body.spacing.min()
+        count = 1 + round(3 * float(np.linalg.norm(end - self.vertices[node])) / max(radius, step))
+        balls = np.linspace(self.vertices[node], end, count), np.full(count, radius), np.full(count, node)
+        self.inside.spread(*balls, step / 2, self.distances, self.nearest)
+
+    def _end_of_ray(self, start: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """The last point of the solid on a straight line."""
+        steps = direction * min(self.solid.voxel) / 2 * np.arange(256)[:, None]
+        while (is_inside := self.solid.holds(start + steps)).all() and direction.any():
+            start = start + steps[-1]
+        return start + steps[max(int(is_inside.argmin()) - 1, 0)]
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-9)
+
+
+@compiled
+def _along_paths(towards: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The length of each cell's path, and its root."""
+    lengths, pending = np.zeros(len(towards)), np.empty(len(towards), np.int64)
+    roots = np.where(towards == NONE, np.arange(len(towards)), NONE)
+    for cell in range(len(towards)):
+        count = 0
+        while roots[cell] == NONE:
+            pending[count], cell, count = cell, towards[cell], count + 1
+        for index in range(count - 1, -1, -1):
+            own, square = pending[index], 0.0
+            for axis in range(3):
+                square += (points[own, axis] - points[cell, axis]) ** 2
+            lengths[own] = lengths[cell] + np.sqrt(square)
+            roots[own], cell = roots[cell], own
+    return lengths, roots
+
+
+@compiled
+def _next_branch(
+    tips: np.ndarray, towards: np.ndarray, nearest: np.ndarray, lengths: np.ndarray, depths: np.ndarray
+) -> tuple[int, np.ndarray]:
+    """Returns how many tips were tried, and the path to the first that stands out enough from the trees."""
+    for index, tip in enumerate(tips):
+        base, count = tip, 0
+        while nearest[base] == NONE:
+            base, count = towards[base], count + 1
+        if lengths[tip] - lengths[base] > max(SHORTEST, SLENDER * depths[base]):
+            path = np.empty(count, np.int64)
+            for place in range(count - 1, -1, -1):
+                path[place], tip = tip, towards[tip]
+            return index + 1, path
+    return len(tips), np.empty(0, np.int64)
+
+
+def _rooted(parents: np.ndarray, radii: np.ndarray, somata: list[int]) -> tuple[np.ndarray, np.ndarray]:
     """An order of the nodes, and each one's parent as a place in that."""
-    top, by_degree = len(degrees), degrees.argsort(stable=True)
+    top, children = len(parents), np.flatnonzero(parents != ROOT)
+    edges = np.array([children, parents[children]])
+    graph = sparse.csr_array((np.ones(len(children)), edges), (top, top))
+    graph = graph + graph.T
+    # The radius at a closed end is about 0, so the node beside it tells how thick the end is.
+    by_merit = np.lexsort([-(graph @ radii), graph.sum(1) > 1, ~np.isin(np.arange(top), somata)])
     parts = csgraph.connected_components(graph, directed=False)[1]
-    roots = by_degree[np.unique(parts[by_degree], return_index=True)[1]]
+    roots = by_merit[np.unique(parts[by_merit], return_index=True)[1]]
     starts, ends = np.hstack([graph.nonzero(), [np.full(len(roots), top), roots]])
     joined = sparse.csr_array((np.ones(len(starts)), (starts, ends)), (top + 1, top + 1))
     order, parents = csgraph.depth_first_order(joined, top)

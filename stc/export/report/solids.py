@@ -10,8 +10,9 @@ import numpy as np
 from stc.export.placement import frame_of
 from stc.export.report.pictures import colour_of
 from stc.export.tables import Exported
-from stc.shapes.bodies import Body, count_cells, grid_of
 from stc.shapes.meshes import mesh_of
+from stc.shapes.runs import runs_of
+from stc.shapes.solids import Solid
 
 SHOWN = 8
 CELLS = 80  # along the volume's longest side
@@ -32,16 +33,12 @@ def largest_of(volume: Exported, neurons: Sequence[dict[str, Any]]) -> dict[str,
     for plane, z in zip(ids, frame.pages[::step], strict=True):
         plane[:] = 0 if z is None else volume.facts(z, "thumbnail").get("thumbnail", 0)
     voxel = np.multiply(frame.voxel, (step, stride, stride))
-    cell = (side / voxel).round().clip(1).astype(int).tolist()
-    labels, cells, counts = count_cells(ids, cell)
-    places, public = (
-        np.column_stack(np.unravel_index(cells, grid_of(ids.shape, cell))),
-        project.public_ids(labels),
-    )
+    labels, runs = runs_of(ids, (0, 0, 0), ids.shape)
+    public = project.public_ids(labels)
     solids = []
     for row in sorted(neurons, key=lambda row: -row["voxels"])[:SHOWN]:
         if (own := public == row["id"]).any():
-            mesh = mesh_of(Body(places[own], counts[own], cell, voxel.tolist()))
+            mesh = mesh_of(Solid(runs[own], ids.shape, voxel.tolist()), side)
             unit = (mesh.vertices - extent / 2)[:, ::-1] / np.linalg.norm(extent) + 0.5
             size = f"{row['volume_um3']:.3g} µm³" if row["volume_um3"] else f"{row['voxels']:,} voxels"
             solids.append(

@@ -1,6 +1,7 @@
 """N5, and the first level of its pyramids. Its attributes list the axes from x to z."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path, PurePosixPath
@@ -12,35 +13,65 @@ from stc.errors import InputError
 from stc.io.axes import named_axes
 from stc.io.readers import volumes
 from stc.io.rulers import CENTRE, CORNER, Ruler, attribute_rulers, counted_from, finite, listed_rulers
-from stc.io.source import Source, no_such_array, only_image, unknown_codec
+from stc.io.source import Index, Source, no_such_array, only_image, unknown_codec
 from stc.io.stores import is_n5_array
 from stc.io.texts import read_object
 
 # The compressions that tensorstore decodes, and the settings that it knows. It refuses any others.
 _COMPRESSIONS = ("raw", "gzip", "bzip2", "xz", "blosc", "zstd")
 _SETTINGS = ("type", "useZlib", "cname", "clevel", "shuffle")
+ASSIGNMENT = "fragment-segment-assignment"
+NO_SEGMENT = 2**64 - 4  # from here on, Paintera's ids stand for "transparent", "outside" and the like
 _GEOMETRY = ("axes", "pixelResolution", "resolution", "voxel_size", "offset", "units", "unit")
 
 
 def open_source(path: Path, inner: str) -> Source:
     if not (path / inner).is_dir():
         raise no_such_array(inner, _shapes(path, ""))
+    if "painteraData" in _attributes(path / inner) and (path / inner / "data").is_dir():
+        inner = str(PurePosixPath(inner, "data"))
     if not is_n5_array(path / inner):
         inner = only_image(path, _shapes(path, inner))
     attributes = _attributes(path / inner)
     if attributes.get("isLabelMultiset"):
         raise InputError("holds Paintera's label multisets. Export them from Paintera as plain labels.")
-    spec = {"driver": "n5", "kvstore": volumes.local_folder(path / inner), "metadata": _layout(attributes)}
-    array = volumes.open_array(spec)
+    array = volumes.open_array(spec := _spec(path / inner))
     if not _has_chunks(path / inner, array.ndim):
         levels = sorted(level for level in (path / inner).parent.glob("s[0-9]*") if inner)
         raise volumes.no_chunks(inner, [str(level) for level in levels if _has_chunks(level, array.ndim)])
     names, rulers = _geometry(path, inner)
     rulers = tuple(each if each.origin == CENTRE else replace(each, origin=CORNER) for each in rulers)
     read = partial(volumes.read_window, spec)
-    return Source(
-        array.shape, array.dtype.numpy_dtype, read, named_axes(names, array.ndim), rulers, inner=inner
-    )
+    axes = named_axes(names, array.ndim)
+    source = Source(array.shape, array.dtype.numpy_dtype, read, axes, rulers, inner=inner)
+    for group in (path / inner).parents[:2]:
+        if (table := group / ASSIGNMENT).is_dir() and is_n5_array(table):
+            return _with_merges(source, path / inner, table)
+    return source
+
+
+def _with_merges(source: Source, folder: Path, table: Path) -> Source:
+    """Paintera stores fragments, and beside them a table of the segment that each has been merged into."""
+    pairs = volumes.open_array(_spec(table)).read().result().astype(np.uint64)
+    if pairs.size and (pairs.ndim != 2 or len(pairs) != 2):
+        raise InputError(f"its {ASSIGNMENT} is no table of pairs. Commit it again in Paintera.")
+    pairs = pairs.reshape(2, -1)
+    read = partial(_read_merged, source.read, *pairs[:, pairs[0].argsort()])
+    return replace(source, dtype=np.dtype(np.uint64), read=read, files=(folder, table))
+
+
+def _read_merged(
+    read: Callable[[Index], np.ndarray], fragments: np.ndarray, segments: np.ndarray, index: Index
+) -> np.ndarray:
+    ids = read(index).astype(np.uint64)
+    if len(fragments):
+        rows = np.searchsorted(fragments, ids).clip(max=len(fragments) - 1)
+        ids = np.where(fragments[rows] == ids, segments[rows], ids)
+    return np.where(ids >= NO_SEGMENT, np.uint64(0), ids)
+
+
+def _spec(folder: Path) -> dict[str, Any]:
+    return {"driver": "n5", "kvstore": volumes.local_folder(folder), "metadata": _layout(_attributes(folder))}
 
 
 def _attributes(folder: Path) -> dict[str, Any]:
