@@ -155,6 +155,7 @@ def link(work: Work, z: int, distances: list[float]) -> None:
         graph, warnings = links_of(
             downsampled(work, z), earlier, linker, lambda: follows_tissue(work.project, z)
         )
+    warnings = [] if work.project.source == SEGMENTS else warnings  # its neurons are linked already
     arrays = graph.arrays() | {"warnings": np.array(warnings, str)}
     work.project.stages["links"].save(f"{z}.npz", arrays, compress=True)
 

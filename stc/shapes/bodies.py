@@ -26,7 +26,10 @@ class Body:
         cell = np.array([max(round(side / each), 1) for each in solid.voxel])
         z, y, x = places_of(solid.runs[:, 0], solid.shape)
         runs = np.column_stack([z // cell[0], y // cell[1], x, x + np.diff(solid.runs)[:, 0]])
-        found = _cells(runs[np.argsort(runs[:, 0] * solid.shape[1] + runs[:, 1], stable=True)], cell[2])
+        runs = runs[np.argsort(runs[:, 0] * solid.shape[1] + runs[:, 1], stable=True)]
+        # Pages that stay untouched take no memory.
+        room = np.empty(((np.diff(solid.runs) // cell[2] + 2).sum(), 4), np.int32)
+        found = room[: _count(runs, cell[2], np.zeros(solid.shape[2] // cell[2] + 1, np.int32), room)]
         return cls(found[:, :3], found[:, 3] / math.prod(cell), cell, solid.voxel)
 
     @property
@@ -39,13 +42,11 @@ class Body:
 
 
 @compiled
-def _cells(runs: np.ndarray, width: int) -> np.ndarray:
-    """Each cell's place and count of voxels, from runs that are sorted by their row of cells."""
-    room = ((runs[:, 3] - runs[:, 2]) // width + 2).sum()  # pages that stay untouched take no memory
-    found, sums = np.empty((room, 4), np.int32), np.zeros(runs[:, 3].max() // width + 1, np.int32)
+def _count(runs: np.ndarray, width: int, sums: np.ndarray, found: np.ndarray) -> int:
+    """Lists each cell's place and count of voxels, from runs that are sorted by their row of cells."""
     count, low, high = 0, len(sums), 0
     for index in range(len(runs)):
-        z, y, start, stop = runs[index]
+        z, y, start, stop = runs[index, 0], runs[index, 1], runs[index, 2], runs[index, 3]
         for x in range(start // width, (stop - 1) // width + 1):
             sums[x] += min(stop, (x + 1) * width) - max(start, x * width)
         low, high = min(low, start // width), max(high, (stop - 1) // width)
@@ -55,4 +56,4 @@ def _cells(runs: np.ndarray, width: int) -> np.ndarray:
                     found[count, 0], found[count, 1], found[count, 2], found[count, 3] = z, y, x, sums[x]
                     count, sums[x] = count + 1, 0
             low, high = len(sums), 0
-    return found[:count]
+    return count

@@ -1,6 +1,7 @@
 """The inside of a neuron as a graph of cells, with each cell's depth below the membrane."""
 
 import itertools
+import math
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +12,7 @@ from stc.shapes.bodies import Body
 from stc.shapes.solids import Solid
 
 STEPS = np.array([step for step in itertools.product((-1, 0, 1), repeat=3) if any(step)])
+FACES = np.flatnonzero(abs(STEPS).sum(1) == 1)
 CENTRING = 4  # a step costs its length over this power of its depth, which keeps a path on the axis
 NONE = -1
 
@@ -24,8 +26,10 @@ class Interior:
         self.points, sides = body.in_nm(body.places), body.places.max(0).astype(np.int64) + 2
         self.strides = np.array([sides[1] * sides[2], sides[2], 1])
         self.keys = body.places @ self.strides
-        self.neighbours = _neighbours(self.keys, STEPS @ self.strides)  # a cell or `NONE` for each step
-        self.rim = np.flatnonzero(self.neighbours.min(1) == NONE)
+        self.neighbours = np.full((len(self.keys), len(STEPS)), NONE, np.int32)  # a cell for each step
+        _find_neighbours(self.keys, STEPS @ self.strides, np.zeros(len(STEPS), np.int64), self.neighbours)
+        self._queue = np.full((2, len(self.keys)), NONE)
+        self.rim = np.flatnonzero(np.min([self.neighbours[:, step] for step in FACES], 0) == NONE)
         self.at_cut, self.depths = np.zeros(len(self.keys), bool), np.full(len(self.keys), np.inf)
         for step in np.r_[np.eye(3), -np.eye(3)] * body.spacing if solid.is_cut else ():
             self.at_cut[self.rim] |= ~solid.is_imaged(self.points[self.rim] + step)
@@ -57,13 +61,11 @@ class Interior:
         Each ball spreads from cell to cell up to `furthest`, so it never jumps over to another branch.
         A cell's `nearest` becomes the name of its ball.
         """
-        balls = np.column_stack([centres, radii])
-        _spread(
-            self.neighbours, self.points, self.cells_at(centres), balls, names, furthest, distances, nearest
-        )
+        seeds, balls = self.cells_at(centres), np.column_stack([centres, radii])
+        _spread(self.neighbours, self.points, seeds, balls, names, furthest, distances, nearest, *self._queue)
 
-    def paths(self) -> tuple[np.ndarray, np.ndarray]:
-        """The deepest cell of each connected part, and for each cell the next one on its way there."""
+    def paths(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each cell: the deepest one of its part, the next on its way there, and that way's length."""
         count, later = len(self.points), self.neighbours[:, len(STEPS) // 2 :]
         (starts, steps), slowness = np.nonzero(later != NONE), self.depths**-CENTRING
         ends, lengths = (
@@ -77,7 +79,12 @@ class Interior:
         np.maximum.at(deepest, parts, self.depths)
         cells = np.flatnonzero(self.depths == deepest[parts])
         roots = cells[np.unique(parts[cells], return_index=True)[1]]
-        return roots, csgraph.dijkstra(graph, False, roots, True, min_only=True)[1].clip(NONE)
+        towards = csgraph.dijkstra(graph, False, roots, True, min_only=True)[1].clip(NONE)
+        ahead = np.where(towards == NONE, np.arange(count), towards)
+        ways = np.linalg.norm(self.points - self.points.take(ahead, 0), axis=1)
+        while (further := ways[ahead]).any():  # each round doubles the steps that are summed
+            ways, ahead = ways + further, ahead[ahead]
+        return roots[parts], towards, ways
 
 
 @compiled
@@ -90,35 +97,42 @@ def _spread(
     furthest: float,
     distances: np.ndarray,
     nearest: np.ndarray,
+    queue: np.ndarray,
+    offers: np.ndarray,
 ) -> None:
-    queue = [(np.int64(seeds[ball]), np.int64(ball), np.inf) for ball in range(len(seeds))]
-    is_first = True
-    while queue:
-        following = [queue[0] for _ in range(0)]
-        for cell, ball, reached in queue:
-            if not is_first and distances[cell] < reached:
+    """`queue` is a ring of cells. `offers` has the ball that each of them passes on, and else `NONE`."""
+    head, tail = -len(seeds), 0
+    while head < tail:
+        is_seed = head < 0
+        if is_seed:
+            ball = head + len(seeds)
+            cell = seeds[ball]
+        else:
+            cell = queue[head % len(queue)]
+            ball, offers[cell] = offers[cell], NONE
+        head += 1
+        for step in range(1 if is_seed else neighbours.shape[1]):
+            other = cell if is_seed else neighbours[cell, step]
+            if other == NONE:
                 continue
-            for step in range(1 if is_first else neighbours.shape[1]):
-                other = cell if is_first else np.int64(neighbours[cell, step])
-                if other == NONE:
-                    continue
-                square = 0.0
-                for axis in range(3):
-                    square += (points[other, axis] - balls[ball, axis]) ** 2
-                distance = np.sqrt(square) - balls[ball, 3]
-                if distance < distances[other] and (is_first or distance < furthest):
-                    distances[other], nearest[other] = distance, names[ball]
-                    following.append((other, ball, distance))
-        queue, is_first = following, False
+            square = 0.0
+            for axis in range(3):
+                square += (points[other, axis] - balls[ball, axis]) * (
+                    points[other, axis] - balls[ball, axis]
+                )
+            distance = math.sqrt(square) - balls[ball, 3]
+            if distance < distances[other] and (is_seed or distance < furthest):
+                if offers[other] == NONE:
+                    queue[tail % len(queue)], tail = other, tail + 1
+                distances[other], nearest[other], offers[other] = distance, names[ball], ball
 
 
 @compiled
-def _neighbours(keys: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    found, reached = np.full((len(keys), len(offsets)), NONE, np.int32), np.zeros(len(offsets), np.int64)
-    for cell, key in enumerate(keys):
-        for step, offset in enumerate(offsets):
-            while reached[step] + 1 < len(keys) and keys[reached[step]] < key + offset:
+def _find_neighbours(keys: np.ndarray, offsets: np.ndarray, reached: np.ndarray, found: np.ndarray) -> None:
+    for cell in range(len(keys)):
+        for step in range(len(offsets)):
+            key = keys[cell] + offsets[step]
+            while reached[step] + 1 < len(keys) and keys[reached[step]] < key:
                 reached[step] += 1
-            if keys[reached[step]] == key + offset:
+            if keys[reached[step]] == key:
                 found[cell, step] = reached[step]
-    return found

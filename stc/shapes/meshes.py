@@ -39,9 +39,12 @@ class Mesh:
         if self.cuts is None:
             return float(np.linalg.norm(self.face_normals, axis=1).sum())
         # Marching cubes bevels the rim of a cut. Of the bevel, only what runs into the cut is membrane.
-        a, b, c = (self.cuts.take(corner, 0) for corner in self.faces.T)
-        areas = np.linalg.norm(np.where(a | b | c, 0, self.face_normals), axis=1)
-        return float(areas[~self.cuts.any(1)[self.faces].all(1)].sum())
+        is_cut = self.cuts.any(1)
+        a, b, c = (is_cut[corner] for corner in self.faces.T)
+        normals = np.where((a & b & c)[:, None], 0, self.face_normals)
+        rim = np.flatnonzero((a | b | c) & ~(a & b & c))
+        normals[rim] = np.where(self.cuts[self.faces[rim]].any(1), 0, normals[rim])
+        return float(np.sqrt(np.einsum("ij,ij->i", normals, normals)).sum())
 
     @property
     def volume(self) -> float:
@@ -49,8 +52,8 @@ class Mesh:
 
     def normals(self) -> np.ndarray:
         """Of length 1 and outward, at each vertex."""
-        each, count = self.face_normals.repeat(3, axis=0), len(self.vertices)
-        sums = np.column_stack([np.bincount(self.faces.ravel(), column, count) for column in each.T])
+        count, corners = len(self.vertices), self.faces.ravel()
+        sums = np.column_stack([np.bincount(corners, each.repeat(3), count) for each in self.face_normals.T])
         return sums / np.linalg.norm(sums, axis=1, keepdims=True).clip(1e-12)
 
 
@@ -66,9 +69,12 @@ def mesh_of(solid: Solid, side: float | None = None) -> Mesh:
             count += len(own)
     places, welded = _welded(np.vstack(vertices))
     points, triangles = body.in_nm(places), welded[np.vstack(faces)]
-    cuts = places != np.floor(places)  # each vertex lies on an edge of the grid, along one axis
-    half = np.where(cuts, body.spacing / 2, 0)
-    cuts[solid.is_imaged(points - half) & solid.is_imaged(points + half) | (not solid.is_cut)] = False
+    cuts = np.zeros(places.shape, bool)
+    if solid.is_cut:
+        along = places != np.floor(places)  # each vertex lies on an edge of the grid
+        half = np.where(along, body.spacing / 2, 0)
+        cuts[~(solid.is_imaged(points - half) & solid.is_imaged(points + half))] = True
+        cuts &= along
     mesh = Mesh(_smoothed(points, triangles, cuts), triangles, cuts)
     most = MOST_SWELLING * body.spacing.min()
     swelling = np.clip((solid.volume - mesh.volume) / max(mesh.area, 1), -most, most)
@@ -106,8 +112,10 @@ def _welded(vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _smoothed(vertices: np.ndarray, faces: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     starts, ends, count = faces.ravel(), np.roll(faces, 1, axis=1).ravel(), len(vertices)
     weights = 1 / np.bincount(starts, minlength=count)[starts]
-    mean, moved = sparse.csr_array((weights, (starts, ends)), (count, count)), vertices.copy()
+    mean = sparse.csr_array((weights.astype(np.float32), (starts, ends)), (count, count))
+    moved, pinned = (vertices - vertices[0]).astype(np.float32), np.flatnonzero(cuts)
     for factor in (SHRINK, SWELL) * ROUNDS:
-        moved += factor * (mean @ moved - moved)
-        np.copyto(moved, vertices, where=cuts)
-    return moved
+        steps = mean @ moved - moved
+        steps.ravel()[pinned] = 0
+        moved += factor * steps
+    return moved + vertices[0]

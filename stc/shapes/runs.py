@@ -8,8 +8,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stc.arrays.compiled import compiled
-
 NO_RUNS = np.zeros((0, 2), np.int64)
 
 
@@ -25,9 +23,12 @@ def places_of(keys: np.ndarray, shape: Sequence[int]) -> tuple[np.ndarray, np.nd
 
 def runs_of(labels: np.ndarray, corner: Sequence[int], shape: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     """The runs of all labels but 0 in a block at that corner of a volume, and the label of each."""
-    strides = strides_of(shape)
-    found = _runs(np.ascontiguousarray(labels, np.int32), strides)
-    return found[:, 0], found[:, 1:] + strides @ corner
+    is_first = np.ones(labels.shape, bool)
+    np.not_equal(labels[..., 1:], labels[..., :-1], out=is_first[..., 1:])
+    firsts = np.flatnonzero(is_first)
+    places = np.unravel_index(firsts, labels.shape)
+    ids, starts = labels[places], strides_of(shape) @ (places + np.array(corner)[:, None])
+    return ids[ids != 0], np.column_stack([starts, starts + np.diff(firsts, append=labels.size)])[ids != 0]
 
 
 def united(*parts: np.ndarray) -> np.ndarray:
@@ -46,26 +47,3 @@ def overlapped(runs: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> tuple
 
 def holds(runs: np.ndarray, keys: np.ndarray) -> np.ndarray:
     return np.searchsorted(runs.ravel(), keys, "right") % 2 == 1
-
-
-@compiled
-def _runs(labels: np.ndarray, strides: np.ndarray) -> np.ndarray:
-    found, count, width = np.empty((0, 3), np.int64), 0, labels.shape[2]
-    for z in range(labels.shape[0]):
-        for y in range(labels.shape[1]):
-            if len(found) < count + width:
-                found = np.concatenate((found, np.empty((count + width, 3), np.int64)))
-            count += _in_row(labels[z, y], z * strides[0] + y * strides[1], found[count:])
-    return found[:count]
-
-
-@compiled
-def _in_row(row: np.ndarray, key: int, found: np.ndarray) -> int:
-    count = start = 0
-    for x in range(1, len(row) + 1):
-        if x == len(row) or row[x] != row[start]:
-            if row[start]:
-                found[count, 0], found[count, 1], found[count, 2] = row[start], key + start, key + x
-                count += 1
-            start = x
-    return count

@@ -7,8 +7,6 @@ branch must be longer than it is thick, and its end goes straight on from where 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 
 from stc.arrays.compiled import compiled
@@ -56,8 +54,8 @@ def skeleton_of(solid: Solid, mesh: Mesh) -> Skeleton:
     tracing.add_branches()
     tracing.add_stumps()
     somata = [root for root in range(len(tracing.roots)) if tracing.finish(root)]
-    vertices, radii, parents = map(np.array, (tracing.vertices, tracing.radii, tracing.parents))
-    order, parents = _rooted(parents, radii, somata)
+    vertices, radii = np.array(tracing.vertices), np.array(tracing.radii)
+    order, parents = _rooted(np.array(tracing.parents), radii, somata)
     return Skeleton(vertices[order], parents, radii[order], np.isin(order, somata))
 
 
@@ -67,15 +65,13 @@ class _Tracing:
     def __init__(self, solid: Solid, mesh: Mesh) -> None:
         is_membrane = np.ones(len(mesh.vertices), bool) if mesh.cuts is None else ~mesh.cuts.any(1)
         membrane = mesh.vertices[is_membrane] if is_membrane.any() else mesh.vertices
-        whole = is_membrane[mesh.faces].all(1)
-        self.wall = mesh.vertices[mesh.faces[whole, 0]], mesh.face_normals[whole]
+        self.normals = mesh.normals()[is_membrane] if is_membrane.any() else 0 * membrane
         radius = 2 * solid.volume / np.linalg.norm(mesh.face_normals, axis=1).sum()
         side = max(FINEST, radius / CELLS_ACROSS, (solid.volume / MOST_CELLS) ** (1 / 3))
         self.solid, self.membrane = solid, KDTree(membrane, balanced_tree=False, compact_nodes=False)
         self.inside = inside = Interior(solid, side, membrane)
-        roots, self.towards = inside.paths()
-        self.lengths, parts = _along_paths(self.towards, inside.points)
-        extents = np.zeros(len(parts))
+        parts, self.towards, self.lengths = inside.paths()
+        roots, extents = np.flatnonzero(self.towards == NONE), np.zeros(len(parts))
         np.maximum.at(extents, parts, self.lengths)
         # A speck has no axis, and no skeleton unless it is all there is.
         self.roots = roots[extents[roots] >= min(SHORTEST / 2, extents.max())]
@@ -84,7 +80,6 @@ class _Tracing:
         self.distances, self.nearest = np.full(len(parts), np.inf), np.full(len(parts), NONE)
         self.vertices, self.radii = [*inside.points[self.roots]], [*inside.depths[self.roots]]
         self.parents, self.headings = [ROOT] * len(self.roots), [np.zeros(3)] * len(self.roots)
-        self.leaving = [list[np.ndarray]() for _ in self.roots]  # the directions of each root's branches
         self.axes = [self._axis_at(root) for root in range(len(self.roots))]
         for root, (axis, along) in enumerate(self.axes):
             self._cover(root, centre := self.vertices[root])
@@ -96,13 +91,12 @@ class _Tracing:
 
     def add_branches(self) -> None:
         """The furthest tip comes first."""
-        while len(self.tips):
-            tried, path = _next_branch(
-                self.tips, self.towards, self.nearest, self.lengths, self.inside.depths
-            )
-            self.tips = self.tips[tried:]
-            if len(path):
-                self._add_branch(path)
+        depths = self.inside.depths
+        while (index := _next_branch(self.tips, self.towards, self.nearest, self.lengths, depths)) != NONE:
+            path, self.tips = [self.tips[index]], self.tips[index + 1 :]
+            while self.nearest[cell := self.towards[path[-1]]] == NONE:
+                path.append(cell)
+            self._add_branch(np.array(path[::-1]))
 
     def add_stumps(self) -> None:
         """Draws a thick shaft to its end where the path has turned off into a spine just before that."""
@@ -116,37 +110,42 @@ class _Tracing:
 
     def finish(self, root: int) -> bool:
         """Draws the axis through a root where no branch has. Returns whether the root is a soma."""
-        radius, leaving, (axis, along) = self.radii[root], self.leaving[root], self.axes[root]
+        radius, (axis, along) = self.radii[root], self.axes[root]
+        offsets = np.array(self.vertices) - self.vertices[root]
+        beyond = (np.linalg.norm(offsets, axis=1) - 0.9 * radius) / self.inside.body.spacing.max()
+        leaving = _unit(offsets[(beyond > 0) & (beyond < 2)])  # the directions in which branches leave it
         is_soma = radius >= SURE_SOMA
         if SOMA <= radius < SURE_SOMA and along > TUBE / 3:
             thick = self.inside.points[self.inside.depths > 0.6 * radius]
             distances = np.linalg.norm(thick - self.vertices[root], axis=1) / radius
             is_soma = not ((distances > 1.2) & (distances < END)).any()  # a thick dendrite stays thick
         directions = []
-        if not leaving or (along <= TUBE and not is_soma):
+        if not len(leaving) or (along <= TUBE and not is_soma):
             directions = [axis, -axis]
-        elif len(leaving) == 1 and not is_soma:
-            directions = [-leaving[0]]
+        elif (leaving @ leaving[0] > 0.5).all() and not is_soma:
+            directions = [-_unit(leaving.mean(0))]
         for direction in directions:
-            if all(direction @ other < 0.5 for other in leaving):
+            if (leaving @ direction < 0.6).all():
                 self._add_end(root, direction)
         return is_soma
 
     def _axis_at(self, node: int) -> tuple[np.ndarray, float]:
         """The direction that least of the membrane near a node faces, and how much does against the next."""
-        points, normals = self.wall
-        normals = normals[
-            np.linalg.norm(points - self.vertices[node], axis=1) < END * self.radii[node] + FINEST
+        normals = self.normals[
+            self.membrane.query_ball_point(self.vertices[node], END * self.radii[node] + FINEST)
         ]
-        facing, axes = np.linalg.eigh(_unit(normals).T @ normals)
+        facing, axes = np.linalg.eigh(normals.T @ normals)
         return axes[:, 0], facing[0] / max(facing[1], 1e-9)
 
     def _add_branch(self, path: np.ndarray) -> None:
         """The `path` has the cells from the rim of the trees to a tip."""
         inside, parent = self.inside, int(self.nearest[self.towards[path[0]]])
+        widest = 2.5 * inside.depths[path[0]]  # a deeper cell is the parent's, and no end of this branch
+        while parent < len(self.roots) and self.towards[cell := self.towards[path[0]]] != NONE:
+            path = np.r_[cell, path]  # a root has no axis yet, so the path must find it
         points, depths, start = inside.points[path], inside.depths[path], self.vertices[parent]
         to_tip, step = np.linalg.norm(points - points[-1], axis=1), inside.body.spacing.min()
-        last = int(np.argmax(to_tip <= END * depths + step))
+        last = int(np.argmax((to_tip <= END * depths + step) & (depths <= widest) | (to_tip == 0)))
         # Where a neurite leaves the tissue at a slant, the path goes on along the cut, but the axis does not.
         if inside.at_cut[path[last]] and len(within := np.flatnonzero(~inside.at_cut[path[:last]])):
             last = within[-1] + 1 if to_tip[within[-1]] <= CUT_END * depths[within[-1]] else last
@@ -154,8 +153,6 @@ class _Tracing:
         line = np.vstack([np.linspace(start, points[0], count, endpoint=False), points[: last + 1]])
         for _ in range(SMOOTHING):
             line[1:-1] = line[1:-1] / 2 + (line[:-2] + line[2:]) / 4
-        if parent < len(self.roots):
-            self.leaving[parent].append(_unit(points[0] - start))
         radii, nodes = self.membrane.query(line[1:])[0], np.arange(len(line) - 1) + len(self.parents)
         behind = np.arange(1, len(line)) - np.ceil(radii / step).clip(4).astype(int)
         self.vertices += [*line[1:]]
@@ -166,7 +163,10 @@ class _Tracing:
         names = np.r_[nodes, np.full(len(path) - last - 1, nodes[-1])]
         centres, radii = np.vstack([line[1:count], points]), np.r_[radii[: count - 1], depths]
         inside.spread(centres, ROUGH * radii, names, step / 2, self.distances, self.nearest)
-        self._add_end(nodes[-1], self.headings[-1])
+        # The path has begun to bend towards its tip, so the membrane of a tube tells the direction better.
+        heading, (axis, along) = self.headings[-1], self._axis_at(nodes[-1])
+        is_tube = along <= TUBE and abs(axis @ heading) > 0.5
+        self._add_end(nodes[-1], np.copysign(1, axis @ heading) * axis if is_tube else heading)
 
     def _add_end(self, node: int, direction: np.ndarray) -> None:
         self.vertices.append(end := self._end_of_ray(self.vertices[node], direction))
@@ -204,53 +204,32 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _along_paths(towards: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The length of each cell's path, and its root."""
-    lengths, pending = np.zeros(len(towards)), np.empty(len(towards), np.int64)
-    roots = np.where(towards == NONE, np.arange(len(towards)), NONE)
-    for cell in range(len(towards)):
-        count = 0
-        while roots[cell] == NONE:
-            pending[count], cell, count = cell, towards[cell], count + 1
-        for index in range(count - 1, -1, -1):
-            own, square = pending[index], 0.0
-            for axis in range(3):
-                square += (points[own, axis] - points[cell, axis]) ** 2
-            lengths[own] = lengths[cell] + np.sqrt(square)
-            roots[own], cell = roots[cell], own
-    return lengths, roots
-
-
-@compiled
 def _next_branch(
     tips: np.ndarray, towards: np.ndarray, nearest: np.ndarray, lengths: np.ndarray, depths: np.ndarray
-) -> tuple[int, np.ndarray]:
-    """Returns how many tips were tried, and the path to the first that stands out enough from the trees."""
-    for index, tip in enumerate(tips):
-        base, count = tip, 0
+) -> int:
+    """The index of the first tip that stands out enough from the trees."""
+    for index in range(len(tips)):
+        base = tips[index]
         while nearest[base] == NONE:
-            base, count = towards[base], count + 1
-        if lengths[tip] - lengths[base] > max(SHORTEST, SLENDER * depths[base]):
-            path = np.empty(count, np.int64)
-            for place in range(count - 1, -1, -1):
-                path[place], tip = tip, towards[tip]
-            return index + 1, path
-    return len(tips), np.empty(0, np.int64)
+            base = towards[base]
+        if lengths[tips[index]] - lengths[base] > max(SHORTEST, SLENDER * depths[base]):
+            return index
+    return NONE
 
 
 def _rooted(parents: np.ndarray, radii: np.ndarray, somata: list[int]) -> tuple[np.ndarray, np.ndarray]:
-    """An order of the nodes, and each one's parent as a place in that."""
-    top, children = len(parents), np.flatnonzero(parents != ROOT)
-    edges = np.array([children, parents[children]])
-    graph = sparse.csr_array((np.ones(len(children)), edges), (top, top))
-    graph = graph + graph.T
-    # The radius at a closed end is about 0, so the node beside it tells how thick the end is.
-    by_merit = np.lexsort([-(graph @ radii), graph.sum(1) > 1, ~np.isin(np.arange(top), somata)])
-    parts = csgraph.connected_components(graph, directed=False)[1]
-    roots = by_merit[np.unique(parts[by_merit], return_index=True)[1]]
-    starts, ends = np.hstack([graph.nonzero(), [np.full(len(roots), top), roots]])
-    joined = sparse.csr_array((np.ones(len(starts)), (starts, ends)), (top + 1, top + 1))
-    order, parents = csgraph.depth_first_order(joined, top)
-    places = np.empty(top + 1, np.int64)
-    places[order] = np.arange(ROOT, top)
-    return order[1:], places[parents[order[1:]]]
+    """An order of the nodes, and each one's parent in that. A tree with no soma starts at an end."""
+    trees = np.arange(len(parents))
+    for node in np.flatnonzero(parents != ROOT).tolist():
+        trees[node] = trees[parents[node]]
+    # The radius at a closed end is about 0, so the node before it tells how thick the end is.
+    ends = np.setdiff1d(np.flatnonzero(~np.isin(trees, somata)), parents)
+    ends = ends[np.argsort(-radii[parents[ends]], stable=True)]
+    first, turned = [*somata], parents.copy()
+    for node in ends[np.unique(trees[ends], return_index=True)[1]].tolist():
+        before = ROOT
+        while node != ROOT:
+            first.append(node)
+            turned[node], before, node = before, node, parents[node]
+    order = np.r_[first, np.setdiff1d(np.arange(len(parents)), first)]
+    return order, np.append(order.argsort(), ROOT)[turned[order]]

@@ -83,5 +83,7 @@ class Solid:
         return (first == 0) | (last == self.shape[axis] - 1) | before | after
 
     def _keys(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        places = np.rint(points / self.voxel).astype(np.int64)
-        return places @ strides_of(self.shape), ((places >= 0) & (places < self.shape)).all(-1)
+        z, y, x = np.moveaxis(np.rint(points / self.voxel).astype(np.int64), -1, 0)
+        depth, height, width = self.shape
+        is_within = (z >= 0) & (z < depth) & (y >= 0) & (y < height) & (x >= 0) & (x < width)
+        return (z * height + y) * (width + 1) + x, is_within

@@ -111,6 +111,24 @@ def test_inverted_affinities_and_another_order_are_named(drawn, infer, caplog):
     np.testing.assert_array_equal(tifffile.imread("out/labels/xyz.tif"), expected)
 
 
+def test_those_of_a_2d_net_are_taken_section_by_section_and_get_no_confidence(drawn, caplog):
+    ids, steps = drawn[1], [(-1, 0), (0, -1), (-9, 0), (0, -9)]
+    affinities = of_truth(ids, [(0, *step) for step in steps])
+    result = MODEL.segment(affinities, offsets=steps)
+    assert overlap_scores(label(ids[2], connectivity=1), result.labels[2])["voi"] < 0.15
+    assert np.isnan(result.confidence).all() and "WARNING" not in caplog.text
+    with pytest.raises(stc.InputError, match="needs affinities along z"):
+        MODEL.segment(affinities, offsets=steps, **THICK)
+    MODEL.segment(affinities[..., :96, :96], **THICK)
+    assert "no channel seems to look along z" in caplog.text and "another order" not in caplog.text
+
+
+@pytest.mark.parametrize(("order", "axes"), [((0, 3, 2, 1), "cxyz"), ((3, 2, 1, 0), "xyzc")])
+def test_axes_are_asked_for_where_the_sections_may_come_last(drawn, order, axes):
+    with pytest.raises(stc.InputError, match=f"Set axes=.*{axes}"):
+        MODEL.segment(drawn[2][:3].transpose(order), **THICK)
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [

@@ -4,17 +4,23 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import tensorstore
 import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from PIL import Image
 from scipy import ndimage
 from skimage.measure import label
 
 import stc
 from stc.arrays.labels import nearest_labels
 from stc.data.synthetic import draw_volume
+from stc.export.given import check_segments
 from stc.fragments.given import fragments_within
+from stc.io.opening import array_stack
+from stc.io.readers.n5 import ASSIGNMENT
+from stc.project.plan import Section
 
 LINE = "input=em.tif segments=ids.h5 model=cnn-fly pixel_size=4 section_thickness=40 output=out"
 LARGE = 2**63 + 2**40
@@ -98,4 +104,93 @@ def test_what_are_no_ids_is_refused(given_ids, infer):
     write(given_ids[:, 1:])
     assert "size" in infer(LINE, 2).err
     write(np.random.default_rng(0).random(given_ids.shape))
-    assert "not ids" in infer(LINE, 1).err
+    assert "not ids" in infer(LINE, 2).err
+
+
+@pytest.fixture(scope="module")
+def volume():
+    return draw_volume(3, 4, (128, 160))
+
+
+def renumbered(ids):
+    return (
+        np.stack([label(each[::-1], connectivity=1)[::-1] for each in ids])
+        * (1 + np.arange(4))[:, None, None]
+    )
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (renumbered, "do not hold from one section to the next"),
+        (lambda ids: np.where(np.arange(160) > 150, -1, ids), "taken as unlabelled"),
+        (lambda ids: np.where(np.arange(160) > 110, 2**16 - 1, ids), "id 65535 covers"),
+        (lambda ids: np.where(ids > 0, ids, 999), "id 999 looks like the membrane"),
+        (lambda ids: np.where(ids > 0, 255, 0), "mask of 0 and 255"),
+        (lambda ids: ids[:, ::-1], "flipped up-down"),
+        (np.zeros_like, "an id other than 0"),
+        (np.asarray, ""),
+    ],
+)
+def test_ids_that_are_likely_not_what_they_seem_are_named(volume, caplog, spoil, words):
+    images, ids = array_stack(volume[0], "image"), array_stack(spoil(volume[1].astype(np.int32)), "labels")
+    sections = [Section(images, z, segments=Section(ids, z)) for z in range(4)]
+    check_segments(sections, linked=True)
+    assert words in caplog.text and ("WARNING" in caplog.text) == bool(words)
+    assert sections[0].given_ids((slice(None),) * 2).max() < 2**16
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda images, ids: (ids + 3e8).astype(np.float32), "float32 has rounded"),
+        (lambda images, ids: images, "looks like an image"),
+        (lambda images, ids: ndimage.uniform_filter(nearest_labels(ids) * 50, (1, 3, 3)), "interpolation"),
+    ],
+)
+def test_ids_that_are_spoilt_are_refused(volume, spoil, words):
+    with pytest.raises(stc.InputError, match=words):
+        stc.load_model("cnn-fly").segment(volume[0], segments=spoil(*volume))
+
+
+def test_the_merges_of_paintera_are_applied_at_any_pixel_size_and_without_a_nets_advice(
+    volume, save, infer, summary
+):
+    ids = volume[1].astype(np.uint64)
+    fragments = np.where(ids > 1, 2 * ids + (np.arange(4, dtype=np.uint64) // 2)[:, None, None], ids)
+    fragments[ids == 0] = 2**64 - 1
+    merged = np.unique(fragments[ids > 1])[::-1]
+    for inner, array in (
+        ("data/s0", fragments),
+        ("unique-labels/s0", ids),
+        (ASSIGNMENT, np.stack([merged, merged // 2 + 1000])),
+    ):
+        spec = {"driver": "n5", "kvstore": {"driver": "file", "path": f"p.n5/seg/{inner}/"}}
+        tensorstore.open(spec, create=True, dtype="uint64", shape=array.T.shape).result()[...] = array.T
+    Path("p.n5/seg/attributes.json").write_text('{"painteraData": {"type": "label"}}')
+    save("map.tif", np.where(ids > 0, 100, 140).astype(np.uint8))
+    printed = infer(
+        "input=map.tif segments=p.n5/seg model=maps-mouse link=true output=out "
+        "pixel_size=64 section_thickness=64"
+    )
+    np.testing.assert_array_equal(stc.open_result("out").labels, np.where(ids > 1, ids + 1000, ids))
+    assert "confidence" not in printed.out + printed.err and "model" not in printed.err
+    assert not any("confidence" in row or row["warnings"] for row in summary()["sections"])
+
+
+@pytest.mark.parametrize("is_grey", [False, True])
+def test_the_colours_of_vast_are_its_ids(volume, save, infer, is_grey):
+    ids = volume[1][:2].astype(np.uint32)
+    ids = (
+        ids
+        if is_grey
+        else np.where(ids == ids[0, 64, 80], 0x010101, np.where(ids > 1, ids * 257 + 70000, ids))
+    )
+    Path("vast").mkdir(exist_ok=True)
+    for z, each in enumerate(ids):
+        colours = np.dstack([each] * 3 if is_grey else [each >> 16, each >> 8 & 255, each & 255])
+        Image.fromarray(colours.astype(np.uint8)).save(f"vast/s{z}.png")
+    save("map.tif", np.where(ids > 0, 10, 240).astype(np.uint8))
+    printed = infer("input=map.tif segments=vast model=maps-mouse output=out")
+    np.testing.assert_array_equal(stc.open_result("out").labels, ids)
+    assert " profiles" in printed.out and "link=true" in printed.out
