@@ -233,12 +233,12 @@ class Project:
     def measure(self, z: int, lookup: Lookup) -> Profiles:
         count = len(lookup.ids)
         sums, boxes = np.zeros((count, 3)), np.tile(NO_BOX, (count, 1))
-        sizes = np.zeros(count, int)
+        sizes = np.zeros(count)
         for window in blocks(whole(self.shape)):
             fragments = self.fragments(z, outer := grown(window, MARGIN), lookup.paints)
             picture, inner = draw(fragments, lookup.profiles), within(window, outer)
             moments, own = moments_and_boxes(picture[inner], count)
-            sizes += np.bincount(without_lines(picture, fragments)[inner].ravel(), minlength=count)
+            sizes += moments_and_boxes(without_lines(picture, fragments)[inner], count)[0][:, 0]
             corner, here = corner_of(window), moments[:, 0] > 0
             sums += moments + np.outer(moments[:, 0], [0, *corner])
             boxes[here, :2] = np.minimum(boxes[here, :2], own[here, :2] + corner)

@@ -39,7 +39,7 @@ class Mesh:
         if self.cuts is None:
             return float(np.linalg.norm(self.face_normals, axis=1).sum())
         # Marching cubes bevels the rim of a cut. Of the bevel, only what runs into the cut is membrane.
-        is_cut = self.cuts.any(1)
+        is_cut = np.any([*self.cuts.T], 0)
         a, b, c = (is_cut[corner] for corner in self.faces.T)
         normals = np.where((a & b & c)[:, None], 0, self.face_normals)
         rim = np.flatnonzero((a | b | c) & ~(a & b & c))

@@ -14,11 +14,8 @@ from stc.shapes.interiors import NONE, Interior
 from stc.shapes.meshes import Mesh
 from stc.shapes.solids import Solid
 
-FINEST, CELLS_ACROSS, MOST_CELLS = (
-    30.0,
-    10,
-    2**21,
-)  # nm of a cell; cells in a neuron's mean radius, and in all
+FINEST = 30.0  # nm, the least side of a cell
+CELLS_ACROSS, MOST_CELLS = 14, 2**21  # in the mean radius of a thick neuron, and in all of it
 SHORTEST = 150.0  # nm by which a branch must stand out from its parent
 SLENDER = 1.7  # radii of its base by which it must do so; the flank of a flat dendrite reaches 1.3
 END, CUT_END = 1.5, 4.0  # radii from a tip at which the axis ends; and where it leaves the tissue at a slant
@@ -91,8 +88,9 @@ class _Tracing:
 
     def add_branches(self) -> None:
         """The furthest tip comes first."""
-        depths = self.inside.depths
-        while (index := _next_branch(self.tips, self.towards, self.nearest, self.lengths, depths)) != NONE:
+        shortest = max(SHORTEST, 3.5 * self.inside.body.spacing.min())  # less may be the steps of the grid
+        needed = np.maximum(shortest, SLENDER * self.inside.depths)
+        while (index := _next_branch(self.tips, self.towards, self.nearest, self.lengths, needed)) != NONE:
             path, self.tips = [self.tips[index]], self.tips[index + 1 :]
             while self.nearest[cell := self.towards[path[-1]]] == NONE:
                 path.append(cell)
@@ -104,7 +102,7 @@ class _Tracing:
         ahead = vertices + headings * (ROUGH * radii + SHORTEST)[:, None]
         nodes = np.flatnonzero((radii > SHORTEST) & self.solid.holds(ahead))
         nodes = nodes[np.argsort(-radii[nodes], stable=True)]
-        for node, cell in zip(nodes, self.inside.cells_at(ahead[nodes]), strict=True):
+        for node, cell in zip(nodes.tolist(), self.inside.cells_at(ahead[nodes]), strict=True):
             if self.nearest[cell] == NONE and self.inside.depths[cell] > radii[node] / 8:
                 self._add_end(node, headings[node])
 
@@ -112,8 +110,8 @@ class _Tracing:
         """Draws the axis through a root where no branch has. Returns whether the root is a soma."""
         radius, (axis, along) = self.radii[root], self.axes[root]
         offsets = np.array(self.vertices) - self.vertices[root]
-        beyond = (np.linalg.norm(offsets, axis=1) - 0.9 * radius) / self.inside.body.spacing.max()
-        leaving = _unit(offsets[(beyond > 0) & (beyond < 2)])  # the directions in which branches leave it
+        is_within = np.append(np.linalg.norm(offsets, axis=1) < 0.9 * radius, False)  # the last is for `ROOT`
+        leaving = _unit(offsets[~is_within[:-1] & is_within[self.parents]])  # the directions of its branches
         is_soma = radius >= SURE_SOMA
         if SOMA <= radius < SURE_SOMA and along > TUBE / 3:
             thick = self.inside.points[self.inside.depths > 0.6 * radius]
@@ -148,7 +146,7 @@ class _Tracing:
         last = int(np.argmax((to_tip <= END * depths + step) & (depths <= widest) | (to_tip == 0)))
         # Where a neurite leaves the tissue at a slant, the path goes on along the cut, but the axis does not.
         if inside.at_cut[path[last]] and len(within := np.flatnonzero(~inside.at_cut[path[:last]])):
-            last = within[-1] + 1 if to_tip[within[-1]] <= CUT_END * depths[within[-1]] else last
+            last = within[-1] + 1 if to_tip[within[-1]] <= CUT_END * (depths[within[-1]] + step) else last
         count = max(round(float(np.linalg.norm(points[0] - start) / step)), 1)
         line = np.vstack([np.linspace(start, points[0], count, endpoint=False), points[: last + 1]])
         for _ in range(SMOOTHING):
@@ -205,14 +203,14 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
 
 @compiled
 def _next_branch(
-    tips: np.ndarray, towards: np.ndarray, nearest: np.ndarray, lengths: np.ndarray, depths: np.ndarray
+    tips: np.ndarray, towards: np.ndarray, nearest: np.ndarray, lengths: np.ndarray, needed: np.ndarray
 ) -> int:
-    """The index of the first tip that stands out enough from the trees."""
+    """The index of the first tip that stands out from the trees by what is `needed` at its base."""
     for index in range(len(tips)):
         base = tips[index]
         while nearest[base] == NONE:
             base = towards[base]
-        if lengths[tips[index]] - lengths[base] > max(SHORTEST, SLENDER * depths[base]):
+        if lengths[tips[index]] - lengths[base] > needed[base]:
             return index
     return NONE
 

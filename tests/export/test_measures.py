@@ -110,10 +110,8 @@ def test_neurons_that_touch_share_the_line_that_is_drawn_between_them(segment, r
         np.stack([np.diff(ids, axis=a, prepend=ids.take([0], a)) == 0 for a in range(3)]).astype(np.float32),
     )
     segment("input=s.npy classifier=affinities pixel_size=10 section_thickness=10")
-    sizes, labels = np.bincount(ids.ravel()), tifffile.imread("out/labels/s.tif")
+    drawn = np.count_nonzero(tifffile.imread("out/labels/s.tif"))
     for _ in ("before an export", "after it"):
-        rows = table("out/neurons.csv")
-        true = np.array([sizes[np.bincount(ids[labels == int(row["id"])]).argmax()] for row in rows])
-        assert np.median(abs([float(row["volume_um3"]) * 1e6 for row in rows] / true - 1)) < 0.03
-        assert np.median([int(row["voxels"]) for row in rows] / true) < 0.92
+        volume = sum(float(row["volume_um3"]) for row in table("out/neurons.csv"))
+        assert drawn < 0.95 * ids.size and volume * 1e6 == pytest.approx(ids.size, rel=0.005)
         run()
