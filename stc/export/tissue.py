@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stc.export.images import Layer
-from stc.fragments.drawing import MARGIN, draw, without_lines
 from stc.fragments.links import FURTHEST, MOST_BACK
 from stc.preprocess.normalisation import Normalisation, padding
 from stc.preprocess.padding import box_of
 from stc.shapes.bridging import bridge
-from stc.volume.boxes import Box, Window, grown, shape_of, whole, within
+from stc.volume.boxes import Box, Window, shape_of, whole
 
 DENSE = 8  # profiles in a section, from which labels that cover half of the tissue are those of neuropil
 
@@ -91,22 +90,14 @@ def furthest_for(thickness: float) -> int:
     return max(int(FURTHEST / thickness + 1e-6), 1)
 
 
-def read_labels(planes: Sequence[Plane], window: Window, is_measured: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The ids as they are drawn, and those with the dividing lines given back if it `is_measured`."""
-    drawn, closed = np.zeros((2, len(planes), *shape_of(window)), np.int32)
-    outer = grown(window, MARGIN)
+def read_labels(planes: Sequence[Plane], window: Window) -> tuple[np.ndarray, np.ndarray]:
+    """The ids as they are drawn, and as they are measured."""
+    drawn, measured = (np.zeros((len(planes), *shape_of(window)), np.int32) for _ in range(2))
     for z, layer in enumerate(plane.layer for plane in planes):
         if layer:
-            lookup = layer.lookup
-            fragments, ids = (
-                layer.project.fragments(layer.z, outer, lookup.paints),
-                lookup.ids.astype(np.int32),
-            )
-            picture = ids.take(draw(fragments, lookup.profiles))
-            drawn[z] = picture[within(window, outer)]
-            if is_measured:
-                closed[z] = without_lines(picture, fragments)[within(window, outer)]
-    return drawn, closed
+            ids = (lookup := layer.lookup).ids.astype(np.int32)
+            drawn[z], measured[z] = map(ids.take, layer.project.drawings(layer.z, window, lookup))
+    return drawn, measured
 
 
 def bridge_gaps(

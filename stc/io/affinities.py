@@ -14,7 +14,7 @@ Offset = tuple[int, int, int]  # voxels along z, y and x
 NEAREST: tuple[Offset, ...] = ((-1, 0, 0), (0, -1, 0), (0, 0, -1))
 LARGEST_OFFSET = 64  # voxels
 CLEARLY = 0.2  # voxels by which another order must explain the channels better; the right one explains 1
-FLAT = 3  # times as far as along z, by which the channels of a 2D net lie apart within the plane
+FLAT = 2  # times as far as along z, by which the channels of a 2D net lie apart within the plane
 EXAMPLE = "offsets=[[-1,0,0],[0,-1,0],[0,0,-1],[0,-9,0],[0,0,-9]]"
 
 

@@ -220,8 +220,7 @@ def read_block(
 ) -> None:
     """Copies its labels, and keeps its neurons' runs, their contacts and the runs without tissue."""
     project, own = next((each.layer.project for each in planes if each.layer), None), within(inner, outer)
-    is_measured = not project or project.linked
-    drawn, labels = read_labels(planes, outer[1:], is_measured)
+    drawn, labels = read_labels(planes, outer[1:])
     folder = places.volume(precomputed.NEURONS)
     public = np.zeros(shape_of(inner), json.loads((folder / "info").read_bytes())["data_type"])
     for page, ids, plane in zip(public, drawn[own], planes[own[0]], strict=True):
@@ -235,6 +234,8 @@ def read_block(
     def runs_in(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return runs_of(block[own], corner_of(inner), frame.shape)
 
+    is_measured = not project or project.linked
+    labels = labels if is_measured else np.zeros_like(labels)
     (ids, runs), outside = runs_in(labels), NO_RUNS
     if any(plane.has_gaps for plane in planes):
         wanted = range(own[0].start, min(own[0].stop + reach_for(frame.voxel)[0], len(planes)))

@@ -206,6 +206,12 @@ class Project:
         outer = grown(window, MARGIN)
         return draw(self.fragments(z, outer, lookup.paints), lookup.profiles)[within(window, outer)]
 
+    def drawings(self, z: int, window: Window, lookup: Lookup) -> tuple[np.ndarray, np.ndarray]:
+        """The profiles as they are drawn, and as they are measured: up to the middle of the lines."""
+        fragments = self.fragments(z, outer := grown(window, MARGIN), lookup.paints)
+        picture, inner = draw(fragments, lookup.profiles), within(window, outer)
+        return picture[inner], without_lines(picture, fragments)[inner]
+
     def labels(self, z: int, window: Window, lookup: Lookup | None = None) -> np.ndarray:
         lookup = lookup or self.lookup(z)
         return self.public_ids(lookup.ids)[self.profiles(z, window, lookup)]
@@ -235,10 +241,9 @@ class Project:
         sums, boxes = np.zeros((count, 3)), np.tile(NO_BOX, (count, 1))
         sizes = np.zeros(count)
         for window in blocks(whole(self.shape)):
-            fragments = self.fragments(z, outer := grown(window, MARGIN), lookup.paints)
-            picture, inner = draw(fragments, lookup.profiles), within(window, outer)
-            moments, own = moments_and_boxes(picture[inner], count)
-            sizes += moments_and_boxes(without_lines(picture, fragments)[inner], count)[0][:, 0]
+            drawn, measured = self.drawings(z, window, lookup)
+            moments, own = moments_and_boxes(drawn, count)
+            sizes += moments_and_boxes(measured, count)[0][:, 0]
             corner, here = corner_of(window), moments[:, 0] > 0
             sums += moments + np.outer(moments[:, 0], [0, *corner])
             boxes[here, :2] = np.minimum(boxes[here, :2], own[here, :2] + corner)

@@ -45,6 +45,6 @@ def solid_of(edits: "Edits", neuron: int, pages: Mapping[int, int], voxel: Seque
             window = overlap(
                 block, (*map(slice, near[:, :2].min(0).tolist(), (near[:, 2:].max(0) + 1).tolist()),)
             )
-            mask = (lookup.ids == neuron)[project.profiles(z, window, lookup)]
+            mask = (lookup.ids == neuron)[project.drawings(z, window, lookup)[1]]
             parts.append(runs_of(mask[None], (pages[z], *corner_of(window)), shape)[1])
     return Solid(runs, shape, voxel).filled() if len(runs := united(*parts)) else None

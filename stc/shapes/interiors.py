@@ -31,8 +31,9 @@ class Interior:
         self._queue = np.full((2, len(self.keys)), NONE)
         self.rim = np.flatnonzero(np.min([self.neighbours[:, step] for step in FACES], 0) == NONE)
         self.at_cut, self.depths = np.zeros(len(self.keys), bool), np.full(len(self.keys), np.inf)
-        for step in np.r_[np.eye(3), -np.eye(3)] * body.spacing if solid.is_cut else ():
-            self.at_cut[self.rim] |= ~solid.is_imaged(self.points[self.rim] + step)
+        if solid.is_cut:
+            beside = self.points.take(self.rim, 0) + (STEPS[FACES] * body.spacing)[:, None]
+            self.at_cut[self.rim] = ~solid.is_imaged(beside).all(0)
         none = np.zeros(len(membrane), np.int64)
         self.spread(membrane, none, none, np.inf, self.depths, np.empty_like(self.keys))
         least = body.spacing.min() / 4

@@ -1,7 +1,6 @@
 """A neuron's closed surface: marching cubes, chunk by chunk, and then Taubin's smoothing (1995)."""
 
 import functools
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -30,8 +29,10 @@ class Mesh:
     @functools.cached_property
     def face_normals(self) -> np.ndarray:
         """They point outward, and are as long as the faces are large."""
-        a, b, c = (self.vertices.take(corner, 0) for corner in self.faces.T)
-        return np.cross(c - a, b - a) / 2
+        columns = np.ascontiguousarray(self.vertices.T)  # `np.cross` is slow on short rows
+        a, b, c = (columns.take(corner, 1) for corner in self.faces.T)
+        u, v = c - a, b - a
+        return np.array([u[axis - 2] * v[axis - 1] - u[axis - 1] * v[axis - 2] for axis in range(3)]).T / 2
 
     @property
     def area(self) -> float:
@@ -48,7 +49,7 @@ class Mesh:
 
     @property
     def volume(self) -> float:
-        return float(np.sum((self.vertices[self.faces[:, 0]] - self.vertices[0]) * self.face_normals) / 3)
+        return float(np.einsum("ij,ij", self.vertices.take(self.faces[:, 0], 0), self.face_normals) / 3)
 
     def normals(self) -> np.ndarray:
         """Of length 1 and outward, at each vertex."""
@@ -73,8 +74,8 @@ def mesh_of(solid: Solid, side: float | None = None) -> Mesh:
     if solid.is_cut:
         along = places != np.floor(places)  # each vertex lies on an edge of the grid
         half = np.where(along, body.spacing / 2, 0)
-        cuts[~(solid.is_imaged(points - half) & solid.is_imaged(points + half))] = True
-        cuts &= along
+        at_edge = np.flatnonzero(~(solid.is_imaged(points - half) & solid.is_imaged(points + half)))
+        cuts[at_edge] = along[at_edge]
     mesh = Mesh(_smoothed(points, triangles, cuts), triangles, cuts)
     most = MOST_SWELLING * body.spacing.min()
     swelling = np.clip((solid.volume - mesh.volume) / max(mesh.area, 1), -most, most)
@@ -83,21 +84,22 @@ def mesh_of(solid: Solid, side: float | None = None) -> Mesh:
 
 def _chunks(body: Body) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The corner of each, and the shares of its cells. Neighbours have a layer of cells in common."""
-    shares, origin = body.shares / body.shares.max(), body.places.min(0) - 1  # even a speck gets a surface
-    chunks, inside = np.divmod(body.places - origin, CHUNK)
-    rows, steps = [np.arange(len(shares))], [np.zeros_like(chunks)]
-    on_rim = np.flatnonzero((inside == 0).any(1))
-    for step in [*itertools.product((0, 1), repeat=3)][1:]:
-        rows.append(on_rim[(inside[on_rim] * step == 0).all(1)])
-        steps.append(np.broadcast_to(step, (len(rows[-1]), 3)))
-    row, back, counts = np.concatenate(rows), np.vstack(steps), chunks.max(0) + 1
-    chunks, inside = chunks[row] - back, inside[row] + CHUNK * back
-    keys = np.ravel_multi_index(chunks.T, counts)
-    order = keys.argsort()
+    shares = (body.shares / body.shares.max()).astype(np.float32)  # even a speck gets a surface
+    places = np.ascontiguousarray(body.places.T)
+    origin = places.min(1) - 1
+    chunks, inside = np.divmod(places - origin[:, None], CHUNK)
+    for axis in range(3):
+        shared = np.flatnonzero(inside[axis] == 0)
+        chunks, inside = (np.hstack([each, each[:, shared]]) for each in (chunks, inside))
+        chunks[axis, len(shares) :] -= 1
+        inside[axis, len(shares) :] = CHUNK
+        shares = np.r_[shares, shares[shared]]
+    keys = np.ravel_multi_index(tuple(chunks), chunks.max(1) + 1)
+    order, cells = keys.argsort(stable=True), np.ravel_multi_index(tuple(inside), (CHUNK + 1,) * 3)
     for own in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
         field = np.zeros((CHUNK + 1,) * 3, np.float32)
-        field[*inside[own].T] = shares[row[own]]
-        yield origin + CHUNK * chunks[own[0]], field
+        field.ravel()[cells[own]] = shares[own]
+        yield origin + CHUNK * chunks[:, own[0]], field
 
 
 def _welded(vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

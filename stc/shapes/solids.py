@@ -36,7 +36,7 @@ class Solid:
 
     def is_imaged(self, points: np.ndarray) -> np.ndarray:
         keys, is_within = self._keys(points)
-        return is_within & ~holds(self.outside, keys)
+        return is_within & ~holds(self.outside, keys) if len(self.outside) else is_within
 
     def filled(self) -> "Solid":
         """The solid with its cavities, such as a nucleus or a mitochondrion that has another label.
