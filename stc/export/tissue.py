@@ -96,7 +96,10 @@ def read_labels(planes: Sequence[Plane], window: Window) -> tuple[np.ndarray, np
     for z, layer in enumerate(plane.layer for plane in planes):
         if layer:
             ids = (lookup := layer.lookup).ids.astype(np.int32)
-            drawn[z], measured[z] = map(ids.take, layer.project.drawings(layer.z, window, lookup))
+            for page, picture in zip(
+                (drawn, measured), layer.project.drawings(layer.z, window, lookup), strict=True
+            ):
+                ids.take(picture, out=page[z], mode="clip")  # only in that mode does NumPy need no buffer
     return drawn, measured
 
 

@@ -30,15 +30,19 @@ class Interior:
         _find_neighbours(self.keys, STEPS @ self.strides, np.zeros(len(STEPS), np.int64), self.neighbours)
         self._queue = np.full((2, len(self.keys)), NONE)
         self.rim = np.flatnonzero(np.min([self.neighbours[:, step] for step in FACES], 0) == NONE)
-        self.at_cut, self.depths = np.zeros(len(self.keys), bool), np.full(len(self.keys), np.inf)
-        if solid.is_cut:
-            beside = self.points.take(self.rim, 0) + (STEPS[FACES] * body.spacing)[:, None]
-            self.at_cut[self.rim] = ~solid.is_imaged(beside).all(0)
+        self.solid, self.depths = solid, np.full(len(self.keys), np.inf)
         none = np.zeros(len(membrane), np.int64)
         self.spread(membrane, none, none, np.inf, self.depths, np.empty_like(self.keys))
         least = body.spacing.min() / 4
-        self.depths[np.isinf(self.depths) | ((body.shares < 0.25) & ~self.at_cut)] = least  # it has no mesh
-        self.depths = self.depths.clip(least)
+        self.depths = np.where(np.isinf(self.depths), least, self.depths.clip(least))
+        # A process that is too thin for the mesh has no membrane near it. A cell at a cut is only clipped.
+        thin = np.flatnonzero((body.shares < 0.25) & (self.depths > body.spacing.max()))
+        self.depths[thin[~self.at_cut(thin)]] = least
+
+    def at_cut(self, cells: np.ndarray) -> np.ndarray:
+        """Whether each lies at the edge of the tissue."""
+        beside = self.points[cells] + (STEPS[FACES] * self.body.spacing)[:, None]
+        return self.solid.is_imaged(beside).sum(0) < len(FACES)
 
     def cells_at(self, points: np.ndarray) -> np.ndarray:
         """The cell that holds each point, or `NONE`."""

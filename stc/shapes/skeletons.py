@@ -145,7 +145,7 @@ class _Tracing:
         to_tip, step = np.linalg.norm(points - points[-1], axis=1), inside.body.spacing.min()
         last = int(np.argmax((to_tip <= END * depths + step) & (depths <= widest) | (to_tip == 0)))
         # Where a neurite leaves the tissue at a slant, the path goes on along the cut, but the axis does not.
-        if inside.at_cut[path[last]] and len(within := np.flatnonzero(~inside.at_cut[path[:last]])):
+        if (at_cut := inside.at_cut(path))[last] and len(within := np.flatnonzero(~at_cut[:last])):
             last = within[-1] + 1 if to_tip[within[-1]] <= CUT_END * (depths[within[-1]] + step) else last
         count = max(round(float(np.linalg.norm(points[0] - start) / step)), 1)
         line = np.vstack([np.linspace(start, points[0], count, endpoint=False), points[: last + 1]])
