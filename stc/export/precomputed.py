@@ -92,7 +92,13 @@ def write_block(folder: Path, corner: Sequence[int], voxels: np.ndarray) -> None
             voxels = voxels[:, ::2, ::2] if info["type"] == "segmentation" else _halved(voxels)
         z, y, x = corner[0], corner[1] >> level, corner[2] >> level
         depth, height, width = voxels.shape
-        opened(folder, level)[z : z + depth, y : y + height, x : x + width].write(voxels).result()
+        try:
+            opened(folder, level)[z : z + depth, y : y + height, x : x + width].write(voxels).result()
+        except ValueError as error:  # tensorstore's, also for a full disk
+            if not (code := re.search(r"os_error_code='(\d+)'|OS error (\d+)", str(error))):
+                raise
+            number = int(code[1] or code[2])
+            raise OSError(number, os.strerror(number), str(folder)) from error
 
 
 def _halved(voxels: np.ndarray) -> np.ndarray:

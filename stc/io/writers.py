@@ -39,6 +39,10 @@ def atomic(path: Path, scratch: Path | None = None, flushed: bool = True) -> Ite
                 file.flush()
                 os.fsync(file.fileno())
         partial.replace(path)
+    except OSError as error:  # it would name the partial file, or none
+        if error.errno and error.filename in (None, str(partial)):
+            raise OSError(error.errno, error.strerror, str(path)) from error
+        raise
     finally:
         partial.unlink(missing_ok=True)
 

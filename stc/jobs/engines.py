@@ -44,7 +44,9 @@ def explained(folder: object) -> Iterator[None]:
     except (BrokenExecutor, MemoryError):
         raise InputError(f"{WORKER_DIED}\n{GO_ON}") from None
     except OSError as error:
-        cause = f"Cannot write to {folder}: {error.strerror}" if error.errno else str(error)
+        cause = f"Cannot write to {error.filename or folder}: {error.strerror}" if error.errno else str(error)
+        if isinstance(error, PermissionError):
+            cause += ". If another program has it open, close that"
         raise InputError(f"{cause}.\n{GO_ON}") from None
 
 

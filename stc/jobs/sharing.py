@@ -7,10 +7,11 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
 from tqdm import tqdm
 
 from stc.errors import InputError
-from stc.export import precomputed, summary, tables
+from stc.export import annotations, precomputed, summary, tables, wiring
 from stc.export.placement import frame_of
 from stc.export.shape_files import MESHES, PRECOMPUTED, SKELETONS
 from stc.export.tables import Exported
@@ -27,12 +28,12 @@ from stc.pipeline.work import Setup, Work
 from stc.project.inputs import Series
 from stc.project.plan import Tiling
 from stc.project.project import Project
-from stc.project.store import Store, digest
+from stc.project.store import Store, digest, remove
 from stc.proofreading.corrections import NOTES, Correction, effective, of_kind
 from stc.proofreading.notes import Notes
 from stc.proofreading.proofreader import Proofreader
 
-CONTACT_COLUMNS = ("file", "id_a", "id_b", "area_um2", "x_nm", "y_nm", "z_nm")
+CONTACT_COLUMNS = ("file", "id_a", "id_b", "area_um2", "x_nm", "y_nm", "z_nm", "synapses")
 WORTH_A_WORKER = 2**23  # voxels
 
 log = logging.getLogger(__name__)
@@ -56,11 +57,6 @@ class Stored:
     series: Series
     project: Project
     rows: Sequence[dict[str, Any]]  # as summary.json lists them
-
-
-def is_current(folder: ResultFolder, said: Sequence[Correction]) -> bool:
-    """Whether the last export was finished, and was of these corrections."""
-    return read_json(folder.path / EXPORT_RECORD).get("corrections") == corrections.fingerprint(said)
 
 
 def export(
@@ -89,11 +85,17 @@ def export(
         state = digest([corrections.fingerprint(said), [each.measures for each, _ in volumes]])
         wanted = [summary.SEGMENTS, summary.REPORT, *[summary.NEURONS, CONTACTS] * bool(linked)]
         paths = [each.places.volume(precomputed.NEURONS) / precomputed.TABLE for each, *_ in linked]
+        for shaping, part, _ in linked:
+            if part.wiring and part.wiring.candidates is not None:
+                wanted += [wiring.SYNAPSES, wiring.CONNECTIONS]
+                paths.append(shaping.places.volume(annotations.SYNAPSES))
+            if part.wiring and part.wiring.mitochondria is not None:
+                wanted.append(wiring.MITOCHONDRIA)
         if before.get("state") != state or not all(
             p.exists() for p in [*paths, *map(folder.path.joinpath, wanted)]
         ):
             _write_tables(folder, [*parts.values()], linked, earlier)
-        record |= {"state": state, "corrections": corrections.fingerprint(said)}
+        record["state"] = state
         write_json(folder.path / EXPORT_RECORD, record, folder.scratch)
 
 
@@ -128,19 +130,20 @@ def _volumes(
         frame = frame_of(series, next(run for run in group if run.sound).work.project.pixel_size)
         taken.add(stem := series.stem if series.whole.stem in taken else series.whole.stem)
         if not frame.is_stated and layers[0].project.linked:
+            sizes = zip(("section_thickness=", "pixel_size="), series.voxel, strict=False)
             log.warning(
-                "%s: its voxel size is not known, so the shapes are made for %g x %g x %g nm, and the tables "
-                "have no sizes. Segment it again with pixel_size= and section_thickness=.",
-                *(series.name, *frame.voxel),
+                "%s: its voxel size is not known, so it gets no meshes, skeletons or sizes. "
+                "Give it in nm: run stc-infer again with %s and overwrite=true, and then export.",
+                *(series.name, ", ".join(option for option, size in sizes if not size)),
             )
         pages = [None if z is None else layers[z] for z in frame.pages]
-        yield Shaping(folder.places(stem), pages, frame, choice), group[0]
+        yield Shaping(folder.places(stem), pages, frame, choice if frame.is_stated else Choice(())), group[0]
 
 
 def _protect_others(folder: ResultFolder, stems: list[str], before: dict[str, Any]) -> None:
     paths = [folder.path / kind / stem for stem in stems for kind in (MESHES, SKELETONS, PRECOMPUTED)]
     for path in paths + [folder.path / CONTACTS] * (not before):
-        if path.is_file() or any(each.is_file() for each in path.rglob("*")):
+        if path.is_file() or any(each.is_file() for each in path.rglob("[!.]*")):
             shown = folder.shown / path.relative_to(folder.path)
             raise InputError(f"{shown} was not written by stc-export, and would be replaced. Move it away.")
 
@@ -167,13 +170,14 @@ def _write_tables(
 ) -> None:
     neurons: dict[str, list[dict[str, Any]]] = {}
     for shaping, part, notes in linked:
-        measures = {neuron: each[1:] for neuron, each in shaping.measures.items()}
+        measures = {neuron: each._asdict() for neuron, each in shaping.measures.items()}
         rows = neurons[part.series.stem] = [*tables.fuller_rows(part, measures, notes)]
         table = shaping.places.volume(precomputed.NEURONS) / precomputed.TABLE
         table.mkdir(exist_ok=True)
         write_json(table / "info", precomputed.table_of(rows), folder.scratch)
+        _write_annotations(shaping, part, folder)
     if linked:
-        contacts = (row for shaping, part, _ in linked for row in _contact_rows(shaping, part.series.name))
+        contacts = (row for shaping, part, _ in linked for row in _contact_rows(shaping, part))
         summary.write_csv(folder.path / CONTACTS, CONTACT_COLUMNS, contacts, folder.scratch)
     write_json(
         folder.path / summary.SUMMARY,
@@ -182,9 +186,25 @@ def _write_tables(
     )
 
 
-def _contact_rows(shaping: Shaping, name: str) -> Iterator[tuple[Any, ...]]:
-    """A size that was only assumed gives no area."""
+def _write_annotations(shaping: Shaping, part: Exported, folder: ResultFolder) -> None:
+    target, staged = shaping.places.volume(annotations.SYNAPSES), shaping.places.cache / annotations.SYNAPSES
+    for path in (target, staged):
+        remove(path, folder.own)
+    if part.wiring and part.wiring.candidates is not None:
+        found, frame = part.wiring.candidates.accepted, shaping.frame
+        ends, neurons = found.points.copy(), part.wiring.project.public_ids(found.neurons)
+        ends[..., 0] = np.flatnonzero([z is not None for z in frame.pages])[ends[..., 0]]
+        for name, content in annotations.synapse_files(found.ids, ends, neurons, found.scores, frame).items():
+            (staged / name).parent.mkdir(parents=True, exist_ok=True)
+            (staged / name).write_bytes(content)
+        staged.rename(target)
+
+
+def _contact_rows(shaping: Shaping, part: Exported) -> Iterator[tuple[Any, ...]]:
+    """A size that was only assumed gives no area and no point."""
     found, frame = shaping.contacts(), shaping.frame
+    counts = part.wiring.counts_by_contact() if part.wiring and part.wiring.candidates is not None else None
     points = (found.points * frame.voxel + frame.origin)[:, ::-1].round(1)
     for pair, area, point in zip(found.pairs.tolist(), found.areas.tolist(), points.tolist(), strict=True):
-        yield inert(name), *pair, tables.cell(area / 1e6 if frame.is_stated else None), *point
+        sizes = [tables.cell(area / 1e6), *point] if frame.is_stated else [None] * 4
+        yield inert(part.series.name), *pair, *sizes, None if counts is None else counts.get(tuple(pair), 0)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import stc
+from stc.export import precomputed
 from stc.wiring import synapses
 from tests import wired as drawn
 from tests.export.conftest import table
@@ -68,6 +69,7 @@ def test_the_user_adds_turns_and_rejects_and_synapses_follow_merges(wired):
         editor.annotate(INSIDE[1], name="<b>spine</b>")
     stc.export_result(folder)
     assert wiring(folder) == [(1, 0), (2, 1)]
+    assert sorted(row["synapses"] for row in table(folder / "contacts.csv")) == ["1", "1"]
     assert [row["pre_name"] + row["post_name"] for row in table(folder / "connections.csv")] == [
         "<b>spine</b>"
     ] * 2
@@ -103,6 +105,13 @@ def test_after_any_corrections_the_tables_add_up_and_equal_a_fresh_export(wired,
         assert +Counter({row["id"]: int(row[column]) for row in neurons}) == Counter(
             row[side] for row in found
         )
+    assert sum(int(row["synapses"]) for row in table(folder / "contacts.csv")) <= len(found)
+    assert {path.name for path in (folder / "precomputed/em/synapses/by_id").glob("*")} == {
+        row["id"] for row in found
+    }
+    np.testing.assert_array_equal(
+        precomputed.opened(folder / "precomputed/em/mitochondria", 0), drawn.maps()[1]
+    )
     total = sum(float(row["volume_um3"]) for row in mitochondria)
     assert sum(float(row["mitochondria_um3"]) for row in neurons) == pytest.approx(total, rel=1e-4) and total
 
