@@ -22,6 +22,7 @@ bias: 0.0 # above 0: more splits, fewer merges
 link: false # true: one id per neuron through all sections, which must be aligned
 join: false # true: the files are consecutive parts of one volume, and are linked as one
 isotropic: true # with link: voxels that are about cubes are segmented in 3D; false: section by section
+adapt: true # evens out how bold the net's map is on this tissue; false: takes it as it is
 device: auto
 
 sections: null # from 1, along the whole input: 21-30 or 1,3,5-7

@@ -83,6 +83,7 @@ class Model:
         isotropic: bool = True,
         segments: Any = None,
         offsets: Any = None,
+        adapt: bool = True,
     ) -> Result:
         """Segments a section or a stack, to the same labels as `stc-infer`. Bad input raises `InputError`.
 
@@ -106,6 +107,7 @@ class Model:
             isotropic: Whether linked voxels that are about cubes are segmented in 3D.
             segments: Someone else's labels, whose ids are kept.
             offsets: For each channel of affinities, its steps along z, y and x in voxels.
+            adapt: Whether to even out how bold the net's map is on this tissue.
         """
         if solver not in SOLVER_GAPS:
             raise InputError(f"There is no solver {solver!r}. Choose from {', '.join(SOLVER_GAPS)}.")
@@ -117,6 +119,7 @@ class Model:
             Options.continuity,
             bool(link),
             bool(isotropic),
+            bool(adapt),
         )
         check_thickness(section_thickness)
         tiling, kind = Tiling(tile, halo, block), KINDS.get(self.classifier, "image")

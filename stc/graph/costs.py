@@ -23,8 +23,8 @@ LEVEL = 0.6  # the probability from which an edge favours a cut
 ACROSS_LEVEL = 0.3  # the same across sections; under a half, as a merge spreads far
 LEVEL_IN_3D = 0.55  # and for boundaries that were judged whole
 # Between sections, a wide cell has far more overlaps that may speak against it than it has inner boundaries
-# that speak for it. So in a linked run, a sure boundary weighs so many times more than another.
-FIRMNESS = 8.0
+# that speak for it. So in a linked run, a sure boundary weighs so many times as much as another.
+FIRMNESS = 2.0
 SUREST = 0.999  # no edge counts as surer than this, so that enough others can overrule it
 SEAM_CONTACT = 10.0  # a seam is no boundary to measure, but counts as a clear one of this length
 

@@ -77,6 +77,8 @@ class Job:
         if given := self.corrections and corrections.within(self.corrections, self.series):
             later["corrections"] = corrections.fingerprint(given)
         settings |= {key: value for key, value in later.items() if value}
+        if options.adapt:
+            del settings["adapt"]
         if options.isotropic or not options.link:
             del settings["isotropic"]
         if not options.link:
@@ -152,7 +154,7 @@ def _runs(job: Job, folder: OutputFolder, pool: Pool, said: CorrectionsFile) -> 
 
 def _project(folder: OutputFolder, series: Series, setup: Setup, way: Way) -> Project:
     key, first, count = folder.fragments_key(series), series.sections[0].stack, len(series.sections)
-    solution = digest([key, asdict(setup.options) | {"adapt": True}, setup.tiling.block])
+    solution = digest([key, asdict(setup.options), setup.tiling.block])
     hashes, is_2d = {"fragments": key, "links": key, "solution": solution}, count == 1 and first.is_2d
     shape, linked = (count, *first.shape[1:]), setup.options.link
     return Project(folder.project(series), shape, linked, is_2d, hashes, (), way.source, way.isotropic)

@@ -59,7 +59,7 @@ def _setup(config: dict[str, Any]) -> tuple[Setup, str]:
     classifier = config["classifier"]
     options = Options(
         *(method["name"], bias, gap, time_limit, method.get("continuity", True)),
-        *(config.get("link", False), config.get("isotropic", True)),
+        *(config.get("link", False), config.get("isotropic", True), config.get("adapt", True)),
     )
     info = read_info(model := named_model(config))
     if classifier not in (None, "maps", AFFINITIES, info["classifier"]):

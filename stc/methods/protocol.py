@@ -34,6 +34,7 @@ class Options:
     continuity: bool = True  # no membrane ends loosely: Eq. 7, or the cycle inequalities of the multicut
     link: bool = False  # the graph has edges between sections
     isotropic: bool = True  # with `link`, a volume of cubic voxels is segmented in 3D
+    adapt: bool = True  # a model that has a membrane level brings each tile's map to it
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:

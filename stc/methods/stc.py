@@ -7,6 +7,7 @@ import torch
 
 from stc.arrays.labels import lines_between, without_specks
 from stc.fragments.drawing import LEAST_INTERIOR, broad_membranes
+from stc.fragments.levelling import levelled
 from stc.fragments.measuring import Regions, regions_of
 from stc.graph.blockwise import solve
 from stc.graph.classifier import EdgeClassifier
@@ -25,9 +26,11 @@ class Stc(Method[Regions, Partition]):
 
     refiner: UNet | None
     edge_classifier: EdgeClassifier
+    level: float | None = None  # to which each map is brought first
 
     def prepare(self, probabilities: torch.Tensor, image: np.ndarray | None, linked: bool = False) -> Regions:
         views = refined_views(self.refiner, probabilities, image).cpu().numpy()
+        views = levelled(views, self.level) if self.level else views
         regions = replace(regions_of(views.mean(0), image, linked), views=views if self.refiner else None)
         return regions.without_slivers(self.edge_classifier(regions.graph))
 

@@ -84,6 +84,7 @@ def read_info(model: str | Path) -> dict[str, Any]:
             key: not info.get(key) or _is_positive(info[key])
             for key in ("data_pixel_size", "membrane_share", "voxel_size", "calibration")
         },
+        "membrane_level": not (level := info.get("membrane_level")) or (_is_positive(level) and level < 1),
         "uses_raw": isinstance(info.get("uses_raw"), bool),
         "weights": isinstance(weights, dict) and all(_is_number(weights.get(name)) for name in WEIGHT_NAMES),
         "channels": isinstance(channels, list)
@@ -180,6 +181,7 @@ def save_parts(parts: "ModelParts", folder: Path) -> None:
         "pixel_size": parts.pixel_size,
         "channels": list(parts.channels),
         "uses_raw": parts.uses_raw,
+        "membrane_level": parts.stc.level,
         "weights": dict(zip(WEIGHT_NAMES, parts.paper.weights.tolist(), strict=True)),
         "edge_features": list(parts.stc.edge_classifier.features),
         "link_features": list(parts.linker.classifier.features) if parts.linker else None,

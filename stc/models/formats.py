@@ -84,7 +84,7 @@ def assemble(info: dict[str, Any], arrays: Arrays, device: str) -> ModelParts:
     weights = np.array([info["weights"][name] for name in WEIGHT_NAMES], float)
     return ModelParts(
         pixels,
-        Stc(refiner, edge_classifier),
+        Stc(refiner, edge_classifier, info.get("membrane_level")),
         Paper(Forest.from_arrays(part("edges/")), weights),
         _with_settings(GraphCut, part("graphcut/")),
         Gala(agglomerator(part("gala/map.")), agglomerator(part("gala/raw.")) if part("gala/raw.") else None),

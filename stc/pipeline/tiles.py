@@ -79,6 +79,7 @@ def fragment_tile(
             outcome = Outcome("heuristic", seconds=seconds, uncertainty=_of_map(parts, views, tissue))
             return replace(_within_given(outcome, pictures, section, plan, tile), organelles=organelles)
         if options.method == "stc":
+            parts = parts if options.adapt else replace(parts, stc=replace(parts.stc, level=None))
             regions, uncertainty = _prepare(parts, views, scaled, outside, tissue, options.link)
             shown = _stage_pictures(parts, regions) if for_report else {}
             nodes = nearest(regions.fragments, shape)

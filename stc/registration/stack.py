@@ -55,7 +55,7 @@ def transforms_of(
     low, high = np.floor(reached.min(0) + 1e-6), np.ceil(reached.max(0) - 1e-6)
     motions[:, :2, 2] += motions[:, :2, :2] @ low
     spacing, (height, width) = NODE * factor, (high - low).astype(int).tolist()
-    nodes = np.stack(np.mgrid[: height + spacing : spacing, : width + spacing : spacing], -1)
+    nodes = np.moveaxis(np.mgrid[: height + spacing : spacing, : width + spacing : spacing], 0, -1)
     bends = np.zeros((len(matches), *nodes.shape))
     for z, found in enumerate(matches):
         bends[z] = bends[found[0] if found else max(z - 1, 0)]

@@ -78,14 +78,17 @@ def met_while_merging(
 
 
 def fit_edge_classifier(
-    samples: list[Sample], base: EdgeClassifier | None, trees: int, seed: int
+    samples: list[Sample], base: EdgeClassifier | None, trees: int, seed: int, names: Sequence[str] = ()
 ) -> EdgeClassifier:
-    """The fewer boundaries the samples hold, the more of `base` stays in the result."""
+    """The fewer boundaries the samples hold, the more of `base` stays in the result.
+
+    It reads the features of those `names`, or else those of its base, or all.
+    """
     untaught, base = base, base if base and base.forest else None
 
     def features(graph: RegionGraph) -> Features:
         found = edge_features(graph)
-        return {name: found[name] for name in base.features} if base else found
+        return {name: found[name] for name in names or (base.features if base else found)}
 
     met = []
     for number, (probabilities, image, truth) in enumerate(samples):

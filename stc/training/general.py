@@ -12,6 +12,8 @@ from dataclasses import replace
 
 from stc.arrays.samples import SIDE, Sample, spread_crops
 from stc.data.dataset import Dataset, LabelledSection
+from stc.fragments.levelling import levelled
+from stc.graph.features import QUANTILES
 from stc.methods.stc import Stc
 from stc.models.folder import save_parts
 from stc.models.parts import ModelParts
@@ -25,6 +27,21 @@ from stc.training.recipe import Recipe
 
 log = logging.getLogger(__name__)
 GROUPS = 3  # each costs a net
+LEVEL = 0.85  # about that of a net's maps on the tissue that it knows
+# Those of the map's heights and of the shapes. The image's lines and the width of ridges differ from lab to lab,
+# and a classifier that reads them does worse on a new one.
+FEATURES = (
+    *("mean_height", *QUANTILES, "murkier_interior", "clearer_interior", "lower_floor", "higher_floor"),
+    *(
+        "mean_rise",
+        "lowest_rise",
+        "log_length",
+        "smaller_size",
+        "larger_size",
+        "length_to_width",
+        "share_of_rim",
+    ),
+)
 CROPS = 2  # of each stack for the edge classifier, times `learning.sections`
 
 
@@ -47,7 +64,10 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[ModelParts, list[Sample]] |
     others = fit_other_methods(samples, recipe)
 
     def model(own: UNet, examples: list[Sample]) -> ModelParts:
-        stc = Stc(None, fit_edge_classifier(examples, None, recipe.trees, recipe.seed))
+        examples = [
+            each._replace(probabilities=levelled(each.probabilities[None], LEVEL)[0]) for each in examples
+        ]
+        stc = Stc(None, fit_edge_classifier(examples, None, recipe.trees, recipe.seed, FEATURES), LEVEL)
         about = info | validation.of_classifier(own, dataset.train)
         return ModelParts(own, stc, **others, pixel_size=dataset.pixel_size, uses_raw=True, info=about)
 
