@@ -6,7 +6,7 @@ defaults:
   - logger: none
   - _self_
 
-input: null # a file, file.h5/path, Zarr store, folder or pattern; "sample" is a synthetic section
+input: null # a file, file.h5/path, Zarr store, folder, pattern or URL; "sample" is a synthetic section
 output: null # null: a folder under outputs/, named after the input and the settings
 overwrite: false
 format: null # of the outputs: tiff, or zarr with a pyramid; null: Zarr for a store, else TIFF
@@ -26,6 +26,7 @@ adapt: true # evens out how bold the net's map is on this tissue; false: takes i
 device: auto
 
 sections: null # from 1, along the whole input: 21-30 or 1,3,5-7
+region: null # y, then x, in the input's pixels from 0, the end left out: 2000:3000,500:1500
 axes: null # such as zyx
 channel: null # from 0
 offsets: null # with classifier=affinities: z, y and x for each channel; null: the voxel before in z, y and x

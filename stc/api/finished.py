@@ -14,6 +14,7 @@ import numpy as np
 
 from stc.errors import InputError
 from stc.export.summary import SUMMARY
+from stc.io.remote import is_url
 from stc.io.texts import parse_json, read_small
 from stc.jobs.folder import ResultFolder
 from stc.jobs.opening import named_model, open_inputs
@@ -62,7 +63,9 @@ class Finished:
                 "Give a folder that stc-infer has written."
             ) from None
         for key in PATHS:
-            if path := moved.get(key):
+            if is_url(path := moved.get(key) or config.get(key)):
+                config[key] = path
+            elif path := moved.get(key):
                 config[key] = str(Path(path).absolute())
             elif config.get(key) is not None and (key, config[key]) != ("input", "sample"):
                 config[key] = str(start / config[key])
@@ -272,15 +275,28 @@ class Finished:
 def _fingerprint_at(places: Places, z: int) -> Fingerprint:
     project, index = places[z]
     if index in project.failed:
-        return {"size": [*project.shape[1:]]}
+        return _extent_of(places)
     return project.load("fragments", f"{index}.json")["fingerprint"]
 
 
+def _extent_of(places: Places) -> Fingerprint:
+    """Returns the size of the input's sections, and the region of them that the projects hold."""
+    for z, (project, index) in places.items():
+        if index not in project.failed:
+            return {
+                key: value for key, value in _fingerprint_at(places, z).items() if key in ("size", "region")
+            }
+    return {"size": [*project.shape[1:]]}
+
+
 def check_image(file: CorrectionsFile, places: Places, is_whole: bool, name: object) -> None:
+    """Refuses corrections for another image, and makes the others count from the corner of these places."""
+    file.count_from(_extent_of(places))
     file.check(places, functools.partial(_fingerprint_at, places), is_whole, name)
 
 
 def keeper(file: CorrectionsFile, places: Places) -> Keeper:
+    file.count_from(_extent_of(places))
     return functools.partial(file.write, fingerprint=functools.partial(_fingerprint_at, places))
 
 

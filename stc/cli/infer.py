@@ -27,6 +27,7 @@ Segments EM sections into one label per neuron.
   truth=PATH          labels to score against
   corrections=FILE    merges and splits from stc-view, which hold in the result
   sections=21-30      from 1, along the whole input
+  region=0:900,0:900  only that box: y, then x, in pixels from 0
   bias=0.1            above 0: more splits, fewer merges
   method=NAME         stc (default), paper, graphcut, gala or threshold
   solver=exact        for method=paper: the optimum, where fast stops within 0.5%

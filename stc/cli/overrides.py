@@ -26,7 +26,15 @@ PATH_KEYS = (
     ),
 )
 # Never numbers, though YAML reads a wall time of 8:00:00 as 28800 and an account 0123 as 83.
-TEXT_KEYS = (*PATH_KEYS, "sections", "engine.walltime", "engine.queue", "engine.account", "logger.project")
+TEXT_KEYS = (
+    *PATH_KEYS,
+    "sections",
+    "region",
+    "engine.walltime",
+    "engine.queue",
+    "engine.account",
+    "logger.project",
+)
 ARGUMENT = re.compile(
     r"(?P<prefix>\+{0,2}|~)(?P<key>[A-Za-z_][\w./@-]*)(=(?P<value>.*))?", re.ASCII | re.DOTALL
 )
@@ -57,7 +65,9 @@ def parse(argument: str, sweep: bool, own_groups: Collection[str] = ()) -> Overr
     if value == "":
         raise InputError(f"{key}= has no value. Write it directly after the =, with no space.")
     if key in TEXT_KEYS and value is not None:
-        value = ",".join(_text(part) for part in _alternatives(value, sweep))
+        value = ",".join(
+            _text(part) for part in _alternatives(value, sweep and (key != "region" or value[0] in "'\""))
+        )
     elif value and not value.isascii() and not re.fullmatch(QUOTED, value):
         value = quote(value)
     line = prefix + key + ("" if value is None else f"={value}")

@@ -66,11 +66,12 @@ def neuron_rows(volume: Exported) -> Iterator[dict[str, Any]]:
         np.minimum.at(lowest, found.ids, np.insert(found.boxes[:, :2], 0, row["section"], axis=1))
         np.maximum.at(highest, found.ids, np.insert(found.boxes[:, 2:], 0, row["section"], axis=1))
     stride = min(np.diff(series.numbers).tolist(), default=1)
+    corner = 0, *series.sections[0].stack.corner
     steps = np.array(series.voxel, float) / 1000  # None becomes NaN
     ids = volume.layers[0].project.public_ids(np.arange(count)).tolist()
     volumes = _bridged_voxels(volume, count) * steps.prod()
     for neuron in np.flatnonzero(voxels).tolist():
-        spans = np.column_stack([lowest[neuron], highest[neuron]])
+        spans = np.column_stack([lowest[neuron] + corner, highest[neuron] + corner])
         extents = (np.diff(spans)[:, 0] + (stride, 1, 1)) * steps
         sizes = [None if np.isnan(a) else float(a) for a in (volumes[neuron], *extents)]
         counts = int(voxels[neuron]), int(sections[neuron])

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import logit
 
 RIDGE, SHARE = 0.3, 0.75  # a map's level is the value under which this share of its pixels above that lie
-# A faint map's weak membranes have faded more than its usual ones, so the shift is larger than the difference.
+# A faint map's weak membranes have faded more than its usual ones, so the shift exceeds the difference.
 # It is chosen on the maps of labs that a net had not seen.
 GAIN = 1.5
 SHIFTS = (-1.0, 1.5)  # in log odds, at most

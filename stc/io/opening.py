@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from stc.errors import InputError
-from stc.io import affinities, channels, geometry, paths, places, units, values
+from stc.io import affinities, channels, geometry, paths, places, remote, units, values
 from stc.io.axes import MAX_CHANNELS, guess_axes, typed_axes
 from stc.io.formats import open_source
+from stc.io.ranges import parse_region
 from stc.io.source import Index, Source, reading
 from stc.io.stack import Stack
 from stc.volume.blocking import blocks
@@ -38,6 +39,7 @@ class ReadOptions:
     pixel_size: float | None = None
     max_pixels: int = MAX_PIXELS
     offsets: Any = None
+    region: str | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.channel, bool) or not isinstance(self.channel, int | np.integer | None):
@@ -49,6 +51,7 @@ class ReadOptions:
                 f"max_pixels={self.max_pixels} is not a number of pixels. Give a positive number."
             )
         units.check_pixel_size(self.pixel_size)
+        parse_region(self.region)
 
 
 def open_stacks(
@@ -61,6 +64,9 @@ def open_stacks(
     keep their z.
     """
     options = ReadOptions(**given)
+    if remote.is_url(path):
+        with reading(path):
+            return [build_stack(remote.open_source(str(path)), remote.name_of(str(path)), kind, options)], []
     with reading(path):
         found = paths.find(path)
     stacks: list[Stack] = []
@@ -110,16 +116,32 @@ def build_stack(source: Source, path: Path, kind: str, options: ReadOptions) -> 
         raise InputError(f"holds {source.dtype.name} values, not pixels. Give integers or floats.")
     if len(source.shape) < 2 or min(source.shape) < 1:
         raise InputError(f"has the shape {source.shape}, which is no image. Give a section or a stack.")
-    stack = Stack(path, path.stem, kind, source, "", invert=options.invert)
+    stack = Stack(
+        path, path.stem, kind, source, "", invert=options.invert, region=parse_region(options.region)
+    )
     if kind == "affinities":
         stack = _as_affinities(stack, options)
     elif options.offsets is not None:
         raise InputError("offsets= goes with affinities. Add classifier=affinities, or leave it out.")
     else:
-        stack = _interpret_values(_choose_channel(_settle_axes(stack, options), options.channel))
+        stack = _interpret_values(
+            _choose_channel(_check_region(_settle_axes(stack, options)), options.channel)
+        )
     if source.dtype.kind == "f" and stack.shape[0] == 1 and math.prod(stack.shape) <= 2**22:
         stack.read(0)  # finds NaN; in a stack, that spoils only the section that has it
-    return geometry.settled(stack, options.pixel_size)
+    # The rulers are settled as the file states them, and then move to the region's corner.
+    return replace(geometry.settled(stack, options.pixel_size), region=None).with_region(stack.region)
+
+
+def _check_region(stack: Stack) -> Stack:
+    """Returns it with the open ends of its region filled in, or with none if that is all."""
+    if not stack.region:
+        return stack
+    sides = stack.whole_shape[1:]
+    y, x = (slice(side.start, side.stop or n) for side, n in zip(stack.region, sides, strict=True))
+    if not (y.start < y.stop <= sides[0] and x.start < x.stop <= sides[1]):
+        raise InputError("region= reaches beyond its sections. Stay within 0:{},0:{}.".format(*sides))
+    return replace(stack, region=None if (y, x) == whole(sides) else (y, x))
 
 
 def _settle_axes(stack: Stack, options: ReadOptions) -> Stack:
@@ -151,7 +173,9 @@ def _as_affinities(stack: Stack, options: ReadOptions) -> Stack:
         raise InputError("affinities are read with all their channels. Leave out channel=.")
     shape = stack.source.shape
     axes = typed_axes(options.axes or affinities.usual_axes(stack.source.axes, shape), shape)
-    stack = _within_limits(replace(stack, kind="map", axes=axes, channel=None), options.max_pixels)
+    stack = _within_limits(
+        _check_region(replace(stack, kind="map", axes=axes, channel=None)), options.max_pixels
+    )
     offsets = affinities.channel_offsets(options.offsets, stack.channels, stack.shape[0])
     note = f"affinities, {len(offsets)} of {stack.channels} channels"
     stack = _interpret_values(replace(stack, offsets=offsets, notes=(note,)))
@@ -170,7 +194,7 @@ def _within_limits(stack: Stack, max_pixels: int) -> Stack:
     if height * width > max_pixels:
         raise InputError(
             f"claims sections of {height} x {width} pixels, over the limit of {int(max_pixels):,}. "
-            f"If that is real, give stc-infer max_pixels={height * width}."
+            f"If that is real, give stc-infer a region=, or max_pixels={height * width}."
         )
     if count > MAX_SECTIONS:
         raise InputError(f"claims {count:,} sections, over the limit of {MAX_SECTIONS:,}. Split the stack.")

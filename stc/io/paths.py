@@ -30,8 +30,6 @@ def find(typed: str | Path) -> list[tuple[Path, str]]:
     """Each file or store, with the path inside it if one was given."""
     if not str(typed).strip():
         raise InputError("The path is empty. Give a file, a folder or a pattern such as 'sections/*.tif'.")
-    if re.match(r"(\w+://)?(https?|s3|gs):/", str(typed)):
-        raise InputError("is a web address, and only local files are read. Download it first.")
     path = Path(typed)
     if not path.exists():
         path = Path(os.path.expanduser(path))  # noqa: PTH111 (Path.expanduser raises on ~name)

@@ -1,10 +1,25 @@
-"""Section ranges as users type them."""
+"""Ranges of sections and of pixels, as users type them."""
 
 import re
 
 from stc.errors import InputError
+from stc.volume.boxes import Window
 
 _RANGE = re.compile(r"([0-9]{1,18})(?:\s*[-\u2013]\s*([0-9]{1,18}))?")
+_REGION = re.compile(",".join([":".join(["([0-9]{0,18})"] * 2)] * 2))
+
+
+def parse_region(text: object) -> Window | None:
+    """Returns the slices along y and x for text such as "2000:3000,500:1500". An end may be left open."""
+    if text is None:
+        return None
+    if not (match := _REGION.fullmatch(str(text).replace(" ", ""))):
+        raise InputError(f"region={text} is not a box. Write y, then x, as in region=2000:3000,500:1500.")
+    top, bottom, left, right = (int(number) if number else None for number in match.groups())
+    region = slice(top or 0, bottom), slice(left or 0, right)
+    if any(side.stop is not None and side.stop <= side.start for side in region):
+        raise InputError(f"region={text} is empty. Give each start before its end, which is left out.")
+    return region
 
 
 def parse_sections(text: str | int | None, count: int) -> list[int]:

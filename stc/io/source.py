@@ -35,6 +35,7 @@ class Source:
     files: tuple[Path, ...] = ()  # all that it is read from, if that is more than the path that was given
     set_name: str = ""  # of an image that says that it lies in several files; and where this one starts in it
     first_section: int = 0
+    url: str = ""  # as the user gave it, of one that is not on disk
 
 
 @contextmanager

@@ -2,7 +2,8 @@
 
 import hashlib
 import math
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from stc.io.channels import brightness, colour_ids, packed_ids
 from stc.io.rulers import Ruler
 from stc.io.source import Source, reading
 from stc.io.values import as_unsigned, to_grey, to_mask, to_probabilities
-from stc.volume.boxes import Box, Window
+from stc.volume.boxes import Box, Window, corner_of, whole
 
 HASHED_BYTES = 2**26
 
@@ -46,9 +47,45 @@ class Stack:
     is_gap: bool = False  # it is a blank section that keeps the place of one that has no file
     made_of: "Stack | None" = None  # the one that it shows on another grid
     covered: Box | None = None  # the part of this grid that that one reaches, if not all
+    region: Window | None = None  # the part of the source's sections that it shows, if not all
 
     @property
     def shape(self) -> tuple[int, int, int]:
+        count, *sides = self.whole_shape
+        height, width = (len(range(n)[side]) for n, side in zip(sides, self._window, strict=True))
+        return count, height, width
+
+    @property
+    def corner(self) -> tuple[int, int]:
+        """Where its first pixel lies in the source's sections."""
+        top, left = corner_of(self._window)
+        return top, left
+
+    @property
+    def _window(self) -> Window:
+        return self.region or whole(self.whole_shape)
+
+    @property
+    def data_bar(self) -> int:
+        """Its rows at the bottom that the file declares to be no image."""
+        return max(self.source.data_bar - (self.whole_shape[1] - self.corner[0] - self.shape[1]), 0)
+
+    def with_region(self, region: Window | None) -> "Stack":
+        """Returns another part of the same source, or all of it. Each pixel keeps its place in space."""
+        if region == self.region:
+            return self
+        other = replace(self, region=region)
+        shifts = (0, *(new - old for new, old in zip(other.corner, self.corner, strict=True)))
+        z, y, x = (replace(r, start=r.start + r.step * n) for r, n in zip(self.rulers, shifts, strict=True))
+        covered = self.covered and tuple(
+            slice(*(min(max(end - shift, 0), length) for end in (side.start, side.stop)))
+            for side, shift, length in zip(self.covered, shifts, other.shape, strict=True)
+        )
+        return replace(other, rulers=(z, y, x), covered=covered)  # type: ignore[arg-type]
+
+    @property
+    def whole_shape(self) -> tuple[int, int, int]:
+        """That which it has without a `region`."""
         sizes = self.source.shape
         sections = math.prod(n for axis, n in zip(self.axes, sizes, strict=True) if axis in "ztq?")
         return sections, sizes[self.axes.index("y")], sizes[self.axes.index("x")]
@@ -64,7 +101,7 @@ class Stack:
     @property
     def is_zarr(self) -> bool:
         """Whether it is a store of chunks, whose outputs are Zarr: Zarr itself, N5 or precomputed."""
-        return not self.in_memory and self.path.is_dir()
+        return bool(self.source.url) or (not self.in_memory and self.path.is_dir())
 
     @property
     def name(self) -> Path:
@@ -89,7 +126,7 @@ class Stack:
         """Grey values with dark membranes, float32 membrane probabilities, or labels as stored."""
         if not 0 <= z < self.shape[0]:
             raise IndexError(f"{self.path} has no section with index {z}")
-        with reading(self.path if self.is_2d else f"{self.path}, section {z + 1}"):
+        with reading(self._title(z)):
             if self.offsets:
                 flat = [n for n, offset in enumerate(self.offsets) if is_nearest(offset) and not offset[0]]
                 return 1 - self.affinities(z, window)[flat].mean(0)
@@ -109,17 +146,21 @@ class Stack:
 
     def affinities(self, z: int, window: Window | None = None) -> np.ndarray:
         """(offsets, height, width), from 0 to 1."""
-        with reading(self.path if self.is_2d else f"{self.path}, section {z + 1}"):
+        with reading(self._title(z)):
             planes = _finite(self.read_channels(z, window)[: len(self.offsets)])
             return to_probabilities(to_mask(planes) if self.is_mask else planes, self.invert)
 
+    def _title(self, z: int) -> str:
+        return f"{self.source.url or self.path}{'' if self.is_2d else f', section {z + 1}'}"
+
     def read_channels(self, z: int, window: Window | None, channel: int | None = None) -> np.ndarray:
         """The stored values of one channel or of all, as (channels, height, width)."""
-        plane = dict(zip("yx", window or (slice(None), slice(None)), strict=True))
+        sides = zip("yx", self.whole_shape[1:], self._window, window or (slice(None),) * 2, strict=True)
+        plane = {axis: range(size)[shown][side] for axis, size, shown, side in sides}
         index: list[slice] = []
         for axis, size in reversed(list(zip(self.axes, self.source.shape, strict=True))):
             if axis in plane:
-                start, stop, _ = plane[axis].indices(size)
+                start, stop = plane[axis].start, plane[axis].stop
             elif axis in "cs":
                 start, stop = (0, size) if channel is None or size == 1 else (channel, channel + 1)
             else:
@@ -151,13 +192,22 @@ class Stack:
                 facts[-1] += " (equal to the pixel width; if that was only copied, give section_thickness=)"
             if self.source.data_bar:
                 facts.append(f"a data bar of {self.source.data_bar} rows")
-        return f"{self.name}: {', '.join(facts)}"
+        if self.region:
+            facts.insert(1, "from y={} and x={} of {} x {}".format(*self.corner, *self.whole_shape[1:]))
+        return f"{self.source.url or self.name}: {', '.join(facts)}"
+
+    def signature_of(self, z: int) -> str:
+        """Returns what `signature` lacks for one section. A store may be far too large to list its files."""
+        if self.region and not self.source.url:
+            with suppress(InputError):  # a damaged section fails in its own turn
+                return hashlib.sha256(self.affinities(z) if self.offsets else self.read(z).copy()).hexdigest()
+        return ""
 
     def signature(self) -> str:
         """Changes when the pixels change, or the way they are read."""
         if self.is_missing or self.is_gap:
             return ""
-        if self.made_of:
+        if self.made_of and not self.region:
             return hashlib.sha256(
                 ascii((self.made_of.signature(), self.shape, self.notes)).encode()
             ).hexdigest()
@@ -171,6 +221,9 @@ class Stack:
             state.update(b"packed")
         if self.offsets:
             state.update(ascii(self.offsets).encode())
+        if self.region or self.source.url:  # a published volume is taken to stay as it is
+            state.update(ascii((self.corner, self.shape, self.source.url)).encode())
+            return state.hexdigest()
         with reading(self.path):
             if self.in_memory:
                 for z in range(self.shape[0]):

@@ -13,17 +13,28 @@ from stc.project.inputs import Series
 from stc.project.project import DESCRIPTION, Project
 from stc.project.store import digest
 from stc.proofreading.corrections import MERGE, SPLIT, Correction, effective, of_kind
-from stc.proofreading.file import FILE, CorrectionsFile, Fingerprint, fingerprint_of
+from stc.proofreading.file import FILE, CorrectionsFile, Fingerprint, extent_of, fingerprint_like
 from stc.proofreading.proofreader import check_reach
 from stc.proofreading.stored import key_of
 
 log = logging.getLogger(__name__)
 
 
+def counted(file: CorrectionsFile, series: list[Series]) -> CorrectionsFile:
+    """Returns the file, whose points now count from the corner of the job's region."""
+    return file.count_from(extent_of(series[0].sections[0]))
+
+
 def within(file: CorrectionsFile, series: list[Series]) -> list[Correction]:
     """Those that the labels of these sections depend on."""
-    places = {number - 1 for each in series for number in each.numbers}
-    return [each for each in effective(file.corrections) if each.sections <= places or each.lesson]
+    shapes = {
+        n - 1: s.stack.shape for each in series for n, s in zip(each.numbers, each.sections, strict=True)
+    }
+    return [
+        each
+        for each in effective(file.corrections)
+        if each.lesson or (each.sections <= shapes.keys() and each.lies_within(shapes[each.a[0][0]]))
+    ]
 
 
 def share_of(said: Sequence[Correction], series: Series) -> list[Correction]:
@@ -42,7 +53,7 @@ def state_of(corrections: Sequence[Correction], project: Project) -> str:
 
 def are_applied(folder: OutputFolder, series: list[Series]) -> bool:
     """Tells whether the labels of a finished job have all the corrections in its folder."""
-    said = effective(CorrectionsFile.at(folder.shown / FILE).corrections)
+    said = effective(counted(CorrectionsFile.at(folder.shown / FILE), series).corrections)
     for each, store in ((each, folder.project(each)) for each in series):
         if store.has(DESCRIPTION):
             own, project = share_of(said, each), Project.open(store)
@@ -75,9 +86,9 @@ def check(file: CorrectionsFile, series: list[Series], link: bool, is_whole: boo
 
     def of_section(z: int) -> Fingerprint:
         try:
-            return fingerprint_of(sections[z])
+            return fingerprint_like(sections[z], file.fingerprints[z])
         except InputError:  # a damaged section fails in its own turn
-            return {"size": [*sections[z].stack.shape[1:]]}
+            return extent_of(sections[z])
 
     file.check(sections, of_section, is_whole, series[0].inputs[0].stack.path)
     volumes = {number - 1: each.stem for each in series for number in each.numbers}
@@ -95,7 +106,7 @@ def to_apply(
     given: CorrectionsFile | None, folder: OutputFolder, series: list[Series], link: bool
 ) -> CorrectionsFile:
     """That of `corrections=`, or the result's own if that says all the same and more."""
-    own = CorrectionsFile.at(folder.shown / FILE)
+    own = counted(CorrectionsFile.at(folder.shown / FILE), series)
     if given and own.corrections != given.corrections and {*own.corrections} <= {*given.corrections}:
         return given
     if given and not {*given.corrections} <= {*own.corrections}:
@@ -142,9 +153,11 @@ def keep(file: CorrectionsFile, folder: OutputFolder) -> None:
                 copy.write(file.content)
 
 
-def keep_outcomes(folder: OutputFolder, settled: Iterable[Sequence[Correction]]) -> None:
+def keep_outcomes(
+    folder: OutputFolder, series: list[Series], settled: Iterable[Sequence[Correction]]
+) -> None:
     """Stores in the result's file what its corrections have done to each project."""
-    file = CorrectionsFile.at(folder.path / FILE)
+    file = counted(CorrectionsFile.at(folder.path / FILE), series)
     corrections = [*file.corrections]
     for own in settled:  # each is a part of the file, in its order
         places = iter(range(len(corrections)))

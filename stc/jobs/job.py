@@ -126,7 +126,7 @@ def run(job: Job, folder: OutputFolder, engine: Engine, overwrite: bool) -> tupl
                 corrections.keep(own, folder)
                 choose_models(runs, pool)
                 _work(runs, pool.workers)
-                corrections.keep_outcomes(folder, (each.corrections for each in runs))
+                corrections.keep_outcomes(folder, job.series, (each.corrections for each in runs))
             about = {"version": __version__, "config": job.config, "directory": str(Path.cwd())}
             about |= {"proof": LINK_PROOF if options.link else PROOF[options.method], "errors": job.errors}
             parts = [each.exported() for each in runs]

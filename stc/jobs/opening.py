@@ -1,6 +1,7 @@
 """Opens the files that the config of `stc-infer` names."""
 
 import logging
+import math
 import re
 from dataclasses import replace
 from functools import partial
@@ -12,6 +13,7 @@ from stc.export.given import check_segments, with_colour_ids
 from stc.export.truth import check_truth
 from stc.io.opening import array_stack, open_stacks
 from stc.io.places import are_one_set, with_gaps
+from stc.io.remote import is_url
 from stc.io.stack import Stack
 from stc.io.units import check_thickness
 from stc.project.inputs import Input, select
@@ -27,7 +29,7 @@ def open_inputs(config: dict[str, Any], kind: str) -> tuple[list[Input], list[st
     """The chosen sections, and a message for each file that cannot be read."""
     reading = {key: config[key] for key in ("axes", "channel", "invert", "pixel_size", "max_pixels")}
     raw, truth = _partners(config, "raw", "image"), _partners(config, "truth", "labels")
-    reading["offsets"] = config.get("offsets")
+    reading |= {key: config.get(key) for key in ("offsets", "region")}
     mask, segments = _partners(config, "mask", "labels"), _partners(config, "segments", "labels")
     errors: list[InputError] = []
     if config["input"] == "sample" and not Path("sample").exists():
@@ -83,8 +85,9 @@ def named_model(config: dict[str, Any]) -> str:
 def _partners(config: dict[str, Any], key: str, kind: str) -> list[Stack]:
     if config.get(key) is None:  # a config that an earlier version saved has no mask
         return []
+    limit = math.inf if config.get("region") else config["max_pixels"]  # only the region is read
     try:
-        stacks, errors = open_stacks(for_workers(config, config[key]), kind, max_pixels=config["max_pixels"])
+        stacks, errors = open_stacks(for_workers(config, config[key]), kind, max_pixels=limit)
         if errors:
             raise errors[0]
     except InputError as error:
@@ -110,4 +113,4 @@ def _sample(reading: dict[str, Any]) -> tuple[Stack, Stack]:
 
 def for_workers(config: dict[str, Any], path: str) -> str:
     """The workers of a cluster that we did not start have a working folder of their own."""
-    return str(Path(path).absolute()) if config["engine"].get("address") else path
+    return str(Path(path).absolute()) if config["engine"].get("address") and not is_url(path) else path

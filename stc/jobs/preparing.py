@@ -1,6 +1,7 @@
 """From the options of `stc-infer` to a job. All that can be refused is refused here, before any work."""
 
 import logging
+import math
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,14 @@ from stc.jobs.opening import for_workers, joins, named_model, open_inputs
 from stc.methods.protocol import Options
 from stc.models.folder import fingerprint, is_shipped, members, read_info
 from stc.pipeline.work import Setup
-from stc.project.inputs import Input, in_series
+from stc.project.inputs import Input, Series, in_series
 from stc.project.plan import NO_RAW, Tiling
 from stc.project.project import AFFINITIES
 from stc.proofreading.corrections import MERGE, SPLIT, of_kind
 from stc.proofreading.file import CorrectionsFile
+
+PIXELS_AN_HOUR = 3e9  # roughly, for one core
+SOON = 5e8  # pixels, or about ten minutes
 
 log = logging.getLogger(__name__)
 
@@ -34,8 +38,9 @@ def prepare(config: dict[str, Any]) -> Job:
     for each in series if setup.options.link else ():
         if len(each.sections) > 1:
             spacing(each.thickness, each.name, each.doubt)  # warns unless it is sure
+    _tell_download(series)
     if config.get("corrections") is not None:
-        file = CorrectionsFile.read(Path(config["corrections"]))
+        file = corrections.counted(CorrectionsFile.read(Path(config["corrections"])), series)
         corrections.check(file, series, setup.options.link, is_whole=config["sections"] is None)
         log.info(
             "%s: %d merges and splits lie in these sections.",
@@ -43,6 +48,17 @@ def prepare(config: dict[str, Any]) -> Job:
             len(of_kind(corrections.within(file, series), MERGE, SPLIT)),
         )
     return Job(series, setup, errors, config, file)
+
+
+def _tell_download(series: list[Series]) -> None:
+    stacks = [section.stack for each in series for section in each.sections if section.stack.source.url]
+    pixels = sum(math.prod(stack.shape[1:]) for stack in stacks)
+    if pixels > SOON:
+        log.warning(
+            "%s: this job fetches %.1f GB of pixels, and takes about %.1f hours of one core. "
+            "To try a corner first, stop it and give region= and sections=.",
+            *(stacks[0].source.url, pixels * stacks[0].source.dtype.itemsize / 1e9, pixels / PIXELS_AN_HOUR),
+        )
 
 
 def _setup(config: dict[str, Any]) -> tuple[Setup, str]:

@@ -125,7 +125,7 @@ def _strays(pixels: np.ndarray, levels: Normalisation) -> np.ndarray:
 def _find_tissue(stack: Stack, read: Reader, mask: Reader | None) -> tuple[Normalisation, list[str]]:
     """Where the tissue is, and in words what else was found, other than padding."""
     shape, is_map = stack.shape[1:], stack.kind == "map"
-    frame = moved_in(whole(shape), BOTTOM, min(stack.source.data_bar, shape[0] - 1))
+    frame = moved_in(whole(shape), BOTTOM, min(stack.data_bar, shape[0] - 1))
     if not (is_map or mask):
         frame = without_data_bars(read, frame)
     levels, has_bar = Normalisation(shape, box_of(frame)), frame != whole(shape)

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -180,14 +181,14 @@ def select(
     """Groups the chosen `sections` by file, and refuses now what would spoil the job later."""
     every = pages(stacks)
     chosen = parse_sections(sections, len(every))
-    raws, truths, given = (_partners(stacks, chosen, others or []) for others in (raw, truth, segments))
+    raws, truths, given = (_in_region(_partners, stacks, chosen, e or []) for e in (raw, truth, segments))
     if raw and None in raws:
         lone = every[chosen[raws.index(None)]].stack.path
         raise InputError(f"{lone} has no raw image among {names(raw)}. Give one for each map.")
     if segments and None in given:
         lone = every[chosen[given.index(None)]].stack.path
         raise InputError(f"{lone} has no segments among {names(segments)}. Give them for each section.")
-    masks = _masks(stacks, chosen, mask or [])
+    masks = _in_region(_masks, stacks, chosen, mask or [])
     by_file = defaultdict(list)
     for index, its_truth, *partners in zip(chosen, truths, raws, masks, given, strict=True):
         page = every[index]
@@ -205,8 +206,25 @@ def signatures(inputs: list[Input]) -> dict[str, list[Any]]:
     for each in inputs:
         role = ["mask"] if each.sections[0].mask else []  # the same file as truth= is another job
         role += ["segments"] if each.sections[0].segments else []
-        contents[each.stem] = [*((signature(s.stack), s.z) for s in each.sources), *role]
+        contents[each.stem] = [
+            *((signature(s.stack) + s.stack.signature_of(s.z), s.z) for s in each.sources),
+            *role,
+        ]
     return contents
+
+
+def _in_region(
+    pairing: Callable[..., list[Section | None]], stacks: list[Stack], chosen: list[int], others: list[Stack]
+) -> list[Section | None]:
+    """Pairs files with the whole input, and cuts the same region from them; unless they are that region."""
+    if not others or not any(each.region for each in stacks) or others[0].shape[1:] == stacks[0].shape[1:]:
+        return pairing(stacks, chosen, others)
+    found, ours = pairing([each.with_region(None) for each in stacks], chosen, others), pages(stacks)
+    cut = functools.cache(lambda other, own: other.with_region(own.region))
+    return [
+        each and Section(cut(each.stack, ours[index].stack), each.z)
+        for each, index in zip(found, chosen, strict=True)
+    ]
 
 
 def _masks(stacks: list[Stack], chosen: list[int], masks: list[Stack]) -> list[Section | None]:

@@ -79,6 +79,14 @@ class Correction:
         a, b = (tuple((sections[z], y, x) for z, y, x in side if z in sections) for side in (self.a, self.b))
         return self if (a, b) == (self.a, self.b) else replace(self, a=a, b=b)
 
+    def shifted(self, down: int, across: int) -> "Correction":
+        a, b = (tuple((z, y + down, x + across) for z, y, x in side) for side in (self.a, self.b))
+        return replace(self, a=a, b=b) if down or across else self
+
+    def lies_within(self, shape: Sequence[int]) -> bool:
+        """Tells whether sections of that shape hold all its points. A region may not."""
+        return all(0 <= y < shape[-2] and 0 <= x < shape[-1] for _, y, x in self.points)
+
     def __str__(self) -> str:
         return f"the {self.kind} of {self.a[0]} and {self.b[0]}" if self.b else self.kind
 

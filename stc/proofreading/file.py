@@ -30,12 +30,33 @@ LARGEST_FILE = 2**29  # bytes; a million corrections
 PROBES, PROBE_SIDE, PROBED_SIDE = 16, 4, 512  # along each axis; px of each; px of the middle that holds them
 MOST_DIFFERENT = 0.2  # of the set bits, for a copy of one image; unrelated ones differ in two thirds
 
-Fingerprint = dict[str, Any]  # of a section: its "size", and the bits of its "image", its "map" or both
+# Of a section: its "size"; any "region" that was read; and the bits of that "image", "map" or both.
+Fingerprint = dict[str, Any]
+
+
+def extent_of(section: Section) -> Fingerprint:
+    """Returns its fingerprint without any bits."""
+    sign: Fingerprint = {"size": list(section.stack.whole_shape[1:])}
+    if region := section.stack.region:
+        sign["region"] = [[side.start, side.stop] for side in region]
+    return sign
+
+
+def fingerprint_like(section: Section, saved: Fingerprint) -> Fingerprint:
+    """Returns that of the region which `saved` was taken of, wherever the section's own lies."""
+    if saved["size"] != extent_of(section)["size"]:
+        return extent_of(section)
+    region: Any = tuple(slice(*side) for side in saved.get("region", ())) or None
+    raw = section.raw
+    if raw and raw.stack.region != section.stack.region:  # it is only a crop, so it has no other region
+        return fingerprint_of(section)
+    raw = raw and Section(raw.stack.with_region(region), raw.z)
+    return fingerprint_of(Section(section.stack.with_region(region), section.z, raw))
 
 
 def fingerprint_of(section: Section) -> Fingerprint:
     """Whether each of some spots is brighter than the next, or darker. Depth and JPEG hardly change it."""
-    sign: Fingerprint = {"size": list(section.stack.shape[1:])}
+    sign = extent_of(section)
     for stack, z in ((each.stack, each.z) for each in (section, section.raw) if each):
         y, x = (slice(max(n - PROBED_SIDE, 0) // 2, min((n + PROBED_SIDE) // 2, n)) for n in stack.shape[1:])
         pixels = stack.read(z, (y, x)).astype(float)
@@ -52,6 +73,8 @@ def fingerprint_of(section: Section) -> Fingerprint:
 
 @dataclass
 class CorrectionsFile:
+    """On disk, y and x count along the whole input. In `corrections` they count from `corner`."""
+
     path: Path
     corrections: list[Correction] = field(default_factory=list)
     fingerprints: dict[int, Fingerprint] = field(default_factory=dict)  # by z
@@ -59,6 +82,7 @@ class CorrectionsFile:
     extras: dict[str, Any] = field(default_factory=dict)  # what the user has added at the top
     largest_ids: dict[str, int] = field(default_factory=dict)  # of each project, of all that were given out
     lock: BaseFileLock | None = None  # of the result that it belongs to
+    corner: tuple[int, int] = (0, 0)
     _lines: dict[int, tuple[Correction, str]] = field(default_factory=dict)  # by the identity of each
 
     @classmethod
@@ -90,6 +114,16 @@ class CorrectionsFile:
                 f"{path} is damaged{place}, or is no file of corrections. Mend it, or give another."
             ) from None
         return cls(path, corrections, fingerprints, content, saved, largest_ids)
+
+    def count_from(self, sign: Fingerprint) -> "CorrectionsFile":
+        """Moves its `corner` to that of a fingerprint's region, and returns itself."""
+        (top, _), (left, _) = sign.get("region", [(0, 0)] * 2)
+        if (top, left) != self.corner:
+            self.corrections = [
+                e.shifted(self.corner[0] - top, self.corner[1] - left) for e in self.corrections
+            ]
+            self.corner = top, left
+        return self
 
     def check(
         self, sections: Collection[int], of: Callable[[int], Fingerprint], is_whole: bool, name: object
@@ -140,7 +174,10 @@ class CorrectionsFile:
     def text(self) -> bytes:
         """Returns it with a line for each section and each correction, for people to read."""
         known = self._lines
-        self._lines = {id(e): known.get(id(e)) or (e, f"  {json.dumps(_entry(e))}") for e in self.corrections}
+        self._lines = {
+            id(e): known.get(id(e)) or (e, f"  {json.dumps(_entry(e.shifted(*self.corner)))}")
+            for e in self.corrections
+        }
         top = {**self.extras, "largest_ids": self.largest_ids}
         head = "".join(f" {json.dumps(key)}: {json.dumps(value)},\n" for key, value in top.items())
         sections = ",\n".join(f'  "{z}": {json.dumps(each)}' for z, each in self.fingerprints.items())
@@ -194,6 +231,9 @@ def _checked(sign: Any) -> Fingerprint:
     bits = [bytes.fromhex(sign[kind]) for kind in ("image", "map") if kind in sign]
     if len(sign["size"]) != 2 or any(8 * len(each) != 2 * PROBES**2 for each in bits):
         raise ValueError
+    for (start, stop), size in zip(sign.get("region", [(0, 1)] * 2), sign["size"], strict=True):
+        if not 0 <= operator.index(start) < operator.index(stop) <= size:
+            raise ValueError
     return sign
 
 
@@ -224,6 +264,8 @@ def difference(saved: Fingerprint, found: Fingerprint) -> str | None:
     """The raw image decides where both have one, as a map changes with its classifier."""
     if saved["size"] != found["size"]:
         return "is {}x{} pixels, not {}x{}".format(*found["size"], *saved["size"])
+    if saved.get("region") != found.get("region"):  # only a job can read the other region, and it has
+        return None
     kind = next((kind for kind in ("image", "map") if kind in saved and kind in found), None)
     if not all(each.keys() & {"image", "map"} for each in (saved, found)):  # its input could not be read
         return None

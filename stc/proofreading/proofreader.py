@@ -130,7 +130,7 @@ class Proofreader:
             return bool(self._taught_by(correction))
         if correction.kind == LEARN_SYNAPSES:
             return any(project.model == correction.model for project in self._indices)
-        if not sections <= self.places.keys():
+        if not sections <= self.places.keys() or not correction.lies_within(self.shape):
             return False
         return (
             correction.kind != MERGE

@@ -28,19 +28,12 @@ from stc.training.recipe import Recipe
 log = logging.getLogger(__name__)
 GROUPS = 3  # each costs a net
 LEVEL = 0.85  # about that of a net's maps on the tissue that it knows
-# Those of the map's heights and of the shapes. The image's lines and the width of ridges differ from lab to lab,
-# and a classifier that reads them does worse on a new one.
+# Those of the map's heights and of the shapes. The image's lines and the width of ridges differ from lab to
+# lab, and a classifier that reads them does worse on a new one.
 FEATURES = (
     *("mean_height", *QUANTILES, "murkier_interior", "clearer_interior", "lower_floor", "higher_floor"),
-    *(
-        "mean_rise",
-        "lowest_rise",
-        "log_length",
-        "smaller_size",
-        "larger_size",
-        "length_to_width",
-        "share_of_rim",
-    ),
+    *("mean_rise", "lowest_rise", "log_length", "smaller_size", "larger_size"),
+    *("length_to_width", "share_of_rim"),
 )
 CROPS = 2  # of each stack for the edge classifier, times `learning.sections`
 

@@ -150,9 +150,9 @@ def test_a_packed_mrc_is_not_read_as_pixels(compression, tmp_path):
         opened(tmp_path / "s.mrc")
 
 
-@pytest.mark.parametrize("address", ["s3://bucket/s.zarr", "https://example.invalid/s.tif"])
-def test_a_web_address_is_not_called_a_missing_file(address):
-    with pytest.raises(InputError, match="Download it first"):
+@pytest.mark.parametrize("address", ["http://me:word@127.0.0.1/s.zarr", "http://127.0.0.1/s.zarr?key=1"])
+def test_an_address_with_a_secret_is_refused(address):
+    with pytest.raises(InputError, match="Only public volumes"):
         opened(address)
 
 

@@ -33,21 +33,27 @@ def open_source(path: Path, inner: str) -> Source:
     if not is_n5_array(path / inner):
         inner = only_image(path, _shapes(path, inner))
     attributes = _attributes(path / inner)
-    if attributes.get("isLabelMultiset"):
-        raise InputError("holds Paintera's label multisets. Export them from Paintera as plain labels.")
     array = volumes.open_array(spec := _spec(path / inner))
     if not _has_chunks(path / inner, array.ndim):
         levels = sorted(level for level in (path / inner).parent.glob("s[0-9]*") if inner)
         raise volumes.no_chunks(inner, [str(level) for level in levels if _has_chunks(level, array.ndim)])
-    names, rulers = _geometry(path, inner)
-    rulers = tuple(each if each.origin == CENTRE else replace(each, origin=CORNER) for each in rulers)
-    read = partial(volumes.read_window, spec)
-    axes = named_axes(names, array.ndim)
-    source = Source(array.shape, array.dtype.numpy_dtype, read, axes, rulers, inner=inner)
+    groups = [path / group for group in reversed(PurePosixPath(inner).parents)] or [path.parent]
+    chain = [*map(_attributes, groups), attributes]
+    chain[0] = chain[0] if inner else {k: v for k, v in chain[0].items() if k not in _GEOMETRY}
+    source = source_of(array, partial(volumes.read_window, spec), chain, (path / inner).name)
+    source = replace(source, inner=inner)
     for group in (path / inner).parents[:2]:
         if (table := group / ASSIGNMENT).is_dir() and is_n5_array(table):
             return _with_merges(source, path / inner, table)
     return source
+
+
+def source_of(
+    array: Any, read: Callable[[Index], np.ndarray], chain: list[dict[str, Any]], name: str
+) -> Source:
+    names, rulers = _geometry(chain, name)
+    rulers = tuple(each if each.origin == CENTRE else replace(each, origin=CORNER) for each in rulers)
+    return Source(array.shape, array.dtype.numpy_dtype, read, named_axes(names, array.ndim), rulers)
 
 
 def _with_merges(source: Source, folder: Path, table: Path) -> Source:
@@ -71,7 +77,13 @@ def _read_merged(
 
 
 def _spec(folder: Path) -> dict[str, Any]:
-    return {"driver": "n5", "kvstore": volumes.local_folder(folder), "metadata": _layout(_attributes(folder))}
+    return spec_of(_attributes(folder), volumes.local_folder(folder))
+
+
+def spec_of(attributes: dict[str, Any], kvstore: dict[str, Any]) -> dict[str, Any]:
+    if attributes.get("isLabelMultiset"):
+        raise InputError("holds Paintera's label multisets. Export them from Paintera as plain labels.")
+    return {"driver": "n5", "kvstore": kvstore, "metadata": _layout(attributes)}
 
 
 def _attributes(folder: Path) -> dict[str, Any]:
@@ -107,9 +119,12 @@ def _layout(attributes: dict[str, Any]) -> dict[str, Any]:
     return layout | {"compression": {key: compression[key] for key in _SETTINGS if key in compression}}
 
 
-def _geometry(path: Path, inner: str) -> tuple[list[str], tuple[Ruler, ...]]:
-    """Axis names and rulers in NumPy's order. An array inherits them from the groups above it."""
-    own = _attributes(path / inner)
+def _geometry(chain: list[dict[str, Any]], name: str) -> tuple[list[str], tuple[Ruler, ...]]:
+    """Returns axis names and rulers in NumPy's order.
+
+    `chain` has the attributes of the groups that the array `name` inherits from, and last its own.
+    """
+    own = chain[-1]
     transform = own.get("transform")
     if isinstance(transform, dict) and "scale" in transform:  # COSEM's, already in NumPy's order by default
         order = -1 if transform.get("ordering", transform.get("order")) == "F" else 1
@@ -117,9 +132,7 @@ def _geometry(path: Path, inner: str) -> tuple[list[str], tuple[Ruler, ...]]:
             transform["scale"], transform.get("units", "nm"), transform.get("translate", ())
         )
         return transform.get("axes", [])[::order], counted_from(CENTRE, rulers[::order])
-    stated: dict[str, Any] = {}
-    for group in (*reversed(PurePosixPath(inner).parents), PurePosixPath(inner)):
-        stated |= {key: value for key, value in _attributes(path / group).items() if key in _GEOMETRY}
+    stated = {key: value for group in chain for key, value in group.items() if key in _GEOMETRY}
     names, viewers = list(stated.get("axes", ()))[::-1], stated.get("pixelResolution")
     if "resolution" in own or "voxel_size" in own:  # of this very level
         return names, attribute_rulers(stated)[::-1]
@@ -127,7 +140,7 @@ def _geometry(path: Path, inner: str) -> tuple[list[str], tuple[Ruler, ...]]:
         rulers = listed_rulers(viewers.get("dimensions", ()), viewers.get("unit"), stated.get("offset", ()))
     else:  # a bare list of N5 Viewer's is in microns
         rulers = listed_rulers(viewers, "um") if viewers else attribute_rulers(stated)
-    factors = downsampling(path / inner, len(rulers))
+    factors = _factors(chain[-2], own, name, len(rulers))
     if factors is None:  # the size is unknown, unless the level states it itself
         return names, rulers[::-1] if "pixelResolution" in own else ()
     scaled = [replace(each, step=each.step * factor) for each, factor in zip(rulers, factors, strict=True)]
@@ -136,8 +149,11 @@ def _geometry(path: Path, inner: str) -> tuple[list[str], tuple[Ruler, ...]]:
 
 def downsampling(array: Path, count: int) -> list[float] | None:
     """How much coarser than the first level an array is along `count` axes. None if nothing says so."""
-    level = int(array.name[1:]) if re.fullmatch("s[0-9]+", array.name) else 0
-    group, factors = _attributes(array.parent), _attributes(array).get("downsamplingFactors")
+    return _factors(_attributes(array.parent), _attributes(array), array.name, count)
+
+
+def _factors(group: dict[str, Any], own: dict[str, Any], name: str, count: int) -> list[float] | None:
+    level, factors = int(name[1:]) if re.fullmatch("s[0-9]+", name) else 0, own.get("downsamplingFactors")
     table = group.get("downsamplingFactors", group.get("scales")) or []
     if factors is None and np.ndim(table) == 2 and level < len(table):
         factors = table[level]

@@ -4,9 +4,9 @@ import gzip
 import itertools
 import re
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -73,12 +73,9 @@ class _Chunks:
 
 def open_source(path: Path, inner: str) -> Source:
     info = read_object(path / "info")
-    levels = {str(PurePosixPath(scale["key"])): scale for scale in info["scales"]}
-    inner = inner or min(levels, key=lambda key: np.prod(levels[key]["resolution"]))
-    if inner not in levels:
-        raise no_such_array(inner, dict.fromkeys(levels, ()))
-    scale, folder = {"voxel_offset": [0, 0, 0], **levels[inner]}, (path / inner).resolve()
-    spec = _spec(info, scale, folder)
+    inner, scale = level_of(info, inner)
+    folder = (path / inner).resolve()
+    spec = spec_of(info, scale, volumes.local_folder(folder.parent), folder.name)
     array = volumes.open_array(spec)
     files = {file.name for file in folder.glob("*")}
     if scale.get("sharding"):
@@ -87,24 +84,41 @@ def open_source(path: Path, inner: str) -> Source:
         chunks = _Chunks(folder, scale["voxel_offset"], scale["size"], scale["chunk_sizes"][0])
         read, has_chunks = partial(_read_chunks, spec, chunks), chunks.check_names(files)
     if not has_chunks:
-        others = [str(path / key) for key in levels if key != inner and any((path / key).glob("*"))]
+        others = [str(path / key) for key in _levels(info) if key != inner and any((path / key).glob("*"))]
         raise volumes.no_chunks(inner, others)
+    return replace(source_of(array, read, scale), inner=inner)
+
+
+def _levels(info: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    return {str(PurePosixPath(scale["key"])): scale for scale in info["scales"]}
+
+
+def level_of(info: dict[str, Any], key: str) -> tuple[str, dict[str, Any]]:
+    """Returns the key and the description of that level, or without a key of the finest."""
+    levels = _levels(info)
+    key = key or min(levels, key=lambda each: np.prod(levels[each]["resolution"]))
+    if key not in levels:
+        raise no_such_array(key, dict.fromkeys(levels, ()))
+    return key, {"voxel_offset": [0, 0, 0], **levels[key]}
+
+
+def source_of(array: Any, read: Callable[[Index], np.ndarray], scale: dict[str, Any]) -> Source:
     stated = zip(scale["resolution"], scale["voxel_offset"], strict=True)
     rulers = counted_from(CORNER, (ruler(step, "nm").starting_at(voxels) for step, voxels in stated))
     dtype, along = array.dtype.numpy_dtype, (Ruler(), *rulers[::-1])
-    return Source(array.shape, dtype, read, "czyx", along, inner=inner, offset_in_voxels=True)
+    return Source(array.shape, dtype, read, "czyx", along, offset_in_voxels=True)
 
 
-def _spec(info: dict[str, Any], scale: dict[str, Any], folder: Path) -> dict[str, Any]:
+def spec_of(info: dict[str, Any], scale: dict[str, Any], kvstore: dict[str, Any], key: str) -> dict[str, Any]:
     encoding = scale["encoding"].lower()
     if encoding not in _ENCODINGS:
         raise unknown_codec(encoding)
     keys = ["size", "voxel_offset", "resolution", "sharding"]
     keys += ["compressed_segmentation_block_size"] * (encoding == "compressed_segmentation")
-    level = {"key": folder.name, "encoding": encoding, "chunk_size": scale["chunk_sizes"][0]}
+    level = {"key": key, "encoding": encoding, "chunk_size": scale["chunk_sizes"][0]}
     return {
         "driver": "neuroglancer_precomputed",
-        "kvstore": volumes.local_folder(folder.parent),
+        "kvstore": kvstore,
         "multiscale_metadata": {"type": "image", **{key: info[key] for key in ("data_type", "num_channels")}},
         "scale_metadata": level | {key: scale[key] for key in keys if scale.get(key)},
     }

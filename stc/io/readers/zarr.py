@@ -16,6 +16,8 @@ from stc.io.source import Index, Source, no_such_array, only_image, unknown_code
 from stc.io.stores import is_zarr
 from stc.io.texts import read_object
 
+Level = tuple[list[str], tuple[Ruler, ...]]  # the axis names and rulers that a pyramid gives an array
+
 
 def open_source(path: Path, inner: str, axistags: bool) -> Source:
     if not is_zarr(path / inner):
@@ -28,16 +30,22 @@ def open_source(path: Path, inner: str, axistags: bool) -> Source:
     codecs = {key: stored.get(key) for key in ("filters", "compressor", "codecs")}
     if "pickle" in json.dumps(codecs, default=repr).lower():
         raise InputError("is stored as pickles, which can run code. Save it with another codec.")
-    attributes: dict[str, Any] = dict(array.attrs)
-    names, rulers = _ome(path, inner)
-    axes = named_axes(names, array.ndim)
+    axes, rulers = geometry(dict(array.attrs), stored, _ome(path, inner), axistags)
+    return Source(array.shape, np.dtype(array.dtype), partial(_read, path / inner), axes, rulers, inner=inner)
+
+
+def geometry(
+    attributes: dict[str, Any], stored: dict[str, Any], ome: Level, axistags: bool = True
+) -> tuple[str, tuple[Ruler, ...]]:
+    """Returns the axes and rulers of an array, from its attributes, its metadata and its pyramid."""
+    (names, rulers), count = ome, len(stored["shape"])
+    axes = named_axes(names, count)
     if not axes and axistags and "axistags" in attributes:
         tags = attributes["axistags"]
-        axes, _ = parse_axistags(tags if isinstance(tags, str) else json.dumps(tags), array.ndim)
+        axes, _ = parse_axistags(tags if isinstance(tags, str) else json.dumps(tags), count)
     listed = (attributes.get(key) for key in ("_ARRAY_DIMENSIONS", "axis_names", "axes"))
     names = stored.get("dimension_names") or next((each for each in listed if isinstance(each, list)), [])
-    axes, rulers = axes or named_axes(names, array.ndim), rulers or attribute_rulers(attributes)
-    return Source(array.shape, np.dtype(array.dtype), partial(_read, path / inner), axes, rulers, inner=inner)
+    return axes or named_axes(names, count), rulers or attribute_rulers(attributes)
 
 
 def _open(folder: Path) -> zarr.Array | zarr.Group:
@@ -56,8 +64,7 @@ def _open(folder: Path) -> zarr.Array | zarr.Group:
         raise
 
 
-def _multiscale(node: zarr.Array | zarr.Group) -> dict[str, Any] | None:
-    attributes: dict[str, Any] = dict(node.attrs)
+def multiscale_of(attributes: dict[str, Any]) -> dict[str, Any] | None:
     multiscales = attributes.get("ome", attributes).get("multiscales")
     return multiscales[0] if multiscales else None
 
@@ -67,7 +74,7 @@ def _shapes(path: Path, inner: str) -> dict[str, tuple[int, ...]]:
     node = _open(path / inner)
     if isinstance(node, zarr.Array):
         return {inner: node.shape}
-    if multiscale := _multiscale(node):
+    if multiscale := multiscale_of(dict(node.attrs)):
         children = [multiscale["datasets"][0]["path"]]
     else:
         children = sorted(child.name for child in (path / inner).iterdir() if is_zarr(child))
@@ -78,17 +85,22 @@ def _shapes(path: Path, inner: str) -> dict[str, tuple[int, ...]]:
     }
 
 
-def _ome(path: Path, inner: str) -> tuple[list[str], tuple[Ruler, ...]]:
-    """Axis names and rulers of an array, from the pyramid that lists it."""
-    for parent in PurePosixPath(inner).parents:
-        multiscale = _multiscale(_open(path / parent)) if is_zarr(path / parent) else None
-        for level in multiscale["datasets"] if multiscale else ():
-            if multiscale and parent / level["path"] == PurePosixPath(inner):
-                return _level(multiscale, level)
+def _ome(path: Path, inner: str) -> Level:
+    groups = (parent for parent in PurePosixPath(inner).parents if is_zarr(path / parent))
+    return level_in({group: dict(_open(path / group).attrs) for group in groups}, PurePosixPath(inner))
+
+
+def level_in(groups: dict[PurePosixPath, dict[str, Any]], array: PurePosixPath) -> Level:
+    """Returns what the pyramid that lists an array says of it. `groups` has their attributes."""
+    for group, attributes in groups.items():
+        if multiscale := multiscale_of(attributes):
+            for level in multiscale["datasets"]:
+                if group / level["path"] == array:
+                    return _level(multiscale, level)
     return [], ()
 
 
-def _level(multiscale: dict[str, Any], level: dict[str, Any]) -> tuple[list[str], tuple[Ruler, ...]]:
+def _level(multiscale: dict[str, Any], level: dict[str, Any]) -> Level:
     # Version 0.3 lists bare names, and those before it always have five axes.
     axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in multiscale.get("axes", "tczyx")]
     names = [axis["type"] if axis.get("type") in ("channel", "time") else axis["name"] for axis in axes]
