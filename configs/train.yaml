@@ -18,7 +18,7 @@ cnn:
   crop: 160 # px
   general: null # true: the crops are made to look like other tissues, for a net that serves many labs; null: with data=all
   left_out_steps: 4000 # with data=all: of each of the three nets that see only some of the labs
-  rate: null # of learning; null: 0.004, or with init 0.001
+  rate: null # of learning; null: 0.004, or with init 0.003
   stress: null # in a new net: an extra loss weight on the middle of membranes and on small profiles
   augment: true # false: only flips and quarter turns
 

@@ -39,8 +39,8 @@ def imported(folder):
 
 def test_the_package_declares_exactly_what_it_imports():
     optional = [text for extra, texts in EXTRAS.items() if extra != "dev" for text in texts]
-    # Of Neuroglancer, only the files of its client are served.
-    assert imported("stc") | {"neuroglancer"} == canonical(PROJECT["dependencies"] + optional)
+    # Of Neuroglancer, only the files of its client are served. Dask makes its certificates with cryptography.
+    assert imported("stc") | {"neuroglancer", "cryptography"} == canonical(PROJECT["dependencies"] + optional)
 
 
 def test_the_tests_import_only_what_is_declared():

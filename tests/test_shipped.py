@@ -11,10 +11,10 @@ from stc.pipeline.confidence import HALVING
 
 SIZES = {"isbi2012": 4, "vnc": 4.6, "ac3": 6, "fib": 10}
 PINNED = [
-    ("cnn", "isbi2012", ["21", "26"], "fly", 0.138),
-    ("cnn", "vnc", ["01"], "fly", 0.062),
-    ("cnn", "ac3", ["025"], "mouse", 0.331),
-    ("cnn", "fib", ["220", "240"], "fib", 0.749),
+    ("cnn", "isbi2012", ["21", "26"], "all", 0.138),
+    ("cnn", "vnc", ["01"], "all", 0.062),
+    ("cnn", "ac3", ["025"], "all", 0.331),
+    ("cnn", "fib", ["220", "240"], "all", 0.749),
     ("forest", "isbi2012", ["21", "26"], "fly", 0.142),
     ("forest", "ac3", ["025"], "mouse", 0.478),
     ("maps", "isbi2012", ["21", "26"], "fly", 0.261),

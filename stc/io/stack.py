@@ -199,8 +199,8 @@ class Stack:
     def signature_of(self, z: int) -> str:
         """Returns what `signature` lacks for one section. A store may be far too large to list its files."""
         if self.region and not self.source.url:
-            with suppress(InputError):  # a damaged section fails in its own turn
-                return hashlib.sha256(self.affinities(z) if self.offsets else self.read(z).copy()).hexdigest()
+            with suppress(InputError), reading(self.path):  # a damaged section fails in its own turn
+                return hashlib.sha256(self.read_channels(z, None).tobytes()).hexdigest()
         return ""
 
     def signature(self) -> str:

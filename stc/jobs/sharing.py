@@ -13,7 +13,7 @@ from tqdm import tqdm
 from stc.errors import InputError
 from stc.export import annotations, precomputed, summary, tables, wiring
 from stc.export.placement import frame_of
-from stc.export.shape_files import MESHES, PRECOMPUTED, SKELETONS
+from stc.export.shape_files import MESHES, PRECOMPUTED, SKELETONS, Places
 from stc.export.tables import Exported
 from stc.io.texts import read_json
 from stc.io.units import USUAL_THICKNESS
@@ -65,13 +65,15 @@ def export(
     """The folder must be locked. An editor may have it open."""
     earlier, before = folder.summary(), read_json(folder.path / EXPORT_RECORD)
     runs = [_run(folder, each, earlier, effective(said)) for each in stored]
-    volumes = [*_volumes(folder, runs, choice)]
-    record = {"stems": [each.places.stem for each, _ in volumes], "choice": asdict(choice)}
+    groups = _groups(runs)
+    record = {"stems": [*groups], "choice": asdict(choice)}
     _protect_others(folder, [stem for stem in record["stems"] if stem not in before.get("stems", ())], before)
     write_json(folder.path / EXPORT_RECORD, record, folder.scratch)
-    useful = math.ceil(sum(math.prod(each.frame.shape) for each, _ in volumes) / WORTH_A_WORKER)
+    useful = math.ceil(sum(math.prod(run.work.project.shape) for run in runs) / WORTH_A_WORKER)
     with explained(folder.shown), engine(useful) as workers:
         workers.run(run.exports() for run in runs)
+        # Only now, as the layers go by the outcomes of the corrections.
+        volumes = [(_shaping(folder.places(stem), group, choice), group[0]) for stem, group in groups.items()]
         parts = {id(run): run.exported() for run in runs}
         _check_choice(choice, [parts[id(run)] for each, run in volumes if each.is_linked])
         with tqdm(total=0, desc="Exporting", unit="step", delay=1, mininterval=1) as bar:
@@ -114,30 +116,36 @@ def _run(folder: ResultFolder, stored: Stored, earlier: dict[str, Any], said: li
     return run.taking(said, [row["section"] for row in earlier["sections"]])
 
 
-def _volumes(
-    folder: ResultFolder, runs: list[SeriesRun], choice: Choice
-) -> Iterator[tuple[Shaping, SeriesRun]]:
-    """Each with its first run. Unlinked files of single sections are shown as one, if they have one size."""
+def _groups(runs: list[SeriesRun]) -> dict[str, list[SeriesRun]]:
+    """Returns the runs of each volume, by its stem. Unlinked single sections of one size are shown as one."""
     groups: dict[Any, list[SeriesRun]] = {}
     for run in runs:
         project = run.work.project
         is_single = project.shape[0] == 1 and run.sections[0].stack.shape[0] == 1
         groups.setdefault(tuple(project.shape) if is_single else id(run), []).append(run)
-    taken = set()
+    named: dict[str, list[SeriesRun]] = {}
     for group in (each for each in groups.values() if any(run.sound for run in each)):
-        series = Series([each for run in group for each in run.series.inputs])
-        layers = [layer for run in group for layer in run.layers]
-        frame = frame_of(series, next(run for run in group if run.sound).work.project.pixel_size)
-        taken.add(stem := series.stem if series.whole.stem in taken else series.whole.stem)
-        if not frame.is_stated and layers[0].project.linked:
-            sizes = zip(("section_thickness=", "pixel_size="), series.voxel, strict=False)
-            log.warning(
-                "%s: its voxel size is not known, so it gets no meshes, skeletons or sizes. "
-                "Give it in nm: run stc-infer again with %s and overwrite=true, and then export.",
-                *(series.name, ", ".join(option for option, size in sizes if not size)),
-            )
-        pages = [None if z is None else layers[z] for z in frame.pages]
-        yield Shaping(folder.places(stem), pages, frame, choice if frame.is_stated else Choice(())), group[0]
+        series = _series_of(group)
+        named[series.stem if series.whole.stem in named else series.whole.stem] = group
+    return named
+
+
+def _series_of(group: list[SeriesRun]) -> Series:
+    return Series([each for run in group for each in run.series.inputs])
+
+
+def _shaping(places: Places, group: list[SeriesRun], choice: Choice) -> Shaping:
+    series, layers = _series_of(group), [layer for run in group for layer in run.layers]
+    frame = frame_of(series, next(run for run in group if run.sound).work.project.pixel_size)
+    if not frame.is_stated and layers[0].project.linked:
+        sizes = zip(("section_thickness=", "pixel_size="), series.voxel, strict=False)
+        log.warning(
+            "%s: its voxel size is not known, so it gets no meshes, skeletons or sizes. "
+            "Give it in nm: run stc-infer again with %s and overwrite=true, and then export.",
+            *(series.name, ", ".join(option for option, size in sizes if not size)),
+        )
+    pages = [None if z is None else layers[z] for z in frame.pages]
+    return Shaping(places, pages, frame, choice if frame.is_stated else Choice(()))
 
 
 def _protect_others(folder: ResultFolder, stems: list[str], before: dict[str, Any]) -> None:

@@ -69,7 +69,9 @@ class Workers:
             elif not ready and len(running) < self.slots and (flow := next(waiting, None)):
                 advance(flow)
             elif running:
-                future = wait(running, return_when=FIRST_COMPLETED).done.pop()
+                while not (done := wait(running, 1, FIRST_COMPLETED).done):
+                    pass  # on Windows, a wait without an end cannot hear Ctrl-C
+                future = done.pop()
                 flow, task = running.pop(future)
                 if task.on_gpu and not future.exception():
                     ready.appendleft(

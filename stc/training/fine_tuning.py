@@ -25,9 +25,9 @@ from stc.training.nets import fit_net
 from stc.training.recipe import Recipe
 from stc.training.snapping import snapped
 
-PREVIEW_STEPS, STROKE_STEPS, DENSE_STEPS = 40, 200, 600
-RATE = 1e-3
-HOLD = 1.0  # what all unlabelled pixels weigh together, beside all labelled ones
+PREVIEW_STEPS, STROKE_STEPS, DENSE_STEPS = 40, 100, 400  # longer on strokes, the net splits more
+RATE = 3e-3
+HOLD = 0.3  # what all unlabelled pixels weigh together, beside all labelled ones
 FREE = 3  # px round a stroke in which the net is not held to its map
 FEW = 4  # dense sections; of so few, a strip of each is held out
 LEAST_STROKES = 10  # of each kind; with fewer, none is held out
@@ -48,7 +48,9 @@ def fine_tune(dataset: Dataset, recipe: Recipe) -> ModelParts:
     nets = tuned_nets(
         base, seen, held_out, schedule, recipe.trainer, recipe.checkpoints, loggers, recipe.seed
     )
-    tuned, unseen = (replace(base, pixels=net) for net in nets)
+    # Dense labels teach how bold a map must be, and levelling it would then merge neurons.
+    stc = replace(base.stc, level=None) if is_dense else base.stc
+    tuned, unseen = (replace(base, pixels=net, stc=stc) for net in nets)
     info: dict[str, Any] = {"general": base.is_general}
     if is_dense and held_out:
         before, after = (validation.mean_voi(each, _crops(each, held_out)) for each in (base, unseen))

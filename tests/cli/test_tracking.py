@@ -45,7 +45,7 @@ def log_in(folder, key):
 
 def log_everything(kind, folder):
     config = OmegaConf.load(config_folder() / "logger" / f"{kind}.yaml")
-    with open_tracker(config, folder, {"seed": 3}, "train") as tracker:
+    with open_tracker(config, folder, {"seed": 3}, "train", True) as tracker:
         for step, gap in enumerate((0.5, 0.125)):
             tracker.scalars({"bundle/gap": gap}, "iteration", step)
         tracker.masks("section", np.eye(16), {"labels": np.arange(256).reshape(16, 16) * 256})

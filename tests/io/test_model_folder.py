@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import stc
+from stc.benchmark.tissues import TESTS
 from stc.methods.protocol import METHODS
 from stc.models.folder import (
     BORROWABLE,
-    SHIPPED,
     fingerprint,
     load_parts,
     locate,
@@ -26,6 +26,7 @@ from stc.models.folder import (
 from stc.models.formats import arrays_of
 
 FORMAT_1, FORMAT_2 = Path(__file__).parent / "format-1", Path(__file__).parent / "format-2"
+TISSUE_NETS = ["cnn-fly", "cnn-mouse", "cnn-fib"]
 INFO = json.loads((FORMAT_1 / "forest/model.json").read_text())
 JSON = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=4),
@@ -65,7 +66,9 @@ def test_format_1_always_loads(classifier, method):
     assert len({*labels[18::44, 18::44].ravel()} - {0}) == 4
 
 
-@pytest.mark.parametrize("name", [member for name in SHIPPED for member in members(name)])
+@pytest.mark.parametrize(
+    "name", [member for name in ("forest", "maps") for member in members(name)] + TISSUE_NETS
+)
 def test_shipped_models_say_how_they_were_made(name):
     info = read_info(name)
     classifier, tissue = name.split("-")
@@ -76,11 +79,19 @@ def test_shipped_models_say_how_they_were_made(name):
     assert {path.suffix for path in locate(name).iterdir()} == {".json", ".safetensors"}
 
 
+def test_the_default_net_has_learnt_from_no_test_section():
+    info = read_info("cnn")
+    seen = {tuple(section.split("/")) for section in info["trained_on"]["sections"]}
+    assert "data=all" in info["command"] and "CC BY-NC-SA" in info["credit"]
+    for test in TESTS:
+        assert {int(n) for stack, n in seen if stack == test.folder and n.isdigit()}.isdisjoint(test.sections)
+
+
 def test_saving_what_was_loaded_changes_nothing(folder, tmp_path):
     old = load_parts(folder)
     save_parts(old, tmp_path / "copy")
     new = load_parts(tmp_path / "copy")
-    assert (old.info["format"], new.info["format"]) == (1, 3)
+    assert (old.info["format"], new.info["format"]) == (1, 4)
     assert all(new.info[key] == INFO[key] for key in INFO.keys() - {"format", "stc_version", "arrays_sha256"})
     assert new.stc.edge_classifier.features == old.stc.edge_classifier.features
     np.testing.assert_equal(arrays_of(new), arrays_of(old))
@@ -136,7 +147,7 @@ def test_a_description_saved_by_another_editor_loads(folder, encoding):
         ("model.json", None, "holds no model.json"),
         ("model.json", b"{", "not valid JSON"),
         ("model.json", b"[]", "no format version"),
-        ("model.json", b'{"format": 4}', "format 4.*Upgrade stc"),
+        ("model.json", b'{"format": 5}', "format 5.*Upgrade stc"),
         ("model.json", json.dumps({**INFO, "classifier": "cnn"}).encode(), "does not fit"),
         ("arrays.safetensors", None, "is missing"),
         ("arrays.safetensors", b"", "is damaged"),

@@ -222,6 +222,9 @@ def test_slurm_workers_start_as_we_mean_them_to(monkeypatch):
     given = {"memory": "4GB", "worker_extra_args": ["--lifetime", "1h"], "scheduler_options": {"port": 7}}
     options = engines._slurm_options(2, None, given)
     scheduler = options.pop("scheduler_options")
+    assert options.pop("security") and options.pop(
+        "shared_temp_directory"
+    )  # the cluster makes the certificates
     with dask.config.set({"jobqueue.slurm.interface": "ib0"}):
         script = jobqueue.slurm.SLURMJob("tcp://127.0.0.1:1", **options).job_script()
     words = shlex.split(script.splitlines()[-1])

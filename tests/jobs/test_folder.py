@@ -77,14 +77,14 @@ def test_another_bias_repeats_only_the_solve(infer, save, results, monkeypatch, 
         "s.tif", images + 400 * gaussian_filter(np.random.default_rng(0).normal(size=images.shape), (0, 2, 2))
     )
     job = f"input=s.tif model=cnn-fly pixel_size=4 section_thickness=30 tile=80 halo=16 link={link}"
-    infer(f"{job} output=fresh bias=0.2")
+    infer(f"{job} output=fresh bias=0.45")
     infer(f"{job} output=out")
     assert Path("out/labels/s.tif").read_bytes() != Path("fresh/labels/s.tif").read_bytes()
     if not has_scratch:
         shutil.rmtree("out/.stc")
     for owner, name in [(ModelParts, "predict"), (measuring, "fragment"), (measuring, "link")]:
         monkeypatch.setattr(owner, name, lambda *_, name=name: pytest.fail(f"{name} was called"))
-    infer(f"{job} output=out bias=0.2 overwrite=true")
+    infer(f"{job} output=out bias=0.45 overwrite=true")
     assert results(Path("out")) == results(Path("fresh"))
 
 

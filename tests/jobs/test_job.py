@@ -264,7 +264,10 @@ def test_the_report_shows_all_of_a_tiled_section_with_its_confidence(
     shown, draw = [], overview.html.drawn
     monkeypatch.setattr(overview.html, "drawn", lambda page: shown.append(page) or draw(page))
     save("s.tif", np.pad(drawn[0][0], 10))
-    printed, (row,) = infer("input=s.tif output=out tile=64 halo=16 pixel_size=4"), summary()["sections"]
+    printed, (row,) = (
+        infer("input=s.tif output=out tile=64 halo=16 pixel_size=4 model=cnn-fly"),
+        summary()["sections"],
+    )
     assert row["tiles"] > 1 and np.array_equal(shown[0].labels, tifffile.imread("out/labels/s.tif"))
     assert np.corrcoef(shown[0].image[10:-10, 10:-10].ravel(), drawn[0][0].ravel())[0, 1] > 0.999
     assert 0.5 < row["confidence"] <= 1 and not shown[0].facts

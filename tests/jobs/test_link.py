@@ -58,7 +58,8 @@ def test_a_stack_gives_the_labels_of_the_api_with_tables_and_3d_scores(volume, s
     assert [int(row["id"]) for row in table("neurons.csv")] == [*range(1, labels.max() + 1)]
     for row, (z, y, x) in zip(table("neurons.csv"), ndimage.find_objects(labels), strict=True):
         own = labels == int(row["id"])
-        assert float(row["volume_um3"]) == pytest.approx(own.sum() * 0.004**2 * 0.03, rel=1e-5)
+        most = (ndimage.maximum_filter(own, (1, 5, 5)) & (own | (labels == 0))).sum()  # with dividing lines
+        assert int(row["voxels"]) == own.sum() < float(row["volume_um3"]) / (0.004**2 * 0.03) < most
         assert float(row["extent_x_um"]) == pytest.approx((x.stop - x.start) * 0.004)
         spans = [int(row[key]) for key in ("sections", "first_section", "last_section", "min_y", "max_y")]
         assert spans == [own.any((1, 2)).sum(), z.start + 1, z.stop, y.start, y.stop - 1]

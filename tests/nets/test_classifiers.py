@@ -47,20 +47,20 @@ def test_a_forest_from_strokes_finds_the_membranes_of_another_section():
 @pytest.mark.parametrize("shape", [(1, 1), (8, 8), (17, 90)])
 def test_unet_takes_any_size_and_survives_as_arrays(shape):
     net, image = UNet(2, [4, 8, 8]).eval(), torch.randn(2, *shape)
-    assert net.views(image).shape == (2, *shape)
+    assert net.views(image).shape == (2, 1, *shape)
     assert torch.equal(UNet.from_arrays(net.arrays()).views(image), net.views(image))
 
 
 def test_two_views_make_the_map_mirror_with_the_image():
     net, image = UNet(1, [4, 8]).eval(), torch.randn(1, 32, 48)
-    plain, mirrored = net.views(image).flip(1, 2).mT, net.views(image.flip(1, 2).mT)
+    plain, mirrored = net.views(image).flip(2, 3).mT, net.views(image.flip(1, 2).mT)
     assert torch.allclose(mirrored.mean(0), plain.mean(0), atol=1e-6)
     assert not torch.allclose(mirrored[0], plain[0], atol=1e-6)
 
 
 def test_the_map_reaches_the_filter_bank_on_the_nets_device():
     """The meta device stands in for a GPU: it refuses to mix with tensors on the CPU."""
-    probabilities = UNet(1, [4, 8]).eval().to("meta").views(np.zeros((1, 40, 50), np.float32)).mean(0)
+    probabilities = UNet(1, [4, 8]).eval().to("meta").views(np.zeros((1, 40, 50), np.float32)).mean(0)[0]
     (band,) = filters._responses(probabilities)
     assert filters.smooth(band.amax(0), 1.4).is_meta and band.shape == (18, 40, 50)
 

@@ -73,7 +73,7 @@ def test_confidence_falls_as_a_section_gets_worse_and_a_warning_says_what_to_do(
     stack = np.stack([IMAGE, IMAGE + 250 * smeared, IMAGE + 600 * smeared, 0 * IMAGE])
     confidence = model.segment(stack, pixel_size=4, mask=np.ones(IMAGE.shape)).confidence
     assert 1 >= confidence[0] > confidence[1] >= confidence[2] >= confidence[3] == 0 and confidence[2] < LOW
-    assert "pixel_size=" in caplog.text and "init=cnn" in caplog.text
+    assert "pixel_size=" in caplog.text and "stc-view" in caplog.text
     caplog.clear()
     assert model.segment(IMAGE, pixel_size=4).confidence.shape == (1,) and "WARNING" not in caplog.text
 
@@ -81,18 +81,18 @@ def test_confidence_falls_as_a_section_gets_worse_and_a_warning_says_what_to_do(
 def test_the_advice_names_poor_sections_but_not_the_worst():
     assert advice({1: 0.9, 2: 0.8}) is None
     assert "in 4 of 5 sections" in (text := advice({1: 0.9, 2: 0.1, 3: 0.4, 4: 0.2, 5: 0.3}))
-    assert "label section 4 and 5 " in text
+    assert "near section 4 and 5," in text
 
 
 def test_the_surest_model_is_chosen_and_a_sure_one_ends_the_search():
     lost, unsure, sure = (Uncertainty(1, 1, disagreement) for disagreement in (0.5, 0.25, 0.01))
 
     def chosen(*doubts):
-        return most_confident(members("cnn"), dict(zip(members("cnn"), doubts, strict=False)).__getitem__)
+        return most_confident(members("maps"), dict(zip(members("maps"), doubts, strict=False)).__getitem__)
 
-    assert chosen(lost, lost, unsure) == "cnn-fib"
-    assert chosen(lost, sure) == "cnn-mouse"
-    assert chosen(unsure, lost, lost) == "cnn-fly"
+    assert chosen(lost, lost, unsure) == "maps-fib"
+    assert chosen(lost, sure) == "maps-mouse"
+    assert chosen(unsure, lost, lost) == "maps-fly"
 
 
 @pytest.mark.parametrize("count", [1, 2, 3])
@@ -105,7 +105,7 @@ def test_the_choice_rests_on_three_tiles_however_few_the_sections(count, monkeyp
         return Uncertainty(1, 1, 0.25)
 
     monkeypatch.setattr(choice, "uncertainty_of_tile", uncertainty_of_tile)
-    choice.choose(members("cnn"), lambda _: parts, [Section(stack, z) for z in range(count)])
+    choice.choose(members("forest"), lambda _: parts, [Section(stack, z) for z in range(count)])
     assert len(seen) == 3 and {z for z, _ in seen} == set(range(count))
 
 

@@ -128,7 +128,7 @@ def test_the_file_follows_each_change_and_is_taken_up_again(flawed, tmp_path):
         (lambda text: "\ufeff" + text.replace("\n", "\r\n"), None),
         (lambda text: text[:-20], "c.json is damaged at line"),
         (lambda text: "[]", "no file of corrections"),
-        (lambda text: text.replace('"format": 1', '"format": 3'), "newer format"),
+        (lambda text: text.replace('"format": 3', '"format": 4'), "newer format"),
         (lambda text: text.replace("[0, 5, 5]", "[0, 5, 500]"), "damaged"),
         (lambda text: text.replace("[0, 5, 5]", "[0, 5.5, 5]"), "damaged"),
         (lambda text: text.replace('"split"', '"cut"'), "damaged"),
