@@ -13,7 +13,7 @@ init: null # a model to fine-tune: cnn, forest, maps or a folder
 pixel_size: null # nm at which the model works; null: that of the data, or of init where that is far from it
 
 cnn:
-  steps: null # null: 4000; for a general net 32000; to fine-tune 600, or 200 from strokes alone
+  steps: null # null: 4000; for a general net 32000; to fine-tune 400, or 100 from strokes alone
   widths: null # channels at each level of the U-Net; null: [32, 64, 96, 128], and for a general net also 160
   crop: 160 # px
   general: null # true: the crops are made to look like other tissues, for a net that serves many labs; null: with data=all

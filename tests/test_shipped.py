@@ -11,10 +11,11 @@ from stc.pipeline.confidence import HALVING
 
 SIZES = {"isbi2012": 4, "vnc": 4.6, "ac3": 6, "fib": 10}
 PINNED = [
-    ("cnn", "isbi2012", ["21", "26"], "all", 0.138),
-    ("cnn", "vnc", ["01"], "all", 0.062),
-    ("cnn", "ac3", ["025"], "all", 0.331),
-    ("cnn", "fib", ["220", "240"], "all", 0.749),
+    ("cnn-fly", "isbi2012", ["21", "26"], "", 0.138),
+    ("cnn", "isbi2012", ["21", "26"], "all", 0.196),
+    ("cnn", "vnc", ["01"], "all", 0.089),
+    ("cnn", "ac3", ["025"], "all", 0.384),
+    ("cnn", "fib", ["220", "240"], "all", 1.129),
     ("forest", "isbi2012", ["21", "26"], "fly", 0.142),
     ("forest", "ac3", ["025"], "mouse", 0.478),
     ("maps", "isbi2012", ["21", "26"], "fly", 0.261),
@@ -33,7 +34,7 @@ def test_scores_are_as_they_were_measured(shared, model, stack, names, tissue, v
     found = np.mean(
         [overlap_scores(slices_of(ids), own)["voi"] for ids, own in zip(labels, result.labels, strict=True)]
     )
-    assert (result.model, result.status) == (f"{model}-{tissue}", "optimal")
+    assert (result.model, result.status) == (f"{model}-{tissue}" if tissue else model, "optimal")
     assert found == pytest.approx(voi, abs=0.02)
     assert abs(np.log(-HALVING * np.log2(result.confidence).mean() / found)) < np.log(4)
 

@@ -19,6 +19,7 @@ from stc.pipeline.results import Outcome
 from stc.pipeline.work import one_thread
 from stc.preprocess.normalisation import padding, standardise
 from stc.preprocess.scale import membranes_to_grid, nearest, resample
+from stc.preprocess.stripes import without_stripes
 from stc.project.plan import Plan, Section
 from stc.volume.boxes import Window, within
 
@@ -189,7 +190,7 @@ def _for_model(
     """The image, and where it is not tissue, on the model's grid."""
     height, width = (max(round(side * plan.zoom), 1) for side in padded.shape)
     outside = resample(padded, (height, width)) > 0.5 if padded.any() else np.zeros((height, width), bool)
-    return None if image is None else resample(image, (height, width)), outside
+    return None if image is None else resample(without_stripes(image, ~padded), (height, width)), outside
 
 
 def _views(

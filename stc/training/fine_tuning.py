@@ -1,19 +1,22 @@
 """Fine-tunes a CNN on a user's labels. A preview, strokes and dense labels differ only in their steps."""
 
+import copy
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import ndimage
+from torch import Tensor
 
 from stc.arrays.channels import MEMBRANE
-from stc.arrays.samples import Sample, spread_crops
+from stc.arrays.samples import SIDE, Sample, spread_crops
 from stc.arrays.spill import spilled
 from stc.data.dataset import Dataset, LabelledSection
 from stc.data.strokes import membrane_weight
+from stc.fragments.levelling import level_of, ridges_of, shift_toward
 from stc.methods.protocol import Options
 from stc.metrics.overlap import overlap_scores
 from stc.models.parts import ModelParts
@@ -48,9 +51,7 @@ def fine_tune(dataset: Dataset, recipe: Recipe) -> ModelParts:
     nets = tuned_nets(
         base, seen, held_out, schedule, recipe.trainer, recipe.checkpoints, loggers, recipe.seed
     )
-    # Dense labels teach how bold a map must be, and levelling it would then merge neurons.
-    stc = replace(base.stc, level=None) if is_dense else base.stc
-    tuned, unseen = (replace(base, pixels=net, stc=stc) for net in nets)
+    tuned, unseen = (replace(base, pixels=net) for net in nets)
     info: dict[str, Any] = {"general": base.is_general}
     if is_dense and held_out:
         before, after = (validation.mean_voi(each, _crops(each, held_out)) for each in (base, unseen))
@@ -100,7 +101,23 @@ def tuned_nets(
     training, unseen = ([_held(base, s, boost) for s in part] for part in (seen, held_out))
     schedule = replace(schedule, finish=schedule.finish if held_out else 0, freezes_norms=True)
     data = Sections(training, unseen, ["image"], schedule, seed, is_dense=False)
-    return fit_net("cnn", data, checkpoints, {**trainer, "limit_val_batches": 0}, loggers, base.net)
+    nets = fit_net("cnn", data, checkpoints, {**trainer, "limit_val_batches": 0}, loggers, base.net)
+    if base.stc.level and all(section.truth is None for section in seen):
+        return _tempered(nets[0], base, seen), _tempered(nets[1], base, seen)
+    return nets
+
+
+def _tempered(net: UNet, base: ModelParts, sections: Sequence[LabelledSection]) -> UNet:
+    """Returns it no bolder than the base. Strokes are all sure, so they embolden false membranes too."""
+    images = [np.asarray(section.image)[:SIDE, :SIDE] for section in sections[: validation.JUDGED]]
+    before, after = (
+        np.concatenate([ridges_of(each.views(image[None]).mean(0)[0].cpu().numpy()) for image in images])
+        for each in (base.net, net)
+        if each
+    )
+    net, level = copy.deepcopy(net), max(level_of(before), base.stc.level or 0)
+    cast(Tensor, net.head.bias).data[: 2**net.dimensions] += min(shift_toward(level, after), 0)
+    return net
 
 
 def _held(base: ModelParts, section: LabelledSection, boost: float) -> Layers:

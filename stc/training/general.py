@@ -1,8 +1,8 @@
 """Trains one model for every tissue, from the stacks of several labs.
 
 On the tissue that it has learnt, a net's maps are far cleaner than a new user's will be. So the labs are
-dealt into groups, a shorter net is trained without each group, and all that comes behind the net learns from
-its maps of that group.
+dealt into groups, a shorter net is trained without each group, and the edge classifier also learns from its
+maps of that group.
 """
 
 import logging
@@ -73,13 +73,21 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[ModelParts, list[Sample]] |
         "calibration": round(statistics.geometric_mean(ratios), 3),
         "data_pixel_size": dataset.native_size,
     }
-    # On a tissue that it knows, the finished net is surer than any of those, and must be believed.
-    samples += samples_by(net, dataset.validation, recipe)
-    parts = with_linker(model(net, samples), dataset, recipe, left_out)
+    # The finished net is surer than any of those and must be believed, so most samples are its own maps.
+    known = pixels.samples_of(pixels.with_maps(net, [*map(_as_section, samples[::2])]))
+    validated = samples_by(net, dataset.validation, recipe)
+    samples = samples[::2] + known + 2 * validated
+    parts = model(net, samples)
+    calibrated = about | {"calibration": validation.calibration(parts, known + validated, 24)}
+    parts = with_linker(parts, dataset, recipe, left_out[0])
     for labs, each in zip(groups, left_out, strict=True):
         each = replace(each, linker=parts.linker, volumetric=parts.volumetric, info=each.info | about)
         save_parts(each, recipe.checkpoints.parent / "-".join(["without", *sorted(labs)]))
-    return replace(parts, info=parts.info | about), samples
+    return replace(parts, info=parts.info | calibrated), samples
+
+
+def _as_section(sample: Sample) -> LabelledSection:
+    return LabelledSection("", sample.image, truth=sample.truth)
 
 
 def samples_by(net: UNet, sections: list[LabelledSection], recipe: Recipe) -> list[Sample]:

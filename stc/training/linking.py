@@ -1,7 +1,6 @@
 """Teaches the linker, from sections that the model has segmented and their 3D ids."""
 
 import logging
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -52,19 +51,20 @@ Windows = dict[int, list[tuple[Crop, np.ndarray]]]  # by a section's number: eac
 
 
 def with_linker(
-    parts: ModelParts, dataset: Dataset, recipe: Recipe, teachers: Sequence[ModelParts] = ()
+    parts: ModelParts, dataset: Dataset, recipe: Recipe, unsure: ModelParts | None = None
 ) -> ModelParts:
     """Without 3D ids, a model keeps what its base has learnt of them. Isotropic ones teach both 3D parts.
 
-    Both learn from the maps of the `teachers`, or else from the model's own.
+    The 3D net learns from the maps of `unsure`, if there is such a model, as those give it more to mend.
     """
     base = recipe.base
     linker, volumetric = (base.linker, base.volumetric) if base else (None, None)
     parts = replace(parts, linker=linker, volumetric=volumetric)
-    teachers = [each.moved_to(recipe.device) for each in teachers or [parts] if dataset.volumes]
     if cubic := [volume for volume in dataset.volumes if volume.is_isotropic]:
         log.info("Learning from the volume in 3D, as its voxels are isotropic.")
-        parts = replace(parts, volumetric=fit_volumetric(teachers[0], cubic, recipe))
+        parts = replace(
+            parts, volumetric=fit_volumetric((unsure or parts).moved_to(recipe.device), cubic, recipe)
+        )
     if dataset.volumes:
         log.info("Learning to link.")
         lenders = [] if linker else [lender_for(max(volume.thickness for volume in dataset.volumes))]
@@ -72,11 +72,13 @@ def with_linker(
         credits = [read_info(name)["credit"] for name in lenders if not recipe.scratch]
         credits += [base.info.get("link_base_credit", "")] if base else []
         info = parts.info | {"link_base_credit": " ".join(dict.fromkeys(filter(None, credits)))}
-        parts = replace(parts, linker=fit_linker(teachers, dataset.volumes, recipe), info=info)
+        parts = replace(
+            parts, linker=fit_linker(parts.moved_to(recipe.device), dataset.volumes, recipe), info=info
+        )
     return parts
 
 
-def fit_linker(teachers: Sequence[ModelParts], volumes: list[LabelledVolume], recipe: Recipe) -> Linker:
+def fit_linker(parts: ModelParts, volumes: list[LabelledVolume], recipe: Recipe) -> Linker:
     """The net learns from each volume's first sections, the classifier from its verdicts on the rest."""
     for_net: list[Pair] = []
     for_classifier: list[Pair] = []
@@ -84,16 +86,13 @@ def fit_linker(teachers: Sequence[ModelParts], volumes: list[LabelledVolume], re
         pixels = MOST_PIXELS // len(volumes) * stride_for(volume.pixel_size) ** 2
         most = max(pixels // volume.sections[0].ids.size, 4)
         for pairs, part in zip((for_net, for_classifier), volume.parted(), strict=True):
-            sections = part[-most:]
-            run = max(-(-len(sections) // len(teachers)), 2)
-            for teacher, first in zip(teachers, range(0, len(sections), run), strict=False):
-                pairs += _pairs(_segmented(teacher, sections[first : first + run]), volume.thickness)
+            pairs += _pairs(_segmented(parts, part[-most:]), volume.thickness)
     if not for_net or not for_classifier:
         raise InputError("data.link=true finds no neighbouring sections that match. Align them first.")
     base = (
         None
         if recipe.scratch
-        else linker_for(recipe.base or teachers[0], "", max(each.thickness for each in volumes))
+        else linker_for(recipe.base or parts, "", max(each.thickness for each in volumes))
     )
     schedule = recipe.linker
     if base:

@@ -21,6 +21,7 @@ let state = { revision: 0 };
 let tool = "look";
 let pending = null; // the first half of a step: its places, and the revision that was in view
 let question = null;
+let choices = 0; // of a tool or a question; an answer that was awaited through a later one is dropped
 let picked = null;
 let isBusy = false;
 let areColoursShown = true;
@@ -195,7 +196,7 @@ async function act(name, body) {
 }
 
 function choose(name) {
-  [tool, pending, question] = [name, null, null];
+  [tool, pending, question, choices] = [name, null, null, choices + 1];
   $("question").hidden = true;
   for (const each of document.querySelectorAll("[data-tool]")) each.ariaPressed = each.dataset.tool === tool;
   showMarks();
@@ -224,7 +225,9 @@ async function ask(ofSynapses, earlier = "") {
   choose("look");
   say("Looking for a question…");
   const about = $("of-picked").checked ? picked.place : null;
+  const choice = choices;
   const found = await call("ask", { page: page(), about, of_synapses: ofSynapses });
+  if (choice !== choices) return;
   if (!found.places) return say(`${earlier} ${found.text}`);
   question = { ...found, ofSynapses };
   const [a, b] = found.places;
@@ -243,10 +246,11 @@ async function ask(ofSynapses, earlier = "") {
 async function answer(word) {
   if (!question) return;
   const { places, seen, ofSynapses } = question;
+  const choice = choices;
   const [a, b] = word === "turn" ? places.toReversed() : places;
   if (ofSynapses && word === "no") await act("reject", { seen, place: a });
   else await act(ofSynapses ? "synapse" : word === "yes" ? "merge" : "split", { seen, a: [a], b: [b] });
-  await ask(ofSynapses, $("status").textContent);
+  if (choice === choices) await ask(ofSynapses, $("status").textContent);
 }
 
 function showOtherMark() {

@@ -188,7 +188,7 @@ class _Start(_Guarded):
             self.redirect(f"/{self.secret}/{NEUROGLANCER}/index.html#!{quote(json.dumps(state))}")
             return
         self.set_header("Content-Security-Policy", PAGE_POLICY)
-        self.render("page.html", state=json.dumps(state), viewer=NEUROGLANCER, title=volumes.stem)
+        self.render("page.html", state=json.dumps(state), viewer=NEUROGLANCER, title=volumes.name)
 
     def get_template_path(self) -> str:
         return str(Path(__file__).parent)

@@ -27,6 +27,7 @@ class Volumes:
         height, width = session.proofreader.shape
         self.frame = replace(session.frame, shape=(len(session.sections), height, width))
         self.stem, self.is_linked = session.finished.series.stem, session.proofreader.linked
+        self.name = session.finished.series.name
         self._stacks = {name: levels[0] for name, levels in session.layers().items()}
         self._image = self._stacks["image"]
         step = max(max(self.frame.shape[1:]) // 512, 1)

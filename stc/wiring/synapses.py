@@ -16,12 +16,14 @@ from stc.wiring.pieces import Table, Volume, close_pairs, points_of, strongest
 THRESHOLD = 0.5  # the score from which a candidate counts as a synapse
 GAP, DEPTH = 40.0, 65.0  # nm by which two patches of one synapse may lie apart: within and across sections
 NEAR = 300.0  # nm from a candidate within which a user's point means it
-# Of a logistic model, regressed on the model-labelled clefts of the validation sections of AC4.
-WEIGHTS = {"offset": 0.0, "log_area": 2.0, "peak": 0.5, "mean": 0.0, "vesicles": 0.0, "contrast": 0.0}
+# Of a logistic model, regressed on the 75 model-labelled clefts of AC4 41-100. The offset is then raised by
+# 0.6, which puts the best F1 there at the threshold.
+WEIGHTS = {"offset": -4.64, "log_area": 0.64, "peak": 0.78, "mean": 1.57, "vesicles": -0.28, "contrast": 0.67}
 USUAL_AREA, FEW_VESICLES = 15_000.0, 300.0  # nm²
 LEEWAY = 1.0  # the standard deviation in log odds that answers are expected to give each standardised feature
-# Of the score's sum, the share that is in doubt; above it a model is out of its depth.
-MOST_DOUBT = 0.45
+# Of the scores' sum, the share in doubt above which a model is out of its depth. On AC4 it is 0.55, and 0.8
+# under a net that has not seen that lab.
+MOST_DOUBT = 0.7
 
 Point = tuple[int, int, int]  # its section counts in the project
 

@@ -51,6 +51,12 @@ def test_the_pixel_size_of_a_microscope(write, size, tmp_path, caplog):
     assert not caplog.records
 
 
+def test_the_pixel_size_of_digital_micrograph(tmp_path):
+    tags = [(65003, "s", 0, "um"), (65004, "s", 0, "um"), (65009, "d", 1, 0.005), (65010, "d", 1, 0.0055)]
+    tifffile.imwrite(tmp_path / "dm.tif", SECTIONS[0], resolution=(72, 72), extratags=tags)
+    assert opened(tmp_path / "dm.tif").pixel_sides == (5.5, 5)
+
+
 @pytest.mark.parametrize(
     ("write", "said"),
     [

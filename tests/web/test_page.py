@@ -66,6 +66,7 @@ def test_two_people_proofread_together(wired, browser):
         bo.do("c", (6, 20, 186), (6, 20, 174), then="Saved: synapse")
         ann.do("q", then="pass with Q")
         ann.do("d", then="Saved: no synapse")
+        ann.do("n", then="pass with N")  # while the next question on synapses is still on its way
         ann.do("a", then="learn synapses")
         for person in (ann, bo):
             person.tab.context.close()

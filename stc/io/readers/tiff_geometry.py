@@ -12,6 +12,7 @@ from stc.io.units import nanometres
 
 _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 _ZEISS_WIDTH = 1024  # pixels; Zeiss's older entry is the size that a pixel would have at this width
+_GATAN = ((65010, 65004), (65009, 65003))  # DigitalMicrograph's tags of the step and its unit, along y and x
 _FIBICS_XML = 51023  # the tag of Zeiss Atlas
 
 
@@ -51,7 +52,7 @@ def _resolution_rulers(page: Any, imagej: dict[str, Any]) -> Rulers:
 
 
 def _microscope_rulers(file: Any, page: Any) -> tuple[Ruler, Ruler]:
-    """Along y and x, from the private tags of FEI, Zeiss SmartSEM and Zeiss Atlas."""
+    """Along y and x, from the private tags of FEI, Gatan, Zeiss SmartSEM and Zeiss Atlas."""
     fei, zeiss = file.fei_metadata or {}, file.sem_metadata or {}
     for scan in (fei.get(name, {}) for name in ("Scan", "EScan", "IScan")):
         if width := scan.get("PixelWidth"):
@@ -60,6 +61,9 @@ def _microscope_rulers(file: Any, page: Any) -> tuple[Ruler, Ruler]:
         if len(zeiss.get(key, ())) == 3:
             _, size, unit = zeiss[key]
             return (ruler(finite(size) * factor, unit),) * 2
+    y, x = (ruler(*map(page.tags.valueof, codes)) for codes in _GATAN)
+    if y.unit and x.unit:
+        return y, x
     # Atlas gives the step from one column to the next as a vector, in microns.
     atlas = _xml(file.pages.first.tags.valueof(_FIBICS_XML, ""))
     return (ruler(math.hypot(*(finite(atlas.findtext(f"Scan/U{axis}")) for axis in "xy")), "um"),) * 2
