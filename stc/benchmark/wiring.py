@@ -83,7 +83,7 @@ def _synapses(folder: Path, model: str | Path, name: str) -> list[dict[str, Any]
         figures[f"F1 in the {half} half"] = other.f1(found.centres)
         count = _answer(proofreader, Published(points, surveyed & asked))
         editor.learn()
-        figures[f"The same after {count} answers in the other"] = other.f1(
+        figures[f"F1 in the {half} half, after {count} answers in the other"] = other.f1(
             proofreader.synapses().accepted.centres
         )
         while editor.undo():

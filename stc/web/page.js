@@ -319,7 +319,14 @@ async function start() {
   first.layers[1].segments = [];
   $("viewer").src = `${$("viewer").dataset.path}#!${encodeURIComponent(JSON.stringify(first))}`;
   const wait = (ms) => new Promise((done) => setTimeout(done, ms));
-  while (!((viewer = $("viewer").contentWindow.viewer) && layer("second")?.localAnnotations)) await wait(50);
+  while (!(viewer = $("viewer").contentWindow.viewer)) await wait(50);
+  // On a slow machine, Neuroglancer saves its state while that is half read, and drops a layer over the error.
+  for (let tries = 0; tries < 5 && !first.layers.every(({ name }) => layer(name)); tries++) {
+    await wait(POLL);
+    for (const each of $("viewer").contentDocument.querySelectorAll("#neuroglancer-status-container button")) each.click();
+    viewer.state.restoreState(first);
+  }
+  while (!layer("second")?.localAnnotations) await wait(50);
   await update();
   wire();
   choose("look");

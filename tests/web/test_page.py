@@ -16,6 +16,7 @@ class Person:
         self.tab = browser.new_context(viewport=dict(zip(("width", "height"), size, strict=True))).new_page()
         self.tab.goto(url)
         self.tab.wait_for_selector("body[data-ready]")
+        assert self.tab.evaluate(f"Boolean({VIEWER}.layerManager.getLayerByName('image'))")
 
     def click(self, place):
         """Scrolls the place into the middle of the view, and clicks there."""
