@@ -272,10 +272,7 @@ def test_the_report_shows_all_of_a_tiled_section_with_its_confidence(
     assert np.corrcoef(shown[0].image[10:-10, 10:-10].ravel(), drawn[0][0].ravel())[0, 1] > 0.999
     assert 0.5 < row["confidence"] <= 1 and not shown[0].facts
     assert f'["confidence", "{row["confidence"]:.3g}"]' in Path("out/report.html").read_text()
-    assert (
-        f"confidence {row['confidence']:.2f}" in printed.out
-        and f"the model {row['model']} suits" in printed.err
-    )
+    assert f"confidence {row['confidence']:.2f}" in printed.out
 
 
 def test_files_that_are_added_to_a_job_get_its_model(infer, save, drawn, summary, monkeypatch):

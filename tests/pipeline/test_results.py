@@ -105,6 +105,7 @@ def test_the_choice_rests_on_three_tiles_however_few_the_sections(count, monkeyp
         return Uncertainty(1, 1, 0.25)
 
     monkeypatch.setattr(choice, "uncertainty_of_tile", uncertainty_of_tile)
+    monkeypatch.setattr(choice, "_cnn", lambda *_: parts)  # so that all three have the same tiles
     choice.choose(members("forest"), lambda _: parts, [Section(stack, z) for z in range(count)])
     assert len(seen) == 3 and {z for z, _ in seen} == set(range(count))
 

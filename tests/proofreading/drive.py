@@ -188,7 +188,9 @@ def by_neuron(hand, same, different):
     hand.drag(same[0], end := (same[0][0], 20, 140))
     assert hand.labels[end] == labels[same[0]] != labels[end], hand.said
     hand.key("a")
-    assert [line.partition(" · ")[0] for line in session.history()[-2:]] == ["4. redraw", "5. learn"], hand.said
+    assert [line.partition(" · ")[0] for line in session.history()[-2:]] == ["4. redraw", "5. learn"], (
+        hand.said
+    )
     hand.key("u")
     hand.key("u")
 
