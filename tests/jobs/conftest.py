@@ -5,6 +5,7 @@ import pytest
 import tifffile
 from scipy import ndimage
 
+import stc.jobs.series  # noqa: F401 - it lists the stages, so it must be imported before a test patches one
 from stc.cli.infer import main
 from stc.data.synthetic import draw_section
 
