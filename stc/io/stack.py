@@ -126,7 +126,7 @@ class Stack:
         """Grey values with dark membranes, float32 membrane probabilities, or labels as stored."""
         if not 0 <= z < self.shape[0]:
             raise IndexError(f"{self.path} has no section with index {z}")
-        with reading(self._title(z)):
+        with reading(self.title_of(z)):
             if self.offsets:
                 flat = [n for n, offset in enumerate(self.offsets) if is_nearest(offset) and not offset[0]]
                 return 1 - self.affinities(z, window)[flat].mean(0)
@@ -146,11 +146,12 @@ class Stack:
 
     def affinities(self, z: int, window: Window | None = None) -> np.ndarray:
         """(offsets, height, width), from 0 to 1."""
-        with reading(self._title(z)):
+        with reading(self.title_of(z)):
             planes = _finite(self.read_channels(z, window)[: len(self.offsets)])
             return to_probabilities(to_mask(planes) if self.is_mask else planes, self.invert)
 
-    def _title(self, z: int) -> str:
+    def title_of(self, z: int) -> str:
+        """Returns how messages name a section."""
         return f"{self.source.url or self.path}{'' if self.is_2d else f', section {z + 1}'}"
 
     def read_channels(self, z: int, window: Window | None, channel: int | None = None) -> np.ndarray:

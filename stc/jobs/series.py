@@ -205,5 +205,4 @@ class SeriesRun(Run):
                 remove(path, self.folder.own)
 
     def _place(self, z: int) -> str:
-        stack = self.sections[z].stack
-        return str(stack.path) if stack.is_2d else f"{stack.path}, section {self.sections[z].z + 1}"
+        return self.sections[z].stack.title_of(self.sections[z].z)

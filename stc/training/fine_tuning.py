@@ -1,4 +1,4 @@
-"""Fine-tunes a CNN on a user's labels. A preview, strokes and dense labels differ only in their steps."""
+"""Fine-tunes a CNN on a user's labels. A preview, strokes and dense labels all take this one path."""
 
 import copy
 import logging
@@ -103,21 +103,21 @@ def tuned_nets(
     data = Sections(training, unseen, ["image"], schedule, seed, is_dense=False)
     nets = fit_net("cnn", data, checkpoints, {**trainer, "limit_val_batches": 0}, loggers, base.net)
     if base.stc.level and all(section.truth is None for section in seen):
-        return _tempered(nets[0], base, seen), _tempered(nets[1], base, seen)
+        images = [np.asarray(section.image)[:SIDE, :SIDE] for section in seen[: validation.JUDGED]]
+        level = max(level_of(_ridges(base, images)), base.stc.level)
+        return _tempered(nets[0], base, images, level), _tempered(nets[1], base, images, level)
     return nets
 
 
-def _tempered(net: UNet, base: ModelParts, sections: Sequence[LabelledSection]) -> UNet:
-    """Returns it no bolder than the base. Strokes are all sure, so they embolden false membranes too."""
-    images = [np.asarray(section.image)[:SIDE, :SIDE] for section in sections[: validation.JUDGED]]
-    before, after = (
-        np.concatenate([ridges_of(each.views(image[None]).mean(0)[0].cpu().numpy()) for image in images])
-        for each in (base.net, net)
-        if each
-    )
-    net, level = copy.deepcopy(net), max(level_of(before), base.stc.level or 0)
-    cast(Tensor, net.head.bias).data[: 2**net.dimensions] += min(shift_toward(level, after), 0)
+def _tempered(net: UNet, base: ModelParts, images: list[np.ndarray], level: float) -> UNet:
+    """Returns it no bolder than that level. Strokes are all sure, so they embolden false membranes too."""
+    shift, net = shift_toward(level, _ridges(replace(base, pixels=net), images)), copy.deepcopy(net)
+    cast(Tensor, net.head.bias).data[: 2**net.dimensions] += min(shift, 0)
     return net
+
+
+def _ridges(parts: ModelParts, images: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([ridges_of(_maps(parts, image)[0]) for image in images])
 
 
 def _held(base: ModelParts, section: LabelledSection, boost: float) -> Layers:
