@@ -29,6 +29,7 @@ WHOLE_NUMBERS = {  # each with its least value
     "cnn.steps": 1,
     "cnn.left_out_steps": 1,
     "cnn.crop": 32,
+    "cnn.reuse": 1,
     "forest.trees": 1,
     "refiner.steps": 0,
     "learning.sections": 1,
@@ -39,7 +40,7 @@ WHOLE_NUMBERS = {  # each with its least value
     "linker.volume_steps": 1,
 }
 # The widths and the steps of a CNN for one tissue, and of one for all.
-USUAL, GENERAL = ((32, 64, 96, 128), 4000), ((32, 64, 96, 128, 160), 32_000)
+USUAL, GENERAL = ((32, 64, 96, 128), 4000), ((32, 64, 112, 160, 192), 32_000)
 
 log = logging.getLogger(__name__)
 
@@ -95,6 +96,7 @@ def make_recipe(config: DictConfig, folder: Path, tracker: Log) -> Recipe:
         tuple(cnn.widths or widths),
         cnn.steps or (0 if config.init and not scratch else steps),
         batch=batch,
+        reuse=cnn.reuse,
         crop=cnn.crop,
         stress=float(cnn.stress or 0),
         augment=cnn.augment,

@@ -32,6 +32,7 @@ class PublicStack:
     share: float = 1.0  # of the crops in a mix of stacks, by how much variety it holds
     thickness: float | None = None  # nm, of a stack whose ids hold across sections
     has_neurons: bool = True  # False where only organelles are labelled
+    hides_glia: bool = False  # whether its masks have 0 on glia too, which other labs trace as cells
     recoded: Mapping[str, Recoding] = field(default_factory=dict)
 
 
@@ -57,6 +58,7 @@ STACKS = {
         train=range(1, 21),
         test=range(21, 31),
         share=1.25,
+        hides_glia=True,
     ),
     "ac4": PublicStack(
         "AC4",
@@ -96,6 +98,7 @@ STACKS = {
         train=range(1, 16),
         test=range(17, 21),
         share=1.5,
+        hides_glia=True,
         recoded={"labels": ("labels", lambda pixels: np.isin(pixels, (191, 255)))}
         | _masks("mitochondria", "synapses"),
     ),

@@ -1,11 +1,13 @@
 """Loads the public labelled stacks, one at a time or all as one data set."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from stc.arrays.labels import slices_of
+from stc.arrays.depth import depth_inside
+from stc.arrays.labels import UNLABELLED, slices_of
 from stc.arrays.spill import spilled
 from stc.data import download, reading
 from stc.data.catalogue import MASK_FOLDERS, STACKS
@@ -16,6 +18,7 @@ from stc.errors import InputError
 
 MIXED_PIXEL_SIZE = 7.0  # nm; finer pixels take more work, and coarser ones lose the thinnest necks of cortex
 USUAL_PIXEL_SIZE = 6.0  # nm, the middle of the stacks' own sizes
+WIDEST_MEMBRANE = 25.0  # nm from a neuron, beyond which a 0 is another cell
 CROSS_SECTION_STEP = 3  # voxels between the planes that are cut across an isotropic stack
 
 
@@ -81,7 +84,7 @@ def load_all(root: str | None = None, link: bool = True, without: str | None = N
         raise InputError(f"data.without={without} is none of the stacks. Choose from {', '.join(STACKS)}.")
     names = [name for name, stack in STACKS.items() if not without or stack.lab != STACKS[without].lab]
     stacks = [load(name, _root_of(name, root), link=True) for name in names]
-    stacks = [replace(each, train=each.train + _cross_sections(each)) for each in stacks]
+    stacks = [replace(each, train=_without_glia(each) + _cross_sections(each)) for each in stacks]
 
     def joined(part: str) -> list[LabelledSection]:
         return [
@@ -114,6 +117,19 @@ def _root_of(name: str, root: str | None) -> str | None:
     if root and not Path(root).expanduser().is_dir():
         raise InputError(f"{root} is not a folder. Point data.root at the one that holds the stacks.")
     return root if root and (Path(root).expanduser() / name).is_dir() else None
+
+
+def _without_glia(dataset: Dataset) -> list[LabelledSection]:
+    """Returns the training sections, unlabelled where they would teach that a dark cell is membrane."""
+    stack = STACKS[dataset.name]
+    reach = WIDEST_MEMBRANE / stack.pixel_size
+
+    def cleared(name: str, array: np.ndarray) -> np.ndarray:
+        if name != "truth":
+            return array
+        return np.where(depth_inside(array == 0, math.ceil(reach) + 1) > reach, UNLABELLED, array)
+
+    return [section.changed(cleared) for section in dataset.train] if stack.hides_glia else dataset.train
 
 
 def _cross_sections(dataset: Dataset) -> list[LabelledSection]:

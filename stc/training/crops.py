@@ -7,15 +7,18 @@ from functools import cached_property
 
 import lightning
 import numpy as np
+import torch
 from joblib import cpu_count
 from torch.utils.data import DataLoader, Dataset
 
 from stc.arrays.channels import CHANNELS, MEMBRANE
 from stc.training import augment, variety
+from stc.training.replay import Replay
 from stc.volume.blocking import Blocking
 
 VALIDATION_CROPS, VALIDATION_SIDES = 16, {2: 512, 3: 64}  # px, by the count of dimensions
-MOST_CROPPERS = 8
+MOST_CROPPERS = 16
+PLAIN = 0.4  # the share of a general net's crops that keep their own tissue's look
 GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
@@ -27,18 +30,19 @@ class Schedule:
     steps: int  # in a fine-tuning, 0 leaves them to the kind of its labels
     finish: float = 0.25  # the last share of the steps, which also sees the held-out sections
     batch: int = 6
+    reuse: int = 1  # how often a crop is learnt from; it makes a batch so many times larger
     crop: int = 160
     rate: float = 4e-3
     stress: float = 0.0  # extra loss weight on the middle of membranes and on small profiles
     augment: bool = True  # beyond flips and quarter turns
     recalibrate: float = 0.0  # the share of crops whose map is made to look like another classifier's
-    general: bool = False  # whether the crops are made to look like other tissues
+    general: bool = False  # whether it is for many tissues, with crops that look like others
     freezes_norms: bool = False  # whether BatchNorm keeps its statistics, which few crops would skew
 
     @property
     def epoch_steps(self) -> int:
         """A larger batch is for a GPU, on which a short epoch would take no longer than its validation."""
-        return min(250 * max(self.batch // Schedule.batch, 1), max(1, self.steps // 8))
+        return min(250 * max(self.batch * self.reuse // Schedule.batch, 1), max(1, self.steps // 8))
 
     @property
     def epochs(self) -> int:
@@ -114,7 +118,7 @@ class Crops(Dataset):
         zoom = variety.random_zoom(rng) if schedule.general else 1.0
         crop = augment.warped_crop(section.pixels, centre, schedule.crop, rng, schedule.augment, zoom)
         crop = section.for_outputs(crop, data.outputs)
-        if schedule.general:
+        if is_varied := schedule.general and rng.random() >= PLAIN:
             targets = dict(zip(data.outputs, np.split(crop[1:], len(data.outputs)), strict=True))
             crop[0] = variety.as_other_tissue(crop[0], targets, data.mitochondria, rng)
         for channel, kind in enumerate(data.kinds if schedule.augment else []):
@@ -124,7 +128,7 @@ class Crops(Dataset):
                 crop[channel] = 0 if withheld else augment.restain(crop[channel], rng)
             elif kind == "map" and rng.random() < schedule.recalibrate:
                 crop[channel] = augment.recalibrate(crop[channel], rng)
-        if schedule.general:
+        if is_varied:
             crop[0] = augment.with_artefacts(crop[0], rng)
         return crop
 
@@ -158,6 +162,7 @@ class Sections(lightning.LightningDataModule):
         self.mitochondria = mitochondria  # to paste into cells
         taught = {MEMBRANE, *(name for section in (*seen, *held_out) for name in section.taught)}
         self.outputs: Sequence[str] = [name for name in CHANNELS if name in taught]
+        self._replay = Replay()
 
     def train_dataloader(self) -> DataLoader:
         assert self.trainer is not None
@@ -166,7 +171,19 @@ class Sections(lightning.LightningDataModule):
         crops = Crops(sections, self, epoch)
         helpers = croppers(self.trainer.strategy.root_device.type, self.trainer.num_devices)
         context = "fork" if helpers else None
-        return DataLoader(crops, self.schedule.batch, num_workers=helpers, multiprocessing_context=context)
+        return DataLoader(
+            crops,
+            self.schedule.batch,
+            num_workers=helpers,
+            multiprocessing_context=context,
+            pin_memory=bool(helpers) and torch.cuda.is_available(),
+        )
+
+    def on_after_batch_transfer(self, batch: torch.Tensor, dataloader_idx: int) -> torch.Tensor:
+        assert self.trainer is not None
+        if self.schedule.reuse == 1 or not self.trainer.training:
+            return batch
+        return self._replay.batch(batch, self.schedule.batch * self.schedule.reuse)
 
     def val_dataloader(self) -> DataLoader:
         parts = [

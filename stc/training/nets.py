@@ -28,7 +28,7 @@ from stc.nets.unet import UNet
 from stc.progress import report
 from stc.training.checkpoints import SafeCheckpoints
 from stc.training.crops import Schedule, Sections
-from stc.training.targets import loss_of
+from stc.training.targets import crossing_loss, loss_of
 
 VOI_NOISE = 0.2  # by this share VoI wavers between epochs; within it, the later state counts as the better
 
@@ -56,8 +56,9 @@ class MembraneModule(lightning.LightningModule):
                 layer.train(not self.schedule.freezes_norms)
 
     def _loss(self, batch: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        logits = self.net(batch[:, : self.net.channels]).float()
-        return loss_of(logits, batch[:, self.net.channels :]), logits
+        logits, targets = self.net(batch[:, : self.net.channels]).float(), batch[:, self.net.channels :]
+        loss = loss_of(logits, targets)
+        return loss + crossing_loss(logits, targets) if self.schedule.general else loss, logits
 
     def training_step(self, batch: torch.Tensor) -> torch.Tensor:
         loss, _ = self._loss(batch)

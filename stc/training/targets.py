@@ -11,11 +11,13 @@ from stc.arrays.depth import depth_inside
 from stc.arrays.smoothing import blur
 
 # The weights of a pixel in and outside each kind of mask. Clefts cover only three pixels in a thousand.
-MASK_WEIGHTS = {MITOCHONDRION: (0.5, 0.5), CLEFT: (4.0, 1.0), VESICLES: (0.45, 0.3)}
+MASK_WEIGHTS = {MITOCHONDRION: (1.5, 1.5), CLEFT: (10.0, 2.5), VESICLES: (0.9, 0.6)}
 GROWTH = 2.3  # px by which neurons grow toward each other, before an even membrane is drawn between them
-FRINGE = 0.7  # the target of the pixels beside that membrane
+FRINGE = 0.35  # the target of the pixels beside that membrane
 MYELIN = -0.9  # standard deviations; a wide gap that is darker than this is myelin or dark glia
 IMPLIED = 0.3  # the weight of a label that only follows from another
+LINE, LINE_WEIGHT = 13, 1.25  # px of the lines in `crossing_loss`; and the weight of each of their directions
+CREST = 0.8  # the target from which a line surely crosses a membrane; warping lowers the crests to about this
 
 
 def loss_of(logits: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
@@ -23,6 +25,21 @@ def loss_of(logits: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
     inside, outside = targets[:, 0::2], targets[:, 1::2]
     total = ((inside + outside) * F.softplus(logits) - inside * logits).sum()
     return total / targets.sum().clamp(min=1)
+
+
+def crossing_loss(logits: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+    """Returns the cross-entropy of whether short upright and level lines cross a membrane.
+
+    Pixel by pixel, a membrane comes out faint where tracers disagree on its exact place. On a line only the
+    highest value counts, so a crest says how sure the net is that the membrane exists, in any tissue.
+    """
+    logits, membrane, weights = logits[:, :1], targets[:, :1], targets[:, :2].sum(1, keepdim=True)
+    pictures = torch.cat([membrane / weights.clamp(min=1e-3) / CREST, -weights], 1)
+    total = logits.new_zeros(())
+    for line in ((1, LINE), (LINE, 1)):
+        highest, (crosses, least) = F.max_pool2d(logits, line, 1), F.max_pool2d(pictures, line, 1).split(1, 1)
+        total = total - (least * (F.softplus(highest) - crosses.clamp(max=1) * highest)).sum()
+    return LINE_WEIGHT * total / targets.sum().clamp(min=1)
 
 
 def membrane_targets(strokes: np.ndarray | None, truth: np.ndarray | None, extra: float = 0.0) -> np.ndarray:
