@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from stc.config import Config
 from stc.errors import InputError
 from stc.version import __version__
 
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from stc.api.result import Result, open_result
 
 __all__ = [
+    "Config",
     "Editor",
     "InputError",
     "Model",

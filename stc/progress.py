@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
+from tqdm import tqdm
+
 
 @dataclass(frozen=True)
 class Progress:
@@ -13,7 +15,6 @@ class Progress:
     text: str
     done: int = 0
     total: int = 0
-    lasting: bool = False  # whether it is worth showing when the task is over
 
 
 Listener = Callable[[Progress], None]
@@ -34,3 +35,15 @@ def reported_to(listener: Listener | None) -> Iterator[None]:
 def report(text: str, done: int = 0, total: int = 0) -> None:
     if listener := _listener.get():
         listener(Progress(text, done, total))
+
+
+class Bar(tqdm):
+    """A bar on the terminal for a task that takes a while, whose steps are also reported."""
+
+    def __init__(self, text: str, total: int) -> None:
+        super().__init__(desc=text, total=total, unit="step", delay=2, mininterval=1)
+        report(text, 0, total)
+
+    def update(self, n: float | None = 1) -> None:
+        super().update(n)
+        report(self.desc, self.n, self.total)

@@ -21,7 +21,7 @@ INSTALLING = ("make ", "source ", "pip install ")  # CI does these
 # Opens the window as `stc-view` does, and closes it again.
 VIEW = """
 import napari
-from stc.cli.view import main
+from stc.napari.command import main
 def run():
     assert napari.current_viewer().layers["neurons"].data[0].max() > 0
     napari.current_viewer().close()

@@ -47,9 +47,9 @@ def checked_choice(neurons: Iterable[int] | None, min_volume: float) -> sharing.
 def export(finished: Finished, choice: sharing.Choice, engine: engines.Engine) -> None:
     folder = ResultFolder(finished.folder)
     with folder.locked():
-        if folder.summary() != finished.summary:
+        if folder.result() != finished.summary:
             raise InputError(f"A job has changed {folder.shown} since it was opened. Open it again.")
-        if not finished.config.get("link"):
+        if not finished.config.link:
             log.warning(
                 "Without link=true no neuron spans sections, so there are no meshes, skeletons or contacts."
             )

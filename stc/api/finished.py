@@ -12,20 +12,20 @@ from typing import Any
 
 import numpy as np
 
+from stc.config import Config
 from stc.errors import InputError
-from stc.export.summary import SUMMARY
 from stc.io.remote import is_url
-from stc.io.texts import parse_json, read_small
 from stc.jobs.folder import ResultFolder
 from stc.jobs.opening import named_model, open_inputs
+from stc.migrations.importing import Row, blank_project, imported, written_page
+from stc.migrations.results import corrections_beside
 from stc.models.folder import is_shipped, members
 from stc.pipeline.choice import spread
-from stc.pipeline.importing import Row, blank_project, imported, written_page
 from stc.pipeline.results import STATUSES
 from stc.project.inputs import Input, Series, in_series
 from stc.project.plan import Section
-from stc.project.project import AFFINITIES, DESCRIPTION, FOLDER, RECORD, Project
-from stc.project.store import LARGEST_RECORD, Store
+from stc.project.project import DESCRIPTION, FOLDER, RESULT, Project
+from stc.project.store import Store
 from stc.proofreading.file import FILE, CorrectionsFile, Fingerprint, difference, fingerprint_of, lock_of
 from stc.proofreading.proofreader import Keeper, Places, Proofreader
 from stc.volume.boxes import Window, shape_of
@@ -41,8 +41,8 @@ class Finished:
     """One stack of a job. All its files of single sections count as one, if they have one size."""
 
     folder: Path
-    summary: dict[str, Any]
-    config: dict[str, Any]  # with absolute paths
+    summary: dict[str, Any]  # the description in its project/result.json
+    config: Config  # with absolute paths
     model: str
     file: str | None  # which stack; None for the first
 
@@ -51,30 +51,30 @@ class Finished:
         """`moved` may give the `input`, `raw`, `mask` or `model` where they are now."""
         folder = folder.expanduser().absolute()
         try:
-            summary = parse_json(read_small(folder / SUMMARY, LARGEST_RECORD))
-            _check(summary)
-            config = dict(summary["config"])
+            _check(summary := ResultFolder(folder).result())
+            config = Config.from_options(summary["config"])
             rows = [row for row in summary["sections"] if row["status"] != "failed"]
             start, named = _start(folder, summary), named_model(config)
             model = moved.get("model") or rows[0].get("model") or members(named)[0]
         except (OSError, ValueError, LookupError, TypeError, AttributeError):
             raise InputError(
-                f"{folder} holds no finished result, or its {SUMMARY} is damaged. "
+                f"{folder} holds no finished result, or its description is damaged. "
                 "Give a folder that stc-infer has written."
             ) from None
+        paths: dict[str, Any] = {}
         for key in PATHS:
-            if is_url(path := moved.get(key) or config.get(key)):
-                config[key] = path
-            elif path := moved.get(key):
-                config[key] = str(Path(path).absolute())
-            elif config.get(key) is not None and (key, config[key]) != ("input", "sample"):
-                config[key] = str(start / config[key])
+            if is_url(path := moved.get(key) or getattr(config, key)):
+                paths[key] = path
+            elif given := moved.get(key):
+                paths[key] = str(Path(given).absolute())
+            elif path is not None and (key, path) != ("input", "sample"):
+                paths[key] = str(start / path)
         if not is_shipped(model):
             places = [Path(model) if moved.get("model") else start / model, folder / OWN_MODEL]
             if is_shipped(named) and not moved.get("model"):  # it was adapted, and moves with the result
                 places.insert(0, folder / Path(model).name)
             model = str(next(filter(Path.is_dir, places), places[0]).absolute())
-        return cls(folder, summary, config, model, file and Path(file).name)
+        return cls(folder, summary, replace(config, **paths), model, file and Path(file).name)
 
     @functools.cached_property
     def places(self) -> Places:
@@ -127,9 +127,9 @@ class Finished:
     def every_series(self) -> Iterator[tuple[Series, Project, list[Row]]]:
         """All stacks of the job, with their truth if that is still there."""
         inputs = self._inputs
-        if self.config.get("truth"):
+        if self.config.truth:
             try:
-                inputs = self._opened(self.config["truth"])
+                inputs = self._opened(self.config.truth)
             except InputError as error:
                 log.warning("%s\nThe scores are left out.", error)
         for rows in self._groups():
@@ -149,7 +149,7 @@ class Finished:
         """The classifier's map, or the one that was the input."""
         if self.rows[z]["status"] == "failed":
             return np.zeros(shape_of(window), np.float32)
-        if self._is_map:
+        if self.summary["input_kind"] != "image":
             return self.sections[z].stack.read(self.sections[z].z, window)
         project, index = self.places[z]
         if not any(self.folder.glob("probabilities/*")):  # the project has the map too, in 256 levels
@@ -158,18 +158,16 @@ class Finished:
         return page.stack.read(page.z, window)
 
     def corrections(self, strict: bool = True) -> CorrectionsFile:
-        """The result's own. One of an earlier release may name a file elsewhere, which it then takes over."""
-        file, named = CorrectionsFile.at(self.folder / FILE), self.config.get("corrections")
-        is_old = not (self.folder / FOLDER / RECORD).exists()
-        if named and is_old and file.content is None:
-            beside = self.folder / Path(named).name  # if it lay in the folder, it has moved with that
-            if (path := beside if str(Path(named).parent) == self.config["output"] else Path(named)).exists():
+        """Returns the result's own. Unless `strict`, those for another image are left out with a warning."""
+        file = CorrectionsFile.at(self.folder / FILE)
+        if file.content is None and (path := corrections_beside(self.folder, self.config)):
+            if path.exists():
                 given = CorrectionsFile.read(path)
                 file = CorrectionsFile(file.path, given.corrections, given.fingerprints, None, given.extras)
             else:
-                log.warning("%s is gone. The labels keep its corrections, but the history lacks them.", named)
+                log.warning("%s is gone. The labels keep its corrections, but the history lacks them.", path)
         try:
-            check_image(file, self.places, False, self.config["input"])
+            check_image(file, self.places, False, self.config.input)
         except InputError as error:
             if strict:
                 raise
@@ -184,13 +182,11 @@ class Finished:
 
     @property
     def _thickness(self) -> float | None:
-        """In nm, as the job has linked the stack."""
-        volumes = self.summary.get("linking", ())
-        first = next(iter(self.rows.values()))["file"]
-        own: dict[str, Any] = next(
-            (each for each in volumes if each["file"] == first), volumes[0] if volumes else {}
+        """The nm between its sections, as the job has linked them."""
+        first = min(self.places) + 1
+        return next(
+            each["section_thickness"] for each in self.summary["projects"] if first in each["sections"]
         )
-        return own.get("section_thickness")
 
     def claimed(self, read: CorrectionsFile | None = None) -> tuple[CorrectionsFile, str]:
         """Returns the corrections, for an editor; and why they are read-only, if they are.
@@ -206,35 +202,18 @@ class Finished:
             return file, str(error)
         return file, ""
 
-    @functools.cached_property
-    def _is_map(self) -> bool:
-        """Whether the input is a map. The job's record says for which kinds of output it was."""
-        files = ResultFolder(self.folder).recorded()[1].values()
-        return (
-            not any("probabilities" in each["outputs"] for each in files)
-            if files
-            else not any(self.folder.glob("probabilities/*"))
-        )
-
     def _groups(self) -> list[list[Row]]:
-        """The rows of each project. Linked, all files of single sections share one."""
-        groups = [[*rows] for _, rows in groupby(self.summary["sections"], lambda row: row["stem"])]
-        if not self.config.get("link"):
-            return groups
-        stacks = {volume["file"] for volume in self.summary["linking"]}
-        if len(stacks) == 1 and not any(row["file"] in stacks for row in self.summary["sections"]):
-            return [self.summary["sections"]]  # the files were joined, under the name of their folder
-        volumes: dict[str | None, list[Row]] = {}
-        for rows in groups:
-            is_single = len(rows) == 1 and rows[0]["file"] not in stacks
-            volumes.setdefault(None if is_single else rows[0]["stem"], []).extend(rows)
-        return [*volumes.values()]
+        """Returns the rows of each project."""
+        rows = {row["section"]: row for row in self.summary["sections"]}
+        return [[rows[number] for number in each["sections"]] for each in self.summary["projects"]]
 
     def _project(self, rows: list[Row]) -> Project:
         store = Store(self.folder / FOLDER / Path(rows[0]["stem"]).name)
         if store.has(DESCRIPTION):
             if (project := Project.open(store)).shape[0] != len(rows):
-                raise InputError(f"{self.folder / SUMMARY} does not fit {store.path}. Copy the result again.")
+                raise InputError(
+                    f"{self.folder / FOLDER / RESULT} does not fit {store.path}. Copy the result again."
+                )
             return project
         try:
             inputs = self._series(rows).sections
@@ -252,9 +231,8 @@ class Finished:
             raise InputError(f"{error}\nIf the input has moved, give --input or --raw.") from None
 
     def _opened(self, truth: str | None) -> dict[str, Input]:
-        config: dict[str, Any] = self.config | {"truth": truth, "segments": None, "engine": {}}
-        kind = AFFINITIES if config["classifier"] == AFFINITIES else "map" if self._is_map else "image"
-        return {each.stem: each for each in open_inputs(config, kind)[0]}
+        config = replace(self.config, truth=truth, segments=None, engine={})
+        return {each.stem: each for each in open_inputs(config, self.summary["input_kind"])[0]}
 
     def _series(self, rows: list[Row], inputs: dict[str, Input] | None = None) -> Series:
         """A file is known by its name, and a lone one may have a new name."""
@@ -264,9 +242,9 @@ class Finished:
         for (stem, name), own in groupby(rows, lambda row: (row["stem"], row["file"])):
             each, numbers = inputs.get(stem) or by_name.get(name, lone), [r["section"] for r in own]
             if not each or len(each.numbers) != len(numbers):
-                raise InputError(f"{self.config['input']} lacks sections of {self.folder}. Give --input.")
+                raise InputError(f"{self.config.input} lacks sections of {self.folder}. Give --input.")
             found.append(Input(each.sections, numbers, each.truths))
-        linked = in_series(found, bool(self.config.get("link")), self.config.get("format"), join=True)
+        linked = in_series(found, self.config.link, self.config.format, join=True)
         stems = dict.fromkeys(row["stem"] for row in rows)
         renamed = zip((each for series in linked for each in series.inputs), stems, strict=False)
         return Series([replace(each, named=Path(stem).name) for each, stem in renamed])
@@ -312,7 +290,7 @@ def _check(summary: dict[str, Any]) -> None:
     config, rows, number = summary["config"], summary["sections"], int | float
     kinds: list[tuple[Any, Any]] = [(config.get(key), str | None) for key in (*PATHS, "model", "classifier")]
     kinds += [(config["input"], str), (summary.get("directory", ""), str), (config["method"]["name"], str)]
-    kinds += [(each["file"], str) for each in (summary["linking"] if config.get("link") else ())]
+    kinds += [(summary["input_kind"], str)]
     for row in rows:
         kinds += [(row["file"], str), (row["stem"], str), (row["section"], int), (row["gap"], number | None)]
         kinds += [(each, number) for each in (*row["seconds"].values(), row.get("confidence", 0))]
@@ -322,6 +300,7 @@ def _check(summary: dict[str, Any]) -> None:
         not all(isinstance(value, kind) for value, kind in kinds)
         or numbers != sorted({*numbers})
         or numbers[0] < 1
+        or numbers != sorted(number for each in summary["projects"] for number in each["sections"])
     ):
         raise TypeError
 

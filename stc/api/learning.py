@@ -1,21 +1,22 @@
 """Fine-tunes a result's model on what the user has marked, and segments the input again."""
 
 import itertools
+import logging
 import shutil
-import threading
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from stc.api import children
 from stc.api.finished import OWN_MODEL, Finished, keeper
 from stc.api.session import Session
 from stc.api.training_data import write_training_data
+from stc.config import Config
 from stc.errors import InputError
+from stc.jobs.job import infer
 from stc.models.folder import load_parts, read_info, save_parts
 from stc.pipeline.work import LENDERS
-from stc.progress import Progress
+from stc.progress import report
 from stc.proofreading.carrying import carry_over
 from stc.proofreading.corrections import INTERIOR, MEMBRANE, MERGE, SPLIT, done_sections, of_kind
 from stc.proofreading.file import FILE, CorrectionsFile
@@ -23,60 +24,56 @@ from stc.proofreading.learning import NOTHING
 
 LESSONS = "lessons"  # the folder of the training data, in that of the new result
 OF_A_TRAINING = ("held_out_voi", "held_out_strokes", "kept", "settings", "adapted_to")
-OWN_KEYS = ("output", "overwrite", "model", "corrections", "truth", "engine", "logger", "method", "solver")
+
+log = logging.getLogger(__name__)
+
+
+class Learnt(NamedTuple):
+    folder: Path  # of the new result, which has a copy of the corrections
+    verdict: str  # what the training has gained
 
 
 def learn(
-    session: Session, cancel: threading.Event, more: Sequence[str] = ()
-) -> Generator[Progress, None, Path]:
-    """Returns the new result's folder, which gets a copy of the corrections."""
+    session: Session,
+    train: Callable[[dict[str, Any]], None],
+    output: Path | None = None,
+    engine: Mapping[str, Any] | None = None,
+) -> Learnt:
+    """`train` runs a training, given options of `stc-train`. The default engine is the local one."""
     finished, config = session.finished, session.finished.config
-    if strays := [option for option in more if "=" not in option]:
-        raise InputError(f"{strays[0]} is no option of the training. Give KEY=VALUE.")
-    if config["classifier"] == "affinities" or config.get("segments"):
+    if config.classifier == "affinities" or config.segments:
         raise InputError("This result comes from another tool, so there is no model of it to teach.")
-    given = dict(option.lstrip("+").split("=", 1) for option in more)
-    engine = {key: given.pop(key) for key in [*given] if key.partition(".")[0] == "engine"}
-    output = Path(given.get("output") or _next_folder(session)).expanduser().absolute()
+    output = (output or _next_folder(session)).expanduser().absolute()
     if not _is_free(output):
         raise InputError(f"{output} is in use. Choose another output=.")
     is_map = finished.series.sections[0].stack.kind == "map"
     shutil.rmtree(output / LESSONS, ignore_errors=True)
     said = session.proofreader.standing
     has_labels = done_sections(said) or (of_kind(said, MEMBRANE, INTERIOR) and not is_map)
-    yield Progress("Training")
+    report("Training")
     if of_kind(said, MERGE, SPLIT) and not has_labels:
         _learn_from_answers(session, output)
     else:
-        training: dict[str, Any] = {
-            "classifier": "maps" if is_map else read_info(finished.model)["classifier"],
-            "init": finished.model,
-            "data": "folder",
-            **write_training_data(session, output / LESSONS),
-            "data.train_all": True,
-            "logger": "csv",
-            **given,
-            "output": output / OWN_MODEL,
-            "overwrite": True,
-        }
-        yield from children.run("train", training, cancel)
-    again = {key: value for key, value in config.items() if key not in OWN_KEYS} | {
-        "truth": config["truth"] if config["truth"] and Path(config["truth"]).exists() else None,
-        "method": config["method"]["name"],
-        "method.continuity": config["method"].get("continuity"),
-        **{f"solver.{key}": config["solver"][key] for key in ("gap", "time_limit")},
-        **(engine or {"engine.workers": config["engine"].get("workers")}),
-        "model": output / OWN_MODEL,
-        "output": output,
-    }
-    yield from children.run("infer", again | {"overwrite": True}, cancel)
-    yield Progress("Carrying your work over")
+        classifier = "maps" if is_map else read_info(finished.model)["classifier"]
+        data = {"data": "folder", **write_training_data(session, output / LESSONS), "data.train_all": True}
+        place = {"output": output / OWN_MODEL, "overwrite": True, "logger": "csv"}
+        train({"classifier": classifier, "init": finished.model, **data, **place})
+    again = replace(
+        config,
+        truth=config.truth if config.truth and Path(config.truth).exists() else None,
+        corrections=None,
+        model=str(output / OWN_MODEL),
+        output=str(output),
+        engine=engine or {**Config().engine, "workers": config.engine.get("workers")},
+    )
+    infer(replace(again, overwrite=True))
+    report("Carrying your work over")
     changed = _carry_over(session, output)
-    yield from children.run("infer", again, cancel)  # it only brings the labels and tables up to date
+    infer(replace(again, overwrite=False))  # it only brings the labels and tables up to date
+    log.info("The new result is in %s.", output)
     if changed:
-        yield Progress(f"These named or corrected neurons have changed: {', '.join(changed)}.", lasting=True)
-    yield Progress(verdict(read_info(output / OWN_MODEL)), lasting=True)
-    return output
+        log.warning("These named or corrected neurons have changed: %s.", ", ".join(changed))
+    return Learnt(output, verdict(read_info(output / OWN_MODEL)))
 
 
 def _carry_over(session: Session, output: Path) -> list[str]:
@@ -91,7 +88,7 @@ def _carry_over(session: Session, output: Path) -> list[str]:
 def _learn_from_answers(session: Session, output: Path) -> None:
     """The result's model, with a lesson for its edge classifier."""
     model, lesson = session.finished.model, session.proofreader.lesson()
-    if session.finished.config["method"]["name"] != "stc":
+    if session.finished.config.method != "stc":
         raise InputError("Merges and splits teach only method=stc. Mark a section as done, or paint strokes.")
     if not lesson:
         raise InputError(NOTHING)

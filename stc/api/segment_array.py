@@ -1,27 +1,25 @@
 """Segments an image that is open in a viewer. It runs as a job, so its result is a folder like any other."""
 
-import threading
-from collections.abc import Generator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from stc.api import children
+from stc.config import Config
 from stc.errors import InputError
 from stc.io import writers
 from stc.io.opening import open_stacks
 from stc.io.rulers import Ruler
-from stc.progress import Progress
+from stc.jobs.job import infer
+from stc.progress import report
 from stc.volume.blocking import blocks
 from stc.volume.boxes import whole
 
 COPY = "input.tif"
 
 
-def segment(
-    pixels: Any, source: str | None, output: Path, options: dict[str, Any], cancel: threading.Event
-) -> Generator[Progress, None, Path]:
+def segment(pixels: Any, source: str | None, output: Path, config: Config) -> Path:
     """`pixels` may be lazy. They are copied into the folder, unless their `source` file can be read."""
     if pixels.ndim not in (2, 3):
         raise InputError(f"The layer has {pixels.ndim} axes. Give a grey section, or a stack of them.")
@@ -29,12 +27,11 @@ def segment(
     if not (source and _holds(source, pixels)):
         source = str(output / COPY)
         if not (output / COPY).exists():
-            yield Progress("Copying the image")
+            report("Copying the image")
             _copy(pixels, output / COPY)
         elif not _holds(source, pixels):
             raise InputError(f"{output} holds the result of another image. Choose another folder.")
-    yield from children.run("infer", {"input": source, "output": output, **options}, cancel)
-    return output
+    return infer(replace(config, input=source, output=str(output))).folder
 
 
 def _holds(path: str, pixels: Any) -> bool:

@@ -16,10 +16,11 @@ from tqdm import tqdm
 from stc.arrays.labels import neurons_of
 from stc.benchmark import peers
 from stc.benchmark.memory import peak_bytes
+from stc.config import Config
 from stc.data.dataset import LabelledSection
 from stc.methods.paper import build_graph
 from stc.methods.planar.edge_features import edge_features
-from stc.methods.protocol import Options, Outline
+from stc.methods.protocol import Outline
 from stc.metrics.scoring import score_section, summarise
 from stc.models.folder import load_parts
 from stc.models.parts import ModelParts
@@ -37,7 +38,7 @@ def parts_of(model: str) -> ModelParts:
 @dataclass(frozen=True)
 class OwnMethod:
     model: str
-    options: Options
+    options: Config
 
     def __call__(self, section: LabelledSection) -> tuple[np.ndarray, Outline]:
         outline = parts_of(self.model).outline(section.probabilities, section.image, self.options)
@@ -56,11 +57,11 @@ def measure(
     model: str, fit: list[LabelledSection], test: list[LabelledSection], quick: bool
 ) -> dict[str, Any]:
     """Every figure of the benchmark. The sections have images, maps and truth."""
-    stc, paper = OwnMethod(model, Options("stc")), OwnMethod(model, Options("paper"))
+    stc, paper = OwnMethod(model, Config("stc")), OwnMethod(model, Config("paper"))
     methods: dict[str, Method] = {
         "stc": stc,
         "paper": paper,
-        "paper, exact": OwnMethod(model, Options("paper", gap=0.0)),
+        "paper, exact": OwnMethod(model, Config("paper", gap=0.0)),
     }
     tuned = peers.fit(fit)
     methods |= {name: Peer(multicut) for name, multicut in tuned.items()}
@@ -141,7 +142,7 @@ def _worst_cases(model: str, like: LabelledSection, time_limit: float) -> dict[s
     }
     cases = {}
     for name in ("stc", "paper"):
-        ours = OwnMethod(model, Options(name, time_limit=time_limit))
+        ours = OwnMethod(model, Config(name, time_limit=time_limit))
         for kind, probabilities in maps.items():
             result = _in_new_process(ours, LabelledSection(kind, probabilities=probabilities), like)
             cases[f"{name}, map of {kind}"] = {**result, "time_limit": time_limit}

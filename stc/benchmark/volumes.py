@@ -15,15 +15,15 @@ from stc.arrays.labels import slices_of
 from stc.benchmark import volume_peers
 from stc.benchmark.tissues import read_stack
 from stc.benchmark.volume_peers import Mapped
+from stc.config import Config
 from stc.errors import InputError
 from stc.fragments.downsampled import moved
 from stc.io.opening import array_stack
-from stc.methods.protocol import Options
 from stc.metrics.overlap import overlap_scores, volume_scores
 from stc.models.folder import load_parts
 from stc.pipeline.method import Run, segment, segment_in_memory
 from stc.pipeline.runner import ThisThread, Workers
-from stc.project.plan import Section, Tiling
+from stc.project.plan import Section
 from stc.volume.boxes import whole
 from stc.volume.voxels import is_isotropic
 
@@ -31,7 +31,6 @@ FEW = 20  # sections, for the damage and the blocks
 JUMP = 50.0  # nm
 SMALL_BLOCK, SMALL_TILE, SMALL_CUBE = 5, 512, 128  # sections, px and voxels
 BIASES = (-0.1, 0.1)
-USUAL = Tiling()
 
 
 @dataclass(frozen=True)
@@ -83,13 +82,14 @@ def _rows(root: Path, model: Model, volume: TestVolume) -> list[dict[str, Any]]:
     model, parts = load_model(linked.model, "cpu"), load_parts(linked.model, "cpu")
     is_cubic = is_isotropic(volume.thickness, volume.pixel_size)
 
-    def from_maps(pixels: np.ndarray, maps: np.ndarray, link: bool = True, tiling: Tiling = USUAL) -> Run:
+    def from_maps(pixels: np.ndarray, maps: np.ndarray, link: bool = True, **sizes: Any) -> Run:
         raw, given = (
             array_stack(array, kind, axes="zyx", pixel_size=volume.pixel_size)
             for array, kind in ((pixels, "image"), (maps, "map"))
         )
         sections = [Section(given, z, Section(raw, z)) for z in range(len(pixels))]
-        return segment_in_memory(parts, linked.model, sections, Options(link=link), tiling, volume.thickness)
+        config = Config(link=link, section_thickness=volume.thickness, **sizes)
+        return segment_in_memory(parts, linked.model, sections, config)
 
     def mapped(pixels: np.ndarray, truth: np.ndarray, maps: np.ndarray) -> Mapped:
         return Mapped(pixels, truth, maps, _labels(from_maps(pixels, maps, link=False)), is_cubic)
@@ -108,9 +108,13 @@ def _rows(root: Path, model: Model, volume: TestVolume) -> list[dict[str, Any]]:
 
     images, ids, maps = (part[: None if is_cubic else FEW] for part in (images, ids, linked.probabilities))
     side = SMALL_CUBE if is_cubic else SMALL_TILE
-    tilings = {"": USUAL, f", block={SMALL_BLOCK}": Tiling(block=SMALL_BLOCK), f", tile={side}": Tiling(side)}
+    tilings: dict[str, Any] = {
+        "": {},
+        f", block={SMALL_BLOCK}": {"block": SMALL_BLOCK},
+        f", tile={side}": {"tile": side},
+    }
     for name, tiling in tilings.items():
-        started, labels = time.process_time(), _labels(from_maps(images, maps, tiling=tiling))
+        started, labels = time.process_time(), _labels(from_maps(images, maps, **tiling))
         note(f"{len(ids)} sections (from the maps){name}", labels, ids, started)
     run(f"{len(ids)} sections, one blank and a jump", *damaged(images, ids, volume.pixel_size), link=True)
     return rows
@@ -126,7 +130,7 @@ def _labels(run: Run) -> np.ndarray:
 def _again(run: Run, bias: float) -> Run:
     """Solves the stored graph with another bias."""
     work, hashes = run.work, run.work.project.hashes | {"solution": str(bias)}
-    setup = replace(work.setup, options=replace(work.setup.options, bias=bias))
+    setup = replace(work.setup, config=replace(work.config, bias=bias))
     other = replace(run, work=replace(work, setup=setup, project=replace(work.project, hashes=hashes)))
     Workers(ThisThread()).run([segment(other)])
     return other

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import Any, NoReturn
 
-from stc.cli.results import engine_of, number_or_text, run_command
+from stc.cli.results import engine_in, number_or_text, run_command
 from stc.errors import InputError
 
 TEXTS, NUMBERS = (
@@ -25,6 +25,7 @@ def main() -> NoReturn:
 
     def run() -> None:
         from stc.jobs.aligning import SIDE_VIEWS, align
+        from stc.jobs.engines import engine_of
 
         options: dict[str, Any] = {}
         for key, _, value in (each.lstrip("+").partition("=") for each in given):
@@ -35,7 +36,7 @@ def main() -> NoReturn:
         if not (options.get("input") and options.get("output", "").rstrip("/").endswith(".zarr")):
             raise InputError("Give the sections as input=PATH, and the new volume as output=NAME.zarr.")
         output = Path(options.pop("output")).expanduser()
-        align(options.pop("input"), output, engine_of(given), **options)
+        align(options.pop("input"), output, engine_of(engine_in(given)), **options)
         print(f"Aligned: {output}\nBefore and after, from the side: {output / SIDE_VIEWS}")
 
     sys.exit(run_command(run))

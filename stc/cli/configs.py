@@ -18,6 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from stc.cli.overrides import TEXT_KEYS, suggest
 from stc.cli.user_yaml import UserConfigSource, UserFolder, flatten, parse_yaml, read_text
+from stc.config import Config
 from stc.errors import InputError
 
 VERSION_BASE = "1.3"
@@ -59,6 +60,8 @@ def composing(name: str, own_folder: Path | None) -> Iterator[list[str]]:
     if own_folder is not None and not own_folder.is_dir():
         raise InputError(f"{own_folder} is not a folder. Give --config-dir the folder of your configs.")
     UserFolder.path = own_folder
+    options = {key: value for key, value in Config().options.items() if not (config_folder() / key).is_dir()}
+    ConfigStore.instance().store("infer_options", options)
     for plugin in (UserConfigSource, UserFolder):
         Plugins.instance().register(plugin)
     with initialize_config_dir(str(config_folder().absolute()), name, VERSION_BASE):

@@ -3,7 +3,7 @@
 import sys
 from typing import NoReturn
 
-from stc.cli.results import engine_of, number_or_text, opened, result_parser, run_command
+from stc.cli.results import engine_in, number_or_text, opened, result_parser, run_command
 from stc.errors import InputError
 
 OPTIONS = "neurons=12,40 and min_volume=0.01 (in cubic micrometres) limit the shapes; engine as in stc-infer"
@@ -16,6 +16,7 @@ def main() -> NoReturn:
 
     def export() -> None:
         from stc.api import exporting
+        from stc.jobs.engines import engine_of
 
         options = {
             key.lstrip("+"): value for key, _, value in (each.partition("=") for each in given.options)
@@ -29,7 +30,7 @@ def main() -> NoReturn:
             else [number_or_text(each, int) for each in neurons.strip("[]").split(",")]
         )
         choice = exporting.checked_choice(ids, number_or_text(least, float))
-        engine = engine_of(given.options)
+        engine = engine_of(engine_in(given.options))
         exporting.export(opened(given), choice, engine)
         print(f"Exported {given.result}. To look at it, run: stc-serve {given.result}")
 

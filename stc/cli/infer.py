@@ -44,6 +44,6 @@ def main() -> NoReturn:
 
 
 def _job(config: DictConfig) -> int:
-    from stc.cli.infer_job import infer  # NumPy and the rest wait until the options are found sound
+    from stc.cli.infer_job import run  # NumPy and the rest wait until the options are found sound
 
-    return infer(config)
+    return run(config)

@@ -1,23 +1,20 @@
 """Runs the job that the config of `stc-infer` describes, and tells the result."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from statistics import median
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from stc.cli.configs import build
 from stc.cli.launch import launch
 from stc.cli.tracking import Tracker, open_tracker
-from stc.data import annotations
+from stc.config import Config
 from stc.export.pages import page_of
 from stc.export.summary import REPORT, shown_sections
 from stc.export.tables import Exported
-from stc.jobs.job import run
-from stc.jobs.preparing import prepare
+from stc.jobs.job import infer
 from stc.pipeline.confidence import advice
 
 SOME_FAILED = 1
@@ -29,29 +26,16 @@ DOUBTFUL_SYNAPSES = (
 log = logging.getLogger(__name__)
 
 
-def infer(config: DictConfig) -> int:
-    plain: Any = OmegaConf.to_container(config, resolve=True)
-    job, output = prepare(plain), None if config.output is None else Path(config.output)
-    if output and launch().number is not None:
-        output /= str(launch().number)
-    folder = job.folder(output, config.overwrite)
-    with _muted(annotations.log):  # it has said how it reads the truth, and would say so for each section
-        summary, parts = run(
-            job, folder, lambda useful: build(config.engine, useful=useful), config.overwrite
-        )
-    _tell(summary, folder.shown)
-    with open_tracker(config.logger, folder.shown, plain, "infer", config.input == "sample") as tracker:
+def run(options: DictConfig) -> int:
+    plain: Any = OmegaConf.to_container(options, resolve=True)
+    config = Config.from_options(plain)
+    if config.output is not None and launch().number is not None:
+        config = replace(config, output=str(Path(config.output, str(launch().number))))
+    folder, summary, parts = infer(config)
+    _tell(summary, folder)
+    with open_tracker(options.logger, folder, plain, "infer", config.input == "sample") as tracker:
         _track(tracker, summary, parts)
     return SOME_FAILED if summary["errors"] else 0
-
-
-@contextmanager
-def _muted(logger: logging.Logger) -> Iterator[None]:
-    logger.disabled = True
-    try:
-        yield
-    finally:
-        logger.disabled = False
 
 
 def _tell(summary: dict[str, Any], folder: Path) -> None:
@@ -71,8 +55,6 @@ def _tell(summary: dict[str, Any], folder: Path) -> None:
             f"confidence {median(confidences.values()):.2f} (lowest {min(confidences.values()):.2f})"
         )
     print(f"Segmented {', '.join(facts)}, in {summary['seconds']:.1f} s")
-    if "linking" not in summary and len(done) > 1:
-        print("Each section was taken alone. If they are a stack, link=true joins the profiles into neurons.")
     if gaps := [row["gap"] for row in done if row["gap"] is not None and row["status"] != "blank"]:
         found = f"within {max(gaps):.2%} of the optimum" if max(gaps) else "the optimum"
         scope = " block by block" * any(volume["blocks"] > 1 for volume in summary.get("linking", ()))

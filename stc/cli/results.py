@@ -7,11 +7,13 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from stc.cli.messages import INTERRUPTED, reported, set_up_logging
+from omegaconf import DictConfig, OmegaConf
+
+from stc.cli import configs, overrides
+from stc.cli.messages import INTERRUPTED, explained, reported, set_up_logging
 
 if TYPE_CHECKING:
     from stc.api.finished import Finished
-    from stc.jobs.engines import Engine
 
 MOVABLE = ("input", "raw", "mask", "model")
 
@@ -56,17 +58,16 @@ def number_or_text(text: str, kind: type) -> Any:
         return text
 
 
-def engine_of(options: list[str]) -> "Engine":
-    """Returns the engine that the options among these choose, as in `stc-infer`."""
-    from stc.cli import configs, overrides
-    from stc.cli.messages import explained
+def composed(name: str, options: Sequence[str]) -> DictConfig:
+    """Returns the config of `stc-infer` or `stc-train`, as these options make it."""
+    with explained(), configs.composing(name, None):
+        parsed = [overrides.parse(option, False) for option in options]
+        configs.check(name, parsed, None)
+        return configs.compose(name, [str(each.input_line) for each in parsed])
 
-    with explained(), configs.composing("infer", None):
-        parsed = [
-            overrides.parse(option, False, [])
-            for option in options
-            if option.lstrip("+").startswith("engine")
-        ]
-        configs.check("infer", parsed, None)
-        node = configs.compose("infer", [str(each.input_line) for each in parsed]).engine
-    return lambda useful: configs.build(node, useful=useful)
+
+def engine_in(options: Sequence[str]) -> dict[str, Any]:
+    """Returns the config of the engine that the options among these choose, as in `stc-infer`."""
+    own = [option for option in options if option.lstrip("+").startswith("engine")]
+    engine: Any = OmegaConf.to_container(composed("infer", own).engine, resolve=True)
+    return engine

@@ -114,7 +114,7 @@ def to_apply(
             f"{own.path} holds corrections that {given.path} lacks, and they would be lost.\n"
             "Choose another output=, or leave out corrections= to apply the folder's own."
         )
-    earlier = folder.summary()
+    earlier = folder.result()
     if own.content is None and (named := earlier.get("config", {}).get("corrections")):
         log.warning("The last job here had corrections=%s. Give that again to apply them.", named)
     for file in (own, _renumbered(own, earlier.get("sections", []), series)):

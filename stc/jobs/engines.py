@@ -1,6 +1,8 @@
 """Where tasks run. Each engine is a context manager that yields `Workers`."""
 
 import atexit
+import functools
+import inspect
 import logging
 import multiprocessing
 import os
@@ -11,7 +13,7 @@ import signal
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, CancelledError, ProcessPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from multiprocessing.connection import Connection
@@ -34,6 +36,17 @@ GO_ON = "Run the same command again to go on from here."
 Engine = Callable[[int], AbstractContextManager[Workers]]  # takes how many workers the job can keep busy
 
 log = logging.getLogger(__name__)
+
+
+def engine_of(options: Mapping[str, Any]) -> Engine:
+    """Returns the engine of a config: the function at its "_target_", with its other keys as arguments."""
+    arguments = {**options}
+    start = pkgutil.resolve_name(arguments.pop("_target_"))
+    try:
+        inspect.signature(start).bind(1, **arguments)
+    except TypeError as error:
+        raise InputError(f"engine={start.__name__}: {error}. --cfg job lists the options.") from None
+    return functools.partial(start, **arguments)
 
 
 @contextmanager

@@ -48,7 +48,7 @@ def settle(
 def describe(work: Work, z: int, layer: Layer, labels: Section | None, is_shown: bool) -> None:
     """Measures and scores a section, for the tables and the summary."""
     project, lookup, plan = work.project, layer.lookup, work.project.plan(z)
-    outcome, warnings = outcome_of(project, z, work.setup.options.method)
+    outcome, warnings = outcome_of(project, z, work.config.method)
     profiles = project.measure(z, lookup)
     arrays = {f"profile_{name}": column for name, column in vars(profiles).items()}
     if project.linked:

@@ -1,7 +1,7 @@
 """The output folder: who may write to it, which results are ours, and whether a job may resume in it.
 
 `project/job.json` records the settings and, for each input file, its outputs and a hash of the settings and
-its content. Earlier releases kept that record in `.stc/`.
+its content. `project/result.json` marks the job as finished, and describes its result.
 """
 
 import json
@@ -9,7 +9,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from filelock import FileLock, Timeout
 
@@ -18,10 +18,16 @@ from stc.export.shape_files import Places
 from stc.export.summary import NEURONS, REPORT, SEGMENTS, SUMMARY
 from stc.io.texts import read_json
 from stc.io.writers import write_json
-from stc.project.inputs import Input, Series
-from stc.project.project import DESCRIPTION, FOLDER, RECORD, SCRATCH, Project
-from stc.project.store import LARGEST_RECORD, Store, digest, remove
+from stc.migrations import results
+from stc.models.folder import is_shipped
+from stc.project.inputs import Input, Series, signatures
+from stc.project.project import AFFINITIES, DESCRIPTION, FOLDER, RECORD, RESULT, SCRATCH, Project
+from stc.project.settings import OF_THE_SOLVER, settings_of
+from stc.project.store import FORMAT, LARGEST_RECORD, Store, digest, remove
 from stc.proofreading.file import lock_of
+
+if TYPE_CHECKING:
+    from stc.jobs.preparing import Job
 
 KINDS = ("labels", "membranes", "probabilities", "image")
 OF_THE_INPUT = ("probabilities", "image")  # the kinds that no solution changes
@@ -56,21 +62,27 @@ class ResultFolder:
         names = [stem for stem in stems if isinstance(stem, str)] if isinstance(stems, list) else []
         return [name for name in names if name == Path(name).name and name not in ("", "..")]
 
-    def summary(self) -> dict[str, Any]:
-        """That of the last job, if it was finished."""
-        return read_json(self.path / SUMMARY, LARGEST_RECORD)
+    def result(self) -> dict[str, Any]:
+        """Returns the description of the last job's result, if that job was finished."""
+        return read_json(self.path / FOLDER / RESULT, LARGEST_RECORD) or results.described(self.path)
+
+    def conclude(self, result: dict[str, Any]) -> None:
+        """Stores that description, and exports it as summary.json."""
+        write_json(self.path / FOLDER / RESULT, result, self.scratch)
+        write_json(
+            self.path / SUMMARY, {key: result[key] for key in result if key != "projects"}, self.scratch
+        )
 
     def recorded(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The last job's settings and files. Without a sound record, nothing counts as ours."""
+        """Returns the last job's settings and files. Without a sound record, nothing counts as ours."""
         try:
-            path = next(filter(Path.exists, (self.own / RECORD, self.path / FOLDER / RECORD)))
-            record = read_json(path, LARGEST_RECORD)
+            record = read_json(results.record_in(self.path), LARGEST_RECORD)
             files = {
                 stem: {**file, "key": str(file["key"]), "outputs": dict(file["outputs"])}
                 for stem, file in record["files"].items()
             }
             return dict(record["settings"]), files
-        except (StopIteration, ValueError, LookupError, TypeError, AttributeError):
+        except (ValueError, LookupError, TypeError, AttributeError):
             return {}, {}
 
     @contextmanager
@@ -121,6 +133,44 @@ class OutputFolder(ResultFolder):
                 self._files[each.stem] = file | {"project": one.stem, "fragments": key, "open": is_open}
         self._doomed: list[Path] = []
         self._before: dict[str, Any] = {}  # the files of the last job
+        self._signatures = signatures
+
+    @classmethod
+    def of(cls, job: "Job", corrections: str | None) -> "OutputFolder":
+        """Returns the job's folder: without `output=`, one under outputs/ that only this very job gets.
+
+        `corrections` is a hash of those that the job is given.
+        """
+        config, contents = job.config, signatures(job.inputs)
+        settings = settings_of(config) | {"model": job.setup.fingerprint, "corrections": corrections}
+        for series in job.series if config.link else ():  # a file's ids depend on its whole volume
+            volume = digest(
+                [[contents[each.stem] for each in series.inputs], series.numbers, series.thickness]
+            )
+            contents |= {each.stem: [volume] for each in series.inputs}
+        if config.output is None:
+            name = (
+                job.inputs[0].stem
+                if len(job.inputs) == 1
+                else job.inputs[0].stack.path.absolute().parent.name
+            )
+            path = Path("outputs", f"{name[:80]}-{digest([settings, contents])[:8]}")
+        else:
+            last = ResultFolder(path := Path(config.output))
+            earlier = last.result().get("config")
+            is_same = isinstance(earlier, dict) and all(
+                earlier.get(key) == getattr(config, key) for key in ("model", "classifier")
+            )
+            if is_same and is_shipped(job.setup.model) and not config.overwrite:
+                # For a finished job, a shipped model counts as the same in every release.
+                settings["model"] = last.recorded()[0].get("model") or settings["model"]
+        later_stages = {"corrections", *(OF_THE_SOLVER if config.method == "stc" else ["block"])}
+        if any(
+            way.source == AFFINITIES or way.isotropic for way in job.ways
+        ):  # their fragments are cut in blocks
+            later_stages.remove("block")
+        of_fragments = {key: value for key, value in settings.items() if key not in later_stages}
+        return cls(path, job.series, settings, contents, [FORMAT, of_fragments])
 
     def project(self, series: Series) -> Store:
         return Store(self.path / FOLDER / series.stem, self.scratch)
@@ -171,14 +221,13 @@ class OutputFolder(ResultFolder):
         """Removes what `claim` found in the way, and records this job."""
         stems = {one.stem for one in self._series}
         stale = [path for path in self.scratch.iterdir() if path.name not in stems]
-        for path in (self.path / SUMMARY, *self._doomed, *stale):
+        for path in (self.path / SUMMARY, self.path / FOLDER / RESULT, *self._doomed, *stale):
             remove(path, self.own)
         self._remove_export()
         for name in {FOLDER, *(kind for each in self._inputs for kind in each.outputs)}:
             (self.path / name).mkdir(exist_ok=True)
         record = {"settings": self._settings, "files": self._files}
         write_json(self.path / FOLDER / RECORD, record, self.scratch)
-        (self.own / RECORD).unlink(missing_ok=True)
 
     def _remove_export(self) -> None:
         """Its shapes would pass for those of the new labels."""
@@ -195,7 +244,7 @@ class OutputFolder(ResultFolder):
         return all(before.get(key) == now.get(key) for key in ("key", "outputs"))
 
     def _in_the_way(self, overwrite: bool) -> list[Path]:
-        settings, files = self.recorded()
+        settings, files = results.upgraded(*self.recorded(), self._signatures)
         self._before = files
         ours = self._existing(files) + [self.path / name for name in overviews(settings) if files]
         wanted = self._existing(self._files) + [self.path / name for name in overviews(self._settings)]
@@ -204,7 +253,7 @@ class OutputFolder(ResultFolder):
         changed = [stem for stem in files if not self._is_same(stem) and self._has_results(stem, files[stem])]
         if settings == self._settings:
             changed = [stem for stem in changed if not (files[stem].get("open") and stem in self._files)]
-        if not changed and not foreign and not (overwrite and (self.path / SUMMARY).exists()):
+        if not changed and not foreign and not (overwrite and self.result()):
             return []
         self._protect_sources([*ours, *foreign])
         # If only the solver's options or the corrections differ, the fragments and the maps stay.

@@ -1,125 +1,69 @@
-"""Runs a whole job: from opened inputs to a finished output folder."""
+"""Runs a whole job: from a config to a finished output folder."""
 
 import logging
 import math
 import time
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from tqdm import tqdm
-
+from stc.config import Config
+from stc.data import annotations
 from stc.export import summary
 from stc.export.tables import Exported
 from stc.io.units import USUAL_THICKNESS
-from stc.io.writers import write_json
 from stc.jobs import corrections
 from stc.jobs.choosing import choose_models
-from stc.jobs.engines import Engine, explained
-from stc.jobs.folder import OutputFolder, ResultFolder
+from stc.jobs.engines import engine_of, explained
+from stc.jobs.folder import OutputFolder
 from stc.jobs.pool import Pool
+from stc.jobs.preparing import Job, prepare
 from stc.jobs.series import SeriesRun
 from stc.methods.protocol import LINK_PROOF, PROOF
-from stc.models.folder import is_shipped
-from stc.pipeline.importing import imported
+from stc.migrations.importing import imported
 from stc.pipeline.runner import Steps, Workers
-from stc.pipeline.ways import Way, way_of
+from stc.pipeline.ways import Way
 from stc.pipeline.work import Setup, Work
-from stc.project.inputs import Input, Series, signatures
-from stc.project.project import AFFINITIES, DESCRIPTION, Project
-from stc.project.store import FORMAT, Store, digest
+from stc.progress import Bar
+from stc.project.inputs import Input, Series
+from stc.project.project import DESCRIPTION, Project
+from stc.project.settings import OF_THE_SOLVER
+from stc.project.store import Store, digest
 from stc.proofreading.corrections import effective
 from stc.proofreading.file import CorrectionsFile
 from stc.version import __version__
 from stc.volume.boxes import whole
 
 WORTH_A_WORKER = 256**2  # model pixels
-FIRST_VERSION = "0.1.0"  # it is part of the name of every folder so far, and must not follow the package
-OF_THE_SOLVER = ("bias", "gap", "time_limit", "continuity")
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Job:
-    series: list[Series]
-    setup: Setup
-    errors: list[str] = field(default_factory=list)  # of files that cannot be read
-    config: dict[str, Any] = field(default_factory=dict)
-    corrections: CorrectionsFile | None = None  # that of `corrections=`
+class Done(NamedTuple):
+    """The end of a job."""
 
-    @property
-    def ways(self) -> list[Way]:
-        return [way_of(e.sections, e.numbers, e.thickness, self.setup.options, e.name) for e in self.series]
-
-    @property
-    def inputs(self) -> list[Input]:
-        return [each for series in self.series for each in series.inputs]
-
-    def folder(self, path: Path | None, overwrite: bool = False) -> OutputFolder:
-        """The folder at `path`, or else one under outputs/ that only this very job gets."""
-        options = self.setup.options
-        settings = {
-            "version": FIRST_VERSION,
-            "model": (path and not overwrite and self._earlier_model(path)) or self.setup.fingerprint,
-            **asdict(options),
-            **asdict(self.setup.tiling),
-        }
-        settings["sections"], contents = self.config.get("sections"), signatures(self.inputs)
-        # Later options count only once they are set, so that the folders of earlier jobs still resume.
-        later = {
-            "join": self.config.get("join"),
-            "format": self.inputs[0].format,
-            "section_thickness": self.config.get("section_thickness"),
-        }
-        if given := self.corrections and corrections.within(self.corrections, self.series):
-            later["corrections"] = corrections.fingerprint(given)
-        settings |= {key: value for key, value in later.items() if value}
-        if options.adapt:
-            del settings["adapt"]
-        if options.isotropic or not options.link:
-            del settings["isotropic"]
-        if not options.link:
-            del settings["link"], settings["block"]
-        else:  # a file's ids depend on its whole volume
-            for series in self.series:
-                volume = digest(
-                    [[contents[each.stem] for each in series.inputs], series.numbers, series.thickness]
-                )
-                contents |= {each.stem: [volume] for each in series.inputs}
-        if path is None:
-            first = self.inputs[0].stack
-            name = self.inputs[0].stem if len(self.inputs) == 1 else first.path.absolute().parent.name
-            path = Path("outputs", f"{name[:80]}-{digest([settings, contents])[:8]}")
-        later_stages = ["corrections", *(OF_THE_SOLVER if options.method == "stc" else ())]
-        later_stages += ["block"] * all(way.source != AFFINITIES and not way.isotropic for way in self.ways)
-        of_fragments = {key: value for key, value in settings.items() if key not in later_stages}
-        return OutputFolder(path, self.series, settings, contents, [FORMAT, of_fragments])
-
-    def _earlier_model(self, path: Path) -> str | None:
-        """The fingerprint in a finished folder. A shipped model counts as the same in every version."""
-        folder = ResultFolder(path)
-        config = folder.summary().get("config")
-        is_same = isinstance(config, dict) and all(
-            config.get(key) == self.config.get(key) for key in ("model", "classifier")
-        )
-        return folder.recorded()[0].get("model") if is_same and is_shipped(self.setup.model) else None
+    folder: Path
+    summary: dict[str, Any]
+    exported: list[Exported]  # nothing, if the folder held the results already
 
 
-def run(job: Job, folder: OutputFolder, engine: Engine, overwrite: bool) -> tuple[dict, list[Exported]]:
-    """Does what is missing in `folder`. Returns the summary, and what was exported, if anything."""
-    started, options = time.perf_counter(), job.setup.options
-    with folder.claim(overwrite):
-        earlier = folder.summary()
+def infer(config: Config) -> Done:
+    """Does what is missing in the config's output folder. Every command and window segments through this."""
+    job, engine = prepare(config), engine_of(config.engine)
+    given = corrections.within(job.corrections, job.series) if job.corrections else []
+    folder = OutputFolder.of(job, corrections.fingerprint(given) if given else None)
+    started = time.perf_counter()
+    with folder.claim(config.overwrite), _muted(annotations.log):
+        earlier = folder.result()
         failed = earlier.get("errors") != job.errors or any("error" in row for row in earlier["sections"])
         if not failed and folder.is_finished() and corrections.are_applied(folder, job.series):
             log.info("%s already holds these results.", folder.shown)
-            return earlier, []
+            return Done(folder.shown, earlier, [])
         with explained(folder.shown):
             with folder.not_edited(), engine(_useful_workers(job.inputs, job.setup)) as workers:
-                own = corrections.to_apply(job.corrections, folder, job.series, options.link)
+                own = corrections.to_apply(job.corrections, folder, job.series, config.link)
                 pool = Pool(workers, job.setup)  # a broken model must show before old results are removed
                 runs = _runs(job, folder, pool, own)
                 folder.begin()
@@ -127,20 +71,43 @@ def run(job: Job, folder: OutputFolder, engine: Engine, overwrite: bool) -> tupl
                 choose_models(runs, pool)
                 _work(runs, pool.workers)
                 corrections.keep_outcomes(folder, job.series, (each.corrections for each in runs))
-            about = {"version": __version__, "config": job.config, "directory": str(Path.cwd())}
-            about |= {"proof": LINK_PROOF if options.link else PROOF[options.method], "errors": job.errors}
             parts = [each.exported() for each in runs]
-            found = summary.write(folder.path, folder.scratch, parts, about)
-            found = {"seconds": time.perf_counter() - started, **found}
-            write_json(folder.path / summary.SUMMARY, found, folder.scratch)
-            return found, parts
+            found = summary.write(folder.path, folder.scratch, parts, _about(job, runs))
+            folder.conclude(found := {"seconds": time.perf_counter() - started, **found})
+            return Done(folder.shown, found, parts)
+
+
+@contextmanager
+def _muted(logger: logging.Logger) -> Iterator[None]:
+    """Opening has said how the truth is read, and each section would say so again."""
+    logger.disabled = True
+    try:
+        yield
+    finally:
+        logger.disabled = False
+
+
+def _about(job: Job, runs: list[SeriesRun]) -> dict[str, Any]:
+    """Returns what a result records of its job, beside what follows from its labels."""
+    return {
+        "version": __version__,
+        "config": job.config.options,
+        "directory": str(Path.cwd()),
+        "input_kind": job.inputs[0].stack.kind,
+        "projects": [
+            {"name": run.series.stem, "sections": [*run.numbers], "section_thickness": run.work.thickness}
+            for run in runs
+        ],
+        "proof": LINK_PROOF if job.config.link else PROOF[job.config.method],
+        "errors": job.errors,
+    }
 
 
 def _runs(job: Job, folder: OutputFolder, pool: Pool, said: CorrectionsFile) -> list[SeriesRun]:
-    numbers, earlier = [number for series in job.series for number in series.numbers], folder.summary()
+    numbers, earlier = [number for series in job.series for number in series.numbers], folder.result()
     runs, warned = [], Counter[str]()
     for series, way in zip(job.series, job.ways, strict=True):
-        project = _kept(folder, series, earlier) or _project(folder, series, job.setup, way)
+        project = _kept(folder, series, earlier) or _project(folder, series, job.config, way)
         if not project.is_imported:
             way.announce(series.name)
         scratch = Store(folder.scratch / series.stem, folder.scratch)
@@ -152,16 +119,22 @@ def _runs(job: Job, folder: OutputFolder, pool: Pool, said: CorrectionsFile) -> 
     return runs
 
 
-def _project(folder: OutputFolder, series: Series, setup: Setup, way: Way) -> Project:
-    key, first, count = folder.fragments_key(series), series.sections[0].stack, len(series.sections)
-    solution = digest([key, asdict(setup.options), setup.tiling.block])
-    hashes, is_2d = {"fragments": key, "links": key, "solution": solution}, count == 1 and first.is_2d
-    shape, linked = (count, *first.shape[1:]), setup.options.link
-    return Project(folder.project(series), shape, linked, is_2d, hashes, (), way.source, way.isotropic)
+def _project(folder: OutputFolder, series: Series, config: Config, way: Way) -> Project:
+    store, first, count = folder.project(series), series.sections[0].stack, len(series.sections)
+    key = folder.fragments_key(series)
+    hashes = {
+        "fragments": key,
+        "links": key,
+        "solution": digest([key, [getattr(config, n) for n in OF_THE_SOLVER]]),
+    }
+    if folder.is_written(series, []) and store.has(DESCRIPTION) and not Project.open(store).is_imported:
+        hashes = Project.open(store).hashes  # it is this job's, whichever release has named its stages
+    shape, is_2d = (count, *first.shape[1:]), count == 1 and first.is_2d
+    return Project(store, shape, config.link, is_2d, hashes, (), way.source, way.isotropic)
 
 
 def _kept(folder: OutputFolder, series: Series, earlier: dict[str, Any]) -> Project | None:
-    """What an earlier release has finished is imported and not made anew, so that its labels stay."""
+    """Returns the project that is imported from an earlier release's images, so that its labels stay."""
     store, stems = folder.project(series), {each.stem for each in series.inputs}
     if not folder.is_written(series, ["probabilities"]):
         return None
@@ -174,7 +147,7 @@ def _kept(folder: OutputFolder, series: Series, earlier: dict[str, Any]) -> Proj
 
 
 def _work(runs: list[SeriesRun], workers: Workers) -> None:
-    def show(bar: tqdm, flows: Iterable[Steps]) -> None:
+    def show(bar: Bar, flows: Iterable[Steps]) -> None:
         with bar:
             for run in runs:
                 run.bar = bar
@@ -182,7 +155,7 @@ def _work(runs: list[SeriesRun], workers: Workers) -> None:
 
     new = [run for run in runs if not run.work.project.is_imported]
     total = sum(len(run.surveys()) for run in new)
-    bar = tqdm(total=total, desc="Planning", unit="section", disable=None, leave=False)
+    bar = Bar("Planning", total)
     show(bar, (iter([run.surveys()]) for run in new))  # first, so that all warnings come early
     total = 0
     for run in new:
@@ -191,7 +164,7 @@ def _work(runs: list[SeriesRun], workers: Workers) -> None:
         run.leave_out_failures()
         if tiles := len(run.tiles()):
             total += tiles + (len(run.sections) if run.work.project.linked else 0)
-    bar = tqdm(total=total, desc="Segmenting", unit="step", delay=2, mininterval=1, disable=not total)
+    bar = Bar("Segmenting", total)
     show(bar, (run.steps() for run in runs))
 
 

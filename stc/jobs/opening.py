@@ -1,4 +1,4 @@
-"""Opens the files that the config of `stc-infer` names."""
+"""Opens the files or the arrays that a config names."""
 
 import logging
 import math
@@ -8,6 +8,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from stc.config import Config
 from stc.errors import InputError
 from stc.export.given import check_segments, with_colour_ids
 from stc.export.truth import check_truth
@@ -21,53 +24,56 @@ from stc.project.project import AFFINITIES
 
 SAMPLE_SEED = 2012
 FOR_AFFINITIES = "maps-mouse"
+READING = ("axes", "channel", "invert", "pixel_size", "max_pixels", "offsets", "region")
 
 log = logging.getLogger(__name__)
 
 
-def open_inputs(config: dict[str, Any], kind: str) -> tuple[list[Input], list[str]]:
-    """The chosen sections, and a message for each file that cannot be read."""
-    reading = {key: config[key] for key in ("axes", "channel", "invert", "pixel_size", "max_pixels")}
-    raw, truth = _partners(config, "raw", "image"), _partners(config, "truth", "labels")
-    reading |= {key: config.get(key) for key in ("offsets", "region")}
-    mask, segments = _partners(config, "mask", "labels"), _partners(config, "segments", "labels")
+def open_inputs(config: Config, kind: str) -> tuple[list[Input], list[str]]:
+    """Returns the chosen sections, and a message for each file that cannot be read."""
+    reading = {key: getattr(config, key) for key in READING}
     errors: list[InputError] = []
-    if config["input"] == "sample" and not Path("sample").exists():
+    truth: list[Stack] = []
+    if not isinstance(config.input, str):
+        stacks = [array_stack(config.input, kind, **reading)]
+    elif config.input == "sample" and not Path("sample").exists():
         if kind != "image":
             raise InputError(
                 "input=sample is a raw image, not a map. Use classifier=cnn or classifier=forest."
             )
         image, its_truth = _sample(reading)
-        stacks, truth = [image], truth or [its_truth]
+        stacks, truth = [image], [its_truth]
     else:
-        stacks, errors = open_stacks(for_workers(config, config["input"]), kind, keep_places=True, **reading)
+        stacks, errors = open_stacks(for_workers(config, config.input), kind, keep_places=True, **reading)
         stacks = _along_z(stacks, errors, config)
-    check_thickness(thickness := config.get("section_thickness"))
+    raw, mask, segments = (_partners(config, key, stacks[0]) for key in ("raw", "mask", "segments"))
+    truth = _partners(config, "truth", stacks[0]) or truth
+    check_thickness(thickness := config.section_thickness)
     if thickness:
         stacks, raw = (
             [replace(each, section_thickness=thickness, doubt="") for each in part] for part in (stacks, raw)
         )
     for error in errors:
         log.error("%s", error)
-    if len(errors) > sum(stack.is_missing for stack in stacks) and config["sections"] is not None:
+    if len(errors) > sum(stack.is_missing for stack in stacks) and config.sections is not None:
         raise InputError("sections= cannot be counted while a file is unreadable. Mend it, or move it away.")
-    inputs = select(stacks, config["sections"], raw, truth, mask, segments)
+    inputs = select(stacks, config.sections, raw, truth, mask, segments)
     if truth:
         check_truth([each for one in inputs for each in one.truths], truth)
     if segments:
-        check_segments([each for one in inputs for each in one.sections], bool(config.get("link")))
+        check_segments([each for one in inputs for each in one.sections], config.link)
     return inputs, [str(error) for error in errors]
 
 
-def joins(config: dict[str, Any], stacks: list[Stack]) -> bool:
-    """Whether all files are parts of one volume: by the user's word, or by their own."""
-    return bool(config.get("join")) or are_one_set([stack for stack in stacks if not stack.is_missing])
+def joins(config: Config, stacks: list[Stack]) -> bool:
+    """Tells whether all files are parts of one volume: by the user's word, or by their own."""
+    return config.join or are_one_set([stack for stack in stacks if not stack.is_missing])
 
 
-def _along_z(stacks: list[Stack], errors: list[InputError], config: dict[str, Any]) -> list[Stack]:
-    if config.get("join") and not config.get("link"):
+def _along_z(stacks: list[Stack], errors: list[InputError], config: Config) -> list[Stack]:
+    if config.join and not config.link:
         raise InputError("join=true makes one volume of the files, which needs link=true. Add that.")
-    if not config.get("link"):
+    if not config.link:
         return stacks
     if joins(config, stacks) and len(errors) > sum(stack.is_missing for stack in stacks):
         raise InputError(
@@ -76,18 +82,22 @@ def _along_z(stacks: list[Stack], errors: list[InputError], config: dict[str, An
     return with_gaps(stacks, joins(config, stacks))
 
 
-def named_model(config: dict[str, Any]) -> str:
-    """Affinities need no model, but for the linker of `segments=`."""
-    named = config["model"] or config["classifier"] or "cnn"
-    return FOR_AFFINITIES if config["classifier"] == AFFINITIES and not config["model"] else named
+def named_model(config: Config) -> str:
+    """Returns the name of its model. Affinities need none, but for the linker of `segments=`."""
+    named = config.model or config.classifier or "cnn"
+    return FOR_AFFINITIES if config.classifier == AFFINITIES and not config.model else named
 
 
-def _partners(config: dict[str, Any], key: str, kind: str) -> list[Stack]:
-    if config.get(key) is None:  # a config that an earlier version saved has no mask
+def _partners(config: Config, key: str, first: Stack) -> list[Stack]:
+    """Opens what goes with the input, whose `first` stack is open."""
+    given, kind = getattr(config, key), "image" if key == "raw" else "labels"
+    if given is None:
         return []
-    limit = math.inf if config.get("region") else config["max_pixels"]  # only the region is read
+    if not isinstance(given, str):
+        return [_array_beside(first, given, key, kind)]
+    limit = math.inf if config.region else config.max_pixels  # only the region is read
     try:
-        stacks, errors = open_stacks(for_workers(config, config[key]), kind, max_pixels=limit)
+        stacks, errors = open_stacks(for_workers(config, given), kind, max_pixels=limit)
         if errors:
             raise errors[0]
     except InputError as error:
@@ -102,6 +112,21 @@ def _partners(config: dict[str, Any], key: str, kind: str) -> list[Stack]:
     return stacks
 
 
+def _array_beside(stack: Stack, pixels: Any, key: str, kind: str) -> Stack:
+    """An array states no geometry by which to place it, so it must have the input's shape."""
+    shape = tuple(np.shape(pixels))
+    if shape != stack.shape and not (
+        shape[-2:] == stack.shape[1:]
+        and math.prod(shape[:-2]) == 1
+        and (key == "mask" or stack.shape[0] == 1)
+    ):
+        raise InputError(f"{key} has the shape {shape}, the input {stack.shape}. Give both one size.")
+    try:
+        return array_stack(pixels, kind, axes="zyx"[-len(shape) :])
+    except InputError as error:
+        raise InputError(f"{key}: {str(error).removeprefix('array: ')}") from None
+
+
 def _sample(reading: dict[str, Any]) -> tuple[Stack, Stack]:
     from stc.data.synthetic import PIXEL_SIZE, draw_section
 
@@ -111,6 +136,6 @@ def _sample(reading: dict[str, Any]) -> tuple[Stack, Stack]:
     return named(array_stack(image, "image", **reading)), named(array_stack(truth, "labels"))
 
 
-def for_workers(config: dict[str, Any], path: str) -> str:
+def for_workers(config: Config, path: str) -> str:
     """The workers of a cluster that we did not start have a working folder of their own."""
-    return str(Path(path).absolute()) if config["engine"].get("address") and not is_url(path) else path
+    return str(Path(path).absolute()) if config.engine.get("address") and not is_url(path) else path

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from stc.pipeline import choice
@@ -21,9 +20,9 @@ class Pool:
         feeders = workers.feeders if self._all(offered_device)[0] != "cpu" else None
         device, words, is_warning = (feeders or workers.executor).submit(try_device, setup).result()
         log.log(logging.WARNING if is_warning else logging.INFO, "%s", words)
-        self._on_gpu = replace(setup, device=device) if feeders and device != "cpu" else None
+        self._on_gpu = setup.on(device) if feeders and device != "cpu" else None
         if feeders:
-            self.setup = replace(setup, device="cpu")
+            self.setup = setup.on("cpu")
         self.feeding = self._on_gpu if self._all(load_model)[0] == "cnn" else None  # the feeders' for tiles
 
     def choose(self, probes: list[Section]) -> str:
@@ -38,14 +37,14 @@ class Pool:
 def offered_device(setup: Setup) -> str:
     from stc.nets.devices import offered
 
-    return offered(setup.device)
+    return offered(setup.config.device)
 
 
 def try_device(setup: Setup) -> tuple[str, str, bool]:
     """The device, a sentence on it, and whether that deserves a warning. Plain types need no torch."""
     from stc.nets.devices import choose_device
 
-    found = choose_device(setup.device)
+    found = choose_device(setup.config.device)
     return found.device, str(found), bool(found.obstacle)
 
 

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from stc.arrays.channels import MITOCHONDRION
 from stc.errors import InputError
@@ -27,6 +26,7 @@ from stc.pipeline.method import Run, segment
 from stc.pipeline.results import LOW_CONFIDENCE
 from stc.pipeline.runner import Steps, Task
 from stc.pipeline.solving import multicut_of
+from stc.progress import Bar
 from stc.project.inputs import Input, Series
 from stc.project.project import DESCRIPTION, SOLVED
 from stc.project.store import digest, remove
@@ -51,7 +51,7 @@ class SeriesRun(Run):
     corrections: Sequence[Correction] = ()  # those that its labels depend on
     largest_ids: Mapping[str, int] = field(default_factory=dict)  # as the file of those has them
     earlier: Sequence[dict[str, Any]] = ()  # in an export, the rows of the job that made the project
-    bar: tqdm | None = None
+    bar: Bar | None = None
 
     def ended(self, stage: Callable[..., Any], z: int | None, future: Future) -> None:
         """A fault of the section fails that section. A fault of the disk or the engine ends the job."""

@@ -18,7 +18,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import safetensors.numpy
 from safetensors import safe_open
-from tqdm import tqdm
 
 from stc.arrays.channels import MITOCHONDRION
 from stc.export import precomputed, shape_files
@@ -29,6 +28,7 @@ from stc.export.tissue import Plane, bridge_gaps, furthest_for, planes_of, read_
 from stc.io.texts import read_json
 from stc.io.writers import atomic, write_json
 from stc.pipeline.runner import Steps, Task
+from stc.progress import Bar
 from stc.project.store import LARGEST_RECORD, digest, remove
 from stc.shapes.contacts import Contacts, contacts_in, reach_for
 from stc.shapes.meshes import mesh_of
@@ -105,7 +105,7 @@ class Shaping:
             found[self.places.cache / f"{number}-{digest(sections[outer[0]])}.block"] = inner, outer
         return found  # type: ignore[return-value]
 
-    def steps(self, bar: tqdm) -> Steps:
+    def steps(self, bar: Bar) -> Steps:
         self._prepare()
 
         def counted(function: Callable[..., Any], *arguments: Any, then: Callable = lambda _: None) -> Task:

@@ -8,8 +8,8 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
+from stc.config import Config
 from stc.errors import InputError
 from stc.export import annotations, precomputed, summary, tables, wiring
 from stc.export.placement import frame_of
@@ -23,10 +23,9 @@ from stc.jobs.engines import Engine, explained
 from stc.jobs.folder import CONTACTS, EXPORT_RECORD, ResultFolder
 from stc.jobs.series import SeriesRun
 from stc.jobs.shaping import Shaping
-from stc.methods.protocol import Options
 from stc.pipeline.work import Setup, Work
+from stc.progress import Bar
 from stc.project.inputs import Series
-from stc.project.plan import Tiling
 from stc.project.project import Project
 from stc.project.store import Store, digest, remove
 from stc.proofreading.corrections import NOTES, Correction, effective, of_kind
@@ -63,7 +62,7 @@ def export(
     folder: ResultFolder, stored: Sequence[Stored], said: Sequence[Correction], choice: Choice, engine: Engine
 ) -> None:
     """The folder must be locked. An editor may have it open."""
-    earlier, before = folder.summary(), read_json(folder.path / EXPORT_RECORD)
+    earlier, before = folder.result(), read_json(folder.path / EXPORT_RECORD)
     runs = [_run(folder, each, earlier, effective(said)) for each in stored]
     groups = _groups(runs)
     record = {"stems": [*groups], "choice": asdict(choice)}
@@ -76,7 +75,7 @@ def export(
         volumes = [(_shaping(folder.places(stem), group, choice), group[0]) for stem, group in groups.items()]
         parts = {id(run): run.exported() for run in runs}
         _check_choice(choice, [parts[id(run)] for each, run in volumes if each.is_linked])
-        with tqdm(total=0, desc="Exporting", unit="step", delay=1, mininterval=1) as bar:
+        with Bar("Exporting", 0) as bar:
             for shaping, _ in volumes:
                 try:
                     workers.run([shaping.steps(bar)])
@@ -104,12 +103,12 @@ def export(
 def _run(folder: ResultFolder, stored: Stored, earlier: dict[str, Any], said: list[Correction]) -> SeriesRun:
     """With no model, as all that needs one is stored."""
     series, config = stored.series, earlier["config"]
-    options = Options(config["method"]["name"], link=stored.project.linked)
+    options = Config(config["method"]["name"], link=stored.project.linked)
     scratch, thickness = (
         Store(folder.scratch / series.stem, folder.scratch),
         series.thickness or USUAL_THICKNESS,
     )
-    work = Work(Setup("", "", {}, "cpu", options, Tiling()), "", stored.project, scratch, thickness)
+    work = Work(Setup("", "", {}, options), "", stored.project, scratch, thickness)
     run = SeriesRun(work, series.sections, series.numbers, series=series, folder=folder, warned=Counter())
     run.failures = {z: row["error"] for z, row in enumerate(stored.rows) if "error" in row}
     run.keeps_maps, run.earlier = False, stored.rows
@@ -187,11 +186,7 @@ def _write_tables(
     if linked:
         contacts = (row for shaping, part, _ in linked for row in _contact_rows(shaping, part))
         summary.write_csv(folder.path / CONTACTS, CONTACT_COLUMNS, contacts, folder.scratch)
-    write_json(
-        folder.path / summary.SUMMARY,
-        summary.write(folder.path, folder.scratch, parts, earlier, neurons),
-        folder.scratch,
-    )
+    folder.conclude(summary.write(folder.path, folder.scratch, parts, earlier, neurons))
 
 
 def _write_annotations(shaping: Shaping, part: Exported, folder: ResultFolder) -> None:

@@ -13,12 +13,13 @@ from skimage import morphology, segmentation
 from stc.arrays.bias import biased
 from stc.arrays.labels import lines_between, without_specks
 from stc.arrays.trees import Forest
+from stc.config import Config
 from stc.fragments.measuring import Channels, Regions
 from stc.fragments.watershed import CLEAR
 from stc.graph.agglomeration import agglomerate_in_order
 from stc.graph.features import Features
 from stc.graph.regions import RegionGraph
-from stc.methods.protocol import Guess, Method, Options
+from stc.methods.protocol import Guess, Method
 
 
 def gala_regions(probabilities: np.ndarray, image: np.ndarray | None) -> Regions:
@@ -89,9 +90,9 @@ class Gala(Method[Regions, Guess]):
     def prepare(self, probabilities: torch.Tensor, image: np.ndarray | None) -> Regions:
         return gala_regions(probabilities.cpu().numpy(), image if self.with_image else None)
 
-    def solve(self, problem: Regions, options: Options) -> Guess:
+    def solve(self, problem: Regions, config: Config) -> Guess:
         own = self._for(problem)
-        return Guess(lines_between(own.merge(problem, biased(own.level, -options.bias)).fragments))
+        return Guess(lines_between(own.merge(problem, biased(own.level, -config.bias)).fragments))
 
     def render(self, problem: Regions, solution: Guess) -> np.ndarray:
         return self._for(problem).draw(problem.probabilities, solution.membranes)

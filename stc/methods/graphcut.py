@@ -9,7 +9,8 @@ from scipy.sparse import csgraph
 
 from stc.arrays.bias import biased
 from stc.arrays.labels import without_specks
-from stc.methods.protocol import Guess, Method, Options
+from stc.config import Config
+from stc.methods.protocol import Guess, Method
 
 UNITS_PER_NAT = 100  # the flow solver takes integers
 
@@ -23,8 +24,8 @@ class GraphCut(Method[np.ndarray, Guess]):
     def prepare(self, probabilities: torch.Tensor, image: np.ndarray | None) -> np.ndarray:
         return special.logit(probabilities.cpu().numpy().clip(0.005, 0.995))
 
-    def solve(self, problem: np.ndarray, options: Options) -> Guess:
-        gain = np.rint((problem - special.logit(biased(self.level, -options.bias))) * UNITS_PER_NAT)
+    def solve(self, problem: np.ndarray, config: Config) -> Guess:
+        gain = np.rint((problem - special.logit(biased(self.level, -config.bias))) * UNITS_PER_NAT)
         return Guess(minimum_cut(gain.astype(np.int32), round(self.smoothness * UNITS_PER_NAT)))
 
     def render(self, problem: np.ndarray, solution: Guess) -> np.ndarray:

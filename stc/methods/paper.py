@@ -10,13 +10,14 @@ from stc.arrays.growing import seeded_watershed
 from stc.arrays.labels import neurons_of, without_specks
 from stc.arrays.trees import Forest
 from stc.arrays.watershed import watershed
+from stc.config import Config
 from stc.methods.planar.edge_features import edge_features
 from stc.methods.planar.filters import edge_response, orientation
 from stc.methods.planar.graph import Graph, planar_graph
 from stc.methods.planar.solve import Solver
 from stc.methods.planar.states import Solution
 from stc.methods.planar.terms import paper_terms
-from stc.methods.protocol import Method, Options
+from stc.methods.protocol import Method
 
 LEAST_AREA = 21  # px of a neuron
 REACH = 3  # px by which neurons grow into the membrane at the end
@@ -47,11 +48,11 @@ class Paper(Method[Faces, Solution]):
             p, graph, response, self.edge_classifier.predict(edge_features(graph, p, response, image))
         )
 
-    def solve(self, problem: Faces, options: Options) -> Solution:
+    def solve(self, problem: Faces, config: Config) -> Solution:
         graph = problem.graph
-        region_prior = 1 - graph.face_means(biased(problem.probabilities, options.bias))
+        region_prior = 1 - graph.face_means(biased(problem.probabilities, config.bias))
         costs = paper_terms(graph, problem.edge_prior, region_prior).costs(self.weights)
-        return Solver(graph, options.continuity).solve(costs, options.gap, options.time_limit)
+        return Solver(graph, config.continuity).solve(costs, config.gap, config.time_limit)
 
     def render(self, problem: Faces, solution: Solution) -> np.ndarray:
         """Faces are coarse: drops specks, and grows the neurons toward the ridges of the map."""

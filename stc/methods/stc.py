@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from stc.arrays.labels import lines_between, without_specks
+from stc.config import Config
 from stc.fragments.drawing import LEAST_INTERIOR, broad_membranes
 from stc.fragments.levelling import levelled
 from stc.fragments.measuring import Regions, regions_of
@@ -13,7 +14,7 @@ from stc.graph.blockwise import solve
 from stc.graph.classifier import EdgeClassifier
 from stc.graph.costs import judged, mean_height, with_costs
 from stc.graph.multicut import Partition
-from stc.methods.protocol import Method, Options
+from stc.methods.protocol import Method
 from stc.nets.refiner import refined_views
 from stc.nets.unet import UNet
 
@@ -34,11 +35,11 @@ class Stc(Method[Regions, Partition]):
         regions = replace(regions_of(views.mean(0), image, linked), views=views if self.refiner else None)
         return regions.without_slivers(self.edge_classifier(regions.graph))
 
-    def solve(self, problem: Regions, options: Options) -> Partition:
+    def solve(self, problem: Regions, config: Config) -> Partition:
         graph, nodes = with_costs(
-            judged(problem.graph, self.edge_classifier, options.bias), options.bias, False
+            judged(problem.graph, self.edge_classifier, config.bias), config.bias, False
         )
-        partition = solve(graph, options.time_limit, options.continuity)
+        partition = solve(graph, config.time_limit, config.continuity)
         return replace(partition, segments=partition.segments[nodes])
 
     def render(self, problem: Regions, solution: Partition) -> np.ndarray:

@@ -8,7 +8,8 @@ from scipy import ndimage
 
 from stc.arrays.bias import biased
 from stc.arrays.labels import without_specks
-from stc.methods.protocol import Guess, Method, Options
+from stc.config import Config
+from stc.methods.protocol import Guess, Method
 
 
 @dataclass(frozen=True)
@@ -20,8 +21,8 @@ class Threshold(Method[np.ndarray, Guess]):
     def prepare(self, probabilities: torch.Tensor, image: np.ndarray | None) -> np.ndarray:
         return probabilities.cpu().numpy()
 
-    def solve(self, problem: np.ndarray, options: Options) -> Guess:
-        return Guess(ndimage.gaussian_filter(problem, self.sigma) >= biased(self.level, -options.bias))
+    def solve(self, problem: np.ndarray, config: Config) -> Guess:
+        return Guess(ndimage.gaussian_filter(problem, self.sigma) >= biased(self.level, -config.bias))
 
     def render(self, problem: np.ndarray, solution: Guess) -> np.ndarray:
         return without_specks(solution.membranes, self.min_size)

@@ -11,6 +11,7 @@ import safetensors.numpy
 from stc.arrays.channels import CHANNELS, MEMBRANE
 from stc.errors import InputError
 from stc.io.writers import atomic, write_json
+from stc.migrations.models import upgraded
 from stc.version import __version__
 
 if TYPE_CHECKING:
@@ -147,7 +148,7 @@ def load_parts(model: str | Path, device: str = "auto") -> "ModelParts":
     try:
         lent = {name: array for loan in borrowed.items() for name, array in _lent(*loan).items()}
         with within_memory():
-            return assemble(info, safetensors.numpy.load(content) | lent, device)
+            return assemble(*upgraded(info, safetensors.numpy.load(content) | lent), device)
     except InputError:
         raise
     except (

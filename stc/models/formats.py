@@ -1,4 +1,4 @@
-"""A model's parts as named arrays, `part/name`, and back again from every format."""
+"""A model's parts as named arrays, `part/name`, and back again."""
 
 from dataclasses import fields
 from typing import Any
@@ -25,13 +25,6 @@ from stc.nets.unet import UNet
 Arrays = dict[str, np.ndarray]
 
 LARGEST_SETTING = 1000  # of a baseline: its levels, widths and sizes are all far smaller
-# Format 1 stored no names. Its "membrane" was that of an ILP over faces, which a cut at 0.5 replaces as well.
-FORMAT_1_FEATURES = (
-    "mean_height lowest_height low_height median_height high_height murkier_interior clearer_interior "
-    "lower_floor higher_floor mean_rise lowest_rise log_length smaller_size larger_size length_to_width "
-    "share_of_rim ridge ridge_contrast ridge_difference line line_contrast line_difference "
-    "membrane membrane_contrast membrane_difference"
-)
 
 
 def arrays_of(parts: ModelParts) -> Arrays:
@@ -67,10 +60,7 @@ def assemble(info: dict[str, Any], arrays: Arrays, device: str) -> ModelParts:
     elif info["classifier"] == "forest":
         pixels = Forest.from_arrays(part("forest/"))
     refiner = UNet.from_arrays(part("refiner/")).to(device).lay_out() if part("refiner/") else None
-    if info["format"] == 1:
-        edge_classifier = EdgeClassifier.from_arrays(FORMAT_1_FEATURES.split(), part("walls/"))
-    else:
-        edge_classifier = EdgeClassifier.from_arrays(info["edge_features"], part("regions/"))
+    edge_classifier = EdgeClassifier.from_arrays(info["edge_features"], part("regions/"))
     edge_classifier(regions_of(np.eye(8, dtype=np.float32), None).graph)  # an unknown feature must show now
     linker = None
     if part("links/"):

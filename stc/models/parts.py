@@ -11,6 +11,7 @@ import torch
 from stc.arrays.channels import MEMBRANE
 from stc.arrays.scale import Scale
 from stc.arrays.trees import Forest
+from stc.config import Config
 from stc.errors import InputError
 from stc.fragments.linker import Linker
 from stc.fragments.volumetric import Volumetric
@@ -18,7 +19,7 @@ from stc.graph.lessons import Lesson
 from stc.methods.gala import Gala
 from stc.methods.graphcut import GraphCut
 from stc.methods.paper import Paper
-from stc.methods.protocol import Method, Options, Outline
+from stc.methods.protocol import Method, Outline
 from stc.methods.stc import Stc
 from stc.methods.threshold import Threshold
 from stc.nets.ensemble import Ensemble
@@ -84,6 +85,12 @@ class ModelParts:
         return Scale.of(self.pixel_size, self.info)._replace(voxel=voxel)
 
     @property
+    def description(self) -> dict[str, Any]:
+        """Its `info`, with what a run reads of its parts as they are now."""
+        own = {"classifier": self.classifier, "pixel_size": self.pixel_size, "uses_raw": self.uses_raw}
+        return self.info | own | {"voxel_size": self.scale.voxel}
+
+    @property
     def is_general(self) -> bool:
         """Whether its CNN has learnt from crops that were made to look like other tissues."""
         return bool(self.info.get("general") or self.info.get("settings", {}).get("cnn", {}).get("general"))
@@ -109,14 +116,14 @@ class ModelParts:
         return torch.as_tensor(probabilities, dtype=torch.float32, device=self.device)
 
     def outline(
-        self, probabilities: Any, image: np.ndarray | None, options: Options, stages: bool = False
+        self, probabilities: Any, image: np.ndarray | None, config: Config, stages: bool = False
     ) -> Outline:
         """The membranes of one map, given as an array or a tensor."""
-        method: Method = getattr(self, options.method)
+        method: Method = getattr(self, config.method)
         started = time.perf_counter()
         problem = method.prepare(self.tensor(probabilities), image if self.uses_raw else None)
         prepared = time.perf_counter()
-        solution = method.solve(problem, options)
+        solution = method.solve(problem, config)
         solved = time.perf_counter()
         membranes = method.render(problem, solution)
         seconds = {

@@ -1,36 +1,64 @@
-"""Work on another thread, whose progress and outcome reach the window's."""
+"""Work on another thread, whose progress, warnings and outcome reach the window's."""
 
-from collections.abc import Callable, Generator
+import logging
+import threading
+from collections.abc import Callable
 from typing import Any
 
 from napari.qt.threading import thread_worker
+from qtpy.QtCore import QObject, Signal
 
-from stc.progress import Progress
+from stc.errors import InputError
+from stc.progress import Progress, reported_to
 
-Task = Generator[Progress, None, Any]
+Outcome = Callable[[], Any]  # returns a task's result, or raises its error
 
 
-def start(
-    task: Task, progressed: Callable[[Progress], None], ended: Callable[[Callable[[], Any]], None]
-) -> None:
-    """`ended` gets a function that returns the task's result, or raises its error."""
+class Background(QObject):
+    """It runs one task at a time."""
 
-    def work() -> Task:
+    progressed, warned = Signal(Progress), Signal(str)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._cancel = threading.Event()
+
+    def cancel(self) -> None:
+        """Ends the task at its next step."""
+        self._cancel.set()
+
+    def start(self, task: Callable[[], Any], ended: Callable[[Outcome], None]) -> None:
+        self._cancel.clear()
+        thread_worker(self._run, connect={"returned": ended}, start_thread=True)(task)
+
+    def _run(self, task: Callable[[], Any]) -> Outcome:
+        logger, handler = logging.getLogger("stc"), _Warnings(self.warned.emit)
+        logger.addHandler(handler)
         try:
-            result = yield from task
+            with reported_to(self._tell):
+                result = task()
         except Exception as error:  # left to the worker, a RuntimeError would end it without any signal
             return _raising(error)
+        finally:
+            logger.removeHandler(handler)
         return lambda: result
 
-    thread_worker(work, connect={"yielded": progressed, "returned": ended}, start_thread=True)()
+    def _tell(self, now: Progress) -> None:
+        if self._cancel.is_set():
+            raise InputError("Cancelled. Start it again to go on from there.")
+        self.progressed.emit(now)
 
 
-def step(text: str, work: Callable[[], Any]) -> Task:
-    yield Progress(text)
-    return work()
+class _Warnings(logging.Handler):
+    def __init__(self, show: Callable[[str], None]) -> None:
+        super().__init__(logging.WARNING)
+        self._show = show
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._show(f"Warning: {record.getMessage()}")
 
 
-def _raising(error: Exception) -> Callable[[], None]:
+def _raising(error: Exception) -> Outcome:
     def outcome() -> None:
         raise error
 

@@ -6,6 +6,7 @@ from typing import Any
 from napari.layers import Image
 from qtpy.QtWidgets import QCheckBox, QComboBox, QDoubleSpinBox, QFormLayout, QLineEdit, QWidget
 
+from stc.config import Config
 from stc.errors import InputError
 from stc.napari.layers import SIZES
 
@@ -41,21 +42,21 @@ class Form(QWidget):
                 if layer is chosen:
                     self.layer.setCurrentIndex(self.layer.count() - 1)
 
-    def read(self) -> tuple[Any, str | None, Path, dict[str, Any]]:
-        """The pixels, their file, the output folder and the options of `stc-infer`."""
+    def read(self) -> tuple[Any, str | None, Path, Config]:
+        """Returns the pixels, their file, the output folder and the other options."""
         if (layer := self.layer.currentData()) is None:
             raise InputError("No image is open. Drag one into the window.")
         if layer.rgb:
             raise InputError(f"{layer.name} is in colour. Run stc-infer on its file, and open the result.")
         pixel_size, thickness = layer.metadata.get(SIZES, (None, None))
-        options = {
-            "model": self.model.currentText(),
-            "pixel_size": self.pixel_size.value() or pixel_size,
-            "link": self.link.isChecked(),
-            "section_thickness": self.thickness.value() or thickness,
-        }
+        config = Config(
+            model=self.model.currentText(),
+            pixel_size=self.pixel_size.value() or pixel_size,
+            link=self.link.isChecked(),
+            section_thickness=self.thickness.value() or thickness,
+        )
         output = Path(self.output.text() or Path("outputs", Path(layer.name).name))
-        return layer.data[0] if layer.multiscale else layer.data, layer.source.path, output, options
+        return layer.data[0] if layer.multiscale else layer.data, layer.source.path, output, config
 
 
 def _nanometres() -> QDoubleSpinBox:

@@ -9,7 +9,7 @@ from napari.qt import QtViewer
 from qtpy.QtCore import QAbstractTableModel, Qt
 from qtpy.QtWidgets import QListWidget, QPushButton, QSplitter, QTableView, QVBoxLayout, QWidget
 
-from stc.napari.background import start, step
+from stc.napari.background import Background
 
 if TYPE_CHECKING:
     from stc.api.neurons import Neuron
@@ -83,6 +83,7 @@ class Neurons(QSplitter):
         super().__init__()
         self._viewer, self._guarded = viewer, guarded
         self._surface: Mesh | None = None
+        self._background = Background()
         self.is_following, self._is_outdated, self._listed_page = False, False, 0
         self.scene, self.table, self.rows = ViewerModel(), table, QTableView()
         self.scene.dims.ndisplay = 3
@@ -125,8 +126,10 @@ class Neurons(QSplitter):
         self._listed_page, self._is_outdated = page, self.is_following
         if not self.is_following:
             self.is_following = True
-            work = step("", lambda: (session.neurons(page), session.surface()))
-            start(work, lambda _: None, lambda outcome: self._guarded(lambda: self._show(outcome)))
+            self._background.start(
+                lambda: (session.neurons(page), session.surface()),
+                lambda outcome: self._guarded(lambda: self._show(outcome)),
+            )
 
     def show_surface_in(self, viewer: Any) -> None:
         colour = self._layers.labels.get_color(self._session.picked_id)

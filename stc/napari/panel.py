@@ -2,7 +2,6 @@
 
 import functools
 import logging
-import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -26,18 +25,20 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from stc.api import children
+from stc.api.exporting import checked_choice, export
 from stc.api.finished import Finished
-from stc.api.learning import learn
+from stc.api.learning import Learnt
 from stc.api.neurons import Neuron
 from stc.api.segment_array import segment
 from stc.api.session import Session
+from stc.cli.learn import learn_with
 from stc.errors import InputError
-from stc.napari.background import Task, start, step
+from stc.jobs import engines
+from stc.napari.background import Background
 from stc.napari.form import Form
 from stc.napari.layers import Layers
 from stc.napari.neurons import CLICK, Neurons, Table, clicks_on_surface
-from stc.progress import Progress, reported_to
+from stc.progress import Progress
 from stc.proofreading.corrections import INTERIOR, MEMBRANE, MERGE, REDRAW, SPLIT, WIDEST_BRUSH
 
 SHOWN_NOTICES = 3
@@ -62,7 +63,9 @@ class Panel(QWidget):
         self.session: Session | None = None
         self.layers: Layers | None = None
         self.buttons: dict[str, QPushButton] = {}
-        self.tool, self.is_busy, self._cancel = LOOK, False, threading.Event()
+        self.tool, self.is_busy, self._background = LOOK, False, Background()
+        self._background.progressed.connect(self._progressed)
+        self._background.warned.connect(self._notice)
         self._keys: dict[str, QPushButton] = {}
         self._notices: list[str] = []  # of the job whose result is shown next
         self.form, self.bar, self.status = Form(self.viewer), QProgressBar(), QLabel()
@@ -84,7 +87,7 @@ class Panel(QWidget):
         self.viewer.layers.selection.events.active.connect(self._update)
         application: Any = QApplication.instance()
         if application:
-            application.aboutToQuit.connect(self._cancel.set)
+            application.aboutToQuit.connect(self._background.cancel)
         self.status.setText("Segment the open image, or open a result.")
         self._update()
 
@@ -96,7 +99,7 @@ class Panel(QWidget):
 
     def changeEvent(self, event: Any) -> None:
         if event.type() == QEvent.Type.ParentChange and self.parent() is None:  # how napari closes a panel
-            self._cancel.set()
+            self._background.cancel()
             if frame := self.dock and self.dock.parentWidget():
                 frame.hide()
         super().changeEvent(event)
@@ -161,7 +164,7 @@ class Panel(QWidget):
             exclusive.addButton(self.buttons[name])
         self.buttons["Section done"].setCheckable(True)
         self.buttons["Cancel"] = QPushButton("Cancel")
-        self.buttons["Cancel"].clicked.connect(self._cancel.set)
+        self.buttons["Cancel"].clicked.connect(self._background.cancel)
         groups, scrolled = QWidget(), QScrollArea()
         self._groups, outer = QVBoxLayout(groups), QVBoxLayout(self)
         for group in (self._start, *self._editing):
@@ -244,27 +247,28 @@ class Panel(QWidget):
             self.dock.show_surface_in(self.viewer)
         self._update()
 
-    def _in_background(self, task: Task, then: Callable[[Any], None]) -> None:
-        def progressed(now: Progress) -> None:
-            self.bar.setRange(0, now.total)
-            self.bar.setValue(now.done)
-            self.status.setText(now.text)
-            if now.lasting:
-                self._notices[:] = [*self._notices, now.text][-SHOWN_NOTICES:]
-
+    def _in_background(self, text: str, task: Callable[[], Any], then: Callable[[Any], None]) -> None:
         def ended(outcome: Callable[[], Any]) -> None:
             self.is_busy = False
             self._guarded(lambda: then(outcome()))
 
-        self._cancel.clear()
         self.is_busy = True
-        self.bar.setRange(0, 0)
-        start(task, progressed, ended)
+        self._progressed(Progress(text))
+        self._background.start(task, ended)
+
+    def _progressed(self, now: Progress) -> None:
+        self.bar.setRange(0, now.total)
+        self.bar.setValue(now.done)
+        self.status.setText(now.text)
+
+    def _notice(self, text: str) -> None:
+        """Keeps a line to show when the task is over."""
+        self._notices[:] = [*self._notices, text][-SHOWN_NOTICES:]
 
     def _segment(self) -> None:
         if self.session:
             self.session.file.release()
-        self._in_background(segment(*self.form.read(), self._cancel), self._show_folder)
+        self._in_background("Segmenting", functools.partial(segment, *self.form.read()), self._show_folder)
 
     def _open(self) -> None:
         if folder := QFileDialog.getExistingDirectory(self, "An output folder of stc-infer"):
@@ -273,7 +277,7 @@ class Panel(QWidget):
     def _show_folder(self, folder: Path) -> None:
         if self.session:
             self.session.file.release()  # it may be the same result
-        self._in_background(step("Opening", lambda: Session(Finished.open(folder))), self.show_session)
+        self._in_background("Opening", lambda: Session(Finished.open(folder)), self.show_session)
 
     def _choose(self, tool: str) -> None:
         assert self.session
@@ -331,9 +335,7 @@ class Panel(QWidget):
         assert self.session
         if index < 0:
             raise InputError("Choose a correction in the history first.")
-        self._in_background(
-            step("Taking it back", functools.partial(self.session.take_back, index)), self._moved
-        )
+        self._in_background("Taking it back", functools.partial(self.session.take_back, index), self._moved)
 
     def _moved(self, text: str) -> None:
         """After a step that may lie out of view."""
@@ -350,7 +352,7 @@ class Panel(QWidget):
             self._do(lambda *_: text)
             layers.go_to_marks()
 
-        self._in_background(step("Looking for a question", ask), show)
+        self._in_background("Looking for a question", ask, show)
 
     def _answer(self, same: bool) -> None:
         self._change(lambda session, _: session.answer(same))
@@ -378,36 +380,40 @@ class Panel(QWidget):
         def work() -> Any:
             from stc.api.previewing import preview  # it loads Lightning, which takes seconds
 
-            with reported_to(self._stop_if_cancelled):
-                return preview(session, middle)
+            return preview(session, middle)
 
         def show(found: Any) -> None:
             layers.show_preview(found)
             self.status.setText("This is only a preview. Paint more and preview again, or Learn and segment.")
 
-        self._in_background(step("Learning from the strokes", work), show)
-
-    def _stop_if_cancelled(self, _: Progress) -> None:
-        if self._cancel.is_set():
-            raise children.Cancelled
+        self._in_background("Learning from the strokes", work, show)
 
     def _learn_from_answers(self) -> None:
         assert self.session
-        self._in_background(step("Learning from the answers", self.session.learn), self._moved)
+        self._in_background("Learning from the answers", self.session.learn, self._moved)
 
     def _save(self) -> None:
         assert self.session
-        self._in_background(step("Saving", self.session.save), self.status.setText)
+        self._in_background("Saving", self.session.save, self.status.setText)
 
     def _export(self) -> None:
         assert self.session
         finished = self.session.finished
         done = f"Exported. To look at it, run: stc-serve {finished.folder}"
-        self._in_background(children.export(finished, self._cancel), lambda _: self.status.setText(done))
+        self._in_background(
+            "Exporting",
+            lambda: export(finished, checked_choice(None, 0), engines.local),
+            lambda _: self.status.setText(done),
+        )
 
     def _learn(self) -> None:
         assert self.session
-        self._in_background(learn(self.session, self._cancel), self._show_folder)
+
+        def show(learnt: Learnt) -> None:
+            self._notice(learnt.verdict)
+            self._show_folder(learnt.folder)
+
+        self._in_background("Training", functools.partial(learn_with, self.session), show)
 
 
 def _pressing(panel: QWidget, button: QPushButton) -> Callable[[Any], None]:

@@ -43,7 +43,7 @@ def survey(work: Work, z: int, section: Section) -> None:
 
 
 def classify(work: Work, z: int, section: Section, tile: int) -> np.ndarray:
-    return classify_tile(work.parts, section, work.project.plan(z), tile, work.setup.options.link)
+    return classify_tile(work.parts, section, work.project.plan(z), tile, work.config.link)
 
 
 @stage("fragment")
@@ -51,7 +51,7 @@ def fragment(
     work: Work, z: int, section: Section, tile: int, for_report: bool, views: np.ndarray | None = None
 ) -> Seconds:
     plan = work.project.plan(z)
-    found = fragment_tile(work.parts, work.setup.options, section, plan, tile, for_report, views)
+    found = fragment_tile(work.parts, work.config, section, plan, tile, for_report, views)
     inner = within(plan.tiles.inner(tile), plan.tiles.outer(tile))
     more = {name: found.pictures[name][inner] for name in ("tissue", "image") if work.project.linked}
     if len(plan.tiles) > 1 and found.ids is None:

@@ -9,15 +9,15 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from stc.arrays.scale import Scale
+from stc.config import Config
 from stc.export.pages import is_shown
 from stc.fragments.links import MOST_BACK
 from stc.io.units import USUAL_THICKNESS
-from stc.methods.protocol import Options
 from stc.pipeline import blocks, measuring, solving
 from stc.pipeline.runner import Steps, Task, ThisThread, Workers
 from stc.pipeline.ways import way_of
 from stc.pipeline.work import Setup, Work
-from stc.project.plan import Section, Tiling
+from stc.project.plan import Section
 from stc.project.project import AFFINITIES, MAP, SEGMENTS, SOLVED, STAGES, Project
 from stc.project.store import Store
 
@@ -158,19 +158,17 @@ def segment_in_memory(
     parts: "ModelParts",
     name: str,
     sections: Sequence[Section],
-    options: Options,
-    tiling: Tiling,
-    thickness: float | None = None,
+    config: Config,
 ) -> Run:
-    """The same in this process, without any file."""
-    stack, numbers = sections[0].stack, range(len(sections))
-    way = way_of(sections, numbers, thickness, options, stack.path)
+    """Does the same in this process, without any file."""
+    stack, numbers, thickness = sections[0].stack, range(len(sections)), config.section_thickness
+    way = way_of(sections, numbers, thickness, config, stack.path)
     way.announce(stack.path)
     scale = Scale(None, None) if way.source == AFFINITIES else parts.scale
-    setup = Setup(name, "", {name: scale}, parts.device, options, tiling, {name: parts})
+    setup = Setup(name, "", {name: scale}, config, {name: parts})
     shape, hashes = (len(sections), *stack.shape[1:]), dict.fromkeys(STAGES, "")
     project = Project(
-        Store.in_memory(), shape, options.link, stack.is_2d, hashes, (), way.source, way.isotropic
+        Store.in_memory(), shape, config.link, stack.is_2d, hashes, (), way.source, way.isotropic
     )
     run = Run(
         Work(setup, name, project, Store.in_memory(), thickness or USUAL_THICKNESS, way.voxel),

@@ -44,7 +44,7 @@ SHAPES = ("pixels", "interior_pixels", "going_on", "max_inner", "min_y", "min_x"
 def blocks_of(work: Work, sections: range) -> list[tuple[Box, Box]]:
     """The inner and outer boxes in which these sections are solved."""
     stride = stride_for(work.project.pixel_size)
-    largest, halo = (work.setup.tiling.block, *[SIDE * stride] * 2), (HALO[0], *[HALO[1] * stride] * 2)
+    largest, halo = (work.config.block, *[SIDE * stride] * 2), (HALO[0], *[HALO[1] * stride] * 2)
     blocks = Blocking.even((len(sections), *work.project.shape[1:]), largest, halo)
     blocks = replace(blocks, cuts=[[sections.start + cut for cut in blocks.cuts[0]], *blocks.cuts[1:]])
     return [(blocks.inner(number), blocks.outer(number)) for number in range(len(blocks))]
@@ -52,12 +52,12 @@ def blocks_of(work: Work, sections: range) -> list[tuple[Box, Box]]:
 
 @stage("solve")
 def judge(work: Work, z: int) -> None:
-    options = work.setup.options
-    predict = _drawn if options.method != "stc" else mean_height
-    if options.method == "stc" and work.project.source == MAP and not work.project.in_blocks:
+    config = work.config
+    predict = _drawn if config.method != "stc" else mean_height
+    if config.method == "stc" and work.project.source == MAP and not work.project.in_blocks:
         predict = work.parts.stc.edge_classifier
-    lessons = work.parts.lessons if options.method == "stc" and work.project.source == MAP else []
-    save_graph(work.project, z, predict, options.bias, lessons)
+    lessons = work.parts.lessons if config.method == "stc" and work.project.source == MAP else []
+    save_graph(work.project, z, predict, config.bias, lessons)
 
 
 def save_graph(
@@ -136,7 +136,7 @@ def outline(work: Work, z: int) -> None:
     ends = numbers[graph.edges[is_open]]
     profiles = components(count, ends[segments[ends[:, 0]] == segments[ends[:, 1]]])
     # The other methods drop their own specks, and a neuron that was cut in 3D may have a thin slice.
-    is_whole = work.setup.options.method != "stc" or (project.in_blocks and project.linked)
+    is_whole = work.config.method != "stc" or (project.in_blocks and project.linked)
     least = 0 if is_whole else _least_interior(project, z)
     before = profiles[:0]
     while not np.array_equal(profiles, before):  # parting or dropping one changes how the next is drawn
@@ -264,14 +264,14 @@ def _drawn(graph: RegionGraph) -> np.ndarray:
 
 
 def _with_costs(work: Work, z: int) -> tuple[RegionGraph, np.ndarray]:
-    return with_costs(work.project.graph(z), _bias(work), work.setup.options.link)
+    return with_costs(work.project.graph(z), _bias(work), work.config.link)
 
 
 def _bias(work: Work) -> float:
-    options = work.setup.options  # unlinked, the other methods have heeded it already
-    return options.bias if options.link or options.method == "stc" else 0.0
+    config = work.config  # unlinked, the other methods have heeded it already
+    return config.bias if config.link or config.method == "stc" else 0.0
 
 
 def _limits(work: Work) -> tuple[float, bool]:
-    options = work.setup.options
-    return options.time_limit, options.continuity or options.link
+    config = work.config
+    return config.time_limit, config.continuity or config.link

@@ -8,12 +8,12 @@ import numpy as np
 
 from stc.arrays.channels import MITOCHONDRION
 from stc.arrays.labels import lines_between, nearest_labels, neurons_of
+from stc.config import Config
 from stc.fragments.downsampled import as_bytes
 from stc.fragments.drawing import LINE, broad_membranes
 from stc.fragments.given import fragments_within
 from stc.fragments.measuring import Regions
 from stc.graph.costs import judged
-from stc.methods.protocol import Options
 from stc.pipeline.confidence import Uncertainty
 from stc.pipeline.results import Outcome
 from stc.pipeline.work import one_thread
@@ -41,7 +41,7 @@ class Tile:
 
 def fragment_tile(
     parts: "ModelParts",
-    options: Options,
+    config: Config,
     section: Section,
     plan: Plan,
     tile: int,
@@ -64,12 +64,12 @@ def fragment_tile(
     read, tissue = time.perf_counter(), nearest(decided, outside.shape)
     seconds = {"read": read - started}
     with one_thread():
-        views = _views(parts, scaled, given, outside.shape, options.link) if views is None else views
+        views = _views(parts, scaled, given, outside.shape, config.link) if views is None else views
         # Only the mask of mitochondria is of use without linking.
         organelles = {
             name: np.where(padded, 0, resample(views[:, channel].mean(0), shape))[inner]
             for channel, name in enumerate(plan.channels, 1)
-            if options.link or name == MITOCHONDRION
+            if config.link or name == MITOCHONDRION
         }
         views = views[:, 0]
         if given is None:
@@ -79,9 +79,9 @@ def fragment_tile(
             pictures["probabilities"] = np.where(padded, 0, given)
             outcome = Outcome("heuristic", seconds=seconds, uncertainty=_of_map(parts, views, tissue))
             return replace(_within_given(outcome, pictures, section, plan, tile), organelles=organelles)
-        if options.method == "stc":
-            parts = parts if options.adapt else replace(parts, stc=replace(parts.stc, level=None))
-            regions, uncertainty = _prepare(parts, views, scaled, outside, tissue, options.link)
+        if config.method == "stc":
+            parts = parts if config.adapt else replace(parts, stc=replace(parts.stc, level=None))
+            regions, uncertainty = _prepare(parts, views, scaled, outside, tissue, config.link)
             shown = _stage_pictures(parts, regions) if for_report else {}
             nodes = nearest(regions.fragments, shape)
             broad = nearest(broad_membranes(regions.probabilities), shape)
@@ -90,7 +90,7 @@ def fragment_tile(
             regions = Regions(best_map, nodes, regions.graph)
             seconds["prepare"] = time.perf_counter() - predicted
         else:  # its finished segments are the fragments
-            outline = parts.outline(_closed(views, outside), scaled, options, for_report)
+            outline = parts.outline(_closed(views, outside), scaled, config, for_report)
             membranes, shown = membranes_to_grid(outline.membranes, shape) | padded, outline.stages
             regions, gaps, seconds = of_segments(membranes, given), ~membranes, seconds | outline.seconds
             uncertainty = _of_map(parts, views, tissue)

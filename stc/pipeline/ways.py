@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stc.config import Config
 from stc.errors import InputError
 from stc.fragments.downsampled import USUAL_PIXEL
 from stc.io.units import USUAL_THICKNESS
-from stc.methods.protocol import Options
 from stc.project.plan import Section
 from stc.project.project import AFFINITIES, MAP, SEGMENTS
 from stc.volume.voxels import Voxel, is_isotropic
@@ -38,22 +38,22 @@ def way_of(
     sections: Sequence[Section],
     numbers: Sequence[int],
     thickness: float | None,
-    options: Options,
+    config: Config,
     name: object,
 ) -> Way:
     """`thickness` is None unless the file or the user states it. `name` is for messages."""
     first, strides = sections[0], {*np.diff(numbers).tolist()}
     source = SEGMENTS if first.segments else AFFINITIES if first.stack.offsets else MAP
-    if source != MAP and options.method != "stc":
-        raise InputError(f"method={options.method} cannot start from {source}. Leave it out.")
+    if source != MAP and config.method != "stc":
+        raise InputError(f"method={config.method} cannot start from {source}. Leave it out.")
     goes_on = strides == {1} and any(z for z, _, _ in first.stack.offsets)
-    if source == AFFINITIES and options.link and strides and not goes_on:
+    if source == AFFINITIES and config.link and strides and not goes_on:
         raise InputError(
             f"{name}: link=true needs affinities along z, and sections in a row. "
             "Check offsets= and sections=."
         )
     size, spacing = first.pixel_size, thickness and thickness * min(strides, default=1)
     is_deep = len(sections) >= LEAST_DEPTH and len(strides) == 1
-    may = options.link and options.isotropic and options.method == "stc"
+    may = config.link and config.isotropic and config.method == "stc"
     voxel = spacing or USUAL_THICKNESS, size or USUAL_PIXEL, size or USUAL_PIXEL
     return Way(source, may and is_deep and is_isotropic(spacing, size), voxel)

@@ -1,17 +1,17 @@
-"""What a worker needs for any stage: the model, the options, the project and a place for unfinished work."""
+"""What a worker needs for any stage: the model, the config, the project and a place for unfinished work."""
 
 import functools
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from stc.arrays.allocation import keep_freed_memory
 from stc.arrays.scale import Scale
+from stc.config import Config
 from stc.errors import InputError
-from stc.methods.protocol import Options
 from stc.models.folder import TISSUES, fingerprint, load_parts
 from stc.project.plan import Tiling
 from stc.project.project import MAP, Project
@@ -34,15 +34,20 @@ _loading = threading.Lock()  # a Dask worker may run tasks on several threads
 
 @dataclass(frozen=True)
 class Setup:
-    """How to segment."""
+    """A config and its model, as each worker gets them."""
 
     model: str  # a shipped model's name, or a folder
     fingerprint: str
     scales: dict[str, Scale]  # of each model that the name stands for
-    device: str
-    options: Options
-    tiling: Tiling
+    config: Config
     loaded: "dict[str, ModelParts] | None" = None  # in a run that stays in this process
+
+    @property
+    def tiling(self) -> Tiling:
+        return Tiling(self.config.tile, self.config.halo, self.config.block)
+
+    def on(self, device: str) -> "Setup":
+        return replace(self, config=replace(self.config, device=device))
 
     def parts(self, chosen: str) -> "ModelParts":
         """A folder may have another path now than in the plan of a resumed job."""
@@ -51,7 +56,7 @@ class Setup:
             return self.loaded[name]
         with _loading:
             _check(self.model, self.fingerprint)
-            return _load(name, self.fingerprint, self.device)
+            return _load(name, self.fingerprint, self.config.device)
 
 
 @dataclass(frozen=True)
@@ -62,6 +67,10 @@ class Work:
     scratch: Store
     thickness: float  # nm
     voxel: Voxel = (1.0, 1.0, 1.0)  # nm between the sections that the job takes, and their pixels
+
+    @property
+    def config(self) -> Config:
+        return self.setup.config
 
     @property
     def zooms(self) -> list[float]:

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from stc.arrays.scale import Scale
+from stc.config import Config
 from stc.errors import InputError
 from stc.io.stack import Stack
 from stc.io.values import as_unsigned
@@ -32,18 +33,11 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Tiling:
-    """How much is solved at a time."""
+    """Lays out what is solved at a time, by the options of these names."""
 
-    tile: int = 1024  # model px
-    halo: int = 80
-    block: int = 64  # linked sections
-
-    def __post_init__(self) -> None:
-        for name, value, least in (("tile", self.tile, 64), ("halo", self.halo, 16)):
-            if not isinstance(value, int | np.integer) or value < least:
-                raise InputError(f"{name}={value} is not a usable size. Give whole pixels, {least} or more.")
-        if not isinstance(self.block, int | np.integer) or self.block < 2:
-            raise InputError(f"block={self.block} is not a usable depth. Give whole sections, 2 or more.")
+    tile: int = Config.tile
+    halo: int = Config.halo
+    block: int = Config.block
 
     def of(self, window: Window, zoom: float = 1.0) -> Blocking:
         """Covers a window of the input with tiles of about one size."""

@@ -19,7 +19,8 @@ from stc.project.store import FORMAT, Arrays, Cache, Store, digest
 from stc.volume.blocking import Blocking, blocks
 from stc.volume.boxes import Window, box_at, corner_of, grown, overlap, shape_of, whole, within
 
-FOLDER, RECORD, DESCRIPTION, SOLVED = "project", "job.json", "project.json", "solved.json"
+FOLDER, RECORD, RESULT = "project", "job.json", "result.json"  # of all projects of a job
+DESCRIPTION, SOLVED = "project.json", "solved.json"  # of each
 SCRATCH = ".stc"  # beside FOLDER: locks, caches and unfinished work, none of which a result needs
 STAGES = ("fragments", "links", "solution")
 IMPORTED = "imported"  # the hashes of a project that was made from the images of an earlier release

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from stc.arrays.samples import Sample, spread_crops
+from stc.config import Config
 from stc.data.dataset import Dataset, LabelledSection
 from stc.export.report.study import Run
-from stc.methods.protocol import Options
 from stc.models.parts import ModelParts
 from stc.training import baselines, pixels
 from stc.training.comparison import segment, test_samples
@@ -17,7 +17,7 @@ from stc.training.recipe import Recipe
 from stc.training.refining import refined
 from stc.training.run import fit_stc
 
-PAPER, STC = Options("paper"), Options("stc")
+PAPER, STC = Config("paper"), Config("stc")
 SHORT = 4  # the CNNs that are compared train for this fraction of the steps
 
 
@@ -27,7 +27,7 @@ def of_methods(
     """The paper's ablations, then ours."""
     few = spread_crops(fits, recipe.sections)
 
-    def run(name: str, options: Options, shown: list[Sample] = tests, **refitted: object) -> Run:
+    def run(name: str, options: Config, shown: list[Sample] = tests, **refitted: object) -> Run:
         return Run(maps, name, segment(replace(parts, **refitted), shown, options))  # type: ignore[arg-type]
 
     runs = [
@@ -46,9 +46,9 @@ def of_methods(
         few, better = refined(refiner, few), refined(refiner, tests)
         runs += [
             run(
-                "threshold, refined map", Options("threshold"), better, threshold=baselines.fit_threshold(few)
+                "threshold, refined map", Config("threshold"), better, threshold=baselines.fit_threshold(few)
             ),
-            run("gala, refined map", Options("gala"), better, gala=baselines.fit_gala(few, recipe.seed)),
+            run("gala, refined map", Config("gala"), better, gala=baselines.fit_gala(few, recipe.seed)),
             run("paper, refined map", PAPER, better, paper=fit_paper(few, recipe, "refined")),
         ]
     return runs

@@ -12,12 +12,13 @@ import torch
 from stc.arrays.labels import lines_between, neurons_of
 from stc.arrays.samples import Sample, crop, spread_crops
 from stc.arrays.trees import Forest
+from stc.config import Config
 from stc.fragments.measuring import Regions
 from stc.graph.costs import mean_height
 from stc.graph.regions import RegionGraph
 from stc.methods.gala import Agglomerator, Gala, gala_features, gala_regions
 from stc.methods.graphcut import GraphCut
-from stc.methods.protocol import Guess, Options
+from stc.methods.protocol import Guess
 from stc.methods.threshold import Threshold
 from stc.metrics.overlap import overlap_scores
 from stc.training.edges import Examples, met_while_merging
@@ -49,7 +50,7 @@ def _fit_on_pixels(kind: type[OnPixels], smoothings: Sequence[float], samples: l
     def solved(i: int, level: float, smoothing: float) -> tuple[np.ndarray, Guess]:
         method = kind(level, smoothing, 0)
         problem = method.prepare(torch.from_numpy(samples[i].probabilities), None)
-        return problem, method.solve(problem, Options())
+        return problem, method.solve(problem, Config())
 
     def segment(i: int, level: float, smoothing: float, min_size: float) -> np.ndarray:
         return kind(level, smoothing, min_size).render(*solved(i, level, smoothing))

@@ -9,10 +9,10 @@ from tqdm import tqdm
 
 from stc.arrays.labels import neurons_of
 from stc.arrays.samples import Sample
+from stc.config import METHODS, Config
 from stc.data.dataset import Dataset
 from stc.export.report import figures
 from stc.export.report.study import Run, write_study
-from stc.methods.protocol import METHODS, Options
 from stc.models.parts import ModelParts
 from stc.training.pixels import samples_of, with_maps
 from stc.training.recipe import Log
@@ -30,9 +30,7 @@ def test_samples(parts: ModelParts, dataset: Dataset) -> list[Sample]:
     return samples_of([section for section in dataset.test if section.probabilities is not None])
 
 
-def segment(
-    parts: ModelParts, samples: list[Sample], options: Options
-) -> list[tuple[np.ndarray, np.ndarray]]:
+def segment(parts: ModelParts, samples: list[Sample], options: Config) -> list[tuple[np.ndarray, np.ndarray]]:
     """(truth, labels) for each sample."""
     return [
         (s.truth, neurons_of(parts.outline(s.probabilities, s.image, options).membranes))
@@ -41,13 +39,13 @@ def segment(
 
 
 def method_runs(maps: str, parts: ModelParts, tests: list[Sample]) -> list[Run]:
-    return [Run(maps, method, segment(parts, tests, Options(method)), main=True) for method in METHODS[::-1]]
+    return [Run(maps, method, segment(parts, tests, Config(method)), main=True) for method in METHODS[::-1]]
 
 
 def show_section(maps: str, parts: ModelParts, sample: Sample, folder: Path, tracker: Log) -> None:
     """The six-panel overview and the priors of the published method, and both methods as overlays."""
     probabilities, image, truth = sample
-    outline = parts.outline(probabilities, image, Options("paper"), stages=True)
+    outline = parts.outline(probabilities, image, Config("paper"), stages=True)
     labels = neurons_of(outline.membranes)
     drawn = {
         f"overview_{maps}": figures.overview(image, probabilities, outline.stages, labels),
@@ -57,7 +55,7 @@ def show_section(maps: str, parts: ModelParts, sample: Sample, folder: Path, tra
     for name, figure in drawn.items():
         figure.savefig(folder / f"{name}.png", dpi=150)
         tracker.figure(name, figure)
-    overlays = {"truth": truth, "paper": labels, "stc": segment(parts, [sample], Options())[0][1]}
+    overlays = {"truth": truth, "paper": labels, "stc": segment(parts, [sample], Config())[0][1]}
     tracker.masks(f"section_{maps}", -probabilities if image is None else image, overlays)
 
 

@@ -14,10 +14,10 @@ from torch import Tensor
 from stc.arrays.channels import MEMBRANE
 from stc.arrays.samples import SIDE, Sample, spread_crops
 from stc.arrays.spill import spilled
+from stc.config import Config
 from stc.data.dataset import Dataset, LabelledSection
 from stc.data.strokes import membrane_weight
 from stc.fragments.levelling import level_of, ridges_of, shift_toward
-from stc.methods.protocol import Options
 from stc.metrics.overlap import overlap_scores
 from stc.models.parts import ModelParts
 from stc.nets.unet import UNet
@@ -179,7 +179,7 @@ def _has_drifted(base: ModelParts, tuned: ModelParts, sections: list[LabelledSec
     """
     whole = [replace(section, truth=np.ones(section.shape, np.int32)) for section in sections]
     old, new = (_crops(each, whole) for each in (base, tuned))
-    options = Options(time_limit=validation.PATIENCE)
+    options = Config(time_limit=validation.PATIENCE)
     pairs = zip(segment(base, old, options), segment(tuned, new, options), strict=True)
     drift = np.mean(
         [overlap_scores(before, after)["voi"] for (_, before), (_, after) in pairs if before.any()]

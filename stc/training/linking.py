@@ -8,6 +8,7 @@ from tqdm import tqdm
 
 from stc.arrays.labels import main_neurons
 from stc.arrays.spill import spilled
+from stc.config import Config
 from stc.data.dataset import Dataset
 from stc.data.volumes import LabelledVolume, LinkedSection
 from stc.errors import InputError
@@ -16,13 +17,12 @@ from stc.fragments.downsampled import Crop, moved, sampled, stride_for
 from stc.fragments.linker import KINDS, Linker, link_features, net_inputs, predict_changes
 from stc.fragments.links import FURTHEST, windows_of
 from stc.fragments.overlaps import Overlaps
-from stc.methods.protocol import Options
 from stc.models.folder import read_info
 from stc.models.parts import ModelParts
 from stc.pipeline.measuring import downsampled
 from stc.pipeline.method import segment_in_memory
 from stc.pipeline.work import lender_for, linker_for
-from stc.project.plan import Section, Tiling
+from stc.project.plan import Section
 from stc.training.crops import Layers, Sections
 from stc.training.edges import BASE_WEIGHT, LARGE, MOST_EXAMPLES, Examples, fitted
 from stc.training.nets import fit_net
@@ -126,7 +126,7 @@ def _segmented(parts: ModelParts, sections: list[LinkedSection]) -> Windows:
         assert section
         if not its_map and parts.classifier == "maps":
             raise InputError("A maps model learns linking from your maps. Name them with data.maps=PATH.")
-        coarse = downsampled(segment_in_memory(parts, "", [section], Options(link=True), Tiling()).work, 0)
+        coarse = downsampled(segment_in_memory(parts, "", [section], Config(link=True)).work, 0)
         ids, windows = sampled(each.ids, coarse.stride), windows_of(coarse.shape)
         found[each.number] = [
             (Crop(*map(spilled, vars(coarse.crop(window)).values())), ids[window])

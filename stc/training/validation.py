@@ -6,8 +6,8 @@ import numpy as np
 
 from stc.arrays.samples import Sample, spread_crops
 from stc.arrays.trees import Forest
+from stc.config import Config
 from stc.data.dataset import LabelledSection
-from stc.methods.protocol import Options
 from stc.metrics.overlap import overlap_scores
 from stc.models.parts import ModelParts
 from stc.nets.unet import UNet
@@ -72,5 +72,5 @@ def calibration(parts: ModelParts, samples: list[Sample], count: int = JUDGED) -
 
 
 def mean_voi(parts: ModelParts, samples: list[Sample], method: str = "stc") -> float:
-    pairs = segment(parts, samples, Options(method, time_limit=PATIENCE))
+    pairs = segment(parts, samples, Config(method, time_limit=PATIENCE))
     return float(np.mean([overlap_scores(*pair)["voi"] for pair in pairs]))

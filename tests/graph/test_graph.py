@@ -8,6 +8,7 @@ from scipy import ndimage
 from scipy.special import logit
 
 from stc.arrays.labels import lines_between
+from stc.config import Config
 from stc.fragments.measuring import regions_of
 from stc.graph.agglomeration import agglomerate, agglomerate_in_order
 from stc.graph.costs import mean_height
@@ -15,10 +16,9 @@ from stc.graph.features import BINS, LARGEST_ODDS, edge_features
 from stc.graph.multicut import components
 from stc.io.opening import array_stack
 from stc.methods.gala import gala_features, gala_regions
-from stc.methods.protocol import Options
 from stc.models.folder import load_parts
 from stc.pipeline.method import segment_in_memory
-from stc.project.plan import Section, Tiling
+from stc.project.plan import Section
 from stc.volume.boxes import whole
 
 RIPPLE = np.random.default_rng(0).uniform(0, 0.01, (28, 36))  # so that no two edges tie
@@ -87,7 +87,7 @@ def test_a_broad_patch_of_membrane_is_no_neuron():
     p = np.where(radius < 25, 0.9, 0).astype(np.float32)
     p[38:42, 38:42] = 0.6
     parts, section = load_parts("cnn-fly", "cpu"), Section(array_stack(p, "map", pixel_size=4), 0)
-    project = segment_in_memory(parts, "cnn-fly", [section], Options(), Tiling()).work.project
+    project = segment_in_memory(parts, "cnn-fly", [section], Config()).work.project
     membranes = project.labels(0, whole(p.shape)) == 0
     assert membranes[radius < 12].all() and not membranes[radius > 27].any()
 

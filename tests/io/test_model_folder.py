@@ -13,7 +13,7 @@ from scipy import ndimage
 
 import stc
 from stc.benchmark.tissues import TESTS
-from stc.methods.protocol import METHODS
+from stc.config import METHODS
 from stc.models.folder import (
     BORROWABLE,
     fingerprint,

@@ -39,11 +39,11 @@ def summary(tmp_path):
 
 @pytest.fixture(scope="session")
 def results():
-    """The bytes of a folder's results, but for the two files that hold times."""
+    """The bytes of a folder's results, but for the files that hold times."""
 
     def read(folder):
         files = [path for path in folder.rglob("*") if path.is_file() and ".stc" not in path.parts]
-        timed = ("summary.json", "report.html")
+        timed = ("summary.json", "result.json", "report.html")
         return {str(f.relative_to(folder)): None if f.name in timed else f.read_bytes() for f in files}
 
     return read

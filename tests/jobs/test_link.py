@@ -11,15 +11,15 @@ from ome_zarr_models.v04.image import Image
 from scipy import ndimage
 
 import stc
+from stc.config import Config
 from stc.data.synthetic import draw_volume
 from stc.io.opening import array_stack
 from stc.jobs import exporting
-from stc.methods.protocol import Options
 from stc.metrics import volume_scores
 from stc.models.folder import load_parts
 from stc.pipeline import measuring, solving
 from stc.pipeline.method import segment_in_memory
-from stc.project.plan import Section, Tiling
+from stc.project.plan import Section
 
 LINK = "model=maps-fly pixel_size=4 link=true section_thickness=30 output=out"
 
@@ -166,5 +166,7 @@ def test_a_faint_membrane_in_two_sections_does_not_join_two_wide_neurons():
     maps[:, :, 198:202], maps[3:5, :, 198:202] = 0.95, 0.2
     stack = array_stack(ndimage.gaussian_filter(maps, (0, 1, 1)), "map", axes="zyx", pixel_size=6)
     sections, parts = [Section(stack, z) for z in range(8)], load_parts("cnn-mouse")
-    project = segment_in_memory(parts, "cnn-mouse", sections, Options(link=True), Tiling(), 30).work.project
+    project = segment_in_memory(
+        parts, "cnn-mouse", sections, Config(link=True, section_thickness=30)
+    ).work.project
     assert [project.labels(z, np.s_[130:131, 0:400])[0, [50, 350]].tolist() for z in range(8)] == [[1, 2]] * 8

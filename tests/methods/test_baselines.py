@@ -9,8 +9,8 @@ from scipy import ndimage
 
 from stc.arrays.bias import biased
 from stc.arrays.samples import Sample, spread_crops
+from stc.config import Config
 from stc.errors import InputError
-from stc.methods.protocol import Options
 from stc.metrics import overlap_scores
 from stc.models.folder import load_parts
 from stc.models.formats import arrays_of, assemble
@@ -26,7 +26,7 @@ each_method = pytest.mark.parametrize("method", FITS)
 
 def apply(method, probabilities, image, bias):
     problem = method.prepare(torch.tensor(probabilities, dtype=torch.float32), image)
-    return method.render(problem, method.solve(problem, Options(bias=bias)))
+    return method.render(problem, method.solve(problem, Config(bias=bias)))
 
 
 def lattice(seed):

@@ -6,12 +6,12 @@ import torch
 from scipy import ndimage
 
 from stc.arrays.growing import seeded_watershed
+from stc.config import METHODS, Config
 from stc.data.synthetic import draw_section
 from stc.errors import InputError
 from stc.methods.paper import build_graph
 from stc.methods.planar.solve import Solver
 from stc.methods.planar.terms import paper_terms
-from stc.methods.protocol import METHODS, Options
 from stc.models.folder import load_parts
 
 
@@ -43,7 +43,7 @@ def test_eq_7_closes_a_faint_gap():
 def test_a_flawless_map_keeps_the_neurons_at_its_border(name):
     truth = draw_section(0, (128, 160))[1]
     probabilities = ndimage.gaussian_filter((truth == 0).astype(np.float32), 1).clip(0, 1)
-    membranes = load_parts(name, "cpu").outline(probabilities, None, Options()).membranes
+    membranes = load_parts(name, "cpu").outline(probabilities, None, Config()).membranes
     assert membranes[ndimage.binary_erosion(truth > 0, iterations=3, border_value=1)].mean() < 0.01
 
 
@@ -58,7 +58,7 @@ def test_growing_meets_on_the_ridge_and_leaves_a_membrane():
 @pytest.mark.parametrize("shape", [(1, 1), (8, 8), (17, 90)])
 @pytest.mark.parametrize("level", [0, 0.5, 1])
 def test_every_method_takes_small_and_constant_maps(parts, method, shape, level):
-    outline = parts.outline(np.full(shape, level, np.float32), None, Options(method))
+    outline = parts.outline(np.full(shape, level, np.float32), None, Config(method))
     assert outline.membranes.shape == shape and outline.membranes.dtype == bool
 
 
@@ -66,7 +66,7 @@ def test_every_method_takes_small_and_constant_maps(parts, method, shape, level)
 def test_bias_trades_merges_for_splits(parts, method):
     fading = np.linspace(0.05, 0.8, 256)  # so that some walls are in doubt
     probabilities = ndimage.gaussian_filter((draw_section(2, (256, 256))[1] == 0) * fading, 1) + 0.05
-    fewer, more = (count(parts.outline(probabilities, None, Options(method, b))) for b in (-0.35, 0.3))
+    fewer, more = (count(parts.outline(probabilities, None, Config(method, b))) for b in (-0.35, 0.3))
     assert fewer < more
 
 
@@ -75,4 +75,4 @@ def test_bias_trades_merges_for_splits(parts, method):
 )
 def test_wrong_options_are_refused(wrong):
     with pytest.raises(InputError):
-        replace(Options(), **wrong)
+        replace(Config(), **wrong)

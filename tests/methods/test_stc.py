@@ -6,8 +6,8 @@ import torch
 from scipy import ndimage
 
 from stc.arrays.labels import neurons_of
+from stc.config import Config
 from stc.data.synthetic import draw_section
-from stc.methods.protocol import Options
 from stc.models.folder import load_parts
 
 TRUTH = draw_section(3, (128, 128))[1]
@@ -27,7 +27,7 @@ def problem(method):
 
 
 def test_the_neurons_are_the_segments_of_the_multicut(method, problem):
-    solution = method.solve(problem, Options())
+    solution = method.solve(problem, Config())
     labels, segments = (
         neurons_of(method.render(problem, solution)),
         solution.segments[problem.fragments],

@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from skimage.measure import regionprops
 
+from stc.config import Config
 from stc.io.opening import array_stack
-from stc.methods.protocol import Options, Outline
+from stc.methods.protocol import Outline
 from stc.models.folder import load_parts
 from stc.models.parts import ModelParts
 from stc.pipeline import measuring
@@ -36,7 +37,7 @@ def joined(tiles, opinions):
         patch.object(measuring, "plan_section", lambda *_: plan),
         patch.object(ModelParts, "outline", lambda *_: Outline(next(masks), "heuristic", 0, 0, {})),
     ):
-        project = segment_in_memory(PARTS, "maps-fly", [section], Options("threshold"), Tiling()).work.project
+        project = segment_in_memory(PARTS, "maps-fly", [section], Config("threshold")).work.project
     return project.labels(0, whole(shape)), project.measure(0, project.lookup(0))
 
 

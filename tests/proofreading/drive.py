@@ -12,7 +12,7 @@ from qtpy.QtTest import QTest
 from scipy import ndimage
 
 from stc.api.session import OUTLINE
-from stc.cli import view
+from stc.napari import command as view
 from tests.proofreading.test_editor import mistakes
 
 LEFT = Qt.MouseButton.LeftButton

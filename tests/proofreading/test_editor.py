@@ -12,7 +12,7 @@ import zarr
 from PIL import Image
 
 import stc
-from stc.api import children, learning
+from stc.api import learning
 from stc.api.finished import Finished
 from stc.api.session import Session
 from stc.arrays.labels import slices_of
@@ -196,18 +196,7 @@ def test_a_session_reads_only_what_is_shown_and_keeps_the_corrections_of_other_s
     ]
 
 
-def test_learning_takes_done_sections_and_strokes_and_keeps_the_corrections(
-    flawed, run, command, monkeypatch
-):
-    def in_this_process(name, options, _):
-        main = {"infer": infer.main, "train": stc.cli.train.main}[name]
-        more = ["engine.workers=1"] * (name == "infer")
-        command(main, [*(f"{key}={value}" for key, value in options.items() if value is not None), *more])
-        yield from ()
-
-    import stc.cli.train
-
-    monkeypatch.setattr(children, "run", in_this_process)
+def test_learning_takes_done_sections_and_strokes_and_keeps_the_corrections(flawed, run, command):
     run("input=images.tif model=cnn-fly pixel_size=4 output=out engine.workers=1")
     assert "nothing to learn from" in command(learn.main, ["out"], 2).err
     session = Session(Finished.open(Path("out")))

@@ -1,7 +1,6 @@
 """Answers and strokes that teach."""
 
 import json
-import threading
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,13 +10,13 @@ import tifffile
 from scipy import ndimage
 
 import stc
-from stc.api import children, learning
 from stc.api.finished import Finished
 from stc.api.previewing import preview
 from stc.api.session import Session
 from stc.arrays.labels import slices_of
 from stc.benchmark.simulated_user import User
 from stc.cli import infer
+from stc.cli.learn import learn_with
 from stc.data.synthetic import draw_volume
 from stc.fragments.blocks import shapes_of
 from stc.fragments.drawing import LINE
@@ -102,17 +101,8 @@ def test_finished_neurons_and_done_sections_stay(run, misled, options):
     assert all_hold(after, "out/corrections.json")
 
 
-@pytest.fixture
-def in_this_process(run, monkeypatch):
-    def child(name, options, cancel):
-        run(" ".join(f"{key}={value}" for key, value in options.items() if value is not None))
-        yield from ()
-
-    monkeypatch.setattr(children, "run", child)
-
-
 @pytest.mark.parametrize("options", ["", "link=true section_thickness=30"])
-def test_a_new_segmentation_keeps_ids_names_and_finished_voxels(run, misled, in_this_process, options):
+def test_a_new_segmentation_keeps_ids_names_and_finished_voxels(run, misled, caplog, options):
     run(f"output=out {options}")
     with stc.open_result("out").edit() as editor:
         answer(editor, misled[1])
@@ -122,7 +112,7 @@ def test_a_new_segmentation_keeps_ids_names_and_finished_voxels(run, misled, in_
         points = [(3, *ndimage.maximum_position(depth, before[3], neuron)) for neuron in large]
         for point in points[:4]:
             editor.annotate(point, name=f"n{before[point]}", finished=True)
-    *said, _ = learning.learn(Session(Finished.open(Path("out"))), threading.Event())
+    learn_with(Session(Finished.open(Path("out"))), ["engine.workers=1"])
     after = np.asarray(stc.open_result("out-2").labels)
     np.testing.assert_array_equal(after, tifffile.imread("out-2/labels/maps.tif"))
     for neuron in large[:4]:
@@ -135,15 +125,15 @@ def test_a_new_segmentation_keeps_ids_names_and_finished_voxels(run, misled, in_
     assert {n: (each.name, each.finished) for n, each in notes.items()} == {
         n: (f"n{n}", True) for n in large[:4]
     }
-    assert not any(f"n{neuron}" in step.text for step in said for neuron in large[:4])
+    assert not any(f"n{neuron}" in caplog.text for neuron in large[:4])
 
 
-def test_a_model_carries_the_answers_to_the_next_stack(run, misled, in_this_process):
+def test_a_model_carries_the_answers_to_the_next_stack(run, misled):
     run("output=out sections=1-2")
     with stc.open_result("out").edit() as editor:
         answer(editor, misled[1][:2])
-    *_, said = learning.learn(Session(Finished.open(Path("out"))), threading.Event())
-    assert "has learnt from" in said.text and read_info("out-2/model")["answers"] > 20
+    said = learn_with(Session(Finished.open(Path("out"))))
+    assert "has learnt from" in said.verdict and read_info("out-2/model")["answers"] > 20
     old, new = (
         voi(misled[1][3], stc.load_model(model).segment(misled[2][3], raw=misled[0][3], pixel_size=4).labels)
         for model in ("plain", "out-2/model")

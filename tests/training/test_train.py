@@ -15,10 +15,10 @@ from scipy import ndimage
 
 import stc
 from stc.cli import infer
+from stc.config import METHODS
 from stc.data import public, sources
 from stc.data.strokes import simulate_strokes
 from stc.data.synthetic import draw_section
-from stc.methods.protocol import METHODS
 from stc.metrics import overlap_scores
 from stc.models.folder import BORROWABLE, WEIGHT_NAMES, load_parts, members, read_info
 from stc.models.formats import arrays_of
