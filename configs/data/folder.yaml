@@ -6,6 +6,7 @@ strokes: null  # beside labels or alone: strokes in which 1 is membrane and 2 in
 mitochondria: null  # masks, set on the organelle; a section whose mask is empty counts as unlabelled
 clefts: null  # the same for synaptic clefts
 vesicles: null  # and for vesicles
+organelles: null  # strokes: 1 on mitochondria, 2 on clefts, 3 on neither
 train_all: false  # true: no section is kept for the test
 ignore: null  # an id that means "unlabelled", such as 255, or a list of them
 partial: false  # true: images without a file of dense labels are left out instead of refused

@@ -18,9 +18,10 @@ from stc.models.folder import load_parts, read_info, save_parts
 from stc.pipeline.work import LENDERS
 from stc.progress import report
 from stc.proofreading.carrying import carry_over
-from stc.proofreading.corrections import INTERIOR, MEMBRANE, MERGE, SPLIT, done_sections, of_kind
+from stc.proofreading.corrections import MERGE, SPLIT, done_sections, of_kind
 from stc.proofreading.file import FILE, CorrectionsFile
 from stc.proofreading.learning import NOTHING
+from stc.proofreading.strokes import BRUSHES
 
 LESSONS = "lessons"  # the folder of the training data, in that of the new result
 OF_A_TRAINING = ("held_out_voi", "held_out_strokes", "kept", "settings", "adapted_to")
@@ -49,7 +50,7 @@ def learn(
     is_map = finished.series.sections[0].stack.kind == "map"
     shutil.rmtree(output / LESSONS, ignore_errors=True)
     said = session.proofreader.standing
-    has_labels = done_sections(said) or (of_kind(said, MEMBRANE, INTERIOR) and not is_map)
+    has_labels = done_sections(said) or (of_kind(said, *BRUSHES) and not is_map)
     report("Training")
     if of_kind(said, MERGE, SPLIT) and not has_labels:
         _learn_from_answers(session, output)

@@ -73,8 +73,9 @@ class Model:
             raise TypeError(f"segment() takes no {min(strays)}. It is an option of stc-infer or load_model.")
         if solver not in SOLVER_GAPS:
             raise InputError(f"There is no solver {solver!r}. Choose from {', '.join(SOLVER_GAPS)}.")
-        if isinstance(image, str):
-            raise InputError(f"{image} is a path, not an array. Read it first, or give it to stc-infer.")
+        image = (
+            Path(image) if isinstance(image, str) else image
+        )  # which is refused, as a text would be opened
         options = {"gap": SOLVER_GAPS[solver], "model": next(iter(self._tissues)), **options}
         job = prepare(Config(input=image, classifier=self.classifier, **options), self._tissues)
         sections = job.series[0].sections

@@ -58,7 +58,7 @@ def _painted_sections(session: Session, zoom: float) -> list[LabelledSection]:
     for z, window in itertools.islice(_painted_blocks(session, round(SIDE / zoom)), MOST_BLOCKS):
         project, index = session.proofreader.places[z]
         image, _, padded = read_window(session.finished.sections[z], project.plan(index), window)
-        strokes = painted(session.proofreader.standing, z, window) * ~padded
+        strokes = painted(of_kind(session.proofreader.standing, MEMBRANE, INTERIOR), z, window) * ~padded
         found.append(rescaled(LabelledSection(str(z), image, strokes=strokes), zoom))
     if not all(any(np.any(each.strokes == kind) for each in found) for kind in (1, 2)):
         raise InputError("A preview learns from strokes. Paint both membranes and interiors first.")

@@ -4,7 +4,7 @@ import os
 import tempfile
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ import stc
 from stc.benchmark.processes import run_command
 from stc.benchmark.tissues import read_stack
 from stc.errors import InputError
-from stc.models.folder import load_parts
+from stc.models.folder import load_parts, save_parts
 from stc.nets.unet import UNet
 
 REPEATS = 2  # the quicker run counts
@@ -44,10 +44,23 @@ def measure(
         raise InputError(f"{root} holds neither ac3 nor isbi2012. Check --commands.")
     if other and not (other / "stc" / "__init__.py").is_file():
         raise InputError(f"{other} is no checkout of stc. Make one with `git worktree add`.")
-    return [row for workload in present for row in _rows(root, other, workload, repeats)]
+    with tempfile.TemporaryDirectory() as folder:
+        _save_without_organelles(plain := Path(folder))
+        return [row for workload in present for row in _rows(root, other, workload, repeats, plain)]
 
 
-def _rows(root: Path, other: Path | None, workload: Workload, repeats: int) -> list[dict[str, Any]]:
+def _save_without_organelles(folder: Path) -> None:
+    """Saves the default model with only its first channel, which shows what the wiring diagram costs."""
+    parts = load_parts("cnn", "cpu")
+    assert parts.net
+    arrays, rows = parts.net.arrays(), 2**parts.net.dimensions
+    arrays |= {name: arrays[name][:rows] for name in ("head.weight", "head.bias")}
+    save_parts(replace(parts, pixels=UNet.from_arrays(arrays)), folder)
+
+
+def _rows(
+    root: Path, other: Path | None, workload: Workload, repeats: int, plain: Path
+) -> list[dict[str, Any]]:
     images = read_stack(root / workload.folder, workload.sections)[0]
     ours, first, last = Path(stc.__file__).parents[1], workload.sections[0], workload.sections[-1]
     given = [f"input={(root / workload.folder / 'images').absolute()}", f"pixel_size={workload.pixel_size}"]
@@ -63,7 +76,13 @@ def _rows(root: Path, other: Path | None, workload: Workload, repeats: int) -> l
     runs["the command"] = command(ours), "the other version" if other else ""
     if workload.thickness:
         linking = "link=true", f"section_thickness={workload.thickness}"
-        runs["with link=true"] = command(ours, *linking), "the command"
+        if other:
+            runs["the other version, linked"] = command(other, *linking), ""
+        runs["linked, membranes alone"] = command(ours, *linking, f"model={plain}"), "the command"
+        runs["with link=true"] = (
+            command(ours, *linking),
+            "the other version, linked" if other else "the command",
+        )
     # They take turns, so that a change in the machine's speed hits all alike.
     rounds = [[_seconds(run) for run, _ in runs.values()] for _ in range(repeats)]
     seconds = dict(zip(runs, np.min(rounds, axis=0).tolist(), strict=True))

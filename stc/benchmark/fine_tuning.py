@@ -17,8 +17,8 @@ from stc.benchmark.tissues import left_out, read_stack
 from stc.data.strokes import stroke_paths
 from stc.errors import InputError
 from stc.metrics.scoring import score_section, summarise
-from stc.proofreading.corrections import Correction
-from stc.proofreading.strokes import BRUSHES, painted
+from stc.proofreading.corrections import INTERIOR, MEMBRANE, Correction
+from stc.proofreading.strokes import painted
 from stc.volume.boxes import whole
 
 HAND = 7  # px by which a careless stroke is off, at most
@@ -79,7 +79,7 @@ def measure(root: Path, base: str | None, trained: Path | None, trial: Trial = T
 def _painted(truth: np.ndarray, rng: np.random.Generator, off: int) -> np.ndarray:
     """Paints with the brushes of the proofreading panel, each stroke up to `off` px from its place."""
     strokes = []
-    for kind, paths in zip(BRUSHES, stroke_paths(truth, rng, STROKES), strict=True):
+    for kind, paths in zip((MEMBRANE, INTERIOR), stroke_paths(truth, rng, STROKES), strict=True):
         for path in paths:
             angle, distance = rng.uniform(0, 2 * np.pi), rng.uniform(0, off)
             moved = np.rint(path + distance * np.array([np.sin(angle), np.cos(angle)])).astype(int)

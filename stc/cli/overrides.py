@@ -19,7 +19,7 @@ PATH_KEYS = (
         "data.images",
         "data.labels",
         "data.strokes",
-        *("data.mitochondria", "data.clefts", "data.vesicles"),
+        *("data.mitochondria", "data.clefts", "data.vesicles", "data.organelles"),
         "data.maps",
         "data.project",
         "engine.log_directory",

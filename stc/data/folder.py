@@ -16,6 +16,7 @@ from stc.data import reading
 from stc.data.alignment import find_misfit
 from stc.data.annotations import Labelled, as_strokes, ignored_ids, interpret
 from stc.data.dataset import Dataset, LabelledSection
+from stc.data.organelles import STROKES, masks_in
 from stc.data.pairing import Page, names, pages, pair
 from stc.data.volumes import DO_NOT_HOLD, LabelledVolume, LinkedSection, flaw_of_ids, neuron_ids
 from stc.errors import InputError
@@ -47,12 +48,12 @@ def load(
     mitochondria: str | None = None,
     clefts: str | None = None,
     vesicles: str | None = None,
+    organelles: str | None = None,
 ) -> Dataset:
     """Reads the labelled sections and holds some out. configs/data/folder.yaml explains the options."""
     reading.check_inputs(raw, maps)
-    masks = {
-        name: path for name, path in zip(ORGANELLES, (mitochondria, clefts, vesicles), strict=True) if path
-    }
+    paths = *zip(ORGANELLES, (mitochondria, clefts, vesicles), strict=True), (STROKES, organelles)
+    masks = {name: path for name, path in reversed(paths) if path}  # a mask overrules strokes
     source = labels or strokes or next(iter(masks.values()), None)
     if source is None or (maps is None and images is None):
         raise InputError(
@@ -86,14 +87,16 @@ def load(
             whole, paddings = whole | found[0], paddings | found[1]
     volumes = _volumes(rows, whole, source, section_thickness, train_all) if link else []
     for name, path in masks.items():
-        for i, (image, its_map, page) in enumerate(
-            _rows(image_stacks, map_stacks, _open_alike(path, "labels", axes))
-        ):
-            if page and (mask := page.read() != 0).any():
+        own, is_empty = _rows(image_stacks, map_stacks, _open_alike(path, "labels", axes)), True
+        for i, (image, its_map, page) in enumerate(own):
+            if page and (pixels := page.read()).any():
                 if i not in whole:
                     whole[i], paddings[i] = _unlabelled_section(image, its_map, pixel_size)
-                whole[i] = replace(whole[i], masks={**whole[i].masks, name: mask.astype(np.int8)})
-        if not any(name in section.masks for section in whole.values()):
+                whole[i], is_empty = (
+                    replace(whole[i], masks={**whole[i].masks, **masks_in(pixels, name, path)}),
+                    False,
+                )
+        if is_empty:
             raise InputError(
                 f"{path}: no section has a labelled pixel. Give masks that are set on the organelle."
             )

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from stc.api.previewing import Preview
     from stc.api.session import Place, Session
 
-STROKE_COLOURS = {None: "transparent", 1: "red", 2: "cyan"}
+STROKE_COLOURS = {None: "transparent", 1: "red", 2: "cyan", 3: "lime", 4: "magenta", 5: "white"}
 PICKED_COLOURS = {None: "transparent", 1: "white", 2: "#ffb00030", 3: "#00b8ff30"}  # and a question's two
 OPACITY = 0.35
 MARK = 12  # px

@@ -39,7 +39,17 @@ from stc.napari.form import Form
 from stc.napari.layers import Layers
 from stc.napari.neurons import CLICK, Neurons, Table, clicks_on_surface
 from stc.progress import Progress
-from stc.proofreading.corrections import INTERIOR, MEMBRANE, MERGE, REDRAW, SPLIT, WIDEST_BRUSH
+from stc.proofreading.corrections import (
+    CLEFT,
+    INTERIOR,
+    MEMBRANE,
+    MERGE,
+    MITOCHONDRION,
+    NO_ORGANELLE,
+    REDRAW,
+    SPLIT,
+    WIDEST_BRUSH,
+)
 
 SHOWN_NOTICES = 3
 LOOK = "look"
@@ -50,6 +60,9 @@ TOOLS = {
     REDRAW: ("Redraw", "W", "Start inside a neuron, and draw over what belongs to it."),
     MEMBRANE: ("Paint membrane", "B", "Draw along a membrane."),
     INTERIOR: ("Paint interior", "I", "Draw inside a neuron."),
+    MITOCHONDRION: ("Paint mitochondrion", "G", "Draw inside a mitochondrion that was missed."),
+    CLEFT: ("Paint cleft", "C", "Draw along a synaptic cleft."),
+    NO_ORGANELLE: ("Paint neither", "X", "Draw on what only looks like a mitochondrion or a cleft."),
 }
 
 log = logging.getLogger(__name__)

@@ -15,6 +15,7 @@ Point = tuple[int, int, int]  # (z, y, x); z counts from 0 along the whole input
 
 MERGE, SPLIT = "merge", "split"
 MEMBRANE, INTERIOR = "membrane", "interior"
+MITOCHONDRION, CLEFT, NO_ORGANELLE = OF_ORGANELLES = "mitochondrion", "cleft", "no organelle"
 DONE, NOT_DONE = "done", "not done"
 FINISHED, NOT_FINISHED = "finished", "not finished"
 NAME, TYPE = "name", "type"
@@ -24,7 +25,7 @@ KEEP = "keep"  # the finished neurons of an earlier segmentation, which only its
 MARKS = (DONE, NOT_DONE, FINISHED, NOT_FINISHED)
 NOTES = (NAME, TYPE, FINISHED, NOT_FINISHED)  # on the neuron at a point
 CHANGES = (MERGE, SPLIT, REDRAW)
-KINDS = (*CHANGES, MEMBRANE, INTERIOR, *MARKS, NAME, TYPE, LEARN, *OF_SYNAPSES, KEEP)
+KINDS = (*CHANGES, MEMBRANE, INTERIOR, *OF_ORGANELLES, *MARKS, NAME, TYPE, LEARN, *OF_SYNAPSES, KEEP)
 TWO_SIDED = (MERGE, SPLIT, SYNAPSE, NO_SYNAPSE)
 LONGEST_TEXT, WIDEST_BRUSH = 500, 64  # characters; px of radius
 

@@ -6,10 +6,20 @@ from collections.abc import Sequence
 import numpy as np
 from skimage import draw, morphology
 
-from stc.proofreading.corrections import INTERIOR, MEMBRANE, Correction, Point, of_kind
+from stc.proofreading.corrections import (
+    CLEFT,
+    INTERIOR,
+    MEMBRANE,
+    MITOCHONDRION,
+    NO_ORGANELLE,
+    Correction,
+    Point,
+    of_kind,
+)
 from stc.volume.boxes import Window, corner_of, shape_of
 
-BRUSHES = {MEMBRANE: (1, 1), INTERIOR: (2, 3)}  # the class, and the radius in px
+# For each kind of stroke its value in a picture, and its radius in px.
+BRUSHES = {MEMBRANE: (1, 1), INTERIOR: (2, 3), MITOCHONDRION: (3, 3), CLEFT: (4, 2), NO_ORGANELLE: (5, 3)}
 
 
 def path_through(points: Sequence[Point]) -> np.ndarray:
@@ -19,7 +29,7 @@ def path_through(points: Sequence[Point]) -> np.ndarray:
 
 
 def painted(corrections: Sequence[Correction], z: int, window: Window) -> np.ndarray:
-    """1 on membrane, 2 on interior and 0 elsewhere. A later stroke covers an earlier one."""
+    """Returns the strokes of a section in the values of `BRUSHES`. A later stroke covers an earlier one."""
     picture = np.zeros(shape_of(window), np.uint8)
     for stroke in of_kind(corrections, *BRUSHES):
         if z in stroke.sections:

@@ -27,6 +27,7 @@ from stc.training.variety import cut_out_mitochondria
 log = logging.getLogger(__name__)
 LEAST_STRIP = 8  # px
 PAINTED = 3  # sections on which strokes are simulated
+SPARSE = 0.25  # the share of a section under which a mask's labelled pixels count as strokes
 ON_CLEFTS = 0.25  # the share of the crops that are placed on a synapse
 
 
@@ -123,8 +124,9 @@ def targets_of(
 def layers_of(section: LabelledSection, targets: dict[str, np.ndarray]) -> Layers:
     """Most crops would miss the strokes, the clefts or a few mitochondria, so some are placed on those."""
     foci, focus = None, 1.0
-    if section.strokes is not None:
-        foci = np.flatnonzero(section.strokes)
+    strokes = [mask >= 0 for mask in section.masks.values() if (mask >= 0).mean() < SPARSE]
+    if strokes := strokes + ([] if section.strokes is None else [section.strokes > 0]):
+        foci, focus = np.flatnonzero(np.any(strokes, axis=0)), 1.0 if section.truth is None else 0.5
     elif section.truth is None:
         foci = np.flatnonzero(np.any([mask > 0 for mask in section.masks.values()], axis=0))
     elif CLEFT in section.masks:

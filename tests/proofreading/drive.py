@@ -224,7 +224,7 @@ def open_again(expected):
     (hand,) = seen
     np.testing.assert_array_equal(hand.labels, expected)
     options, buttons = hand.panel.form.read()[-1], hand.panel.buttons
-    assert (options["pixel_size"], options["section_thickness"], options["link"]) == (4, 30, True)
+    assert (options.pixel_size, options.section_thickness, options.link) == (4, 30, True)
     assert buttons["Merge"].parentWidget().y() < buttons["Segment"].parentWidget().y()
     assert hand.viewer.dims.axis_labels[0] == "section"
     napari.current_viewer().close()

@@ -10,6 +10,7 @@ import pytest
 import tifffile
 import zarr
 from PIL import Image
+from scipy import ndimage
 
 import stc
 from stc.api import learning
@@ -223,6 +224,32 @@ def test_learning_takes_done_sections_and_strokes_and_keeps_the_corrections(flaw
     again = Session(Finished.open(Path("out-2").rename("moved")))
     assert again.file.corrections == session.file.corrections and again.file.path.parent.name == "moved"
     assert again.is_done(0) and Path(again.finished.model) == Path("moved/model").absolute()
+
+
+def test_strokes_on_organelles_teach_their_channels_and_leave_the_membranes(flawed, run, command):
+    image, depth = (
+        flawed[0][1].copy(),
+        ndimage.distance_transform_edt(np.pad(flawed[1][1] > 0, 1))[1:-1, 1:-1],
+    )
+    y, x = np.unravel_index(depth.argmax(), depth.shape)
+    image[y - 7 : y + 8, x - 7 : x + 8] = image.max()  # no net takes this for one
+    tifffile.imwrite("odd.tif", image[None], photometric="minisblack")
+    tifffile.imwrite("all.tif", np.ones_like(image))
+    run("input=odd.tif mask=all.tif axes=zyx pixel_size=7 output=out engine.workers=1")
+    before = stc.open_result("out")
+    session = Session(Finished.open(Path("out")))
+    session.gesture("mitochondrion", [(0, y, x - 3), (0, y, x + 3)])
+    session.gesture("no organelle", [(0, 10, 10), (0, 10, 40)])
+    session.close()
+    command(learn.main, ["out", "cnn.steps=48", "cnn.crop=64", "engine.workers=1"])
+    (section,) = folder.load("out-2/lessons/images", organelles="out-2/lessons/organelles").train
+    assert section.masks["mitochondrion"][[y, 10, 60], [x, 20, 0]].tolist() == [1, 0, -1]
+    assert section.masks["cleft"][y, x] == 0 and section.strokes is None
+    after = stc.open_result("out-2")
+    assert after.mitochondria[0, y, x] and not before.mitochondria[0, y, x]
+    assert abs(after.probabilities[0] - before.probabilities[0]).mean() < 0.05
+    with pytest.raises(stc.InputError, match="1 on mitochondria"):
+        folder.load("images.tif", organelles="ids.tif")
 
 
 def test_a_session_opens_single_files_a_failed_section_and_a_choice_of_one(flawed, run):
