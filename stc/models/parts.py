@@ -108,9 +108,11 @@ class ModelParts:
         """As `classify`, but without the mirrored view where that is known to gain nothing once `linked`."""
         if self.pixels is None:
             raise InputError("This model takes membrane maps, not images. Use a cnn or forest model.")
-        if linked and self.info.get("links_unmirrored") and isinstance(self.pixels, UNet):
-            return self.pixels.views(image[None], mirrored=False)
-        return classify(self.pixels, image)
+        if not isinstance(self.pixels, UNet):
+            return classify(self.pixels, image)
+        # A net for many tissues has learnt from such varied crops that rounding costs it nothing.
+        is_mirrored = not (linked and self.info.get("links_unmirrored"))
+        return self.pixels.views(image[None], is_mirrored, rounded=bool(self.info.get("general")))
 
     def tensor(self, probabilities: Any) -> torch.Tensor:
         return torch.as_tensor(probabilities, dtype=torch.float32, device=self.device)

@@ -67,6 +67,13 @@ def _try_out(device: str) -> None:
         F.conv2d(ones, ones).sigmoid().cpu()
 
 
+def has_bfloat16(kind: str) -> bool:
+    """Tells whether that kind of device has units for bfloat16. Elsewhere it is slower than float32."""
+    if kind == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return kind == "cpu" and torch.cpu._is_avx512_bf16_supported()
+
+
 def memory_format(tensor: torch.Tensor) -> torch.memory_format:
     if tensor.device.type in CHANNELS_FIRST:
         return torch.contiguous_format

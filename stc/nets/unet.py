@@ -12,7 +12,7 @@ from torch.nn import functional as F
 from torch.nn.utils.fusion import fuse_conv_bn_weights
 
 from stc.arrays.channels import MEMBRANE
-from stc.nets.devices import memory_format, predicting
+from stc.nets.devices import has_bfloat16, memory_format, predicting
 
 FIRST_SIZE = {2: 6, 3: 4}  # px of the first layer's kernel, by the count of dimensions
 RARE = -3.0  # the logit with which a new output starts, as organelles cover little of a section
@@ -87,17 +87,18 @@ class UNet(nn.Module):
         return F.pad(x, [n for side in reversed(x.shape[2:]) for n in (0, -side % stride)], mode="replicate")
 
     @predicting()
-    def views(self, inputs: Tensor | np.ndarray, mirrored: bool = True) -> Tensor:
+    def views(self, inputs: Tensor | np.ndarray, mirrored: bool = True, rounded: bool = False) -> Tensor:
         """Predicts (views, outputs, height, width) for one (channels, height, width) section, on its device.
 
         With `mirrored`, a second is of the section mirrored about a diagonal. The mean of the two is as good
-        as that of all eight flips and turns.
+        as that of all eight flips and turns. With `rounded`, a CPU that has the units computes in bfloat16.
         """
         x = torch.as_tensor(inputs, dtype=torch.float32, device=self.device)[None]
         height, width = x.shape[-2:]
         x = self._padded(x)  # before mirroring, so that the pooling grid of a tile is that of the whole
-        logits = [self(x), self(x.flip(-1, -2).mT).mT.flip(-1, -2)] if mirrored else [self(x)]
-        return torch.cat(logits).sigmoid()[..., :height, :width]
+        with torch.autocast("cpu", torch.bfloat16, rounded and has_bfloat16("cpu")):
+            logits = [self(x), self(x.flip(-1, -2).mT).mT.flip(-1, -2)] if mirrored else [self(x)]
+        return torch.cat(logits).float().sigmoid()[..., :height, :width]
 
     @predicting()
     def predict(self, inputs: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ from stc.arrays.labels import neurons_of
 from stc.errors import InputError
 from stc.methods.stc import plain_multicut
 from stc.metrics.modules import VariationOfInformation
+from stc.nets.devices import has_bfloat16
 from stc.nets.muon import Muon
 from stc.nets.unet import UNet
 from stc.progress import report
@@ -148,13 +149,9 @@ class _ProgressOnStderr(TQDMProgressBar):
 
 
 def _for_device(accelerator: str) -> dict[str, Any]:
-    """bfloat16 where the device has units for it; elsewhere it is slower than float32."""
-    if accelerator == "cuda":
-        quick = torch.cuda.is_bf16_supported(including_emulation=False)
-    else:
-        quick = accelerator == "cpu" and torch.cpu._is_avx512_bf16_supported()
+    """Returns the options of the trainer that follow from the device."""
     # cuDNN would otherwise pick kernels that sum in any order, and one seed would give many models.
-    return {"precision": "bf16-mixed" if quick else "32-true"} | (
+    return {"precision": "bf16-mixed" if has_bfloat16(accelerator) else "32-true"} | (
         {"deterministic": "warn"} if accelerator == "cuda" else {}
     )
 
