@@ -10,11 +10,15 @@ import pytest
 import tifffile
 from scipy import ndimage
 
+import stc
 from stc.cli import export, infer, train
 from stc.data.strokes import simulate_strokes
 from stc.data.synthetic import draw_section
 from tests import forms
 from tests.io.test_ilastik import project
+from tests.wired import wired
+
+__all__ = ["wired"]
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -69,6 +73,17 @@ def test_examples_run(page, files, command, impatient):
         command(PROGRAMS[program].main, options)
     for code in examples(page, "python"):
         exec(code, files)
+
+
+@pytest.mark.parametrize(
+    "code", [code for page in PAGES for code in examples(page, "py")], ids=lambda code: code.split()[1]
+)
+def test_examples_on_a_stored_wiring_diagram_run(code, wired):
+    for name in re.findall(r"^import (\w+)", code, re.M):
+        pytest.importorskip(name)
+    wired()
+    stc.export_result("out")
+    exec(code.replace("skeletons/stack", "skeletons/em"), {"stc": stc})
 
 
 def anchors(page):

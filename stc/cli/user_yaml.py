@@ -1,6 +1,6 @@
 """Lets Hydra read a user's own configs, however the editor saved them."""
 
-import codecs
+import json
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +16,6 @@ from stc.cli.overrides import TEXT_KEYS
 from stc.errors import InputError
 
 Names = list[str]
-
-# UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
-ENCODINGS = (
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-)
 
 
 class UserFolder(SearchPathPlugin):
@@ -74,9 +68,8 @@ class UserConfigSource(ConfigSource):
 
 def read_text(path: Path) -> str:
     data = path.read_bytes()
-    encoding = next((name for marks, name in ENCODINGS if data.startswith(marks)), "utf-8-sig")
     try:
-        return data.decode(encoding)
+        return data.decode(json.detect_encoding(data))
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: the text is not UTF-8. Save the file as UTF-8.") from None

@@ -17,9 +17,9 @@ from stc.methods.graphcut import GraphCut
 from stc.methods.paper import Paper
 from stc.methods.stc import Stc
 from stc.methods.threshold import Threshold
+from stc.migrations.ensemble import Ensemble
 from stc.models.folder import WEIGHT_NAMES
 from stc.models.parts import ModelParts
-from stc.nets.ensemble import Ensemble
 from stc.nets.unet import UNet
 
 Arrays = dict[str, np.ndarray]

@@ -22,7 +22,7 @@ from stc.methods.paper import Paper
 from stc.methods.protocol import Method, Outline
 from stc.methods.stc import Stc
 from stc.methods.threshold import Threshold
-from stc.nets.ensemble import Ensemble
+from stc.migrations.ensemble import Ensemble
 from stc.nets.forest import forest_map
 from stc.nets.unet import UNet
 

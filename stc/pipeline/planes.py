@@ -3,7 +3,7 @@
 import numpy as np
 
 from stc.arrays.trees import Forest
-from stc.nets.ensemble import Ensemble
+from stc.migrations.ensemble import Ensemble
 from stc.nets.forest import forest_map
 from stc.nets.unet import UNet
 from stc.preprocess.scale import middles, resample

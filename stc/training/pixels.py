@@ -13,8 +13,8 @@ from stc.arrays.spill import spilled
 from stc.arrays.trees import Forest
 from stc.data.dataset import Dataset, LabelledSection
 from stc.data.strokes import membrane_weight, simulate_strokes
+from stc.migrations.ensemble import Ensemble
 from stc.models.parts import classify
-from stc.nets.ensemble import Ensemble
 from stc.nets.forest import fit_forest, forest_map
 from stc.nets.unet import UNet
 from stc.training.blocks import cut
