@@ -13,10 +13,12 @@ import numpy as np
 
 from stc.api.finished import check_image, keeper
 from stc.errors import InputError
+from stc.proofreading.asking import next_question
 from stc.proofreading.corrections import FINISHED, MERGE, REDRAW, SPLIT, Correction, Point
 from stc.proofreading.file import CorrectionsFile
 from stc.proofreading.learning import NOTHING
 from stc.proofreading.proofreader import Proofreader
+from stc.proofreading.synapse_steps import mark_synapse, points_of, reject_synapse
 from stc.proofreading.wiring import NO_CHANNEL, predicts_synapses
 from stc.volume.lazy import LazyArray
 
@@ -107,11 +109,11 @@ class Editor:
 
         `pre` is a point in the neuron that sends, and `post` one in the neuron that receives.
         """
-        self._step(self._proofreader.mark_synapse, self._points(pre)[0], self._points(post)[0])
+        self._step(mark_synapse, self._proofreader, self._points(pre)[0], self._points(post)[0])
 
     def reject_synapse(self, point: Any) -> None:
         """Says that the synapse within 300 nm of a point, or else the nearest candidate there, is none."""
-        self._step(self._proofreader.reject_synapse, self._points(point)[0])
+        self._step(reject_synapse, self._proofreader, self._points(point)[0])
 
     def synapse_question(self) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
         """Returns (pre, post) of the candidate most worth a look, for `mark_synapse` or `reject_synapse`."""
@@ -123,7 +125,7 @@ class Editor:
                 return None
             pre, post = (
                 (self._sections.index(z), y, x)[self._is_2d :]
-                for z, y, x in self._proofreader.points_of(found, row)
+                for z, y, x in points_of(self._proofreader, found, row)
             )
             return pre, post
 
@@ -170,8 +172,10 @@ class Editor:
             self._proofreader.check(Correction(FINISHED, (point,)))
         if section is not None and section not in range(len(self._sections)):
             raise InputError(f"There is no section {section}. Count from 0 to {len(self._sections) - 1}.")
-        found = self._proofreader.question(
-            self._sections if section is None else [self._sections[int(section)]], about=point
+        found = next_question(
+            self._proofreader,
+            self._sections if section is None else [self._sections[int(section)]],
+            about=point,
         )
         return self._as_given(Correction(MERGE, (found.a,), (found.b,))).points if found else None  # type: ignore[return-value]
 

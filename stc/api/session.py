@@ -19,6 +19,7 @@ from stc.errors import InputError
 from stc.export.placement import Frame, frame_of, output_rulers
 from stc.io import writers
 from stc.proofreading import corrections as kinds
+from stc.proofreading.asking import next_question
 from stc.proofreading.corrections import MERGE, REDRAW, SPLIT, Correction, Point, done_sections
 from stc.proofreading.learning import NOTHING
 from stc.proofreading.notes import Notes
@@ -197,7 +198,7 @@ class Session:
         reach = NEAR if self.proofreader.linked else 0
         near = self.sections[max(page - reach, 0) : page + reach + 1]
         about = self.picked if of_picked else None
-        self.pending, self.question = (), self.proofreader.question(near, self._skipped, about)
+        self.pending, self.question = (), next_question(self.proofreader, near, self._skipped, about)
         if not self.question:
             return "Nothing here is doubtful enough to ask."
         if self.question.a[0] != self.question.b[0]:

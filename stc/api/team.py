@@ -9,8 +9,10 @@ from dataclasses import dataclass, field
 from stc.api.history import described, gains_of
 from stc.api.session import NEAR, Session
 from stc.errors import InputError
+from stc.proofreading.asking import next_question
 from stc.proofreading.corrections import NOTES, Point
 from stc.proofreading.proofreader import Proofreader
+from stc.proofreading.synapse_steps import points_of
 
 Pair = tuple[Point, Point]
 
@@ -104,12 +106,12 @@ class Team:
             if of_synapses:
                 found, own.open = proofreader.synapses(), None
                 while (row := found.most_doubtful()) is not None and not own.open:
-                    found.checked[row], pair = True, proofreader.points_of(found, row)
+                    found.checked[row], pair = True, points_of(proofreader, found, row)
                     own.open = None if pair in taken else pair
             else:
                 reach = NEAR if proofreader.linked else 0
-                question = proofreader.question(
-                    self.session.sections[max(page - reach, 0) : page + reach + 1], taken, about
+                question = next_question(
+                    proofreader, self.session.sections[max(page - reach, 0) : page + reach + 1], taken, about
                 )
                 own.open = (question.a, question.b) if question else None
             return own.open

@@ -15,6 +15,7 @@ from stc.api.model import load_model
 from stc.benchmark.tissues import TESTS, left_out, read_stack
 from stc.errors import InputError
 from stc.proofreading.proofreader import Proofreader
+from stc.proofreading.synapse_steps import mark_synapse, points_of, reject_synapse
 from stc.wiring.synapses import Synapses
 
 REACH, ANSWERS = 300.0, 100  # nm within which a synapse counts as found
@@ -101,8 +102,8 @@ def _answer(proofreader: Proofreader, truth: Published) -> int:
     is_near = cdist(found.centres, truth.points) < REACH
     true = {*(is_near * found.scores[:, None]).argmax(0)[is_near.any(0)].tolist()} if len(found) else set()
     while count < ANSWERS and (row := found.most_doubtful()) is not None:
-        (pre, post), found.checked[row], count = proofreader.points_of(found, row), True, count + 1
-        proofreader.mark_synapse(pre, post) if row in true else proofreader.reject_synapse(pre)
+        (pre, post), found.checked[row], count = points_of(proofreader, found, row), True, count + 1
+        mark_synapse(proofreader, pre, post) if row in true else reject_synapse(proofreader, pre)
     return count
 
 

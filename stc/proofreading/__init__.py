@@ -1,1 +1,1 @@
-"""Corrections by a user, on any finished segmentation: arrays in, arrays out, and no window."""
+"""This package applies a user's corrections to any finished segmentation. It has no window."""

@@ -1,4 +1,4 @@
-"""Carries the user's work over to a new segmentation of the same stack: finished neurons, ids and notes."""
+"""This module carries finished neurons, ids and notes over to a new segmentation of the same stack."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping

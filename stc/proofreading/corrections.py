@@ -1,4 +1,4 @@
-"""What a user says about an image. It names points, so it holds for any segmentation of it."""
+"""A correction is what a user says about an image. It names points, so it holds for any segmentation."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -31,8 +31,9 @@ LONGEST_TEXT, WIDEST_BRUSH = 500, 64  # characters; px of radius
 
 @dataclass(frozen=True)
 class Correction:
-    """A merge: all its points lie in one neuron. A split: no point of `a` shares one with a point of `b`.
+    """A correction is one thing that a user has said, of some points.
 
+    In a merge, all points lie in one neuron. In a split, no point of `a` shares one with a point of `b`.
     "learn" solves the sections from its first point to its last again, with a `lesson` for one `model`.
     "redraw" gives all within `value` px of the line along `a` to the neuron in which that starts. The other
     kinds change no label: a stroke along the points of `a`; or a mark on the section or the neuron of its one
@@ -75,7 +76,7 @@ class Correction:
         return {z for z, _, _ in self.points}
 
     def moved(self, sections: Mapping[int, int]) -> "Correction":
-        """Under another numbering of the sections. Points in those that it lacks are left out."""
+        """Returns it under another numbering of the sections, without its points in those that this lacks."""
         a, b = (tuple((sections[z], y, x) for z, y, x in side if z in sections) for side in (self.a, self.b))
         return self if (a, b) == (self.a, self.b) else replace(self, a=a, b=b)
 
@@ -113,7 +114,7 @@ def effective(corrections: Sequence[Correction]) -> list[Correction]:
 
 
 def tied_points(corrections: Sequence[Correction]) -> DisjointSet:
-    """All their points, in the sets that merges make of them."""
+    """Returns all their points, in the sets that merges make of them."""
     tied = DisjointSet(point for each in corrections for point in each.points)
     for each in of_kind(corrections, MERGE):
         for point in each.points:

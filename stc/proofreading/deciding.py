@@ -1,4 +1,4 @@
-"""Works out what a correction changes, or takes that from its stored outcome."""
+"""This module works out what a correction changes, or takes that from its stored outcome."""
 
 from collections.abc import Iterable, Sequence
 
@@ -147,7 +147,7 @@ def _state(draft: Draft, new: Correction) -> None:
 
 
 def _learn(draft: Draft, new: Correction) -> None:
-    """Leaves alone the finished neurons, and all that show in a section that is done."""
+    """Solves again, but for the finished neurons and all that show in a section that is done."""
     edits = draft.edits
     finished = {neuron for neuron in edits.notes if edits.is_finished(neuron)}
     if new.by_old_rules:
@@ -167,7 +167,7 @@ def _learn(draft: Draft, new: Correction) -> None:
 
 
 def _redraw(draft: Draft, new: Correction) -> None:
-    """The fragment in which the stroke starts takes its pixels, but for the points of other neurons."""
+    """Gives a stroke's pixels to the fragment in which it starts, but for the points of other neurons."""
     edits = draft.edits
     z, (number, *_) = new.a[0][0], edits.nearest(new.a[0])
     if not number:

@@ -1,4 +1,4 @@
-"""A correction's outcome while it is being worked out. Each step shows at once in a fork of the edits."""
+"""A draft is a correction's outcome while that is being worked out."""
 
 from collections.abc import Iterable, Sequence
 
@@ -15,7 +15,10 @@ NO_POINT = -1.0  # in place of the infinite "max_inner" of a fragment without pi
 
 
 class Draft:
-    """`earlier` is what the correction did before another one was taken back. Its new ids serve again."""
+    """A draft records each step in an outcome, and shows it at once in a fork of the edits.
+
+    `earlier` is what the correction did before another one was taken back. Its new ids serve again.
+    """
 
     def __init__(self, edits: Edits, earlier: Outcome | None = None) -> None:
         self.edits, self.outcome = edits.fork(), Outcome()

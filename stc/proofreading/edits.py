@@ -1,4 +1,4 @@
-"""A project under corrections: another lookup table and a few cut fragments. Its files stay untouched."""
+"""Edits lay another lookup table and a few cut fragments over a project, whose files stay untouched."""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -20,7 +20,7 @@ SNAP = 32  # px within which a point on membrane belongs to the nearest neuron
 
 
 class Edits:
-    """A state of a project, whose own sections its points count. A fork shares all that it leaves alone."""
+    """This is one state of a project, whose own sections its points count. Forks share what they leave."""
 
     def __init__(self, stored: Stored) -> None:
         self.stored, self.project = stored, stored.project
@@ -243,7 +243,7 @@ class Edits:
         return self._ids[z]
 
     def _carry_notes(self, correction: Correction, neurons: Sequence[int], stays_finished: bool) -> None:
-        """In a merge or a split, a note goes with the place where it was made. Else it stays with its id."""
+        """Moves each note with its place in a merge or a split. Else it stays with its id."""
         for neuron, notes in {n: self.notes.pop(n) for n in neurons if n in self.notes}.items():
             for note in (each for each in notes if stays_finished or each.kind != FINISHED):
                 here = self.fragment_at(note.point)

@@ -1,4 +1,4 @@
-"""The file of corrections: a small JSON text, which also tells what image they are for."""
+"""The file of corrections is a JSON text, which also tells what image they are for."""
 
 import itertools
 import json
@@ -55,7 +55,7 @@ def fingerprint_like(section: Section, saved: Fingerprint) -> Fingerprint:
 
 
 def fingerprint_of(section: Section) -> Fingerprint:
-    """Whether each of some spots is brighter than the next, or darker. Depth and JPEG hardly change it."""
+    """Returns whether each of some spots is brighter than the next. Bit depth and JPEG hardly change that."""
     sign = extent_of(section)
     for stack, z in ((each.stack, each.z) for each in (section, section.raw) if each):
         y, x = (slice(max(n - PROBED_SIDE, 0) // 2, min((n + PROBED_SIDE) // 2, n)) for n in stack.shape[1:])
@@ -73,7 +73,10 @@ def fingerprint_of(section: Section) -> Fingerprint:
 
 @dataclass
 class CorrectionsFile:
-    """On disk, y and x count along the whole input. In `corrections` they count from `corner`."""
+    """This is a file of corrections as it was last read or written.
+
+    On disk, y and x count along the whole input. In `corrections` they count from `corner`.
+    """
 
     path: Path
     corrections: list[Correction] = field(default_factory=list)
@@ -87,7 +90,7 @@ class CorrectionsFile:
 
     @classmethod
     def at(cls, path: Path) -> "CorrectionsFile":
-        """The file that is there, or a new one."""
+        """Returns the file that is there, or a new one."""
         return cls.read(path) if path.exists() or path.is_symlink() else cls(path)
 
     @classmethod
@@ -210,7 +213,7 @@ class CorrectionsFile:
 
 
 def lock_of(result: Path) -> BaseFileLock:
-    """Whoever holds it may change a result's labels: one editor, or one job."""
+    """Returns the lock that an editor or a job must hold to change a result's labels."""
     return FileLock(result / SCRATCH / "edit.lock", blocking=False, thread_local=False)
 
 
@@ -261,7 +264,7 @@ def _correction(entry: Any, fingerprints: Mapping[int, Fingerprint]) -> Correcti
 
 
 def difference(saved: Fingerprint, found: Fingerprint) -> str | None:
-    """The raw image decides where both have one, as a map changes with its classifier."""
+    """Returns how two sections differ, if they do. Raw images decide, as a map changes with its model."""
     if saved["size"] != found["size"]:
         return "is {}x{} pixels, not {}x{}".format(*found["size"], *saved["size"])
     if saved.get("region") != found.get("region"):  # only a job can read the other region, and it has

@@ -1,4 +1,4 @@
-"""Learns from the merges and splits, and solves whole volumes again with what they teach."""
+"""This module learns from the merges and splits, and solves whole volumes again with what they teach."""
 
 from bisect import bisect_left
 from collections.abc import Collection, Iterator, Sequence
@@ -25,7 +25,7 @@ NOTHING = "There is nothing to learn from. Merge or split some neurons that touc
 
 
 def lesson_of(states: Collection[Edits]) -> Lesson | None:
-    """From all merges and splits in the projects of a stack, with each boundary as one example, if any."""
+    """Returns what the merges and splits in a stack's projects teach, with each boundary as one example."""
     if not any(edits.project.is_judged for edits in states):
         raise InputError(
             "These labels come from another tool or an earlier release, so no edge classifier has judged "
@@ -73,7 +73,7 @@ def solve_again(edits: Edits, sections: range, frozen: Collection[int]) -> tuple
 
 
 def _solved(edits: Edits, nodes: np.ndarray, sections: range) -> np.ndarray:
-    """The multicut under all statements. Only edges within a neuron are contracted, so it stays feasible."""
+    """Returns the multicut under all statements. To stay feasible, it contracts only within neurons."""
     graph, ids = edits.graph(nodes), edits.ids_of(nodes)
     probabilities, is_joined = probabilities_of(graph), np.equal(*ids[graph.edges.T])
     # A constraint alone would be met most cheaply by cutting off just the fragment that was clicked.
@@ -91,7 +91,7 @@ def _solved(edits: Edits, nodes: np.ndarray, sections: range) -> np.ndarray:
 
 
 def _inherited(segments: np.ndarray, ids: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-    """Each id goes to the segment that has most of it. The others count down from -1, and 0 stays."""
+    """Gives each id to the segment that has most of it. The others count down from -1, and 0 stays."""
     shown = ids > 0
     pairs, pair = np.unique(np.c_[segments, ids][shown], axis=0, return_inverse=True)
     heirs, taken = np.zeros(segments.max() + 1, np.int64), set()
@@ -107,7 +107,7 @@ def _inherited(segments: np.ndarray, ids: np.ndarray, pixels: np.ndarray) -> np.
 def _boundaries(
     edits: Edits, graph: RegionGraph, ids: np.ndarray, sections: range
 ) -> Iterator[tuple[np.ndarray, bool]]:
-    """For each pair of points that a statement names: the edges that it speaks of, and whether they part.
+    """Yields for each pair of points in a statement the edges that it speaks of, and whether they part.
 
     Those of a split lie between its two neurons. Those of a merge lie across the weakest link on the best
     path between its points.
@@ -130,7 +130,7 @@ def _boundaries(
 
 
 def _link_between(count: int, tree: np.ndarray, a: int, b: int) -> int | None:
-    """The first of a forest's edges with which a and b hang together."""
+    """Returns the first of a forest's edges with which a and b hang together."""
     place = bisect_left(
         range(len(tree)), True, key=lambda n: np.equal(*components(count, tree[: n + 1])[[a, b]])
     )
@@ -138,7 +138,7 @@ def _link_between(count: int, tree: np.ndarray, a: int, b: int) -> int | None:
 
 
 def _pairs(edits: Edits, nodes: np.ndarray, sections: range, kind: str) -> np.ndarray:
-    """The places among `nodes` of the fragments that the merges join, or that the splits part."""
+    """Returns the places among `nodes` of the fragments that the merges join, or that the splits part."""
 
     def of(each: Correction) -> list[tuple[int, int]]:
         a, b = (each.a[:1], each.points) if kind == MERGE else (each.a, each.b)
@@ -155,7 +155,7 @@ def _volumes(edits: Edits) -> list[range]:
 
 
 def _joined(parts: Sequence[dict]) -> Features:
-    """A feature that a part lacks is 0 there."""
+    """Returns the features of all parts in a row. One that a part lacks is 0 there."""
     names = dict.fromkeys(name for part in parts for name in part)
     sized = [(part, np.size(next(iter(part.values())))) for part in parts if part]
     return {name: np.hstack([part.get(name, np.zeros(size)) for part, size in sized]) for name in names}

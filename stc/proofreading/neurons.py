@@ -1,4 +1,4 @@
-"""Whole neurons under the corrections: how large each is, and one's shape."""
+"""This module gives the sizes and shapes of whole neurons under the corrections."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -19,7 +19,7 @@ SIDE = 1024  # px that are read at a time
 
 
 def sizes_of(edits: "Edits", sections: Sequence[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The ids that show in these sections, about how many voxels each has, and a (z, y, x) deep in it."""
+    """Returns the ids in these sections, about how many voxels each has, and a (z, y, x) deep in it."""
     ids, shapes = (np.concatenate([*map(of, sections)]) for of in (edits.ids, edits.shapes))
     pages = np.repeat(sections, [len(edits.ids(z)) for z in sections])
     shown = np.flatnonzero((ids > 0) & (shapes[:, 0] > 0))
@@ -30,7 +30,7 @@ def sizes_of(edits: "Edits", sections: Sequence[int]) -> tuple[np.ndarray, np.nd
 
 
 def solid_of(edits: "Edits", neuron: int, pages: Mapping[int, int], voxel: Sequence[float]) -> Solid | None:
-    """Only the windows that hold its fragments are read. `pages` has the z at which each section lies."""
+    """Returns a neuron's shape, from the windows that hold its fragments. `pages` has each section's z."""
     project, parts = edits.project, []
     shape = max(pages.values()) + 1, *project.shape[1:]
     for z in np.unique(places_of(edits.members_of(neuron))[0]).tolist():

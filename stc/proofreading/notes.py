@@ -1,4 +1,4 @@
-"""What the user has said of neurons, and where that goes when they merge or part."""
+"""Notes are what the user has said of neurons: their names, their types, and which are finished."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from stc.proofreading.corrections import FINISHED, NAME, NOT_FINISHED, TYPE, Cor
 
 @dataclass(frozen=True)
 class Notes:
-    """What the user has said of a neuron. After a merge it has the names of both, joined by a plus."""
+    """This is all that the user has said of a neuron. After a merge it has both names, joined by a plus."""
 
     name: str = ""
     type: str = ""
@@ -17,7 +17,7 @@ class Notes:
 
 @dataclass(frozen=True)
 class Note:
-    """One such word, with the place where it was said. That tells which piece of a split gets it."""
+    """A note is one such word, with the place where it was said, which tells its piece in a split."""
 
     kind: str
     text: str

@@ -1,4 +1,4 @@
-"""What a correction has changed in one project. It is stored, so that no later code works it out anew."""
+"""Outcomes are stored with their corrections, so that no later code works them out anew."""
 
 import base64
 import hashlib
@@ -20,8 +20,9 @@ def hashed(*things: object) -> str:
 
 @dataclass(eq=False)
 class Outcome:
-    """Sections count as in the project, and a fragment goes by its section and its number there.
+    """An outcome is what a correction has changed in one project.
 
+    Sections count as in the project, and a fragment goes by its section and its number there.
     It holds as it is wherever its `basis` does: the same correction, on neurons with the same past.
     """
 

@@ -1,4 +1,4 @@
-"""A stack, the corrections that stand on it, and the way back."""
+"""A proofreader holds a stack, the corrections that stand on it, and the way back."""
 
 import copy
 import functools
@@ -15,12 +15,11 @@ import numpy as np
 from stc.errors import InputError
 from stc.fragments.downsampled import USUAL_PIXEL
 from stc.graph.lessons import Lesson
-from stc.graph.regions import RegionGraph, inner_points, places_of
+from stc.graph.regions import RegionGraph, places_of
 from stc.io.units import USUAL_THICKNESS
 from stc.project.project import Lookup, Project
 from stc.proofreading.corrections import (
     CHANGES,
-    DONE,
     FINISHED,
     KEEP,
     LEARN,
@@ -41,11 +40,10 @@ from stc.proofreading.corrections import (
     of_kind,
 )
 from stc.proofreading.deciding import replay
-from stc.proofreading.edits import SNAP, Edits
+from stc.proofreading.edits import Edits
 from stc.proofreading.learning import lesson_of
 from stc.proofreading.notes import Notes, summed_up
 from stc.proofreading.outcomes import Outcome
-from stc.proofreading.questions import Question, best_question
 from stc.proofreading.stored import Stored
 from stc.proofreading.wiring import check_linked, corrected_synapses
 from stc.volume.boxes import Window
@@ -63,7 +61,7 @@ Reader = Callable[[int, Window], np.ndarray]  # of the section z
 
 
 def check_reach(correction: Correction, volumes: Mapping[int, object], linked: bool) -> None:
-    """`volumes` tells for each z which stack it is in."""
+    """Raises if a merge spans sections that no neuron can. `volumes` tells which stack each z is in."""
     if correction.kind == MERGE and len(correction.sections) > 1:
         if not linked:
             raise InputError(
@@ -74,7 +72,7 @@ def check_reach(correction: Correction, volumes: Mapping[int, object], linked: b
 
 
 class Proofreader:
-    """Labels that follow from a list of corrections. Those for other sections are kept, and not applied.
+    """A proofreader gives the labels that follow from corrections. Those of other sections are only kept.
 
     `keep` gets the list after each change. If it raises, the change has not happened. `largest_ids` are those
     that it got last, so that no id is given out again.
@@ -144,7 +142,7 @@ class Proofreader:
 
     @property
     def labels(self) -> Reader:
-        """Reads them as they are now, whatever is corrected later."""
+        """Returns a reader of the labels as they are now, whatever is corrected later."""
         places, edits = self.places, self._edits
         lookup = functools.lru_cache(KEPT_LOOKUPS)(lambda project, index: edits[project].lookup(index))
         return lambda z, window: places[z][0].labels(places[z][1], window, lookup(*places[z]))
@@ -155,14 +153,24 @@ class Proofreader:
         sections = {index: place for place, index in self._indices[project].items()}
         return self._edits[project], sections if self.linked else {own: z}
 
+    def at(self, point: Point) -> tuple[Edits, Point]:
+        """Returns the state of a point's project, and the point as that counts its sections."""
+        project, index = self.places[point[0]]
+        return self._edits[project], (index, point[1], point[2])
+
+    def size_at(self, point: Point) -> int:
+        """Returns about how many voxels the neuron at a point has."""
+        edits, own = self.at(point)
+        return edits.size_of(edits.neuron_near(own))
+
     def id_near(self, point: Point) -> int:
         """Returns the label at a point, or on membrane that of the nearest neuron, or 0."""
-        edits, own = self._at(point)
+        edits, own = self.at(point)
         return int(edits.project.public_ids(np.array([edits.neuron_near(own)]))[0])
 
     def past_of(self, point: Point) -> str:
         """Returns a text that changes whenever the neuron at a point does."""
-        edits, own = self._at(point)
+        edits, own = self.at(point)
         return edits.past.get(edits.neuron_near(own), "")
 
     def notes(self, z: int) -> dict[int, Notes]:
@@ -191,7 +199,7 @@ class Proofreader:
         return ""
 
     def annotate(self, point: Point, name: str | None, type: str | None, finished: bool | None) -> None:
-        """Takes one step, with whatever is not None."""
+        """Adds the notes that are not None, as one step."""
         texts = {NAME: name, TYPE: type}
         notes = [Correction(kind, (point,), value=text) for kind, text in texts.items() if text is not None]
         if finished is not None:
@@ -238,7 +246,7 @@ class Proofreader:
 
     @property
     def volume(self) -> Volume:
-        """The linked stack as it is now."""
+        """Returns the linked stack as it is now."""
         project, edits = next(iter(self._edits.items()))
         check_linked(project)
         sections, size = np.array([*self._indices[project]]), project.pixel_size or USUAL_PIXEL
@@ -253,43 +261,11 @@ class Proofreader:
         volume = self.volume
         return corrected_synapses(volume, self.standing, self._indices[volume.project])
 
-    def points_of(self, found: Synapses, row: int) -> tuple[Point, Point]:
-        """Returns a point in the presynaptic neuron of that candidate, and one in the other."""
-        places = self.volume_at(next(iter(self.places)))[1]
-        pre, post = ((places[z], y, x) for z, y, x in found.points[row].tolist())
-        return pre, post
-
-    def mark_synapse(self, pre: Point, post: Point) -> None:
-        self.check(Correction(SYNAPSE, (pre,), (post,)))
-        check_linked(self._projects[pre[0]])
-        if self.id_near(pre) == self.id_near(post):
-            raise InputError(
-                "Both points lie in one neuron. Split it first, or choose a point in each partner."
-            )
-        self.add(Correction(SYNAPSE, (self._inside(pre),), (self._inside(post),)))
-
-    def reject_synapse(self, point: Point) -> None:
-        """Rejects the candidate that has this point, or else the nearest synapse or candidate."""
-        self.check(Correction(DONE, (point,)))
-        found, own = self.synapses(), self._at(point)[1]
-        choices = (found.points == own).all(2).any(1), found.scores >= synapses.THRESHOLD, True
-        rows = (found.nearest(self.volume, own, among) for among in choices)
-        if (row := next((row for row in rows if row is not None), None)) is None:
-            raise InputError(f"There is no synapse near {point}. Choose a point on its cleft.")
-        pre, post = self.points_of(found, row)
-        self.add(Correction(NO_SYNAPSE, (pre,), (post,)))
-
-    def _inside(self, point: Point) -> Point:
-        """Returns the point, or for one on membrane the nearest within a neuron."""
-        edits, own = self._at(point)
-        _, row, column = edits.nearest(own)
-        return point[0], point[1] + row - SNAP, point[2] + column - SNAP
-
     def lesson(self) -> Lesson | None:
         return lesson_of(self._edits.values())
 
     def graph(self, sections: tuple[int, ...]) -> RegionGraph:
-        """Among the fragments of these sections of one project that have pixels, with what was learnt."""
+        """Returns the graph of the fragments with pixels in these sections of one project, as last learnt."""
         edits = self._edits[self._projects[sections[0]]]
         return self._graph(edits.stored, tuple(self.places[z][1] for z in sections), edits.lesson)
 
@@ -298,7 +274,7 @@ class Proofreader:
         self._step(self._without(*indices))
 
     def undo(self) -> bool:
-        """Beyond the steps of this proofreader, it takes back the last correction."""
+        """Takes back the last step, or beyond the steps of this proofreader the last correction."""
         if not self._before and not self.standing:
             return False
         now = self.corrections
@@ -317,58 +293,33 @@ class Proofreader:
         self._before.append(now)
         return True
 
-    def question(
-        self,
-        sections: Sequence[int],
-        skipped: Collection[tuple[Point, Point]] = (),
-        about: Point | None = None,
-    ) -> Question | None:
-        """Returns the best one in these consecutive sections; of all neurons, or of that at a point."""
-        parts = [tuple(sections)] if self.linked else [(z,) for z in sections if not about or z == about[0]]
-        found = max(filter(None, (self._question(part, skipped, about) for part in parts)), default=None)
-        # A merge keeps the id of its first point.
-        if found and self._standing_of(found.b) > self._standing_of(found.a):
-            return replace(found, a=found.b, b=found.a)
-        return found
-
     def check(self, correction: Correction) -> None:
         for point in correction.points:
             z, y, x = point
             if z not in self.places or not (0 <= y < self.shape[0] and 0 <= x < self.shape[1]):
                 raise InputError(f"The point {point} lies outside the image. Count z, y and x from 0.")
             is_start = correction.kind in (REDRAW, *NOTES) and point == correction.a[0]
-            edits, own = self._at(point)
+            edits, own = self.at(point)
             if (correction.b or is_start) and not edits.neuron_near(own):
                 raise InputError(f"The point {point} lies in no neuron, and near none. Choose one inside.")
         check_reach(correction, self._projects, self.linked)
         if correction.kind in (MERGE, SPLIT):
             check_logic([*self._statements_on(correction.points), correction], [*self.standing, correction])
 
-    def _at(self, point: Point) -> tuple[Edits, Point]:
-        """Returns the state of a point's project, and the point as that counts its sections."""
-        project, index = self.places[point[0]]
-        return self._edits[project], (index, point[1], point[2])
-
     def _statements_on(self, points: Sequence[Point]) -> list[Correction]:
         """Returns the merges and splits that name a point in the neurons at these points."""
         found = []
         for project in dict.fromkeys(self._projects[z] for z, _, _ in points):
             edits, places = self._edits[project], {index: z for z, index in self._indices[project].items()}
-            neurons = {edits.neuron_near(self._at(p)[1]) for p in points if self._projects[p[0]] is project}
+            neurons = {edits.neuron_near(self.at(p)[1]) for p in points if self._projects[p[0]] is project}
             found += [each.moved(places) for each in edits.statements_at(edits.pins_in([*neurons]))]
         return found
-
-    def _standing_of(self, point: Point) -> tuple[bool, int]:
-        """Returns whether the neuron there has a name, and its size."""
-        edits, own = self._at(point)
-        neuron = edits.neuron_near(own)
-        return bool(summed_up(edits.notes.get(neuron, ())).name), edits.size_of(neuron)
 
     def _reversed_by(self, split: Correction) -> Correction | None:
         """Returns the recent merge that has joined the two sides of a split, if there is one."""
         if split.kind != SPLIT or len({*map(self.id_near, split.points)}) > 1:
             return None
-        (edits, a), (_, b) = self._at(split.a[0]), self._at(split.b[0])
+        (edits, a), (_, b) = self.at(split.a[0]), self.at(split.b[0])
         numbers = {
             (z, edits.origin_of(z, number)) for z, number in map(places_of, map(edits.fragment_at, (a, b)))
         }
@@ -382,7 +333,7 @@ class Proofreader:
     def _is_crumb(self, split: Correction) -> bool:
         if split.kind != SPLIT or not any(each.made for each in split.outcomes.values()):
             return False
-        sizes = [self._standing_of(side[0])[1] for side in (split.a, split.b)]
+        sizes = [self.size_at(side[0]) for side in (split.a, split.b)]
         return min(sizes) < min(CRUMB, CRUMB_SHARE * sum(sizes))
 
     def _signed(self, correction: Correction) -> Correction:
@@ -453,32 +404,12 @@ class Proofreader:
         return [(project, own) for project, own in shares if own.a and (own.b or not correction.b)]
 
     def _taught_by(self, step: Correction) -> dict[Project, list[int]]:
-        """The sections of each project that a step of learning solves again. It suits only its own model."""
+        """Returns the sections of each project that a step of learning solves again, for its own model."""
         found: dict[Project, list[int]] = {}
         for z, (project, index) in self.places.items():
             if step.a[0][0] <= z <= step.a[-1][0] and project.model == step.model and project.is_judged:
                 found.setdefault(project, []).append(index)
         return found
-
-    def _neuron_at(self, point: Point) -> int:
-        edits, own = self._at(point)
-        return edits.neuron_at(own)
-
-    def _question(
-        self, sections: tuple[int, ...], skipped: Collection[tuple[Point, Point]], about: Point | None
-    ) -> Question | None:
-        graph, edits = self.graph(sections), self._edits[self._projects[sections[0]]]
-        (points, _), numbers = inner_points(graph), places_of(graph.ids)[1]
-        ids = np.zeros(len(graph), np.int64)
-        for z, own in [(z, np.flatnonzero(points[:, 0] == self.places[z][1])) for z in sections]:
-            ids[own], points[own, 0] = edits.ids(self.places[z][1])[numbers[own]], z
-        for node in np.flatnonzero(np.isin(graph.ids, edits.cut_fragments)):
-            ids[node] = self._neuron_at(tuple(points[node].tolist()))
-        answers = [
-            e for e in of_kind(self.standing, MERGE, SPLIT) if self.linked or e.sections == {*sections}
-        ]
-        neuron = edits.neuron_near((self.places[about[0]][1], *about[1:])) if about else None
-        return best_question(graph, points, ids, answers, self._neuron_at, skipped, neuron)
 
 
 def _login() -> str:

@@ -1,4 +1,4 @@
-"""Finds the pair of points where an answer should help most: a likely error, between large parts."""
+"""A question is the pair of points where an answer should help most: a likely error, between large parts."""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
@@ -45,7 +45,7 @@ def best_question(
     skipped: Collection[tuple[Point, Point]],
     about: int | None = None,
 ) -> Question | None:
-    """From a judged graph, with each node's inner point and present id. What is settled is not asked.
+    """Returns the best open question in a judged graph, given each node's inner point and present id.
 
     Where it must be `about` the neuron of one id, the places at which that ends come first.
     """
@@ -85,7 +85,7 @@ def best_question(
 
 
 def _loose_ends(graph: RegionGraph, own: np.ndarray) -> np.ndarray:
-    """Those of a neuron's nodes whose profile does not go on into an earlier section, or into a later one."""
+    """Tells which of a neuron's nodes have a profile that ends towards the earlier or the later sections."""
     z, edges = places_of(graph.ids)[0], graph.edges[own[graph.edges].all(1)]
     is_flat = np.equal(*z[edges.T])
     profiles, (earlier, later) = components(len(graph), edges[is_flat]), edges[~is_flat].T
@@ -136,7 +136,7 @@ def _missed_merges(graph: RegionGraph, neurons: np.ndarray, apart: Sequence[tupl
 
 
 def _missed_splits(graph: RegionGraph, neurons: np.ndarray, ties: np.ndarray) -> Candidates:
-    """Each neuron hangs together by the tree of its least likely boundaries. Any of these may be wrong."""
+    """Returns the tree of least likely boundaries by which each neuron hangs together. Any may be wrong."""
     groups, ends = components(len(neurons), ties), neurons[graph.edges]
     count, nodes = int(groups.max()) + 1, groups[graph.edges]
     inside = np.flatnonzero((ends[:, 0] == ends[:, 1]) & (ends[:, 0] > 0) & (nodes[:, 0] != nodes[:, 1]))
@@ -150,7 +150,7 @@ def _missed_splits(graph: RegionGraph, neurons: np.ndarray, ties: np.ndarray) ->
 
 
 def _sizes_below(forest: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each edge of a forest: the size of one of its sides, and of its whole tree."""
+    """Returns for each edge of a forest the size of one of its sides, and of its whole tree."""
     top, trees = len(sizes), components(len(sizes), forest)
     roots = np.unique(trees, return_index=True)[1]
     edges = np.vstack([forest, np.column_stack([roots, np.full(len(roots), top)])])
@@ -165,7 +165,7 @@ def _sizes_below(forest: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.
 def _ties(
     points: np.ndarray, neurons: np.ndarray, merges: Sequence[Correction], neuron_at: Callable[[Point], int]
 ) -> np.ndarray:
-    """Pairs of fragments that the user has joined. A point stands for the nearest fragment of its neuron."""
+    """Returns the pairs of fragments that merges join. A point stands for its neuron's nearest fragment."""
     pairs = [(each.a[0], point) for each in merges if neuron_at(each.a[0]) for point in each.points]
     if not pairs:
         return np.zeros((0, 2), int)

@@ -1,4 +1,4 @@
-"""What a correction changes in the neurons that it touches, so that all earlier ones still hold.
+"""This module changes the neurons that a correction touches, so that all earlier ones still hold.
 
 A merge is a must-link and a split a cannot-link. The random walker proposes a cut through each neuron whose
 points may have to part. The multicut of those halves, under all constraints, decides which cuts stay.
@@ -87,7 +87,7 @@ def cropped(corner: Sequence[int], picture: np.ndarray) -> Paint:
 
 
 def spared(mask: np.ndarray, z: int, corner: Sequence[int], pins: Sequence[Point]) -> np.ndarray:
-    """Without the pixels that corrections name, which must keep a label."""
+    """Returns the mask without the pixels that corrections name, which must keep a label."""
     places = np.reshape([point[1:] for point in pins if point[0] == z], (-1, 2)).astype(int) - corner
     mask[*places[((places >= 0) & (places < mask.shape)).all(1)].T] = False
     return mask

@@ -1,4 +1,4 @@
-"""The best boundary between two sets of points in one neuron, by a random walker (Grady 2006) on its graph.
+"""A random walker (Grady 2006) on a neuron's graph finds the best boundary between two sets of its points.
 
 An edge conducts the less, the more membrane lies on it. With a voltage between the two sets, the potential
 drops where the neuron holds together least, and each of its levels is a possible cut. A minimum cut would
@@ -56,7 +56,7 @@ class Subdivided:
 
 @dataclass(frozen=True)
 class Cut:
-    """True is the side of the second set of points."""
+    """A cut gives each part of a neuron a side. True is that of the second set of points."""
 
     sides: np.ndarray  # of each node; of a subdivided one, that of most of it
     parted: list[tuple[Subdivided, np.ndarray]]  # the fragments that it runs through, with each pixel's side
@@ -109,7 +109,7 @@ def best_cut(
 def _subdivided(
     neuron: RegionGraph, edits: Edits, held: Mapping[int, list[Point]]
 ) -> tuple[RegionGraph, dict[Point, int], list[tuple[Subdivided, int]], dict[Point, float]]:
-    """The graph with parts in place of these fragments; each point's part and depth; and the pictures.
+    """Returns the graph with parts for these fragments, each point's part, the pictures and the depths.
 
     Its ids are the indices of the neuron's nodes. Those of a fragment's parts follow the number beside it.
     """
@@ -186,7 +186,7 @@ def _shapes(
 def _parts(
     mask: np.ndarray, probabilities: np.ndarray, depth: np.ndarray, places: list[tuple[int, int]]
 ) -> np.ndarray:
-    """The basins of a fragment, from 1, with a patch round each place, which no other place shares."""
+    """Returns the basins of a fragment, from 1, and round each place a patch that no other shares."""
     parts = watershed(blur(np.where(mask, probabilities, 1) - SLOPE * depth, 1))
     pixels = np.argwhere(mask)
     distances, nearest = KDTree(places).query(pixels)
@@ -205,7 +205,7 @@ def _conductance(graph: RegionGraph) -> np.ndarray:
 
 
 def _potential(graph: RegionGraph, low: int, high: int) -> np.ndarray:
-    """0 at `low` and 1 at `high`. What is joined to neither follows the nearest node that is."""
+    """Returns it from 0 at `low` to 1 at `high`. What is joined to neither follows the nearest that is."""
     weights = sparse.csr_array((_conductance(graph), graph.edges.T), (len(graph), len(graph)))
     weights, parts, stats = weights + weights.T, components(len(graph), graph.edges), graph.node_stats
     live = np.isin(parts, parts[[low, high]])
@@ -226,7 +226,7 @@ def _potential(graph: RegionGraph, low: int, high: int) -> np.ndarray:
 
 
 def _best_level(graph: RegionGraph, rank: np.ndarray, depths: Sequence[float]) -> tuple[int, float]:
-    """The rank of the potential above which to cut, and what that severs. `depths` are the two sets'."""
+    """Returns the rank of the potential above which to cut, and what that severs. `depths` are the sets'."""
     (lower, upper), count, each = np.sort(rank[graph.edges]).T, int(rank.max()) + 1, _conductance(graph)
     severed = np.cumsum(np.bincount(lower, each, count) - np.bincount(upper, each, count))[:-1].clip(0) + LEAK
     below = np.cumsum(np.bincount(rank, graph.node_stats["pixels"]))

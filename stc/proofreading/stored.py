@@ -1,4 +1,4 @@
-"""What a project's edits read from its files, and the ids and fragment numbers that they have given out."""
+"""This module reads a project's files for its edits."""
 
 import functools
 from collections.abc import Iterable
@@ -22,7 +22,7 @@ def key_of(project: Project) -> str:
 
 
 class Stored:
-    """All states of a project's edits share one."""
+    """This holds what all states of a project's edits share: what was read, and the ids given out."""
 
     def __init__(self, project: Project) -> None:
         self.project, self.solved = project, project.load("solution", SOLVED)
@@ -58,7 +58,7 @@ class Stored:
 
     @functools.cached_property
     def _places(self) -> np.ndarray:
-        """(2, profiles): the id and the section of each, by rising id."""
+        """Returns (2, profiles): the id and the section of each, by rising id."""
         ids = [self.lookup(z).ids for z in range(self.project.shape[0])]
         places = np.array([np.concatenate(ids), np.repeat(np.arange(len(ids)), [*map(len, ids)])])
         return places[:, places[0].argsort(stable=True)]

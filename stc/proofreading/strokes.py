@@ -1,4 +1,4 @@
-"""Brush strokes, from the points that they pass."""
+"""This module draws brush strokes from the points that they pass."""
 
 import itertools
 from collections.abc import Sequence
@@ -13,13 +13,13 @@ BRUSHES = {MEMBRANE: (1, 1), INTERIOR: (2, 3)}  # the class, and the radius in p
 
 
 def path_through(points: Sequence[Point]) -> np.ndarray:
-    """(pixels, 2): an unbroken line through points of one section."""
+    """Returns (pixels, 2): an unbroken line through points of one section."""
     ends = itertools.pairwise([points[0], *points])
     return np.vstack([np.column_stack(draw.line(*a[1:], *b[1:])) for a, b in ends])
 
 
 def painted(corrections: Sequence[Correction], z: int, window: Window) -> np.ndarray:
-    """1 on membrane, 2 on interior and 0 elsewhere. A later stroke covers an earlier one."""
+    """Returns 1 on membrane, 2 on interior and 0 elsewhere. A later stroke covers an earlier one."""
     picture = np.zeros(shape_of(window), np.uint8)
     for stroke in of_kind(corrections, *BRUSHES):
         if z in stroke.sections:
@@ -29,7 +29,7 @@ def painted(corrections: Sequence[Correction], z: int, window: Window) -> np.nda
 
 
 def brushed(points: Sequence[Point], radius: int, window: Window) -> np.ndarray:
-    """(2, pixels): an index into the window, of all within `radius` of the line through the points."""
+    """Returns (2, pixels): an index into the window, of all within `radius` of a line through the points."""
     brush = np.argwhere(morphology.disk(radius)) - radius
     pixels = (path_through(points)[:, None] + brush).reshape(-1, 2) - corner_of(window)
     return pixels[((pixels >= 0) & (pixels < shape_of(window))).all(1)].T

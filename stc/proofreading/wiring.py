@@ -1,4 +1,4 @@
-"""A linked project's synapses under the user's corrections."""
+"""This module gives a linked project's synapses under the user's corrections."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -20,7 +20,7 @@ NO_CHANNEL = (
 def corrected_synapses(
     volume: Volume, corrections: Sequence[Correction], sections: Mapping[int, int]
 ) -> Synapses:
-    """`sections` has the project's index of each z along the input."""
+    """Returns all candidates with the answers. `sections` has the project's index of each z of the input."""
     said = (each.moved(sections) for each in of_kind(corrections, SYNAPSE, NO_SYNAPSE))
     answers = [Answer(each.a[0], each.b[0], each.kind == SYNAPSE) for each in said if each.a and each.b]
     lessons = [e.lesson for e in of_kind(corrections, LEARN_SYNAPSES) if e.model == volume.project.model]

@@ -12,6 +12,7 @@ from stc.errors import InputError
 from stc.export.precomputed import offset_of
 from stc.proofreading.corrections import MERGE, SPLIT, Correction, Point
 from stc.proofreading.learning import NOTHING
+from stc.proofreading.synapse_steps import mark_synapse, points_of, reject_synapse
 from stc.proofreading.wiring import NO_CHANNEL, predicts_synapses
 from stc.web.links import EDITOR, OWNER, VIEWER, Links, Person
 from stc.web.volumes import Volumes
@@ -108,11 +109,11 @@ class Actions:
 
     def synapse(self, seen: int, a: list, b: list) -> Json:
         pre, post = self._points(a)[0], self._points(b)[0]
-        return self._step(seen, [pre, post], lambda each: each.mark_synapse(pre, post))
+        return self._step(seen, [pre, post], lambda each: mark_synapse(each, pre, post))
 
     def reject(self, seen: int, place: list) -> Json:
         point = self._point(place)
-        return self._step(seen, [point], lambda each: each.reject_synapse(point))
+        return self._step(seen, [point], lambda each: reject_synapse(each, point))
 
     def undo(self, seen: int, index: int | None = None) -> Json:
         return {"text": self._team.take_back(self._person.name, seen, index, self._person.role == OWNER)}
@@ -158,7 +159,7 @@ class Actions:
         places: dict[tuple[int, bool], list[Any]] = {}
         for row, (pre, post) in enumerate(view.proofreader.volume.project.public_ids(found.neurons).tolist()):
             if label in (pre, post) and {pre, post} <= neurons.keys():
-                ends = [*map(self._session.place_of, view.proofreader.points_of(found, row))]
+                ends = [*map(self._session.place_of, points_of(view.proofreader, found, row))]
                 places.setdefault((post, True) if pre == label else (pre, False), []).append(ends)
         counts = Counter({key: len(each) for key, each in places.items()})
         return [
