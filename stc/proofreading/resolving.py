@@ -19,7 +19,7 @@ from stc.project.project import Paint
 from stc.proofreading.corrections import MERGE, SPLIT, Correction, Point, of_kind, tied_points
 from stc.proofreading.drafts import Draft
 from stc.proofreading.edits import Edits
-from stc.proofreading.splitting import Subdivided, best_cut
+from stc.proofreading.splitting import ACROSS_SECTIONS, IN_A_SECTION, Subdivided, best_cut
 from stc.volume.boxes import corner_of
 
 WIDEST_LINE = 2 * ROUNDS  # px; a merge takes out the membrane between its neurons where it is no wider
@@ -41,10 +41,12 @@ def resolve(draft: Draft, new: Correction, neurons: Sequence[int], bridged: set[
 
     half = {point: 2 * index for point, index in owner.items()}  # the halves of neuron n are 2 n and 2 n + 1
     members, cuts = [*map(edits.members_of, neurons)], {}
+    is_flat = np.ptp(places_of(np.concatenate(members))[0]) == 0
+    rule = IN_A_SECTION if is_flat or new.by_old_rules else ACROSS_SECTIONS
     for index in sorted({owner[point] for point in apart[1]}):
         nodes = {p: int(np.searchsorted(members[index], edits.pins[p])) for p in owner if owner[p] == index}
         sets = [own for each in (*apart, *merges) if (own := [point for point in each if point in nodes])]
-        cuts[index] = cut = best_cut(edits.graph(members[index]), edits, nodes, sets, new.points)
+        cuts[index] = cut = best_cut(edits.graph(members[index]), edits, nodes, sets, new.points, rule)
         half |= {point: 2 * index + cut.side_of(node, point) for point, node in nodes.items()}
     constraints: list[Constraint] = [MustLink(half[each[0]], half[p]) for each in merges for p in each]
     constraints += [CannotLink(half[p], half[q]) for a, b in splits for p in a for q in b]
@@ -121,12 +123,11 @@ def _bridges(edits: Edits, neurons: Sequence[np.ndarray], sections: set[int]) ->
             y, x = map(
                 slice, boxes[ends, :2].max(0) - 2 * WIDEST_LINE, boxes[ends, 2:].min(0) + 2 * WIDEST_LINE
             )
-            if y.start >= y.stop or x.start >= x.stop:
-                continue
+            if y.start >= y.stop or x.start >= x.stop or (stored := edits.project.fragments(z, (y, x))).all():
+                continue  # most fragments have only lines between them
             picture = edits.fragments(z, (y, x))
             first, second = (picture == number for number in numbers[ends])
             near = [ndimage.maximum_filter(each, 2 * WIDEST_LINE + 1) for each in (first, second)]
-            stored = edits.project.fragments(z, (y, x))
             third = ndimage.maximum_filter((stored > 0) & ~np.isin(picture, numbers), 3)
             inside = ndimage.binary_closing(first | second, np.ones((WIDEST_LINE + 1,) * 2), border_value=1)
             if (gap := inside & near[0] & near[1] & ~third & (stored == 0) & (picture <= 0)).any():

@@ -28,19 +28,31 @@ from stc.proofreading.corrections import MERGE, Correction, Point, tied_points
 from stc.proofreading.edits import Edits
 from stc.volume.boxes import Window, corner_of
 
-RESISTANCE = 12.0  # an edge conducts its contact times exp(-RESISTANCE * its mean height)
-ACROSS = 0.05  # what a pixel of overlap conducts, beside a pixel of boundary
 SLOPE = 0.02  # probability per px by which the interior falls away from membranes
 PATCH = 1.5  # the radius of the profile that a point may mean, in its distances from a membrane
 THINNEST = 2  # px from a membrane, under which depths are not told apart
 LEAK = 1e-4  # the conductance of a cut that severs nothing
 CONTEXT = 32  # px round a fragment in which membranes are looked for
 FAR = 1e4  # px that a section counts for, where the nearest fragment is looked for
-# Beside a cut's conductance, the powers of its smaller side's size and of how far off centre the points lie.
-# They are chosen on a simulated user's splits, for whom parting too much costs more than parting too little.
-SIZE, OFF_CENTRE = 0.2, 1.5
+OFF_CENTRE = 1.5  # what it costs a cut that the points lie off the centre of their sides
 
 Sets = Sequence[Sequence[Point]]
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A rule says what an edge conducts, and which cut is best. Each is tuned on simulated splits."""
+
+    resistance: float  # an edge conducts its contact times exp(-resistance * its mean height)
+    across: float  # what a pixel of overlap conducts, beside a pixel of boundary
+    size: float  # a cut costs its conductance times this power of its smaller side's size
+
+
+# In one section, parting too much costs more than parting too little. Corrections that were stored without
+# their outcome are cut by this rule in a stack too, so it must never change.
+IN_A_SECTION = Rule(12.0, 0.05, 0.2)
+# Two neurons may touch through many sections, which conducts more than the rim of one clicked profile.
+ACROSS_SECTIONS = Rule(20.0, 0.25, -1.0)
 
 
 @dataclass(frozen=True)
@@ -71,7 +83,12 @@ class Cut:
 
 
 def best_cut(
-    neuron: RegionGraph, edits: Edits, nodes: Mapping[Point, int], sets: Sets, clicks: Sequence[Point]
+    neuron: RegionGraph,
+    edits: Edits,
+    nodes: Mapping[Point, int],
+    sets: Sets,
+    clicks: Sequence[Point],
+    rule: Rule,
 ) -> Cut:
     """Parts the first two sets, and keeps each set whole. `nodes` has the index of each point's fragment."""
     held: dict[int, list[Point]] = {}
@@ -90,9 +107,10 @@ def best_cut(
     own = np.isin(graph.node_stats["min_z"], [point[0] for point in (*sets[0], *sets[1])])
     graph.node_stats["max_depth"] = graph.node_stats["max_depth"] * own  # profiles are narrow or wide in 2D
     tied = graph.contract(groups)
-    rank = np.unique(_potential(tied, low, high), return_inverse=True)[1]
+    conductances = _conductances(tied, rule)
+    rank = np.unique(_potential(tied, conductances, low, high), return_inverse=True)[1]
     widths = [max(depths.get(point, DEEPEST) for point in each) for each in sets[:2]]
-    level, conductance = _best_level(tied, rank, widths)
+    level, conductance = _best_level(tied, conductances, rank, widths, rule.size)
     upper = (rank > level)[groups]
 
     sides, parted = np.zeros(len(neuron), bool), []
@@ -197,16 +215,16 @@ def _parts(
     return label(parts * mask, connectivity=1).astype(np.int32)
 
 
-def _conductance(graph: RegionGraph) -> np.ndarray:
+def _conductances(graph: RegionGraph, rule: Rule) -> np.ndarray:
     contact = graph.edge_stat("contact")
     is_across = graph.edge_stat("across") > 0
     height = np.where(is_across, graph.edge_stat("apart"), graph.edge_stat("height")) / contact
-    return contact * np.exp(-RESISTANCE * height) * np.where(is_across, ACROSS, 1)
+    return contact * np.exp(-rule.resistance * height) * np.where(is_across, rule.across, 1)
 
 
-def _potential(graph: RegionGraph, low: int, high: int) -> np.ndarray:
+def _potential(graph: RegionGraph, conductances: np.ndarray, low: int, high: int) -> np.ndarray:
     """Returns it from 0 at `low` to 1 at `high`. What is joined to neither follows the nearest that is."""
-    weights = sparse.csr_array((_conductance(graph), graph.edges.T), (len(graph), len(graph)))
+    weights = sparse.csr_array((conductances, graph.edges.T), (len(graph), len(graph)))
     weights, parts, stats = weights + weights.T, components(len(graph), graph.edges), graph.node_stats
     live = np.isin(parts, parts[[low, high]])
     free = np.setdiff1d(np.flatnonzero(live), [low, high])
@@ -225,9 +243,14 @@ def _potential(graph: RegionGraph, low: int, high: int) -> np.ndarray:
     return potential.clip(0, 1).round(6)  # dead ends lie level with their stem, but for rounding
 
 
-def _best_level(graph: RegionGraph, rank: np.ndarray, depths: Sequence[float]) -> tuple[int, float]:
-    """Returns the rank of the potential above which to cut, and what that severs. `depths` are the sets'."""
-    (lower, upper), count, each = np.sort(rank[graph.edges]).T, int(rank.max()) + 1, _conductance(graph)
+def _best_level(
+    graph: RegionGraph, each: np.ndarray, rank: np.ndarray, depths: Sequence[float], size: float
+) -> tuple[int, float]:
+    """Returns the rank of the potential above which to cut, and what that severs.
+
+    `each` has the edges' conductances, `depths` are those of the two sets, and `size` is the rule's.
+    """
+    (lower, upper), count = np.sort(rank[graph.edges]).T, int(rank.max()) + 1
     severed = np.cumsum(np.bincount(lower, each, count) - np.bincount(upper, each, count))[:-1].clip(0) + LEAK
     below = np.cumsum(np.bincount(rank, graph.node_stats["pixels"]))
     smaller = np.minimum(below, below[-1] - below)[:-1].clip(1)
@@ -235,5 +258,5 @@ def _best_level(graph: RegionGraph, rank: np.ndarray, depths: Sequence[float]) -
     widths = np.array([np.maximum.accumulate(deepest)[:-1], np.maximum.accumulate(deepest[::-1])[::-1][1:]])
     # People click near the middle of what they mean, so a side is seldom far wider than it is at its point.
     wider = np.log((widths + THINNEST) / (np.reshape(depths, (2, 1)) + THINNEST)).clip(0)
-    level = int(np.argmin(np.log(severed) + SIZE * np.log(smaller) + OFF_CENTRE * (wider**2).sum(0)))
+    level = int(np.argmin(np.log(severed) + size * np.log(smaller) + OFF_CENTRE * (wider**2).sum(0)))
     return level, float(severed[level])

@@ -1,6 +1,7 @@
 """On labels and maps that the tests draw, with no model."""
 
 import itertools
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
@@ -130,6 +131,19 @@ def test_a_split_in_3d_cuts_the_thin_bridge_and_follows_both_branches_over_a_bla
     found = np.delete(shown(proofreader), 4, 0)
     left, right = np.unique(found[:, 6:24, 3:19]), np.unique(found[:, 6:24, 43:59])
     assert sorted([*left, *right]) == [1, 2]
+
+
+@pytest.mark.parametrize("by_old_rules", [False, True])
+def test_a_split_parts_a_sheet_that_touches_a_neuron_through_many_sections(by_old_rules):
+    labels, maps = np.zeros((24, 44, 60), int), np.full((24, 44, 60), 0.05, np.float32)
+    labels[:, 2:42, 2:42] = labels[:, 2:42, 43:56] = 1
+    maps[:, :, 41:44] = 0.2
+    proofreader = reader(labels, maps)
+    proofreader.add(replace(split((12, 22, 20), (12, 22, 49)), by_old_rules=by_old_rules))
+    found = shown(proofreader)
+    sheet, rest = (np.mean(found[:, 2:42, x] == found[12, 22, 49]) for x in (slice(45, 56), slice(2, 40)))
+    # A correction that was stored without its outcome must keep the crumb that it took off then.
+    assert rest < 0.05 and (sheet < 0.1 if by_old_rules else sheet > 0.95)
 
 
 def test_what_already_holds_changes_no_label_but_is_kept():
