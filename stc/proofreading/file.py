@@ -147,6 +147,7 @@ class CorrectionsFile:
                 self.lock.acquire()
                 for litter in partial_files(self.path.resolve()):  # of a save that was killed
                     litter.unlink(missing_ok=True)
+                self.text()  # it keeps the lines, which the first step would otherwise wait for
             is_changed = self.path.exists() and self.path.read_bytes() != self.content
         except Timeout:
             raise InputError(
