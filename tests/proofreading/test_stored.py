@@ -17,6 +17,8 @@ from stc.api import learning
 from stc.api.finished import Finished
 from stc.api.session import Session
 from stc.cli import export, infer
+from stc.fragments.drawing import LINE
+from stc.volume.boxes import box_at
 from tests.proofreading.test_editor import JOB, all_hold, mistakes
 
 LINK = "link=true section_thickness=30"
@@ -306,9 +308,12 @@ def test_after_any_steps_all_corrections_hold_and_no_other_neuron_changes(run, o
             if step in ("merge", "split", "redraw", "note", "reopen"):
                 near = {n for z, y, x in points for n in before[z, y - 14 : y + 15, x - 14 : x + 15].ravel()}
                 others = (before > 0) & ~np.isin(before, [*near])
-                # Where three outlines meet, a pixel of the line may go either way.
-                lost = labels[others & (labels != before)]
-                assert len(lost) <= 2 * len(labels) and not lost.any()
+                # Where three outlines meet, a pixel of the line may go either way, but no other pixel.
+                gained = np.isin(labels, before[others]) & (labels != before)
+                changed = np.argwhere(gained | (others & (labels != before)))
+                assert len(changed) <= 2 * len(labels) and not (before * labels)[*changed.T].any()
+                for z, y, x in changed.tolist():
+                    assert editor._proofreader.volume_at(z)[0].fragments(z, box_at((y, x), (1, 1))) == LINE
                 assert {n: name for n, name in named.items() if n not in near}.items() <= names_by_id(
                     editor
                 ).items()
