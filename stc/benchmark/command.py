@@ -107,7 +107,9 @@ def main() -> None:
             with _one_core():
                 results = {"rows": proofreading.measure(options.proofreading, options.model or "cnn")}
             proofreading.plot(results["rows"], options.output.with_suffix(".png"))
-            print(tables.of_proofreading(results["rows"]))
+            print(
+                tables.of_proofreading(results["rows"]), tables.of_linked_steps(results["rows"]), sep="\n\n"
+            )
         elif options.commands:
             from stc.benchmark import commands
 

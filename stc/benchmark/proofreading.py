@@ -1,6 +1,8 @@
-"""What a simulated user gains by mending the largest errors, and by answering questions."""
+"""This benchmark measures what a simulated user gains by corrections, and how long each takes."""
 
 import logging
+import tempfile
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,16 +10,22 @@ from statistics import median
 from typing import Any
 
 import numpy as np
+import tifffile
 
 from stc.api.editor import Editor
 from stc.api.model import load_model
+from stc.api.result import open_result
 from stc.arrays.labels import slices_of
+from stc.benchmark.processes import run_command
 from stc.benchmark.simulated_user import Place, User
 from stc.benchmark.tissues import read_stack
 from stc.errors import InputError
 from stc.graph.regions import inner_points
+from stc.proofreading.corrections import Correction
 
 MENDED = 10  # errors of each section
+OFF = 0.8  # the share of a neuron that a split must part from another, and must leave to that
+HISTORY, FURTHER, EARLY = 10_000, 100, 10  # corrections that stand; that are added; and that are taken back
 
 
 @dataclass(frozen=True)
@@ -54,6 +62,13 @@ def measure(root: Path, name: str, trials: tuple[Trial, ...] = TRIALS) -> list[d
                 for image, own in zip(images, ids, strict=True)
             ]
         rows.append(score(trial, users))
+        if trial.thickness:
+            with tempfile.TemporaryDirectory() as folder:
+                tifffile.imwrite(Path(folder, "in.tif"), images, photometric="minisblack")
+                job = [f"input={folder}/in.tif", f"output={folder}/out", f"pixel_size={trial.pixel_size}"]
+                job += [f"model={name}", f"section_thickness={trial.thickness}", "link=true", "device=cpu"]
+                run_command("infer", job)
+                rows[-1]["linked"] |= time_history(Path(folder, "out"), users[0].work_long(HISTORY + FURTHER))
     return rows
 
 
@@ -69,13 +84,56 @@ def score(trial: Trial, users: list[User]) -> dict[str, Any]:
         for user in users:
             while user.editor.undo():
                 pass
-    if not trial.thickness:
+    if trial.thickness:
+        row["linked"] = score_splits(users[0])
+    else:
         for user in users:
             user.mend_largest(MENDED)
         row["mended"] = float(np.mean([user.voi() for user in users]))
     seconds = [each for user in users for each in user.seconds] or [0.0]
     refused = sum(user.refused for user in users)
     return row | {"seconds": median(seconds), "slowest": max(seconds), "refused": refused}
+
+
+def score_splits(user: User) -> dict[str, float]:
+    off, along = np.reshape(user.split_merges(), (-1, 2)).T
+    return {
+        "True merges that are split with two clicks": len(off),
+        f"Those with {OFF:.0%} of the smaller neuron off": int((off >= OFF).sum()),
+        f"Those that also leave {OFF:.0%} of the larger": int(((off >= OFF) & (along <= 1 - OFF)).sum()),
+        "Mean share of the larger that goes along": float(along.sum() / max(len(along), 1)),
+    }
+
+
+def time_history(result: Path, corrections: list[Correction], further: int = FURTHER) -> dict[str, float]:
+    """Gives a stored result all but the last corrections, and times the steps after that in CPU seconds."""
+
+    def seconds(step: Callable[..., object], *arguments: object) -> float:
+        started = time.process_time()
+        step(*arguments)
+        return time.process_time() - started
+
+    with open_result(result).edit() as editor:
+        editor._proofreader.add(*corrections[:-further])
+    reopening = seconds(lambda: open_result(result).edit().close())
+    with open_result(result).edit() as editor:
+        history, early = editor.history, []
+        changes = [n for n, e in enumerate(history) if any(o.changes_labels for o in e.outcomes.values())]
+        added = [seconds(editor._proofreader.add, each) for each in corrections[-further:]]
+        last = seconds(editor.undo)
+        for index in changes[:EARLY]:
+            early.append(seconds(editor.remove, index))
+            editor.undo()
+    return {
+        "Standing corrections": len(history),
+        "Those that changed labels": len(changes),
+        "Reopening, s": reopening,
+        "A further one, median s": median(added),
+        "A further one, slowest s": max(added),
+        "Taking back the last, s": last,
+        "Taking back an early change, median s": median(early),
+        "Taking back an early change, slowest s": max(early),
+    }
 
 
 def _at_random(editor: Editor) -> Callable[[], tuple[Place, Place] | None]:

@@ -1,7 +1,7 @@
 """A user who knows the truth, and corrects a section or a linked stack through the `Editor`."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import ndimage
@@ -9,9 +9,15 @@ from scipy.special import xlogy
 
 from stc.api.editor import Editor
 from stc.errors import InputError
+from stc.graph.regions import inner_points
 from stc.metrics.overlap import overlap_table, scores_of_tables
+from stc.proofreading.corrections import MERGE, NAME, SPLIT, Correction
+from stc.volume.boxes import corner_of
 
 Place = tuple[int, ...]
+LEAST_MERGED = 2000  # voxels that a second neuron must have in a segment, for that to count as a merge
+WRONG = 0.35  # the share of a long history that is about errors, as of the questions in a linked stack
+NOTE_EVERY = 10  # corrections
 
 
 class User:
@@ -65,14 +71,74 @@ class User:
                         self.answer(places[0], places[1])
                         break
 
+    def split_merges(self) -> list[tuple[float, float]]:
+        """Splits each true merge of a linked stack with two clicks, and takes that back.
+
+        Returns for each the shares of the smaller neuron and of the larger that have the label of the click
+        in the smaller. Only their voxels in the merged segment count.
+        """
+        shares = []
+        for smaller, larger in merges_in(self.truth, np.asarray(self.editor.labels)):
+            a, b = clicks_on(smaller, larger)
+            self.editor.split(a, b)
+            labels = np.asarray(self.editor.labels)
+            off, along = (float(np.mean(labels[*each.T] == labels[a])) for each in (smaller, larger))
+            shares.append((off, along))
+            self.editor.undo()
+        return shares
+
+    def work_long(self, count: int) -> list[Correction]:
+        """Returns so many true corrections of a linked stack, in any order, and adds none of them.
+
+        Most are answers on boundaries between fragments, and `WRONG` of those go against the first labels.
+        """
+        proofreader, rng = self.editor._proofreader, np.random.default_rng(0)
+        graph = proofreader.graph(tuple(proofreader.places))
+        ends = inner_points(graph)[0][rng.permutation(graph.edges)]
+        true, found = (np.asarray(each)[*ends.T] for each in (self.truth, self.editor.labels))
+        same, is_known = np.equal(*true), (true > 0).all(0) & (found > 0).all(0)
+        is_wrong = same != np.equal(*found)
+        errors = np.flatnonzero(is_known & is_wrong)[: round(WRONG * count)]
+        rows = rng.permutation(np.r_[errors, np.flatnonzero(is_known & ~is_wrong)][:count])
+        corrections = []
+        for number, row in enumerate(rows):
+            a, b = map(tuple, ends[row].tolist())
+            answer = Correction(MERGE if same[row] else SPLIT, (a,), (b,))
+            corrections.append(answer if number % NOTE_EVERY else Correction(NAME, (a,), value=f"n{number}"))
+        return corrections
+
     def _deepest(self, neuron: int, segment: int) -> Place:
-        """Nothing, if they share only membrane."""
-        shared = (self.truth == neuron) & (self.editor.labels == segment)
-        for box in ndimage.find_objects(shared.view(np.uint8)):
-            depth = ndimage.distance_transform_edt(np.pad(shared[box], 1))
-            y, x = np.unravel_index(depth.argmax(), depth.shape)
-            return int(box[0].start + y - 1), int(box[1].start + x - 1)
-        return ()
+        """Returns nothing if they share only membrane."""
+        shared = np.argwhere((self.truth == neuron) & (self.editor.labels == segment))
+        return _middle(shared) if len(shared) else ()
+
+
+def merges_in(truth: np.ndarray, labels: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yields the voxels that a further neuron has in a segment, and those that its main neuron has there."""
+    for segment, box in enumerate(ndimage.find_objects(labels), 1):
+        if box:
+            own = np.where(labels[box] == segment, truth[box], 0)
+            sizes = np.bincount(own[own > 0], minlength=1)
+            main, *others = np.argsort(-sizes, stable=True)
+            for other in (each for each in others if sizes[each] >= LEAST_MERGED):
+                yield np.argwhere(own == other) + corner_of(box), np.argwhere(own == main) + corner_of(box)
+
+
+def clicks_on(*neurons: np.ndarray) -> list[Place]:
+    """Returns the middle of each in the section that shows both best, or else in that where it is largest."""
+    areas = np.array(
+        [np.bincount(each[:, 0], minlength=max(n[-1, 0] for n in neurons) + 1) for each in neurons]
+    )
+    sections = [areas.min(0).argmax()] * 2 if areas.min(0).any() else areas.argmax(1)
+    return [(int(z), *_middle(each[each[:, 0] == z, 1:])) for z, each in zip(sections, neurons, strict=True)]
+
+
+def _middle(pixels: np.ndarray) -> Place:
+    """Returns that of these pixels which lies furthest inside them."""
+    places = pixels - pixels.min(0) + 1
+    mask = np.zeros(places.max(0) + 2, bool)
+    mask[*places.T] = True
+    return tuple(pixels[ndimage.distance_transform_edt(mask)[*places.T].argmax()].tolist())
 
 
 def _errors(table: np.ndarray) -> list[tuple[int, int]]:

@@ -164,6 +164,11 @@ def of_proofreading(rows: list[dict[str, Any]]) -> str:
     )
 
 
+def of_linked_steps(rows: list[dict[str, Any]]) -> str:
+    figures = ([row["stack"], *figure] for row in rows for figure in row.get("linked", {}).items())
+    return _table(["Stack", "Figure", "Value"], figures)
+
+
 def _table(header: list[str], rows: Iterable[Iterable[Any]]) -> str:
     lines = [header, ["---"] * len(header), *([_cell(value) for value in row] for row in rows)]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)

@@ -174,6 +174,27 @@ def test_a_simulated_user_gains_by_mending_and_more_from_questions_than_at_rando
     assert "| drawn |" in tables.of_proofreading([row]) and (tmp_path / "curves.png").exists()
 
 
+def test_a_simulated_user_clicks_on_each_true_merge_and_scores_what_comes_off():
+    truth = np.tile(np.repeat([1, 2, 3, 4], [60, 25, 2, 33]), (3, 40, 1))
+    maps = np.full(truth.shape, 0.05, np.float32)
+    maps[:, :, 59:62] = 0.3
+    user = User(edit(maps, bias=-0.4, **LINK), truth)
+    assert len(np.unique(user.editor.labels)) == 1
+    # The sliver 3 is no merge. The one membrane parts either of the others from the largest.
+    np.testing.assert_allclose(user.split_merges(), [(1, 0)] * 2, atol=0.1)
+    assert [*proofreading.score_splits(user).values()][:3] == [2, 2, 2] and not user.editor.history
+
+
+def test_a_long_history_is_true_and_stands_in_the_stored_result(flawed, run):
+    run(f"{JOB} link=true section_thickness=30 output=out")
+    corrections = User(edit(flawed[2], **LINK), truth := flawed[1]).work_long(40)
+    assert {each.kind for each in corrections} == {"merge", "split", "name"}
+    assert all((truth[e.a[0]] == truth[e.b[0]]) == (e.kind == "merge") for e in corrections if e.b)
+    figures = proofreading.time_history(Path("out"), corrections, 5)
+    assert figures["Standing corrections"] == 35 and stc.open_result("out").edit().history == corrections[:-1]
+    assert "| drawn | Reopening, s |" in tables.of_linked_steps([{"stack": "drawn", "linked": figures}])
+
+
 def test_a_session_reads_only_what_is_shown_and_keeps_the_corrections_of_other_sections(
     flawed, run, monkeypatch
 ):
