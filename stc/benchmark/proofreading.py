@@ -17,7 +17,7 @@ from stc.api.model import load_model
 from stc.api.result import open_result
 from stc.arrays.labels import slices_of
 from stc.benchmark.processes import run_command
-from stc.benchmark.simulated_user import Place, User
+from stc.benchmark.simulated_user import Place, User, without_rims
 from stc.benchmark.tissues import read_stack
 from stc.errors import InputError
 from stc.graph.regions import inner_points
@@ -85,7 +85,9 @@ def score(trial: Trial, users: list[User]) -> dict[str, Any]:
             while user.editor.undo():
                 pass
     if trial.thickness:
-        row["linked"] = score_splits(users[0])
+        (user,) = users
+        whole = User(user.editor, without_rims(user.truth, user.editor.labels))
+        row["linked"] = score_splits(whole, "Merges of profiles") | score_splits(user, "Also of mere rims")
     else:
         for user in users:
             user.mend_largest(MENDED)
@@ -95,13 +97,13 @@ def score(trial: Trial, users: list[User]) -> dict[str, Any]:
     return row | {"seconds": median(seconds), "slowest": max(seconds), "refused": refused}
 
 
-def score_splits(user: User) -> dict[str, float]:
+def score_splits(user: User, name: str) -> dict[str, float]:
     off, along = np.reshape(user.split_merges(), (-1, 2)).T
     return {
-        "True merges that are split with two clicks": len(off),
-        f"Those with {OFF:.0%} of the smaller neuron off": int((off >= OFF).sum()),
-        f"Those that also leave {OFF:.0%} of the larger": int(((off >= OFF) & (along <= 1 - OFF)).sum()),
-        "Mean share of the larger that goes along": float(along.sum() / max(len(along), 1)),
+        f"{name}: split with two clicks": len(off),
+        f"{name}: {OFF:.0%} of the smaller neuron off": int((off >= OFF).sum()),
+        f"{name}: and {OFF:.0%} of the larger left": int(((off >= OFF) & (along <= 1 - OFF)).sum()),
+        f"{name}: mean share of the larger that goes along": float(along.sum() / max(len(along), 1)),
     }
 
 

@@ -8,6 +8,7 @@ from scipy import ndimage
 from scipy.special import xlogy
 
 from stc.api.editor import Editor
+from stc.arrays.labels import slices_of
 from stc.errors import InputError
 from stc.graph.regions import inner_points
 from stc.metrics.overlap import overlap_table, scores_of_tables
@@ -111,6 +112,16 @@ class User:
         """Returns nothing if they share only membrane."""
         shared = np.argwhere((self.truth == neuron) & (self.editor.labels == segment))
         return _middle(shared) if len(shared) else ()
+
+
+def without_rims(truth: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Returns the truth only where a segment has most of a profile. The rest is a misplaced outline."""
+    kept = np.zeros_like(truth)
+    for z, (profiles, segments) in enumerate(zip(map(slices_of, truth), labels, strict=True)):
+        pairs = profiles.astype(np.int64) * (int(segments.max()) + 1) + segments
+        _, pair, shared = np.unique(pairs, return_inverse=True, return_counts=True)
+        kept[z] = np.where(2 * shared[pair] > np.bincount(profiles.ravel())[profiles], truth[z], 0)
+    return kept
 
 
 def merges_in(truth: np.ndarray, labels: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -17,7 +17,7 @@ from stc.api.finished import Finished
 from stc.api.session import Session
 from stc.arrays.labels import slices_of
 from stc.benchmark import proofreading, tables
-from stc.benchmark.simulated_user import User
+from stc.benchmark.simulated_user import User, without_rims
 from stc.cli import infer, learn
 from stc.data import folder
 from stc.data.synthetic import draw_section
@@ -182,7 +182,14 @@ def test_a_simulated_user_clicks_on_each_true_merge_and_scores_what_comes_off():
     assert len(np.unique(user.editor.labels)) == 1
     # The sliver 3 is no merge. The one membrane parts either of the others from the largest.
     np.testing.assert_allclose(user.split_merges(), [(1, 0)] * 2, atol=0.1)
-    assert [*proofreading.score_splits(user).values()][:3] == [2, 2, 2] and not user.editor.history
+    assert [*proofreading.score_splits(user, "").values()][:3] == [2, 2, 2] and not user.editor.history
+
+
+def test_the_rim_of_a_profile_in_another_segment_is_no_merge():
+    truth = np.tile(np.repeat([1, 0, 2, 0, 3], [9, 1, 9, 1, 9]), (2, 9, 1))
+    labels = np.tile(np.repeat([1, 2], [12, 17]), (2, 9, 1))
+    kept = without_rims(truth, labels)
+    assert np.unique(np.nonzero(kept != truth)[2]).tolist() == [10, 11] and not kept[..., 10:12].any()
 
 
 def test_a_long_history_is_true_and_stands_in_the_stored_result(flawed, run):
