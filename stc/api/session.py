@@ -1,5 +1,6 @@
 """Proofreading an output folder: all that the napari panel does, without a window."""
 
+import copy
 import functools
 import itertools
 import weakref
@@ -19,7 +20,7 @@ from stc.errors import InputError
 from stc.export.placement import Frame, frame_of, output_rulers
 from stc.io import writers
 from stc.proofreading import corrections as kinds
-from stc.proofreading.asking import next_question
+from stc.proofreading.asking import Change, changes_between, next_question
 from stc.proofreading.corrections import MERGE, REDRAW, SPLIT, Correction, Point, done_sections
 from stc.proofreading.learning import NOTHING
 from stc.proofreading.notes import Notes
@@ -32,6 +33,7 @@ from stc.volume.boxes import Window, box_at, shape_of, whole
 from stc.volume.lazy import LazyStack, pyramid
 
 SAVED = "proofread"
+TO_REVIEW = "The next questions go through its largest changes, if there are any."
 NEAR = 32  # linked sections on either side of the one in view, among which a question is looked for
 PARTNERS = 6  # of the picked neuron, that are named each way
 OUTLINE = 4  # px
@@ -56,6 +58,7 @@ class Session:
         self.question: Question | None = None
         self.picked: Point | None = None  # in the neuron that is shown in 3D
         self.changed: Point | None = None  # the place of the step that was last taken back or done again
+        self._changes: list[Change] = []
         self._skipped: set[tuple[Point, Point]] = set()
 
     def layers(self) -> dict[str, list[LazyStack]]:
@@ -157,11 +160,26 @@ class Session:
         return f"Correction {index + 1} is taken back, and the later ones stand."
 
     def learn(self) -> str:
-        if not self._moved(self.proofreader.learn):
+        if not self._moved(self.learn_from_answers):
             return NOTHING
         steps = [each for each in self.proofreader.standing[-2:] if each.lesson]
         lines = [described(each, self.proofreader, self.frame) for each in steps]
-        return f"{'; '.join(lines)}. Undo takes that back."
+        return f"{'; '.join(lines)}. Undo takes that back. {TO_REVIEW}"
+
+    def learn_from_answers(self) -> bool:
+        """Takes that step if there is anything to learn, and keeps its largest changes to ask about."""
+        before = copy.copy(self.proofreader)
+        if has_learnt := self.proofreader.learn():
+            self._changes = changes_between(before, self.proofreader)
+        return has_learnt
+
+    def next_change(self) -> Change | None:
+        """Takes the largest of those changes that still stands, and that no one was asked about."""
+        while self._changes:
+            change, label = self._changes.pop(0), self.proofreader.id_near
+            if (label(change.a) == label(change.b)) == change.is_join:
+                return change
+        return None
 
     @property
     def marks(self) -> np.ndarray:
@@ -198,12 +216,17 @@ class Session:
         reach = NEAR if self.proofreader.linked else 0
         near = self.sections[max(page - reach, 0) : page + reach + 1]
         about = self.picked if of_picked else None
-        self.pending, self.question = (), next_question(self.proofreader, near, self._skipped, about)
+        change = None if about else self.next_change()
+        self.pending, self.question = (
+            (),
+            change or next_question(self.proofreader, near, self._skipped, about),
+        )
         if not self.question:
             return "Nothing here is doubtful enough to ask."
+        lines = ["Do the two marks lie in one neuron?", *([change.text] if change else [])]
         if self.question.a[0] != self.question.b[0]:
-            return "Do the two marks lie in one neuron? One is in another section, which O shows."
-        return "Do the two marks lie in one neuron?"
+            lines.append("One is in another section, which O shows.")
+        return " ".join(lines)
 
     def answer(self, same: bool) -> str:
         if not self.question:

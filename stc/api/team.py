@@ -97,8 +97,10 @@ class Team:
 
         return self.step(author, seen, (), remove)
 
-    def question(self, author: str, page: int, about: Point | None, of_synapses: bool) -> Pair | None:
-        """Returns the best question that no one else has open, and that this person has not passed over."""
+    def question(
+        self, author: str, page: int, about: Point | None, of_synapses: bool
+    ) -> tuple[Pair | None, str]:
+        """Returns the best question that no one has open and this person has not passed, and a word on it."""
         with self._asking:
             own, proofreader = self._questions.setdefault(author, Questions()), self.view.proofreader
             taken = own.skipped | {each.open for each in self._questions.values() if each.open}
@@ -108,13 +110,16 @@ class Team:
                 while (row := found.most_doubtful()) is not None and not own.open:
                     found.checked[row], pair = True, points_of(proofreader, found, row)
                     own.open = None if pair in taken else pair
+            elif not about and (change := self.session.next_change()):
+                own.open = change.a, change.b
+                return own.open, change.text
             else:
                 reach = NEAR if proofreader.linked else 0
                 question = next_question(
                     proofreader, self.session.sections[max(page - reach, 0) : page + reach + 1], taken, about
                 )
                 own.open = (question.a, question.b) if question else None
-            return own.open
+            return own.open, ""
 
     def _check(self, author: str, seen: int, points: Sequence[Point]) -> None:
         if not self._first <= seen <= self.view.revision:

@@ -7,6 +7,7 @@ from dataclasses import asdict
 from typing import Any
 
 from stc.api.history import described
+from stc.api.session import TO_REVIEW
 from stc.api.team import Team, View
 from stc.errors import InputError
 from stc.export.precomputed import offset_of
@@ -119,7 +120,7 @@ class Actions:
         return {"text": self._team.take_back(self._person.name, seen, index, self._person.role == OWNER)}
 
     def learn(self, seen: int) -> Json:
-        return self._step(seen, [], lambda each: None if each.learn() else NOTHING)
+        return self._step(seen, [], lambda _: TO_REVIEW if self._session.learn_from_answers() else NOTHING)
 
     def ask(self, page: int, about: list | None = None, of_synapses: bool = False) -> Json:
         """Returns the two places of a question with their labels, or a text if there is none."""
@@ -127,10 +128,16 @@ class Actions:
         view, point = self._team.view, None if about is None else self._point(about)
         if of_synapses and not predicts_synapses(view.proofreader.volume.project):
             raise InputError(NO_CHANNEL)
-        if not (pair := self._team.question(self._person.name, page, point, of_synapses)):
+        pair, text = self._team.question(self._person.name, page, point, of_synapses)
+        if not pair:
             return {"text": "Nothing here is doubtful enough to ask."}
         labels = [str(view.proofreader.id_near(each)) for each in pair]
-        return {"places": [*map(self._session.place_of, pair)], "labels": labels, "seen": view.revision}
+        return {
+            "places": [*map(self._session.place_of, pair)],
+            "labels": labels,
+            "seen": view.revision,
+            "text": text,
+        }
 
     def invite(self, name: str, may_edit: bool = True) -> Json:
         return {"secret": self._links.give(name.strip(), EDITOR if may_edit else VIEWER)}

@@ -233,7 +233,7 @@ async function ask(ofSynapses, earlier = "") {
   const [a, b] = found.places;
   $("asked").textContent = ofSynapses
     ? "Is this a synapse from the orange mark onto the blue one?"
-    : "Do the orange and the blue mark lie in one neuron?";
+    : `Do the orange and the blue mark lie in one neuron? ${found.text}`;
   [$("question").hidden, $("turn").hidden, $("other").hidden] = [false, !ofSynapses, a[0] === b[0]];
   showMarks([a], [b]);
   showNeurons([...new Set(found.labels)], found.labels[0] === found.labels[1] ? ["#b8b8b8"] : [FIRST, SECOND]);

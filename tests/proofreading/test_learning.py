@@ -102,6 +102,24 @@ def test_finished_neurons_and_done_sections_stay(run, misled, options):
 
 
 @pytest.mark.parametrize("options", ["", "link=true section_thickness=30"])
+def test_the_largest_changes_of_learning_are_asked_about_first(run, misled, options):
+    run(f"output=out {options}")
+    with stc.open_result("out").edit() as editor:
+        answer(editor, misled[1])
+        before = np.asarray(editor.labels)
+    session, sizes = Session(Finished.open(Path("out"))), []
+    session.learn()
+    after = np.asarray(stc.open_result("out").labels)
+    while "Learning has" in (text := session.ask(0)):
+        a, b = session.question.a, session.question.b
+        assert (before[a] != before[b]) == (after[a] == after[b]) == ("joined" in text)
+        sizes.append(min(((before == before[p]) & (after == after[p])).sum() for p in (a, b)))
+        last = a, b
+    assert 3 < len(sizes) <= 10 and sizes[0] >= 0.8 * max(sizes)
+    assert session.question and (session.question.a, session.question.b) != last
+
+
+@pytest.mark.parametrize("options", ["", "link=true section_thickness=30"])
 def test_a_new_segmentation_keeps_ids_names_and_finished_voxels(run, misled, caplog, options):
     run(f"output=out {options}")
     with stc.open_result("out").edit() as editor:
