@@ -49,7 +49,7 @@ class Editor:
         self.close()
 
     def close(self) -> None:
-        """Lets another editor change the result. Every step has been written already."""
+        """Releases the result, so that another editor may change it. Every step has been written already."""
         with self._turn:
             if self._is_stored and not self._is_closed and self._proofreader.corrections != self._opened_with:
                 log.warning(STALE, next(iter(self._files)).parent)
@@ -59,7 +59,7 @@ class Editor:
 
     @property
     def labels(self) -> Any:
-        """With all corrections. It is read-only, and each change makes a new array."""
+        """The labels with all corrections. The array is read-only, and each change makes a new one."""
         with self._turn:
             if self._labels is None:
                 stack = self._proofreader.labels, self._sections, self._proofreader.shape
@@ -84,33 +84,61 @@ class Editor:
         return [*map(self._as_given, self._proofreader.standing)]
 
     def merge(self, a: Any, b: Any) -> None:
-        """Joins the two whole neurons, under the id of `a`. Each of the two is a point, or several."""
+        """Joins two whole neurons, under the id of the first.
+
+        Args:
+            a: A point in the first neuron, or several: indices in voxels from 0, (y, x) or (z, y, x).
+            b: A point in the second neuron, or several.
+        """
         self._add(MERGE, a, b)
 
     def split(self, a: Any, b: Any) -> None:
-        """Parts them along the best boundary, and the smaller side gets a new id. Several points guide it."""
+        """Parts a neuron along the best boundary between two points. The smaller side gets a new id.
+
+        Args:
+            a: A point on one side, or several as a guide: indices in voxels from 0, (y, x) or (z, y, x).
+            b: A point on the other side, or several.
+        """
         self._add(SPLIT, a, b)
 
     def redraw(self, stroke: Any, radius: int = 3) -> None:
-        """Gives all within `radius` pixels of a line of points to the neuron in which the line starts."""
+        """Gives all pixels near a line to the neuron in which the line starts.
+
+        Args:
+            stroke: The points of the line, in order: indices in voxels from 0, (y, x) or (z, y, x).
+            radius: How far from the line pixels are taken, in pixels.
+        """
         width = int(radius) if isinstance(radius, np.integer) else radius
         self._step(self._proofreader.add, Correction(REDRAW, self._points(stroke, False), value=width))
 
     def annotate(
         self, point: Any, *, name: str | None = None, type: str | None = None, finished: bool | None = None
     ) -> None:
-        """Says so of the neuron at a point, for the tables of an export. What is left out stays as it is."""
+        """Notes facts about a neuron, for the tables of an export. What is left out stays as it is.
+
+        Args:
+            point: A point in the neuron: indices in voxels from 0, (y, x) or (z, y, x).
+            name: The neuron's name.
+            type: Its cell type.
+            finished: Whether its proofreading is complete.
+        """
         self._step(self._proofreader.annotate, self._points(point)[0], name, type, finished)
 
     def mark_synapse(self, pre: Any, post: Any) -> None:
         """Adds, confirms or turns round the synapse between two points on either side of its cleft.
 
-        `pre` is a point in the neuron that sends, and `post` one in the neuron that receives.
+        Args:
+            pre: A point in the neuron that sends: indices in voxels from 0, (y, x) or (z, y, x).
+            post: A point in the neuron that receives.
         """
         self._step(self._proofreader.mark_synapse, self._points(pre)[0], self._points(post)[0])
 
     def reject_synapse(self, point: Any) -> None:
-        """Says that the synapse within 300 nm of a point, or else the nearest candidate there, is none."""
+        """Rejects the synapse within 300 nm of a point, or else the nearest candidate there.
+
+        Args:
+            point: Indices in voxels from 0, (y, x) or (z, y, x).
+        """
         self._step(self._proofreader.reject_synapse, self._points(point)[0])
 
     def synapse_question(self) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
@@ -139,6 +167,9 @@ class Editor:
         """Adds the corrections in another person's file for the same image, as one step.
 
         Returns those that were left out, as they contradict yours or give a neuron another name or type.
+
+        Args:
+            path: That person's corrections file.
         """
         theirs = CorrectionsFile.read(Path(path))
         check_image(theirs, self._proofreader.places, False, "this one")
@@ -152,7 +183,11 @@ class Editor:
         return [*map(self._as_given, self._step(self._proofreader.combine, wanted))]
 
     def remove(self, index: int) -> None:
-        """Takes back the correction `history[index]`, and keeps the later ones. `undo` brings it back."""
+        """Takes back one correction, and keeps the later ones. `undo` brings it back.
+
+        Args:
+            index: Its place in `history`, from 0. A negative one counts from the end.
+        """
         count = len(self._proofreader.standing)
         if not isinstance(index, int | np.integer) or not -count <= index < count:
             raise InputError(f"There is no correction {index!r}. The history has {count}, counted from 0.")
@@ -161,9 +196,12 @@ class Editor:
     def question(
         self, section: int | None = None, *, about: Any = None
     ) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
-        """The two points most worth a look, in all sections or in one. Answer with `merge` or `split`.
+        """Returns the two points most worth a look, or None. Answer with `merge` or `split`.
 
-        With a point as `about`, it asks only of the neuron there, and first where that ends.
+        Args:
+            section: The index, from 0, of the only section to ask about. None stands for all.
+            about: A point, as indices in voxels from 0, (y, x) or (z, y, x). The question is then only about
+                the neuron there, and first about where that ends.
         """
         point = None if about is None else self._points(about)[0]
         if point:
@@ -176,15 +214,19 @@ class Editor:
         return self._as_given(Correction(MERGE, (found.a,), (found.b,))).points if found else None  # type: ignore[return-value]
 
     def undo(self) -> bool:
-        """Returns whether there was a step to take back."""
+        """Takes back the last step, and returns whether there was one."""
         return self._step(self._proofreader.undo)
 
     def redo(self) -> bool:
-        """Returns whether there was a step to restore."""
+        """Restores the step that was last undone, and returns whether there was one."""
         return self._step(self._proofreader.redo)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the corrections as they stand. Another's file in that place is kept as NAME.bak."""
+        """Writes the corrections as they stand.
+
+        Args:
+            path: The file to write. Another's file in that place is kept as NAME.bak.
+        """
         file = self._files.setdefault(Path(path).resolve(), CorrectionsFile(Path(path).absolute()))
         for other in self._files.values():
             file.fingerprints, file.extras = (
@@ -205,7 +247,7 @@ class Editor:
             log.warning("%s", remark)
 
     def _step(self, action: Callable[..., Any], *arguments: Any) -> Any:
-        """One at a time, so that threads lose none."""
+        """Runs an action as one step. Steps run one at a time, so that threads lose none."""
         with self._turn:
             if self._is_closed:
                 raise InputError("This editor is closed. Call edit() again.")

@@ -24,11 +24,14 @@ def export_result(
     min_volume: float = 0.0,
     workers: int | None = 1,
 ) -> None:
-    """Does what `stc-export` does with a folder that `stc-infer` wrote. An editor may have it open.
+    """Exports a result as `stc-export` does. An editor may have it open.
 
-    Only the `neurons` with these ids, and only those of at least `min_volume` cubic micrometres, get a mesh
-    and a skeleton. `workers` is the number of processes, and None one for each core. A script that starts
-    several needs Python's `if __name__ == "__main__":`.
+    Args:
+        folder: A folder that `stc-infer` wrote.
+        neurons: The ids of the neurons that get a mesh and a skeleton. None stands for all.
+        min_volume: The least volume of a neuron that gets them, in cubic micrometres.
+        workers: The number of processes, or None for one on each core. A script that starts several needs
+            Python's `if __name__ == "__main__":`.
     """
     engine = functools.partial(engines.local, workers=workers)
     export(Finished.open(Path(folder)), checked_choice(neurons, min_volume), engine)

@@ -48,7 +48,7 @@ class Finished:
 
     @classmethod
     def open(cls, folder: Path, file: str | None = None, **moved: str | None) -> "Finished":
-        """`moved` may give the `input`, `raw`, `mask` or `model` where they are now."""
+        """Opens a result. `moved` may give the `input`, `raw`, `mask` or `model` where they are now."""
         folder = folder.expanduser().absolute()
         try:
             _check(summary := ResultFolder(folder).result())
@@ -78,7 +78,10 @@ class Finished:
 
     @functools.cached_property
     def places(self) -> Places:
-        """By z along the input. A file whose only section failed has no project, and gets a blank one."""
+        """The project of each section, and its index there, by z along the input.
+
+        A file whose only section failed has no project, and gets a blank one.
+        """
         groups = self._groups()
         named = (g for g in groups if any(self.file in (None, row["file"], row["stem"]) for row in g))
         if not (first := next(filter(_has_result, named), None)):
@@ -103,7 +106,7 @@ class Finished:
 
     @property
     def series(self) -> Series:
-        """Its input, of which each file keeps the number that it had in the job."""
+        """The input volume, of which each file keeps the number that it had in the job."""
         return self._series([*self.rows.values()])
 
     @functools.cached_property
@@ -125,7 +128,7 @@ class Finished:
                 )
 
     def every_series(self) -> Iterator[tuple[Series, Project, list[Row]]]:
-        """All stacks of the job, with their truth if that is still there."""
+        """Yields all stacks of the job, with their truth if that is still there."""
         inputs = self._inputs
         if self.config.truth:
             try:
@@ -146,7 +149,7 @@ class Finished:
         return None if self.rows[z]["status"] == "failed" else self.sections[z].image
 
     def probabilities(self, z: int, window: Window) -> np.ndarray:
-        """The classifier's map, or the one that was the input."""
+        """Reads a window of the classifier's map, or of the map that was the input."""
         if self.rows[z]["status"] == "failed":
             return np.zeros(shape_of(window), np.float32)
         if self.summary["input_kind"] != "image":
@@ -158,7 +161,7 @@ class Finished:
         return page.stack.read(page.z, window)
 
     def corrections(self, strict: bool = True) -> CorrectionsFile:
-        """Returns the result's own. Unless `strict`, those for another image are left out with a warning."""
+        """Reads the corrections. Unless `strict`, those for another image are left out with a warning."""
         file = CorrectionsFile.at(self.folder / FILE)
         if file.content is None and (path := corrections_beside(self.folder, self.config)):
             if path.exists():
@@ -235,7 +238,7 @@ class Finished:
         return {each.stem: each for each in open_inputs(config, self.summary["input_kind"])[0]}
 
     def _series(self, rows: list[Row], inputs: dict[str, Input] | None = None) -> Series:
-        """A file is known by its name, and a lone one may have a new name."""
+        """Finds the input volume of these rows. A file goes by its name; a lone one may have a new name."""
         inputs = inputs or self._inputs
         by_name, found = {each.stack.path.name: each for each in inputs.values()}, []
         lone = next(iter(inputs.values())) if len(inputs) == 1 else None
@@ -286,7 +289,7 @@ def settle(file: CorrectionsFile, proofreader: Proofreader) -> None:
 
 
 def _check(summary: dict[str, Any]) -> None:
-    """Raises `TypeError` or `LookupError` unless it has what is read of it."""
+    """Raises `TypeError` or `LookupError` unless the summary has all that is read of it."""
     config, rows, number = summary["config"], summary["sections"], int | float
     kinds: list[tuple[Any, Any]] = [(config.get(key), str | None) for key in (*PATHS, "model", "classifier")]
     kinds += [(config["input"], str), (summary.get("directory", ""), str), (config["method"]["name"], str)]
@@ -310,7 +313,7 @@ def _has_result(rows: list[Row]) -> bool:
 
 
 def _start(folder: Path, summary: dict[str, Any]) -> Path:
-    """The folder from which the job's paths count. It may have moved together with the result."""
+    """Returns the folder from which the job's paths count. It may have moved together with the result."""
     config, recorded = summary["config"], Path(summary.get("directory", ".")).absolute()
     depth = len(Path(config["output"] or "outputs/NAME").parts)
     starts = recorded, *folder.parents[depth - 1 : depth]

@@ -13,7 +13,7 @@ NAMED = 4  # neurons in one line, at most
 
 
 def gains_of(correction: Correction, proofreader: Proofreader) -> Counter[int]:
-    """Returns about how many voxels each label has gained by it; 0 for those that it has only concerned."""
+    """Returns about how many voxels each label gained by a correction; 0 for those it only concerned."""
     gains: Counter[int] = Counter()
     for edits, outcome in proofreader.outcomes_of(correction):
         public = edits.project.public_ids(np.array(outcome.neurons, np.int64)).tolist()

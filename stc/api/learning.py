@@ -40,7 +40,10 @@ def learn(
     output: Path | None = None,
     engine: Mapping[str, Any] | None = None,
 ) -> Learnt:
-    """`train` runs a training, given options of `stc-train`. The default engine is the local one."""
+    """Fine-tunes the model on the corrections, and segments the input again into a new folder.
+
+    `train` runs a training, given options of `stc-train`. The default engine is the local one.
+    """
     finished, config = session.finished, session.finished.config
     if config.classifier == "affinities" or config.segments:
         raise InputError("This result comes from another tool, so there is no model of it to teach.")
@@ -87,7 +90,7 @@ def _carry_over(session: Session, output: Path) -> list[str]:
 
 
 def _learn_from_answers(session: Session, output: Path) -> None:
-    """The result's model, with a lesson for its edge classifier."""
+    """Saves the result's model with a residual classifier that is fitted on the merges and splits."""
     model, lesson = session.finished.model, session.proofreader.lesson()
     if session.finished.config.method != "stc":
         raise InputError("Merges and splits teach only method=stc. Mark a section as done, or paint strokes.")
@@ -106,7 +109,7 @@ def _learn_from_answers(session: Session, output: Path) -> None:
 
 
 def verdict(info: dict[str, Any]) -> str:
-    """What a training has gained, from its model's record."""
+    """Says what a training has gained, from its model's record."""
     voi, strokes = info.get("held_out_voi"), info.get("held_out_strokes")
     if count := info.get("answers"):
         return f"The edge classifier has learnt from {count} merges and splits. The map is as it was."
@@ -129,7 +132,7 @@ def _next_folder(session: Session) -> Path:
 
 
 def _is_free(folder: Path) -> bool:
-    """Tells whether it is empty, or was left by a round that ended before it got the corrections."""
+    """Tells whether a folder is empty, or was left by a round that ended before it got the corrections."""
     if (folder / LESSONS).is_dir():
         return not (folder / FILE).exists()
     return not folder.exists() or (folder.is_dir() and not any(folder.iterdir()))

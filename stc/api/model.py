@@ -49,7 +49,7 @@ class Model:
 
     @property
     def classifier(self) -> str:
-        """What makes the membrane map: "cnn", "forest", or "maps" or "affinities" if the input is those."""
+        """The source of the membrane map: "cnn", "forest", or "maps" or "affinities" for such input."""
         return AFFINITIES if self._of_affinities else self._first.classifier
 
     @property
@@ -64,7 +64,8 @@ class Model:
         """Segments a section or a stack, to the same labels as `stc-infer`. Bad input raises `InputError`.
 
         Args:
-            image: An array or a tensor. For a "maps" model it is a membrane map.
+            image: A section (y, x) or a stack (z, y, x), as an array or a tensor. For a "maps" model it is a
+                membrane map.
             solver: With method="paper", "fast" stops within 0.5% of the optimum, and "exact" at it.
             **options: The fields of `stc.Config`, which explains each with its unit; such as `pixel_size` and
                 `section_thickness` in nm, `link`, `bias`, and arrays as `raw`, `mask` or `segments`.
@@ -85,10 +86,10 @@ class Model:
     def edit(
         self, image: Any, *, corrections: str | os.PathLike[str] | None = None, **options: Any
     ) -> Editor:
-        """Segments as `segment` does, with its options, and returns an editor of the result.
+        """Segments an image as `segment` does, and returns an editor of the result.
 
         Args:
-            image: An array or a tensor.
+            image: A section (y, x) or a stack (z, y, x), as an array or a tensor.
             corrections: A file that is applied if it exists, and is written after each change.
             **options: Those of `segment`.
         """

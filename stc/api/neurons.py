@@ -20,7 +20,7 @@ class Neuron:
 
 
 def listed(proofreader: Proofreader, z: int, frame: Frame) -> list[Neuron]:
-    """Those of the volume that holds a section. Without linking, that is the section alone."""
+    """Lists the neurons of the volume that holds a section. Without linking, that is the section alone."""
     edits, sections = proofreader.volume_at(z)
     ids, sizes, points = sizes_of(edits, [*sections])
     unit, notes = math.prod(frame.voxel) / 1e9 if frame.is_stated else 1, proofreader.notes(z)
@@ -29,7 +29,7 @@ def listed(proofreader: Proofreader, z: int, frame: Frame) -> list[Neuron]:
 
 
 def surface_at(proofreader: Proofreader, point: Point, frame: Frame) -> Mesh | None:
-    """Of the neuron there, in pages and pixels."""
+    """Returns the mesh of the neuron at a point, in pages and pixels."""
     edits, sections = proofreader.volume_at(point[0])
     neuron = edits.neuron_near((proofreader.places[point[0]][1], *point[1:]))
     pages = {z: page for page, z in enumerate(proofreader.places)}

@@ -31,7 +31,10 @@ class Preview:
 
 
 def preview(session: Session, middle: Place) -> Preview:
-    """Of the section at that place; of a large one, the part round it. No merge or split is applied."""
+    """Fine-tunes on the strokes, and segments the section at a place; of a large one, the part round it.
+
+    No merge or split is applied.
+    """
     finished, page = session.finished, int(np.clip(round(middle[0]), 0, len(session.sections) - 1))
     section, size = finished.sections[session.sections[page]], session.frame.voxel[-1]
     if section.stack.kind != "image" or not (net := (parts := load_parts(finished.model)).net):
@@ -66,7 +69,7 @@ def _painted_sections(session: Session, zoom: float) -> list[LabelledSection]:
 
 
 def _painted_blocks(session: Session, side: int) -> Iterator[tuple[int, Window]]:
-    """Each once, the latest first."""
+    """Yields each block in which a stroke starts once, the latest first."""
     windows, seen = even_blocks(session.proofreader.shape, side), set()
     for stroke in reversed(of_kind(session.proofreader.standing, MEMBRANE, INTERIOR)):
         z, y, x = stroke.a[0]

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """Arrays on the input's grid: (height, width), or (sections, height, width) for a stack.
+    """A segmentation, as arrays on the input's grid: (height, width), or (sections, height, width).
 
     Those from `open_result` read only what is indexed, and `np.asarray` reads them whole.
     """
@@ -50,13 +50,14 @@ class Result:
 
     @property
     def membranes(self) -> np.ndarray:
-        """True where there is no neuron."""
+        """A mask that is true where there is no neuron."""
         return self.labels.where_zero() if isinstance(self.labels, LazyArray) else self.labels == 0
 
     def edit(self, author: str | None = None) -> Editor:
-        """Returns an editor of it. That of a stored result writes each step to its corrections.json.
+        """Returns an editor of the labels. That of a stored result writes each step to its corrections.json.
 
-        `author` is the name that the corrections get. The default is that of the user's login.
+        Args:
+            author: The name that the corrections get. The default is that of the user's login.
         """
         if not (editor := vars(self).get("_editor")):
             raise InputError("This result has only its arrays. Use Model.edit, or open_result on a folder.")
@@ -75,9 +76,11 @@ def mitochondria_in(places: Places, is_2d: bool) -> Any:
 
 
 def open_result(folder: str | os.PathLike[str], file: str | None = None) -> Result:
-    """Opens a folder that `stc-infer` wrote, with the corrections that it holds now.
+    """Opens a stored result, with the corrections that it holds now.
 
-    `file` names the input file, or its stem, where the job had several stacks. The default is the first.
+    Args:
+        folder: A folder that `stc-infer` wrote.
+        file: The name or stem of the input file, where the job had several stacks. The default is the first.
     """
     finished = Finished.open(Path(folder), file)
     rows, opened = [*finished.rows.values()], finished.corrections(strict=False)

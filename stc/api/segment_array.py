@@ -20,7 +20,10 @@ COPY = "input.tif"
 
 
 def segment(pixels: Any, source: str | None, output: Path, config: Config) -> Path:
-    """`pixels` may be lazy. They are copied into the folder, unless their `source` file can be read."""
+    """Segments an array as a job, and returns the folder of the result.
+
+    `pixels` may be lazy. They are copied into the folder, unless their `source` file can be read.
+    """
     if pixels.ndim not in (2, 3):
         raise InputError(f"The layer has {pixels.ndim} axes. Give a grey section, or a stack of them.")
     output = output.expanduser().absolute()
@@ -35,7 +38,7 @@ def segment(pixels: Any, source: str | None, output: Path, config: Config) -> Pa
 
 
 def _holds(path: str, pixels: Any) -> bool:
-    """Judged by the shape and the middle section."""
+    """Tells whether a file holds these pixels, by the shape and the middle section."""
     try:
         stacks = open_stacks(path, "image")[0]
         pages = [(stack, z) for stack in stacks for z in range(stack.shape[0])]

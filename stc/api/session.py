@@ -42,7 +42,7 @@ Place = (
 
 
 class Session:
-    """Each action returns a line for the user, or raises `InputError`."""
+    """The proofreading of one result. Each action returns a line for the user, or raises `InputError`."""
 
     def __init__(self, finished: Finished, edits: bool = True) -> None:
         self.finished, self.sections = finished, [*finished.sections]
@@ -95,7 +95,7 @@ class Session:
 
     @functools.cached_property
     def frame(self) -> Frame:
-        """Where its pages lie. Unlike in an export they follow each other, even if the sections do not."""
+        """The coordinate frame of the pages. Unlike in an export, skipped sections leave no gap."""
         return frame_of(self.finished.series, self.proofreader.places[self.sections[0]][0].pixel_size)
 
     def place_of(self, point: Point) -> tuple[int, int, int]:
@@ -105,7 +105,7 @@ class Session:
         return listed(self.proofreader, self.sections[page], self.frame)
 
     def pick(self, place: Place) -> str:
-        """The neuron there. It stays picked through all corrections, as it is known by that point."""
+        """Picks the neuron at a place. Known by that point, it stays picked through all corrections."""
         points = self._points([place])
         if not points or not (neuron := self.proofreader.id_near(points[0])):
             self.picked = None
@@ -132,7 +132,7 @@ class Session:
         return self.proofreader.id_near(self.picked) if self.picked else 0
 
     def surface(self) -> Mesh | None:
-        """That of the picked neuron, in voxels of the layers. It may be worked out on another thread."""
+        """Returns the picked neuron's mesh, in voxels of the layers. It may run on another thread."""
         point = self.picked
         return surface_at(self.proofreader, point, self.frame) if point else None
 
@@ -172,7 +172,7 @@ class Session:
         return self.sections[page] in done_sections(self.proofreader.standing)
 
     def gesture(self, tool: str, places: Sequence[Place], radius: int = 3) -> str:
-        """A click or a stroke, with the tool for one kind of correction."""
+        """Applies a click or a stroke, with the tool for one kind of correction."""
         if not (points := self._points(places)):
             return "That lies outside the image."
         if tool in BRUSHES:
@@ -189,7 +189,7 @@ class Session:
         return self._add(Correction(tool, first, chosen))
 
     def ask(self, page: int, of_picked: bool = False) -> str:
-        """The next question near a page. One that is left open does not come again."""
+        """Asks the next question near a page. One that is left open does not come again."""
         if of_picked and not self.picked:
             raise InputError("No neuron is picked. Click one first.")
         if self.question:
@@ -210,7 +210,7 @@ class Session:
         return self._add(Correction(MERGE if same else SPLIT, (self.question.a,), (self.question.b,)))
 
     def mark(self, page: int) -> str:
-        """As done, or as not done after all."""
+        """Marks a section as done, or as not done after all."""
         kind = kinds.NOT_DONE if self.is_done(page) else kinds.DONE
         self._add(Correction(kind, ((self.sections[page], 0, 0),)))
         return f"This section is {kind}."
@@ -257,14 +257,14 @@ class Session:
         return self.proofreader.labels(point[0], box_at(point[1:], (1, 1))).item()
 
     def _points(self, places: Sequence[Place]) -> tuple[Point, ...]:
-        """Those within the image, and on the page of the first."""
+        """Returns the points of those places that lie within the image, and on the page of the first."""
         rounded = np.rint(np.array(places)).astype(int)
         inside = ((rounded >= 0) & (rounded < (len(self.sections), *self.proofreader.shape))).all(1)
         kept = rounded[inside & (rounded[:, 0] == rounded[0, 0])].tolist()
         return tuple((self.sections[page], y, x) for (page, y, x), _ in itertools.groupby(kept))
 
     def _along(self, stroke: tuple[Point, ...], tool: str) -> tuple[Point, ...]:
-        """The points that stand for a stroke: none on membrane, and for a merge one in each neuron."""
+        """Picks the points that stand for a stroke: none on membrane, and for a merge one in each neuron."""
         z, path = stroke[0][0], path_through(stroke)
         ids = self.proofreader.labels(z, box_at(path.min(0), np.ptp(path, axis=0) + 1))[
             *(path - path.min(0)).T

@@ -29,14 +29,14 @@ class View:
 
 @dataclass
 class Questions:
-    """Those of one person."""
+    """The open question of one person, and those that they have passed over."""
 
     open: Pair | None = None
     skipped: set[Pair] = field(default_factory=set)
 
 
 class Team:
-    """Steps are taken one at a time. Each names the revision that its author has seen."""
+    """The people at one result. Steps are taken one at a time, and each names the revision its author saw."""
 
     def __init__(self, session: Session) -> None:
         self.session, self._turn, self._asking = session, threading.Lock(), threading.Lock()

@@ -16,7 +16,7 @@ from stc.volume.boxes import whole
 
 
 def write_training_data(session: Session, folder: Path) -> dict[str, Any]:
-    """Returns the options of a training that reads them."""
+    """Writes the marked sections as training data, and returns the options of a training that reads them."""
     finished, corrections = session.finished, session.proofreader.standing
     first = finished.sections[session.sections[0]]
     done, is_map = done_sections(corrections), first.stack.kind == "map"
