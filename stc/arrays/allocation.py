@@ -7,7 +7,7 @@ TRIM_THRESHOLD, MMAP_THRESHOLD = -1, -3  # glibc's numbers for them
 
 
 def keep_freed_memory() -> None:
-    """glibc hands large arrays back to the system, so each layer of a net would fault its pages in anew."""
+    """Makes glibc keep freed arrays, or each layer of a net would fault its pages in anew."""
     if platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)
         libc.mallopt(MMAP_THRESHOLD, 2**27)

@@ -9,7 +9,7 @@ Loop = TypeVar("Loop", bound=Callable[..., Any])
 
 
 def compiled(loop: Loop) -> Loop:
-    """The code is cached beside the package or in the home folder. If both are read-only, it is not."""
+    """Compiles a loop, and caches the code beside the package or in the home folder, if one is writable."""
     try:
         return cast(Loop, numba.njit(cache=True, nogil=True)(loop))
     except RuntimeError:

@@ -6,7 +6,7 @@ from stc.arrays.compiled import compiled
 
 
 def depth_inside(mask: np.ndarray, deepest: int) -> np.ndarray:
-    """Each pixel's or voxel's distance to the nearest one outside `mask`, or `deepest` if that is less."""
+    """Returns each pixel's or voxel's distance to the nearest one outside `mask`, at most `deepest`."""
     if mask.ndim == 2:
         return _in_section(mask, deepest)
     squares = np.stack([np.rint(_in_section(each, deepest) ** 2).astype(np.int32) for each in mask])

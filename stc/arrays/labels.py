@@ -14,14 +14,14 @@ def neurons_of(membranes: np.ndarray) -> np.ndarray:
 
 
 def touching(ids: np.ndarray) -> np.ndarray:
-    """The pixels of neurons that lie right beside another neuron."""
+    """Returns the pixels of neurons that lie right beside another neuron."""
     faces, found = faces_between(ids), np.zeros(ids.shape, bool)
     found.flat[faces[:, (ids.flat[faces] > 0).all(axis=0)]] = True
     return found
 
 
 def slices_of(ids: np.ndarray) -> np.ndarray:
-    """The neurons of a section of ids, with a membrane also where two of them touch."""
+    """Returns the neurons of a section of ids, with a membrane also where two of them touch."""
     return neurons_of((ids == 0) | touching(ids))
 
 
@@ -44,7 +44,7 @@ def nearest_labels(labels: np.ndarray) -> np.ndarray:
 
 
 def main_neurons(pieces: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """The neuron that has most of each piece of the image, or that is nearest to a piece without any.
+    """Finds the neuron that has most of each piece of the image, or is nearest to a piece without any.
 
     It is UNLABELLED for a piece that mostly is.
     """
@@ -54,7 +54,7 @@ def main_neurons(pieces: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 
 def faces_between(ids: np.ndarray) -> np.ndarray:
-    """(2, faces): the flat indices of all pixels or voxels that share a face and differ in their ids."""
+    """Returns, as (2, faces), the flat indices of all pixels or voxels that share a face and differ in id."""
     faces = []
     for axis in reversed(range(ids.ndim)):
         differs, along = np.zeros(ids.shape, bool), np.moveaxis(ids, axis, 0)
@@ -65,13 +65,13 @@ def faces_between(ids: np.ndarray) -> np.ndarray:
 
 
 def lines_between(ids: np.ndarray) -> np.ndarray:
-    """Thin 4-connected lines that part unequal ids: the first pixel of each 2x2 block that holds two."""
+    """Draws thin 4-connected lines between unequal ids: the first pixel of each 2x2 block that holds two."""
     padded = np.pad(ids, (0, 1), mode="edge")
     return (ids != padded[1:, :-1]) | (ids != padded[:-1, 1:]) | (ids != padded[1:, 1:])
 
 
 def overlaps_of(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """(3, pairs): the pairs of labels above 0 that share pixels in two pictures, and how many."""
+    """Returns, as (3, pairs), the labels above 0 that share pixels in two pictures, and how many."""
     a, b = first.ravel(), second.ravel()
     starts = np.flatnonzero(np.r_[True, (a[1:] != a[:-1]) | (b[1:] != b[:-1])])  # only runs are sorted
     a, b, lengths = a[starts].astype(np.int64), b[starts].astype(np.int64), np.diff(starts, append=len(a))

@@ -19,7 +19,7 @@ class Sample(NamedTuple):
 
 
 def cut_truth(truth: np.ndarray, window: Window) -> np.ndarray:
-    """A neuron that leaves the window and comes back counts as two."""
+    """Crops a truth to a window. A neuron that leaves the window and comes back counts as two."""
     part = truth[window]
     return np.where(part < 0, part, measure.label(part.clip(0), connectivity=1)).astype(np.int32)
 
@@ -34,7 +34,7 @@ def crop(sample: Sample, window: Window) -> Sample:
 
 
 def spread_crops(samples: list[Sample], count: int, side: int = SIDE) -> list[Sample]:
-    """Crops of at most `side` px from all over the samples, with the labels of about `count` full ones."""
+    """Takes crops of at most `side` px all over the samples, with the labels of about `count` full ones."""
     found = [(s, w) for s in samples for w in even_blocks(s.truth.shape, side) if s.truth[w].max() > 0]
     if not found:
         raise InputError("The labels hold no neuron to learn from. Give a fully labelled section.")

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 
 class Scale(NamedTuple):
-    """In nm; None if its training data had none."""
+    """The pixel sizes of a model, in nm; None if its training data had none."""
 
     working: float | None  # what inputs are rescaled to
     assumed: float | None  # of an input that states none: that of the training data as it came

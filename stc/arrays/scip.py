@@ -19,13 +19,13 @@ class Infeasible(Exception):
 
 
 def relative_gap(objective: float, bound: float) -> float:
-    """The optimality gap: the share of the possible gain over an objective of 0 that may still be missing."""
+    """Returns the optimality gap: the share of the possible gain over an objective of 0 still in doubt."""
     return (objective - bound) / max(abs(bound), ROUNDING) if objective - bound > ROUNDING else 0.0
 
 
 @dataclass(frozen=True)
 class Rows:
-    """`lower <= matrix @ x <= upper`."""
+    """The linear constraints `lower <= matrix @ x <= upper`."""
 
     matrix: sparse.csr_array
     lower: float
@@ -33,7 +33,7 @@ class Rows:
 
 
 def rows(terms: Sequence[tuple[float, np.ndarray]], lower: float, upper: float, size: int) -> Rows:
-    """Row i sums `factor * x[variables[i]]` over the terms.
+    """Builds constraints in which row i sums `factor * x[variables[i]]` over the terms.
 
     `variables[i]` is one of the `size` variables or a list of them, in which -1 stands for none.
     """
@@ -47,7 +47,7 @@ def rows(terms: Sequence[tuple[float, np.ndarray]], lower: float, upper: float, 
 
 @dataclass(frozen=True)
 class Program:
-    """Minimise `costs @ x` over 0 <= x <= 1, of which the first `binaries` are integers."""
+    """A program to minimise `costs @ x` over 0 <= x <= 1, of which the first `binaries` are integers."""
 
     costs: np.ndarray
     constraints: Sequence[Rows]
@@ -58,7 +58,7 @@ class Program:
 def optimise(
     program: Program, start: np.ndarray | None, deadline: float, slack: float = 0.0
 ) -> tuple[np.ndarray, float]:
-    """The best solution found from the feasible `start`, if there is one, and a proven lower bound.
+    """Returns the best solution found from the feasible `start`, if there is one, and a proven lower bound.
 
     SCIP stops when the two are within `slack`, or when `time.monotonic` reaches the deadline.
     """

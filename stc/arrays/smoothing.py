@@ -11,7 +11,7 @@ if TYPE_CHECKING:  # the process that only hands out tasks does without it
 
 
 def smooth(picture: "torch.Tensor", sigma: float) -> "torch.Tensor":
-    """On the tensor's device."""
+    """Blurs a picture with a Gaussian of `sigma` px, on the tensor's device."""
     from torch.nn import functional as F
 
     taps = _taps(sigma)
@@ -27,7 +27,7 @@ def smooth(picture: "torch.Tensor", sigma: float) -> "torch.Tensor":
 
 
 def blur(picture: np.ndarray, sigma: float) -> np.ndarray:
-    """The same for an array, which may also be a volume."""
+    """Blurs an array with a Gaussian of `sigma` px. It may be a section or a volume."""
     picture, taps = np.ascontiguousarray(picture, np.float32), _taps(sigma).astype(np.float32)
     if picture.ndim == 2:
         return _blur(picture, taps)

@@ -29,7 +29,7 @@ _current: _Scratch | None = None
 
 
 def spilled(array: np.ndarray) -> np.ndarray:
-    """The same array, of which the system holds in memory only the parts that are in use."""
+    """Returns a copy on disk, of which the system holds in memory only the parts that are in use."""
     global _current
     if _current is None or _current.used + array.nbytes > len(_current.bytes):
         if _current:

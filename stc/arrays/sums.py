@@ -8,17 +8,17 @@ NO_BOX = (2**62, 2**62, 0, 0)  # of a label without pixels; any box that joins i
 
 
 def sums_by_label(labels: np.ndarray, picture: np.ndarray, count: int) -> np.ndarray:
-    """Of a picture, for the labels from 0 to `count` - 1."""
+    """Sums a picture over each of the labels from 0 to `count` - 1."""
     return _sums(*_flat(labels, picture), count)
 
 
 def minima_by_label(labels: np.ndarray, picture: np.ndarray, count: int) -> np.ndarray:
-    """Infinite for a label without pixels."""
+    """Returns a picture's minimum over each label, which is infinite for a label without pixels."""
     return _minima(*_flat(labels, picture), count)
 
 
 def moments_and_boxes(labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each label, its area and its sums of y and x; and its first row and column, and its last."""
+    """Returns for each label its area and its sums of y and x; and its first row and column, and its last."""
     boxes = np.tile(np.array(NO_BOX, np.int64), (count, 1))
     return _moments(np.ascontiguousarray(labels, np.int32), boxes), boxes
 

@@ -9,7 +9,7 @@ from stc.arrays.compiled import compiled
 
 @dataclass(frozen=True)
 class Forest:
-    """The nodes of all trees end to end. A leaf is its own child on both sides."""
+    """A random forest, as the nodes of all trees end to end. A leaf is its own child on both sides."""
 
     roots: np.ndarray
     feature: np.ndarray
@@ -52,14 +52,14 @@ class Forest:
         )
 
     def predict(self, x: np.ndarray) -> np.ndarray:
-        """The probability of class 1 for each row of `x`."""
+        """Returns the probability of class 1 for each row of `x`."""
         if x.shape[1] <= self.feature.max():
             raise ValueError(f"the forest reads feature {self.feature.max()}, but there are {x.shape[1]}")
         rows = np.ascontiguousarray(x, np.float32)
         return _walk(rows, self.roots, self.feature, self.threshold, self.children, self.value)
 
     def mixed_with(self, other: "Forest", share: float) -> "Forest":
-        """The trees of both, whose votes are scaled so that `other` has that share of the say."""
+        """Returns the trees of both forests, with votes scaled so that `other` has that share of the say."""
         trees, offset = len(self.roots) + len(other.roots), np.uint32(len(self.value))
         scales = (1 - share) * trees / len(self.roots), share * trees / len(other.roots)
         return Forest(
@@ -75,7 +75,7 @@ class Forest:
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Forest":
-        """Checks the indices, since the compiled walk trusts them."""
+        """Builds a forest from stored arrays, and checks the indices, since the compiled walk trusts them."""
         forest = cls(**{field.name: arrays[field.name] for field in fields(cls)})
         count = len(forest.value)
         own = np.arange(count)[:, None]

@@ -7,7 +7,7 @@ from stc.arrays.compiled import compiled
 
 @compiled
 def root(parent: np.ndarray, item: int) -> int:
-    """The representative of `item` in a union-find forest."""
+    """Returns the representative of `item` in a union-find forest."""
     while parent[item] != item:
         parent[item] = parent[parent[item]]
         item = parent[item]
