@@ -24,7 +24,7 @@ PEER_BIASES = (-0.4, -0.2, 0.0, 0.2)  # added to its affinities
 
 
 def of_truth(ids: np.ndarray, offsets: list) -> np.ndarray:
-    """As bytes, blurred and noisy."""
+    """Returns the affinities of true ids as bytes, blurred and noisy."""
     found, rng = np.zeros((len(offsets), *ids.shape), np.uint8), np.random.default_rng(0)
     for channel, offset in zip(found, offsets, strict=True):
         here, there = voxel_pairs(offset, ids.shape)
@@ -38,7 +38,7 @@ def of_truth(ids: np.ndarray, offsets: list) -> np.ndarray:
 
 
 def of_maps(maps: np.ndarray, offsets: list) -> np.ndarray:
-    """One less the highest probability of membrane on the way from a voxel to its partner."""
+    """Returns affinities: one less the highest probability of membrane between a voxel and its partner."""
     found = np.zeros((len(offsets), *maps.shape), np.float32)
     for channel, offset in zip(found, offsets, strict=True):
         highest, length = maps.copy(), max(map(abs, offset))

@@ -179,7 +179,7 @@ def _corner(section: "LabelledSection") -> "LabelledSection":
 
 @contextmanager
 def _one_core() -> Iterator[None]:
-    """Pins the process where the system can. Elsewhere the limits on threads have to do."""
+    """Pins the process to one core where the system can. Elsewhere the limits on threads have to do."""
     if sys.platform != "linux":
         yield
         return

@@ -39,7 +39,10 @@ WORKLOADS = (
 def measure(
     root: Path, other: Path | None, workloads: tuple[Workload, ...] = WORKLOADS, repeats: int = REPEATS
 ) -> list[dict[str, Any]]:
-    """`root` holds a folder with images/ and labels/ for each stack. `other` is a checkout of stc."""
+    """Times the commands on each stack, and returns a row for each run.
+
+    `root` holds a folder with images/ and labels/ for each stack. `other` is a checkout of stc.
+    """
     if not (present := [each for each in workloads if (root / each.folder).is_dir()]):
         raise InputError(f"{root} holds neither ac3 nor isbi2012. Check --commands.")
     if other and not (other / "stc" / "__init__.py").is_file():
@@ -116,7 +119,7 @@ def _infer(checkout: Path, *options: str) -> None:
 
 
 def _forward(images: np.ndarray, workload: Workload) -> Callable[[], Any]:
-    """The limit of any speed: the net, once over each section at its own pixel size."""
+    """Returns a run of the net alone, once over each section at its pixel size: the limit of any speed."""
     parts = load_parts("cnn", "cpu")
     net, zoom = parts.pixels, workload.pixel_size / (parts.pixel_size or workload.pixel_size)
     assert isinstance(net, UNet)

@@ -37,7 +37,10 @@ TRIAL = Trial("cerebellum", range(3, 9, 5), range(11, 21), 6)
 
 
 def measure(root: Path, base: str | None, trained: Path | None, trial: Trial = TRIAL) -> list[dict[str, Any]]:
-    """`root` holds the stack. The base is by default the model of `trained` that has not seen it."""
+    """Scores a model before and after fine-tuning on each kind of label.
+
+    `root` holds the stack. The pretrained model is by default the one of `trained` that has not seen it.
+    """
     if not (root / trial.folder).is_dir():
         raise InputError(f"{root} holds no {trial.folder}. Check --fine-tuning.")
     start = base or (left_out(trained, trial.folder) if trained else "cnn-general")

@@ -25,13 +25,16 @@ STEPS = (
 
 
 def peak_of_join(shape: tuple[int, int, int]) -> int:
-    """In bytes, of a process of its own."""
+    """Returns the peak bytes of the last join for a volume of that shape, in a process of its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_join, shape).result()
 
 
 def _join(shape: tuple[int, int, int]) -> int:
-    """Fragments lie on a grid. A neuron is a run of one column, or of two side by side."""
+    """Joins the blocks of a simulated volume, and returns the peak bytes.
+
+    Fragments lie on a grid. A neuron is a run of one column, or of two side by side.
+    """
     rows, columns = (side // FRAGMENT_SIDE for side in shape[1:])
     numbers = np.arange(rows * columns).reshape(rows, columns)
     pairs = numbers // columns * columns + (numbers % columns + 1) // 2

@@ -48,7 +48,10 @@ TRIALS = (
 
 
 def measure(root: Path, trained: Path | None, trials: tuple[Trial, ...] = TRIALS) -> list[dict[str, Any]]:
-    """`root` holds a folder with images/ and labels/ for each stack; those that it lacks are skipped."""
+    """Measures what answers and strokes gain in each trial.
+
+    `root` holds a folder with images/ and labels/ for each stack; those that it lacks are skipped.
+    """
     if not (present := [trial for trial in trials if (root / trial.folder).is_dir()]):
         raise InputError(f"{root} holds none of cerebellum, ac3 and isbi2012. Check --new-tissue.")
     logging.getLogger("stc").setLevel(logging.ERROR)
@@ -76,7 +79,9 @@ def _answers(trial: Trial, images: np.ndarray, truth: np.ndarray, model: str | P
                 user.editor.learn()
                 seconds.append(time.perf_counter() - started)
                 vois.append(_voi(truth[count:], user.editor.labels[count:]))
-        run = f"{trial.answers} answers" + ", one in ten wrong" * is_careless
+        run = f"{trial.answers} answers"
+        if is_careless:
+            run += ", one in ten wrong"
         figures = {"before": vois[0], "after": vois[-1], "worst": max(vois), "seconds": max(seconds)}
         rows.append(
             {"stack": trial.folder if model == "cnn" else f"{trial.folder}, left out", "run": run, **figures}

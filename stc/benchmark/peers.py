@@ -30,7 +30,7 @@ class Fragments:
 
 @dataclass(frozen=True)
 class Multicut:
-    """Cuts edges by their strength or, with a forest, by its verdict on their features."""
+    """A multicut by elf, on the edges' strength or, with a forest, on its prediction from their features."""
 
     forest: Any = None
     beta: float = 0.5
@@ -56,7 +56,7 @@ class Multicut:
 
 
 def fit(sections: list[LabelledSection], trees: int = 200) -> dict[str, Multicut]:
-    """Both multicuts, with the settings that give the least VoI on `sections`, at least two."""
+    """Returns both multicuts, with the settings that give the least VoI on `sections`, at least two."""
     fragments = [_fragments(section) for section in sections]
     x = [_features(*both) for both in zip(sections, fragments, strict=True)]
     y = [_separates(*both) for both in zip(sections, fragments, strict=True)]
@@ -72,7 +72,7 @@ def fit(sections: list[LabelledSection], trees: int = 200) -> dict[str, Multicut
 
         return min((Multicut(None, *setting) for setting in itertools.product(BETAS, BLOB_LEVELS)), key=voi)
 
-    # A forest is too sure of the sections that it has seen, so each is judged by one that has not.
+    # A forest is too sure of the sections that it has seen, so each is predicted by one that has not.
     unseen = [_judge(forest(without=i), x[i]) for i in range(len(sections))]
     return {
         "learned multicut": replace(tune(unseen), forest=forest()),
@@ -96,7 +96,7 @@ def _fragments(section: LabelledSection) -> Fragments:
 
 
 def _features(section: LabelledSection, fragments: Fragments) -> np.ndarray:
-    """The features of elf's own multicut workflow, from the map and the image."""
+    """Returns the features of elf's own multicut workflow, from the map and the image."""
     assert section.image is not None
     elf, graph, ids = elf_module("features"), fragments.graph, fragments.ids
     grey = np.clip(0.5 + section.image / 6, 0, 1)  # elf expects 0-1
@@ -110,7 +110,7 @@ def _features(section: LabelledSection, fragments: Fragments) -> np.ndarray:
 
 
 def _separates(section: LabelledSection, fragments: Fragments) -> np.ndarray:
-    """For each edge, whether its two fragments lie mostly in different neurons."""
+    """Tells for each edge whether its two fragments lie mostly in different neurons."""
     neurons = expand_labels(section.truth, max(fragments.ids.shape))
     pairs, areas = np.unique(np.c_[fragments.ids.ravel(), neurons.ravel()], axis=0, return_counts=True)
     owner = dict(pairs[np.argsort(areas)].tolist())  # the largest overlap comes last, and stays

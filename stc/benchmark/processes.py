@@ -12,7 +12,10 @@ TELL_PEAK = "import atexit, stc.benchmark.memory as m\natexit.register(lambda: p
 
 
 def run_command(name: str, arguments: Iterable[str], prelude: str = "", **process: Any) -> str:
-    """What `stc-NAME` prints. `prelude` is Python that runs first, and `process` goes to `subprocess.run`."""
+    """Runs `stc-NAME`, and returns what it prints.
+
+    `prelude` is Python that runs first, and `process` goes to `subprocess.run`.
+    """
     code = f"{prelude}\nfrom stc.cli.{name} import main\nmain()"
     done = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True, **process)
     if done.returncode:
@@ -21,5 +24,5 @@ def run_command(name: str, arguments: Iterable[str], prelude: str = "", **proces
 
 
 def peak_of_command(name: str, arguments: Iterable[str], **process: Any) -> int:
-    """Runs it, and returns the most bytes that it held at once."""
+    """Runs `stc-NAME`, and returns the most bytes that it held at once."""
     return int(re.findall(r"peak (\d+)", run_command(name, arguments, TELL_PEAK, **process))[0])

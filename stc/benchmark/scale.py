@@ -22,9 +22,9 @@ NEAR_SEAM = 8  # pixels
 
 
 def measure(quick: bool) -> dict[str, float]:
-    """With the shipped CNN on synthetic sections. The quick form is too small for its figures to count."""
+    """Measures how the shipped CNN scales, on synthetic sections. The quick form is too small to count."""
     side, factor, few, many = (128, 2, 2, 4) if quick else (512, 8, 10, 100)
-    tile = f"tile={side if quick else 1024}", *["halo=16"] * quick
+    tile = [f"tile={side}", "halo=16"] if quick else ["tile=1024"]
     sections = np.stack([draw_section(seed, (side, side))[0] for seed in range(few)])
     # Mirrored copies of one small section: the same work for each pixel, whatever the size.
     huge = np.pad(sections[-1], (0, side * (factor - 1)), mode="symmetric")
@@ -53,7 +53,10 @@ def measure(quick: bool) -> dict[str, float]:
 
 
 def _linked(side: int, few: int, isotropic: bool) -> dict[str, float]:
-    """Ten times the sections, in ten times the blocks. The start of a job is taken off its time."""
+    """Compares a linked run with one of ten times the sections, in ten times the blocks.
+
+    The start of a job is taken off its time.
+    """
     short = draw_volume(0, 2 * few, (side, side))[0]
     long = np.pad(short, ((0, 9 * len(short)), (0, 0), (0, 0)), mode="symmetric")
     sizes = ("pixel_size=10", "section_thickness=10") if isotropic else ("section_thickness=30",)
@@ -76,7 +79,7 @@ def _linked(side: int, few: int, isotropic: bool) -> dict[str, float]:
 
 
 def _run(pixels: np.ndarray, *options: str) -> tuple[dict[str, Any], int]:
-    """The summary of `stc-infer` on an array, and the peak bytes of its main process."""
+    """Returns the summary of `stc-infer` on an array, and the peak bytes of its main process."""
     with tempfile.TemporaryDirectory() as folder:
         file, output = Path(folder, "input.tif"), Path(folder, "output")
         tifffile.imwrite(file, pixels, photometric="minisblack")
@@ -86,7 +89,7 @@ def _run(pixels: np.ndarray, *options: str) -> tuple[dict[str, Any], int]:
 
 
 def _seams(side: int, halo: int) -> dict[str, float]:
-    """Four tiles against one. Where differences are spread evenly, their density at seams is near 1."""
+    """Compares four tiles with one. Where differences are spread evenly, their density at seams is near 1."""
     image, model = draw_section(0, (side, side))[0], stc.load_model("cnn", "cpu")
     untiled, tiled = (model.segment(image, tile=tile, halo=halo).labels for tile in (side, side // 2))
     (rows, columns), seams = Tiling(side // 2, halo).of(whole(image.shape)).cuts, np.zeros(image.shape, bool)

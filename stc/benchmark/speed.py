@@ -56,7 +56,7 @@ class Peer:
 def measure(
     model: str, fit: list[LabelledSection], test: list[LabelledSection], quick: bool
 ) -> dict[str, Any]:
-    """Every figure of the benchmark. The sections have images, maps and truth."""
+    """Measures every figure of the benchmark. The sections have images, maps and truth."""
     stc, paper = OwnMethod(model, Config("stc")), OwnMethod(model, Config("paper"))
     methods: dict[str, Method] = {
         "stc": stc,
@@ -80,7 +80,10 @@ def measure(
 def compare(
     methods: dict[str, Method], warm_up: LabelledSection, test: list[LabelledSection], repeats: int
 ) -> dict[str, Any]:
-    """The methods take turns on each section, so that a change in the machine's speed hits all alike."""
+    """Times and scores the methods.
+
+    They take turns on each section, so that a change in the machine's speed hits all alike.
+    """
     for method in methods.values():
         method(warm_up)
     rows: dict[str, list[dict[str, Any]]] = {name: [] for name in methods}
@@ -117,7 +120,7 @@ def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
 
 
 def _weights(method: OwnMethod, section: LabelledSection) -> dict[str, float]:
-    """The time to fit the six weights on one section, from its map and under the model's edge classifier."""
+    """Times the fit of the six weights on one section, from its map and under the model's edge classifier."""
     from stc.training.paper import faint_terms  # here, so that the processes that measure memory stay lean
 
     parts = parts_of(method.model)
@@ -150,7 +153,7 @@ def _worst_cases(model: str, like: LabelledSection, time_limit: float) -> dict[s
 
 
 def _in_new_process(*arguments: Any) -> dict[str, Any]:
-    """Peak memory is a property of a process, so each measurement needs its own."""
+    """Runs one measurement in a process of its own, as peak memory is a property of a process."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_run_once, *arguments).result()
 

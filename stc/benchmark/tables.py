@@ -9,7 +9,7 @@ MEMORY_LIMIT_MB = 2000
 
 
 def targets(results: dict[str, Any]) -> list[dict[str, Any]]:
-    """Each target with its figure. All are upper limits."""
+    """Returns each target with its figure. All are upper limits."""
     methods, weights = results["methods"], results["weights"]
     rows = [
         (f"Time of {name} / {LEARNED}", methods[name]["seconds"] / methods[LEARNED]["seconds"], limit)

@@ -74,9 +74,10 @@ FAULTS: dict[str, Callable[[np.ndarray], tuple[np.ndarray, float]]] = {
 def measure(
     root: Path, model: str, trained: Path | None = None, stacks: tuple[TestStack, ...] = TESTS
 ) -> dict[str, Any]:
-    """`root` holds a folder with images/ and labels/ for each stack; those that it lacks are skipped.
+    """Scores a model on each tissue, as it is and on degraded copies.
 
-    `trained` is the output of `stc-train data=all`, which holds the models that have not seen a lab.
+    `root` holds a folder with images/ and labels/ for each stack; those that it lacks are skipped. `trained`
+    is the output of `stc-train data=all`, which holds the models that have not seen a lab.
     """
     present = [stack for stack in stacks if (root / stack.folder).is_dir()]
     if not present:
@@ -104,7 +105,7 @@ def measure(
 
 
 def _pairs(rows: list[dict[str, Any]]) -> dict[str, Any]:
-    """Of results that clearly differ, how often the more confident is better: in all, and in one stack."""
+    """Counts how often the more confident of two clearly unequal results is better: in all, and per stack."""
     vois, confidences = (np.array([np.mean(row[key]) for row in rows]) for key in ("vois", "confidences"))
     differ = np.subtract.outer(vois, vois) >= CLEARLY
     is_right, stacks = np.less.outer(confidences, confidences), [row["stack"] for row in rows]

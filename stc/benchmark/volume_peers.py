@@ -85,7 +85,7 @@ class Fragments:
 
 
 def fit(volume: Mapped) -> dict[str, Peer]:
-    """Each peer with the settings that give the least 3D VoI on `volume`."""
+    """Returns each peer with the settings that give the least 3D VoI on `volume`."""
     fragments = Fragments.of(volume, learned=True)
     table = np.vstack([*map(overlap_table, volume.ids, fragments.ids)])
 
@@ -104,7 +104,7 @@ def fit(volume: Mapped) -> dict[str, Peer]:
         )
         return trees.fit(fragments.features[chosen], apart[chosen])
 
-    # A forest is too sure of the edges that it has seen, so each half of the volume is judged by the other's.
+    # A forest is too sure of the edges that it has seen, so each half of the volume is scored by the other's.
     upper, unseen = ends[:, 0] < np.median(ends[:, 0]), np.zeros(len(ends))
     for half in (upper, ~upper):
         unseen[half] = forest(labelled & ~half).predict_proba(fragments.features[half])[:, -1]
@@ -132,7 +132,7 @@ def _fit_overlap(volume: Mapped) -> Peer:
 
 
 def _overlaps(slices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of two slices and their overlap, and the area of each slice."""
+    """Returns rows of two slices and their overlap, and the area of each slice."""
     filled = np.stack([*map(nearest_labels, slices)])
     return np.vstack([*map(overlap_table, filled, filled[1:])]), np.bincount(filled.ravel())
 

@@ -50,7 +50,10 @@ TESTS = (
 
 
 def measure(root: Path, name: str, volumes: tuple[TestVolume, ...] = TESTS) -> list[dict[str, Any]]:
-    """`root` holds a folder with images/ and labels/ for each stack; those that it lacks are skipped."""
+    """Scores `link=true` and its peers on each volume.
+
+    `root` holds a folder with images/ and labels/ for each stack; those that it lacks are skipped.
+    """
     present = [volume for volume in volumes if (root / volume.folder).is_dir()]
     if not present:
         raise InputError(
@@ -137,7 +140,7 @@ def _again(run: Run, bias: float) -> Run:
 
 
 def damaged(images: np.ndarray, ids: np.ndarray, pixel_size: float) -> tuple[np.ndarray, np.ndarray]:
-    """A third of the way down a section is blank, and is not scored. At two thirds the stack jumps."""
+    """Returns a damaged copy: an unscored blank section a third of the way down, and a jump at two thirds."""
     images, ids, blank = images.copy(), ids.copy(), len(ids) // 3
     shift = round(0.6 * JUMP / pixel_size), round(0.8 * JUMP / pixel_size)
     for z in range(2 * blank, len(ids)):
@@ -147,7 +150,7 @@ def damaged(images: np.ndarray, ids: np.ndarray, pixel_size: float) -> tuple[np.
 
 
 def _voi_of_slices(ids: np.ndarray, labels: np.ndarray) -> float:
-    """Two branches of one neuron are two slices, in the truth and in the labels."""
+    """Returns the sections' mean VoI. Two branches of a neuron are two slices, in truth and in labels."""
     pairs = zip(ids, labels, strict=True)
     return float(
         np.mean([overlap_scores(slices_of(own), label(found, connectivity=1))["voi"] for own, found in pairs])

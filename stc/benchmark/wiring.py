@@ -32,7 +32,7 @@ class Published:
         ]
 
     def f1(self, places: np.ndarray) -> float:
-        """Matches places and points one to one. Neither counts where it lies outside the survey."""
+        """Returns the F1 of places matched one to one with the points. Neither counts outside the survey."""
         partners = maximum_bipartite_matching(sparse.csr_array(cdist(places, self.points) < REACH), "column")
         hits, false = (
             self.covers(self.points[partners[partners >= 0]]).sum(),
@@ -42,7 +42,10 @@ class Published:
 
 
 def measure(root: Path, model: str, trained: Path | None) -> list[dict[str, Any]]:
-    """`root` holds ac3 with synapses.csv and surveyed/, and stacks with mitochondria/. Any may be missing."""
+    """Scores synapses and mitochondria.
+
+    `root` holds ac3 with synapses.csv and surveyed/, and stacks with mitochondria/. Any may be missing.
+    """
     logging.getLogger("stc").setLevel(logging.ERROR)
     rows = []
     if (root / "ac3/synapses.csv").is_file():
