@@ -32,7 +32,7 @@ class OwnFile:
 
 
 def config_folder() -> Path:
-    """The checkout's configs/ where there is one, as an editable install keeps a stale copy."""
+    """Returns the folder of configs: the checkout's if there is one, as an editable install's is stale."""
     package = Path(__file__).parents[1]
     checkout = package.parent / "configs"
     in_checkout = (package.parent / "pyproject.toml").is_file() and checkout.is_dir()
@@ -138,7 +138,7 @@ def _options(group: str) -> list[str]:
 
 
 def _choices(pick: Override) -> list[str]:
-    """One override for each value that `pick` sweeps over."""
+    """Returns one override for each value that `pick` sweeps over."""
     if pick.is_delete():
         return [str(pick.input_line)]
     if pick.is_sweep_override():
@@ -160,21 +160,21 @@ def _check_choice(group: str, choice: str, where: str = "") -> None:
 
 
 def _by_choice(key: str) -> dict[str, Any]:
-    """The value of a group's option in each shipped choice that has it."""
+    """Returns the value of a group's option in each shipped choice that has it."""
     group, _, inner = key.partition(".")
     files = {file.stem: OmegaConf.load(file) for file in sorted(config_folder().glob(f"{group}/*.yaml"))}
     return {choice: config[inner] for choice, config in files.items() if inner in config}  # type: ignore[index]
 
 
 def _by_target(group: str, values: dict[str, Any]) -> str | None:
-    """The choice that a config from --cfg job was printed with: its options would not fit another's."""
+    """Finds the choice that a config from --cfg job was printed with: its options would not fit another's."""
     targets, name = _by_choice(f"{group}._target_"), values.get(f"{group}.name")
     fitting = [choice for choice, target in targets.items() if target == values.get(f"{group}._target_")]
     return name if name in fitting else next(iter(fitting), None)
 
 
 def _check_pick_holds(key: str, value: Any, known: dict[str, Any], path: Path) -> None:
-    """Hydra lays a file's `method.name: stc` over the command's `method=paper`, and says nothing."""
+    """Refuses a file's `method.name: stc` beside `method=paper`, as Hydra lets the file win in silence."""
     if value != known.get(key) and value in _by_choice(key).values():
         group = key.partition(".")[0]
         raise InputError(f"{key} in {path} would undo {group}={known[group]}. Take it out of the file.")

@@ -42,13 +42,13 @@ def read_flags() -> argparse.Namespace:
 
 
 def _from_agent(argument: str) -> str:
-    """`wandb agent` writes each option as --key=value, with Python's word for null."""
+    """Translates an option from `wandb agent`, which writes --key=value, with Python's word for null."""
     match = re.fullmatch(r"--([A-Za-z_][\w./]*)=(.*)", argument, re.DOTALL)
     return f"{match[1]}={'null' if match[2] == 'None' else match[2]}" if match else argument
 
 
 def own_configs(name: str, folder: str | None, file: str | None) -> tuple[Path | None, Path | None]:
-    """The user's folder of configs and top-level file, where given."""
+    """Returns the user's folder of configs and top-level file, where given."""
     root = Path(expand_home(folder)) if folder else None
     path = (root or Path()) / expand_home(file or name)
     if path.suffix.lower() not in (".yaml", ".yml"):

@@ -66,7 +66,9 @@ def _dispatch(name: str, job: Job, help_text: str) -> int:
     with tempfile.TemporaryDirectory() as scratch:
         if flags.cfg:
             # With its values in place, the job's config can be saved and given to --config-name.
-            lines += ["--cfg", flags.cfg, *["--resolve"] * (flags.resolve or flags.cfg == "job")]
+            lines += ["--cfg", flags.cfg]
+            if flags.resolve or flags.cfg == "job":
+                lines.append("--resolve")
         elif flags.multirun or config.hydra.mode == RunMode.MULTIRUN:
             group = f"sweep-{datetime.now():%Y%m%d-%H%M%S}"
             lines = ["--multirun", *NO_LITTER, f"hydra.sweep.dir={overrides.quote(scratch)}", *lines]
@@ -109,7 +111,7 @@ def _run_job(job: Job, command: str, group: str | None, composed: DictConfig) ->
 
 
 def _as_config(values: Any) -> DictConfig:
-    """A closed config whose values are final, with `~` expanded in paths."""
+    """Returns a closed config whose values are final, with `~` expanded in paths."""
 
     def literal(value: Any, key: str) -> Any:
         if isinstance(value, dict):

@@ -42,7 +42,7 @@ def _tell(summary: dict[str, Any], folder: Path) -> None:
     done = [row for row in summary["sections"] if row["status"] != "failed"]
     neurons = sum(each["neurons"] for each in summary.get("linking", done))
     facts = [
-        f"{len(done)} section{'s' * (len(done) != 1)}",
+        f"{len(done)} section{'' if len(done) == 1 else 's'}",
         f"{neurons} neurons in 3D" if "linking" in summary else f"{neurons} profiles",
     ]
     if wired := [volume for volume in summary.get("linking", ()) if "synapses" in volume]:
@@ -57,7 +57,8 @@ def _tell(summary: dict[str, Any], folder: Path) -> None:
     print(f"Segmented {', '.join(facts)}, in {summary['seconds']:.1f} s")
     if gaps := [row["gap"] for row in done if row["gap"] is not None and row["status"] != "blank"]:
         found = f"within {max(gaps):.2%} of the optimum" if max(gaps) else "the optimum"
-        scope = " block by block" * any(volume["blocks"] > 1 for volume in summary.get("linking", ()))
+        in_blocks = any(volume["blocks"] > 1 for volume in summary.get("linking", ()))
+        scope = " block by block" if in_blocks else ""
         print(f"Solver: {found} of the model's costs{scope}, which does not prove the neurons right")
     if scores := summary.get("scores"):
         print("Scores: Rand error {rand_error:.4f}, VoI {voi:.4f}, TED {ted:.4f}".format(**scores))

@@ -20,7 +20,7 @@ class Launch:
 
 
 def launch() -> Launch:
-    """How the running job was started."""
+    """Returns how the running job was started."""
     return Launch(**json.loads(os.environ.get(JOB_VARIABLE, "{}")).get("launch", {}))
 
 
@@ -30,7 +30,7 @@ def typed_command() -> str:
 
 
 def is_extra_rank() -> bool:
-    """Whether this is one of the further processes of a training on several devices."""
+    """Tells whether this is one of the further processes of a training on several devices."""
     return any(os.environ.get(name, "0") != "0" for name in ("LOCAL_RANK", "RANK"))
 
 

@@ -40,7 +40,7 @@ def reported(action: Callable[[], int | None]) -> int:
 
 
 class _Handler(logging.Handler):
-    """Writes to standard error without tearing a progress bar."""
+    """A handler that writes to standard error without tearing a progress bar."""
 
     def emit(self, record: logging.LogRecord) -> None:
         label = f"{record.levelname.capitalize()}: " if record.levelno > logging.INFO else ""

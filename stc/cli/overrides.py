@@ -47,7 +47,7 @@ def escape(text: str) -> str:
 
 
 def quote(text: str) -> str:
-    """The value of an override that yields exactly `text`."""
+    """Returns the value of an override that yields exactly `text`."""
     return QuotedString(escape(text), Quote.single).with_quotes()
 
 
@@ -103,7 +103,7 @@ def _text(value: str) -> str:
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
-    """A sentence that names the choice nearest to `word`, judged by whole names and by their last parts."""
+    """Returns a sentence that names the choice nearest to `word`, by whole names and by their last parts."""
 
     def likeness(choice: str) -> float:
         whole = difflib.SequenceMatcher(None, word.lower(), choice).ratio()

@@ -138,7 +138,7 @@ def make_recipe(config: DictConfig, folder: Path, tracker: Log) -> Recipe:
 
 
 def plan_study(config: DictConfig, images: Dataset, recipe: Recipe) -> list[Arm]:
-    """Refuses all that can be refused, before hours of training."""
+    """Returns the arms of the study. It refuses all that can be refused, before hours of training."""
     if config.trainer.devices != 1:
         raise InputError("The study needs one device. Use trainer=single.")
     arms = []

@@ -38,7 +38,7 @@ def opened(given: argparse.Namespace) -> "Finished":
 
 
 def run_command(action: Callable[[], None]) -> int:
-    """Returns the exit status."""
+    """Runs a command with its logging, and returns the exit status."""
     set_up_logging()
     try:
         return reported(action)
@@ -51,7 +51,7 @@ def has_screen() -> bool:
 
 
 def number_or_text(text: str, kind: type) -> Any:
-    """What is none stays text, for the check to name."""
+    """Parses a number of that kind. What is none stays text, for the check to name."""
     try:
         return kind(text)
     except ValueError:

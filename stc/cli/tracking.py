@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 
 class Tracker:
-    """Writes to `folder` and to the W&B run `run`. Either may be None; with neither it does nothing.
+    """A log in `folder` and in the W&B run `run`. Either may be None; with neither it does nothing.
 
     Pictures and models show a user's tissue, so W&B gets them only if it `shares_data`.
     """
@@ -101,7 +101,7 @@ class Tracker:
         self.run.log_artifact(artifact)
 
     def lightning_loggers(self) -> list[Any]:
-        """New loggers for one Lightning trainer."""
+        """Returns new loggers for one Lightning trainer."""
         from lightning.pytorch.loggers import CSVLogger, WandbLogger
 
         loggers: list[Any] = [CSVLogger(self.folder, name="lightning")] if self.folder else []
@@ -188,7 +188,7 @@ def _start_wandb(project: str, logs: Path, config: dict[str, Any], job_type: str
 
 
 def wandb_mode() -> Any:
-    """Online only with an account, as W&B would otherwise prompt for one, and if $WANDB_MODE allows."""
+    """Returns W&B's mode: online only if $WANDB_MODE allows, and with an account, or W&B would prompt."""
     import wandb
     from wandb.sdk.lib.wbauth import read_netrc_auth
 

@@ -19,7 +19,7 @@ Names = list[str]
 
 
 class UserFolder(SearchPathPlugin):
-    """Puts the folder of --config-dir on Hydra's search path. Hydra makes the instances."""
+    """A plugin that puts the folder of --config-dir on Hydra's search path. Hydra makes the instances."""
 
     path: Path | None = None
 
@@ -99,7 +99,7 @@ def parse_yaml(text: str, path: Path, group: str = "") -> DictConfig:
 
 
 def flatten(tree: Any, prefix: str = "") -> dict[str, Any]:
-    """The leaves of nested dicts, by their dotted keys."""
+    """Returns the leaves of nested dicts, by their dotted keys."""
     leaves = {}
     for key, value in tree.items():
         nested = isinstance(value, dict) and value
