@@ -12,7 +12,7 @@ from stc.errors import InputError
 
 
 def copy_stack(name: str, folder: Path) -> list[str]:
-    """Returns the names of the subfolders that it has copied."""
+    """Copies a public stack into a new folder, and returns the names of its subfolders."""
     if folder.exists():
         raise InputError(f"{folder} exists already. Use it, or name a new folder.")
     source = download.find(name) or download.fetch(name)

@@ -54,20 +54,22 @@ class Misfit:
         return bool(self.turn or self.offset or self.reverse)
 
     def explain(self, suffixes: tuple[str, str]) -> str:
-        """The cause and the way out. `suffixes` are those of the files of labels and images."""
+        """Says the cause and the way out. `suffixes` are those of the files of labels and images."""
         figures = f"(membranes correlate by {self.fit:.2f} as paired, by {self.better:.2f} once mended)"
         if self.turn:
             mrc = sum(
                 suffix.lower() in (".mrc", ".mrcs", ".map", ".rec", ".st", ".ali") for suffix in suffixes
             )
-            why = "MRC counts rows upward, TIFF and PNG downward. " * (mrc == 1 and "up-down" in self.turn)
+            why = ""
+            if mrc == 1 and "up-down" in self.turn:
+                why = "MRC counts rows upward, TIFF and PNG downward. "
             return f"the labels are {self.turn} against the images {figures}. {why}Save both the same way up."
         if self.reverse:
             return f"the labels are in reverse order of sections {figures}. Reverse one of the two stacks."
         if self.offset:
             count = abs(self.offset)
             return (
-                f"the labels have an offset of {count} section{'s' * (count > 1)}: they fit the image "
+                f"the labels have an offset of {count} section{'s' if count > 1 else ''}: they fit the image "
                 f"{count} {'later' if self.offset > 0 else 'earlier'} {figures}. Number both alike, from 0 "
                 "or from 1, and check that no section is missing."
             )
@@ -89,7 +91,7 @@ class _Probe:
     squares: np.ndarray  # that each lies in
 
     def fit(self, image: np.ndarray, scale: float = 1) -> np.ndarray:
-        """Each square's part of the correlation, whichever polarity the image has."""
+        """Returns each square's part of the correlation, whichever polarity the image has."""
         pixels = image[self.window].astype(np.float32)
         detail = ndimage.gaussian_filter(pixels, GRAIN * scale)
         detail = (detail - ndimage.uniform_filter(detail, int(3 * SHADING * scale) | 1))[self.labelled]
@@ -103,7 +105,7 @@ class _Probe:
 def find_misfit(
     labels: Mapping[int, np.ndarray], read: Reader, count: int | None, dense: bool
 ) -> Misfit | None:
-    """Takes the truths, or else strokes, of some of `count` sections. None if they seem to fit."""
+    """Finds how the truths, or else strokes, of some of `count` sections misfit; None if they seem to fit."""
     read = functools.lru_cache(4)(read)
     indices = list(labels)
     spread = np.linspace(0, len(indices) - 1, min(len(indices), MOST_SECTIONS)).round().astype(int)
@@ -129,7 +131,7 @@ def _search(probes: list[_Probe], read: Reader, count: int | None, dense: bool) 
     fit = _mean(own)
 
     def tried(guess: Misfit) -> Misfit | None:
-        """The guess with its figures, if it is clearly the better pairing."""
+        """Returns the guess with its figures, if it is clearly the better pairing."""
         other = _fits(probes, read, count, guess)
         if not other:
             return None
@@ -161,7 +163,7 @@ def _search(probes: list[_Probe], read: Reader, count: int | None, dense: bool) 
 def _fits(
     probes: list[_Probe], read: Reader, count: int | None, guess: Misfit, scale: float = 1
 ) -> dict[int, np.ndarray]:
-    """By position in `probes`, for those that have an image under this guess."""
+    """Returns the fit of each probe that has an image under this guess, by its position in `probes`."""
     fits = {}
     for position, probe in enumerate(probes):
         index = (count or 0) - 1 - probe.index if guess.reverse else probe.index + guess.offset
@@ -174,7 +176,7 @@ def _fits(
 
 
 def _mean(fits: dict[int, np.ndarray]) -> float:
-    """A section counts by its labelled squares."""
+    """Returns the mean fit, in which a section counts by its labelled squares."""
     parts = list(fits.values())
     return float(np.average([part.sum() for part in parts], weights=[len(part) for part in parts]))
 
@@ -199,7 +201,7 @@ def _probe(index: int, labels: np.ndarray, dense: bool) -> _Probe | None:
 
 
 def _busiest(labels: np.ndarray, dense: bool) -> Window:
-    """The window with the most squares that hold a class border or a stroke."""
+    """Finds the window with the most squares that hold a class border or a stroke."""
 
     def by_square(mask: np.ndarray) -> np.ndarray:
         for axis, size in enumerate(mask.shape):

@@ -28,9 +28,10 @@ class PlaceholderError(InputError):
 
     def __init__(self, name: object, value: int, sign: str, ignored: Sequence[int] = ()) -> None:
         wanted = str([*ignored, value]).replace(" ", "") if ignored else value
+        otherwise = "" if value == UNLABELLED else " If it is a neuron, set data.ignore=-1."
         super().__init__(
             f"{name}: id {value} {sign}, so it looks like no neuron. If it means unlabelled, set "
-            f"data.ignore={wanted}." + " If it is a neuron, set data.ignore=-1." * (value != UNLABELLED)
+            f"data.ignore={wanted}.{otherwise}"
         )
         self.value, self.sign = value, sign
 
@@ -46,7 +47,7 @@ def interpret(
     boxes: Sequence[Window | None] = (),
     keep: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> list[Labelled]:
-    """(strokes, truth) for each section: one of the two, or neither if nothing in it is labelled.
+    """Returns (strokes, truth) for each section: one of the two, or neither if nothing in it is labelled.
 
     All sections are judged together. `images` or `maps` tell the two classes of strokes apart, and `images`
     also untraced neurons from myelin. A truth is UNLABELLED where nobody traced, where the labels have a
@@ -77,14 +78,14 @@ def interpret(
 
 
 def ignored_ids(ignore: int | Sequence[int] | None) -> list[int]:
-    """From one id, several or none."""
+    """Returns the ids to ignore as a list, from one id, several or none."""
     return [] if ignore is None else np.ravel(np.array(ignore, object)).tolist()
 
 
 def _as_one_id(
     arrays: list[np.ndarray], ignored: list[int], keep: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[int | None, list[np.ndarray]]:
-    """The first of the ignored ids, and the arrays with that for all. One reserved id stands for all."""
+    """Returns the first ignored id, and the arrays with that for all. One reserved id stands for all."""
     if any(value in RESERVED for value in ignored):
         ignored = [*ignored, *RESERVED]
     present = [v for v in ignored if any((array == v).any() for array in arrays)] if len(ignored) > 1 else []
@@ -129,7 +130,10 @@ def _interpreted(
 
 
 def as_strokes(array: np.ndarray, name: object) -> np.ndarray:
-    """Nothing is guessed, as strokes on a model's errors often lie on faint membranes and dark interiors."""
+    """Checks strokes, and takes them as they are numbered.
+
+    Nothing is guessed, as strokes on a model's errors often lie on faint membranes and dark interiors.
+    """
     if not np.isin(array, (0, 1, 2)).all():
         raise InputError(
             f"{name}: data.strokes= takes 0, 1 for membrane and 2 for interior. Else use data.labels=."
@@ -140,7 +144,7 @@ def as_strokes(array: np.ndarray, name: object) -> np.ndarray:
 def membrane_first(
     strokes: list[np.ndarray], name: object, images: Sequence[np.ndarray | None] | None
 ) -> list[np.ndarray]:
-    """Number the classes 1 and 2 so that 1 is the membrane: the darker one, or without images the first."""
+    """Numbers the classes 1 and 2 so that 1 is the membrane: the darker one, or without images the first."""
     totals, counts = np.zeros(3), np.zeros(3)
     for marks, image in zip(strokes, images or [None] * len(strokes), strict=True):
         if image is not None and image.shape == marks.shape and image.min() < image.max():
@@ -156,7 +160,7 @@ def membrane_first(
 
 
 def _sharpen(section: np.ndarray, name: object) -> np.ndarray:
-    """Undo what JPEG or resizing does to a mask, whose grey values would otherwise pass for ids."""
+    """Undoes what JPEG or resizing does to a mask, whose grey values would otherwise pass for ids."""
     if are_interpolated(section):
         raise InputError(
             f"{name}: its ids were resized with interpolation, which has made up new ones along all borders. "
@@ -190,12 +194,12 @@ def _is_marked(section: np.ndarray, ignore: int | None) -> bool:
 
 
 def _is_binary(section: np.ndarray) -> bool:
-    """For a batch that mixes masks of 0/1 and of 0/255."""
+    """Tells whether a section is a mask of 0/1 or of 0/255, as a batch may mix the two."""
     return section.max() in (1, 255) and bool(((section == 0) | (section == section.max())).all())
 
 
 def _stroke_classes(sections: list[np.ndarray], values: np.ndarray, ignore: int | None) -> list[int]:
-    """The values of the two classes, if these are strokes."""
+    """Returns the values of the two classes, if these are strokes."""
     if len(values) == 2 and ignore is not None:
         # In a mask the classes border mainly on each other; strokes, on what is unlabelled.
         cracks = np.hstack([s.flat[faces_between(s)] for s in sections])
@@ -212,7 +216,7 @@ def _stroke_classes(sections: list[np.ndarray], values: np.ndarray, ignore: int 
 
 
 def _is_one_neuron(masks: list[np.ndarray]) -> bool:
-    """Few pieces in each section, and too wide for a brush on a membrane."""
+    """Tells whether masks show one neuron: few pieces in each, and too wide for a brush on a membrane."""
     outline = sum(faces_between(mask.view(np.uint8)).shape[1] for mask in masks)
     wide = 2 * sum(map(np.count_nonzero, masks)) > 1.5 * BRUSH * outline
     return wide and all(neurons_of(~mask).max() <= 3 for mask in masks)

@@ -29,7 +29,7 @@ class LabelledSection:
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
-        """All that it has, by the name of the field or of the mask's channel."""
+        """All arrays that it has, by the name of the field or of the mask's channel."""
         return {name: array for name in ARRAYS if (array := getattr(self, name)) is not None} | {**self.masks}
 
     @property
@@ -42,7 +42,7 @@ class LabelledSection:
         return any(of_neurons) or any(mask.max() >= 0 for mask in self.masks.values())
 
     def changed(self, change: Callable[[str, np.ndarray], np.ndarray]) -> "LabelledSection":
-        """Returns it with `change(name, array)` in place of each array that it has, kept on disk."""
+        """Returns a copy with `change(name, array)` in place of each array that it has, kept on disk."""
         arrays: dict[str, Any] = {name: spilled(change(name, array)) for name, array in self.arrays.items()}
         return replace(self, masks={name: arrays.pop(name) for name in self.masks}, **arrays)
 

@@ -126,7 +126,7 @@ def _volumes(
     thickness: float | None,
     train_all: bool,
 ) -> list[LabelledVolume]:
-    """Each stack is a volume, and so are all files of single sections together. Test sections stay out."""
+    """Returns a volume for each stack, and one for all files of single sections. Test sections stay out."""
     tested = {id(section) for section in hold_out([*sections.values()])[1] if not train_all}
     by_stack: dict[Stack | None, list[tuple[LinkedSection, Page]]] = defaultdict(list)
     for index, section in sections.items():
@@ -155,7 +155,7 @@ def _volumes(
 
 
 def hold_out(sections: list[LabelledSection]) -> tuple[list[LabelledSection], list[LabelledSection]]:
-    """From three densely labelled sections on, the last fifth of them, at least one, are the test set."""
+    """Parts training from test sections: from three dense ones on, their last fifth, at least one."""
     dense = [i for i, section in enumerate(sections) if section.truth is not None]
     held = dense[-max(1, len(dense) // 5) :] if len(dense) >= 3 else []
     return [section for i, section in enumerate(sections) if i not in held], [sections[i] for i in held]
@@ -191,7 +191,7 @@ def _read(
     pixel_size: float | None,
     are_strokes: bool,
 ) -> tuple[dict[int, LabelledSection], dict[int, np.ndarray]]:
-    """By their row: the sections, uncropped, and where each is padding."""
+    """Reads the sections, uncropped, and where each is padding. Both go by their row."""
     # In a stack of strokes most sections are empty; their images are never read.
     painted = {i: spilled(array) for i in usable if (page := rows[i][2]) and (array := page.read()).any()}
     if not painted:
@@ -224,7 +224,7 @@ def _read(
 def _unlabelled_section(
     image_page: Page | None, map_page: Page | None, pixel_size: float | None
 ) -> tuple[LabelledSection, np.ndarray]:
-    """A section's image and map, and where it is padding."""
+    """Returns a section's image and map, and where it is padding."""
     image, in_image = reading.read(image_page) if image_page else (None, None)
     probabilities, in_map = reading.read(map_page) if map_page else (None, None)
     padded = np.asarray(in_image if image_page else in_map)

@@ -19,7 +19,7 @@ def load(
     invert: bool = False,
     channel: int | None = None,
 ) -> Dataset:
-    """The painted sections of every data set in the project. Strokes give no test set."""
+    """Reads the painted sections of every data set in the project. Strokes give no test set."""
     if project is None:
         raise InputError("data=ilastik needs data.project=, the path of an .ilp file.")
     reading.check_inputs(raw, maps)

@@ -29,7 +29,7 @@ _NEGATED = re.compile(r"\b(no|non|not)([^a-z]|membran|boundar)", re.IGNORECASE)
 
 
 def read_project(path: str | Path, channel: int | None = None) -> list[tuple[Stack, Strokes]]:
-    """Each painted data set with its strokes by section index: 1 membrane, 2 interior.
+    """Reads each painted data set with its strokes by section index: 1 membrane, 2 interior.
 
     `channel` holds for the data sets that have several.
     """
@@ -56,7 +56,7 @@ def read_project(path: str | Path, channel: int | None = None) -> list[tuple[Sta
 
 
 def parse_block_slice(text: Any) -> Index:
-    """The place of a block from text such as "[25:26,7:11,6:28,0:1]"."""
+    """Parses the place of a block from text such as "[25:26,7:11,6:28,0:1]"."""
     written = as_text(text).replace(" ", "")
     if not re.fullmatch(r"\[[0-9]{1,9}:[0-9]{1,9}(,[0-9]{1,9}:[0-9]{1,9})*\]", written):
         raise InputError(f"a block of strokes has the unreadable place {written[:40]!r}. Save it again.")
@@ -95,7 +95,7 @@ def _raw_data(project: Path, info: h5py.Group, options: ReadOptions) -> Stack:
 
 
 def _locate(project: Path, stored: str) -> list[tuple[Path, str]]:
-    """ilastik lists the files of a sequence with the path separator of the system that it ran on."""
+    """Finds the files of raw data. ilastik lists a sequence with the path separator of its own system."""
     found = []
     # A colon after a single letter belongs to a Windows drive.
     for entry in (each for part in stored.split(";") for each in re.split(r"(?<=..):", part)):
@@ -114,7 +114,7 @@ def _locate(project: Path, stored: str) -> list[tuple[Path, str]]:
 
 
 def _join(sources: list[Source]) -> Source:
-    """A sequence of files as one stack."""
+    """Joins a sequence of files into one stack."""
     first = sources[0]
     if any((source.shape, source.dtype) != (first.shape, first.dtype) for source in sources):
         raise InputError("its raw data is a sequence of files that differ in size or type. Make them alike.")

@@ -12,7 +12,7 @@ ROUND = 100  # outline squared over area: 20 for a disc, and hundreds for a ring
 
 
 def is_high_membrane(classes: list[tuple[np.ndarray, np.ndarray]]) -> bool:
-    """Takes the pixels of the low and of the high value, for some sections."""
+    """Tells whether the high value is the membrane, from the low and the high pixels of some sections."""
     # Within the box of its own pixels the membrane is the smaller class, whatever pads the section.
     low_share, high_share = np.mean([[box_share(mask) for mask in pair] for pair in classes], axis=0)
     # Fat membranes are not, but they still are the class that hangs together.
@@ -24,12 +24,12 @@ def is_high_membrane(classes: list[tuple[np.ndarray, np.ndarray]]) -> bool:
 
 
 def encloses_neurons(interiors: list[np.ndarray]) -> bool:
-    """False for strokes of one class, whose background is all one piece."""
+    """Tells whether the interiors are neurons. The background of one class of strokes is all one piece."""
     return min(map(_in_one_piece, interiors)) <= 0.98 or _are_profiles(interiors)
 
 
 def _are_profiles(masks: list[np.ndarray]) -> bool:
-    """Whether the masks hold several blobs like the profiles of neurons, and little else."""
+    """Tells whether the masks hold several blobs like the profiles of neurons, and little else."""
     if np.mean([mask.mean() for mask in masks]) > 0.5:
         return False
     blobs = []
@@ -43,11 +43,11 @@ def _are_profiles(masks: list[np.ndarray]) -> bool:
 
 
 def box_share(mask: np.ndarray) -> float:
-    """How much of its bounding box a mask fills."""
+    """Returns how much of its bounding box a mask fills."""
     return mask[ndimage.find_objects(mask.astype(np.uint8))[0]].mean()
 
 
 def _in_one_piece(mask: np.ndarray) -> float:
-    """The share of a mask that lies in its largest piece."""
+    """Returns the share of a mask that lies in its largest piece."""
     sizes = np.bincount(ndimage.label(mask)[0].ravel())[1:]
     return sizes.max() / sizes.sum()

@@ -41,13 +41,13 @@ def pages(stacks: list[Stack]) -> list[Page]:
 
 
 def names(stacks: list[Stack]) -> str:
-    """Up to three paths, for a message."""
+    """Lists up to three paths, for a message."""
     more = f" and {len(stacks) - 3} more" if len(stacks) > 3 else ""
     return ", ".join(str(stack.name) for stack in stacks[:3]) + more
 
 
 def pair(leading: list[Stack], others: list[Stack]) -> list[Page | None]:
-    """For each section of `leading`, its section in `others` on the same grid, or None where it has none."""
+    """Returns for each section of `leading` its section in `others` on the same grid, or None."""
     found = matched(leading, others, placed)
     return [other and fitted(page, other) for page, other in zip(pages(leading), found, strict=True)]
 
@@ -55,7 +55,7 @@ def pair(leading: list[Stack], others: list[Stack]) -> list[Page | None]:
 def matched(
     leading: list[Stack], others: list[Stack], place: Callable[[Stack, Stack], Stack] = lambda stack, _: stack
 ) -> list[Page | None]:
-    """Files pair by name where names agree, and by order where they have nothing in common."""
+    """Pairs sections: by the files' names where those agree, and by order where they share nothing."""
     if len(leading) == len(others) == 1:
         others = [place(others[0], leading[0])]
     # The same sections, split into files in another way: a stack against a folder, say.
@@ -77,7 +77,7 @@ def matched(
 
 
 def fitted(page: Page, other: Page) -> Page:
-    """The `other` on the grid of `page`."""
+    """Returns `other` on the grid of `page`."""
     shapes = page.stack.shape[1:], other.stack.shape[1:]
     if shapes[0] == shapes[1]:
         return other

@@ -113,7 +113,7 @@ def load_all(root: str | None = None, link: bool = True, without: str | None = N
 
 
 def _root_of(name: str, root: str | None) -> str | None:
-    """A stack that the user's folder lacks is downloaded."""
+    """Returns `root` if it holds the stack. One that the user's folder lacks is downloaded."""
     if root and not Path(root).expanduser().is_dir():
         raise InputError(f"{root} is not a folder. Point data.root at the one that holds the stacks.")
     return root if root and (Path(root).expanduser() / name).is_dir() else None

@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 @contextmanager
 def data_options() -> Iterator[None]:
-    """The readers' messages name options such as `channel=`, which in training lie under `data.`."""
+    """Rewords the readers' errors, as options such as `channel=` lie under `data.` in training."""
     try:
         yield
     except InputError as error:
@@ -52,12 +52,12 @@ def open_all(path: str, kind: str, **options: Any) -> list[Stack]:
 
 
 def paired_maps(images: list[Stack], maps: str | None) -> list[Page | None]:
-    """The map of each section, or None where it has none."""
+    """Returns the map of each section, or None where it has none."""
     return pair(images, open_all(maps, "map")) if maps else [None] * len(pages(images))
 
 
 def read(page: Page) -> tuple[np.ndarray, np.ndarray]:
-    """A standardised image or a map, and where it is padding: everywhere, in a blank section."""
+    """Reads a standardised image or a map, and where it is padding: everywhere, in a blank section."""
     levels = measure_normalisation(page.stack, page.z)
     for warning in levels.warnings:
         log.warning("%s: %s", page.name, _in_training_terms(warning.removesuffix(f"; {OVERRULE}")))
@@ -102,12 +102,12 @@ def check_classes(sections: list[LabelledSection], source: str) -> None:
 
 
 def common_pixel_size(stacks: list[Stack]) -> float | None:
-    """The middle one. Sections of another size are rescaled to it."""
+    """Returns the median pixel size. Sections of another size are rescaled to it."""
     sizes = [page.stack.pixel_size for page in pages(stacks) if page.stack.pixel_size]
     return statistics.median_low(sizes) if sizes else None
 
 
 def own_pixel_size(page: Page, common: float | None) -> float | None:
-    """None unless it is clearly not the common one."""
+    """Returns a section's pixel size if it is clearly not the common one, else None."""
     size = page.stack.pixel_size
     return size if size and common and not 1 / SAME_SIZE <= size / common <= SAME_SIZE else None

@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 
 def auto(root: str | None = None, maps: str | None = None, raw: bool = True) -> Dataset:
-    """ISBI 2012 where it can be had, else synthetic sections. A folder that the user names must be right."""
+    """Loads ISBI 2012 if it can be had, else synthetic sections. A folder that is named must be right."""
     if not download.find("isbi2012", root):
         try:
             root = str(download.fetch("isbi2012"))

@@ -18,7 +18,7 @@ EMPTY_MARGIN = 24  # px without any membrane
 
 
 def membrane_id(sections: list[np.ndarray], ignore: int | None) -> int | None:
-    """The id other than 0 that parts all the others, such as the white between colours."""
+    """Finds the id other than 0 that parts all the others, such as the white between colours."""
     pairs = np.hstack([ids.flat[faces_between(ids)] for ids in sections])
     if ignore is not None:
         pairs = pairs[:, (pairs != ignore).all(axis=0)]
@@ -30,7 +30,7 @@ def membrane_id(sections: list[np.ndarray], ignore: int | None) -> int | None:
 
 
 def are_interpolated(ids: np.ndarray) -> bool:
-    """Whether flat patches of several ids meet in ramps of the values between them, and not in steps."""
+    """Tells whether flat patches of several ids meet in ramps of the values between them, not in steps."""
     left, middle, right = ids[:, :-2], ids[:, 1:-1], ids[:, 2:]
     ramps = np.count_nonzero(((left < middle) & (middle < right)) | ((left > middle) & (middle > right)))
     is_flat = (left == middle) & (middle == right)
@@ -44,7 +44,7 @@ def are_interpolated(ids: np.ndarray) -> bool:
 
 
 def placeholder_id(sections: list[np.ndarray]) -> tuple[int, str] | None:
-    """An id that plainly means "unlabelled", and what gives it away."""
+    """Finds an id that plainly means "unlabelled", and what gives it away."""
     for ids in sections:
         values, areas = np.unique(ids[ids != 0], return_counts=True)
         large = [i for i in np.argsort(-areas)[:3] if areas[i] >= LARGE * ids.size]
@@ -60,7 +60,7 @@ def placeholder_id(sections: list[np.ndarray]) -> tuple[int, str] | None:
 
 
 def undrawn(membranes: np.ndarray) -> np.ndarray:
-    """The part of a mask that has the value of interior only because nobody drew membranes there."""
+    """Finds the part of a mask that has the value of interior only because nobody drew membranes there."""
     found = np.zeros(membranes.shape, bool)
     for turns in range(4):
         lines = np.rot90(membranes, turns)
@@ -76,7 +76,7 @@ def undrawn(membranes: np.ndarray) -> np.ndarray:
 
 
 def _dead_ends(lines: np.ndarray) -> int:
-    """How many separate membranes reach the first row, and are cut off there at their full width."""
+    """Counts the separate membranes that reach the first row, and are cut off there at their full width."""
     pieces = ndimage.label(lines[:3], np.ones((3, 3)))[0]
     first, third = (np.bincount(row, minlength=pieces.max() + 1)[1:] for row in (pieces[0], pieces[-1]))
     return int(np.count_nonzero((first > 0) & (first >= 0.7 * third)))

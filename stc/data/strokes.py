@@ -13,7 +13,7 @@ WIDEST_MEMBRANE = 12  # px from a neuron; what lies further out is padding or em
 
 
 def membrane_weight(strokes: Sequence[np.ndarray]) -> float:
-    """What a pixel of membrane must weigh, so that thin strokes on it do not teach a timid map."""
+    """Returns what a pixel of membrane must weigh, so that thin strokes on it do not teach a timid map."""
     return max(FAIR_ODDS / max(odds_of(strokes), 1e-3), 1.0)
 
 
@@ -46,7 +46,7 @@ def simulate_strokes(truth: np.ndarray, rng: np.random.Generator, fraction: floa
 
 
 def stroke_paths(truth: np.ndarray, rng: np.random.Generator, count: int) -> list[list[np.ndarray]]:
-    """So many longer ones, as a user draws them: the pixels of those on membrane, and of the others."""
+    """Draws `count` long strokes as a user would. Returns the pixels of those on membrane, and the others."""
     outside, tangent = _outside_and_tangent(truth > 0)
     kinds = (truth == 0) & (outside <= WIDEST_MEMBRANE), ndimage.distance_transform_edt(truth > 0) > 4
     found = []
@@ -58,7 +58,7 @@ def stroke_paths(truth: np.ndarray, rng: np.random.Generator, count: int) -> lis
 
 
 def _outside_and_tangent(interior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each pixel, its distance from a neuron, and the angle at which the nearest membrane runs."""
+    """Returns each pixel's distance from a neuron, and the angle at which the nearest membrane runs."""
     outside = ndimage.distance_transform_edt(~interior)
     rr, rc, cc = structure_tensor(ndimage.distance_transform_edt(interior) - outside, sigma=2, order="rc")
     return outside, 0.5 * np.arctan2(2 * rc, cc - rr) + np.pi / 2

@@ -23,7 +23,7 @@ def draw_section(seed: int, shape: tuple[int, int] = (512, 512)) -> tuple[np.nda
 
 
 def draw_volume(seed: int, count: int, shape: tuple[int, int] = (512, 512)) -> tuple[np.ndarray, np.ndarray]:
-    """Stacks of images and of 3D ids. The neurons run through all sections, and sway as they go."""
+    """Returns stacks of images and of 3D ids. The neurons run through all sections, and sway as they go."""
     rng = np.random.default_rng(seed)
     first, sway = _neurons(rng, shape), np.zeros((2, *shape), np.float32)
     truths = []
@@ -49,7 +49,7 @@ def _image(rng: np.random.Generator, truth: np.ndarray) -> np.ndarray:
 
 
 def _noise(rng: np.random.Generator, shape: tuple[int, int], scale: int) -> np.ndarray:
-    """Smooth noise of about unit variance, with features `scale` px wide."""
+    """Returns smooth noise of about unit variance, with features `scale` px wide."""
     knots = rng.standard_normal([n // scale + 2 for n in shape], np.float32)
     # Cubic interpolation is slow, so it only makes the first, small step.
     return resize(ndimage.zoom(knots, min(4, scale // 4), order=3, mode="reflect"), shape, order=1)
@@ -58,7 +58,10 @@ def _noise(rng: np.random.Generator, shape: tuple[int, int], scale: int) -> np.n
 def _ellipse(
     shape: tuple[int, ...], centre: np.ndarray, radii: tuple[float, float], angle: float
 ) -> tuple[Window, np.ndarray, np.ndarray]:
-    """The window around an ellipse; in it the radius, 1 on the outline, and the offset from the long axis."""
+    """Returns the window around an ellipse, and two pictures of that window.
+
+    They are the radius, which is 1 on the outline, and the offset from the long axis.
+    """
     reach = int(max(radii)) + 2
     rows, columns = (
         slice(max(int(c) - reach, 0), min(int(c) + reach + 1, n)) for c, n in zip(centre, shape, strict=True)
@@ -108,7 +111,7 @@ def _neurons(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
 
 
 def _stain(rng: np.random.Generator, membranes: np.ndarray) -> np.ndarray:
-    """How dark the membranes are, 0-1. Where one is cut at a slant, it is a faint, wide smear."""
+    """Returns how dark the membranes are, 0-1. Where one is cut at a slant, it is a faint, wide smear."""
     sharp = ndimage.gaussian_filter(membranes.astype(np.float32), 0.9)
     smear = 1.15 * ndimage.gaussian_filter(sharp, 4)
     slant = (1.6 * (_noise(rng, membranes.shape, 28) - 0.9)).clip(0, 1)

@@ -53,7 +53,7 @@ class Style:
 
 @dataclass(frozen=True)
 class _Gaps:
-    """The 0 of a tracing, measured."""
+    """The measurements of the 0 in a tracing."""
 
     style: Style
     zero: np.ndarray  # within the box
@@ -66,12 +66,12 @@ class _Gaps:
 
 
 def judged_sections(count: int) -> list[int]:
-    """An even spread of the sections of a stack."""
+    """Returns an even spread of the sections of a stack."""
     return np.linspace(0, count - 1, min(count, JUDGED_SECTIONS)).round().astype(int).tolist()
 
 
 def style_of(sample: Sequence[Tracing]) -> Style:
-    """Judges by some of a stack's sections."""
+    """Infers how a stack was traced, from some of its sections."""
     spacings = np.concatenate([_spacings(tracing.neurons) for tracing in sample])
     near = spacings[spacings <= WIDEST_GAP]
     if len(near) < 0.1 * len(spacings) and np.mean([np.mean(t.neurons > 0) for t in sample]) > 0.3:
@@ -89,7 +89,7 @@ def style_of(sample: Sequence[Tracing]) -> Style:
 
 
 def find_untraced(tracing: Tracing, style: Style) -> tuple[np.ndarray, np.ndarray]:
-    """Where 0 is unlabelled; and the pixels of neurons that are membrane, as the ids leave it no room."""
+    """Finds where 0 is unlabelled; and the pixels of neurons that are membrane, as the ids leave no room."""
     inner_rim = np.zeros(tracing.neurons.shape, bool)
     gaps = _measure(tracing, style)
     if gaps is None:
@@ -106,7 +106,7 @@ def find_untraced(tracing: Tracing, style: Style) -> tuple[np.ndarray, np.ndarra
 
 
 def cut_edges(inside: np.ndarray, outside: np.ndarray) -> np.ndarray:
-    """The pixels of `inside` that meet `outside` along a ruled line, as at the edge of a box."""
+    """Returns the pixels of `inside` that meet `outside` along a ruled line, as at the edge of a box."""
     cut = np.zeros(inside.shape, bool)
     for turns in range(4):
         here, there, found = (np.rot90(mask, turns) for mask in (inside, outside, cut))
@@ -119,13 +119,13 @@ def cut_edges(inside: np.ndarray, outside: np.ndarray) -> np.ndarray:
 
 
 def _nearest(traced: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each pixel, the distance to the nearest traced one, and that one's flat index."""
+    """Returns each pixel's distance to the nearest traced one, and that one's flat index."""
     distance, indices = ndimage.distance_transform_edt(~traced, return_indices=True)
     return distance, np.ravel_multi_index(indices, traced.shape)
 
 
 def _spacings(neurons: np.ndarray) -> np.ndarray:
-    """The px between two neurons, all along the lines halfway between them."""
+    """Returns the px between two neurons, all along the lines halfway between them."""
     if neurons.max() <= 0:
         return np.empty(0)
     distance, nearest = _nearest(neurons > 0)
@@ -157,7 +157,7 @@ def _measure(tracing: Tracing, style: Style) -> _Gaps | None:
 
 
 def _box(traced: np.ndarray, zero: np.ndarray, width: float) -> Window:
-    """The section, less the margins beyond the straight edges at which the tracing stops."""
+    """Returns the section, less the margins beyond the straight edges at which the tracing stops."""
     (bounds,) = ndimage.find_objects(traced.astype(np.uint8))
     cut = cut_edges(traced, zero)
 
@@ -171,7 +171,7 @@ def _box(traced: np.ndarray, zero: np.ndarray, width: float) -> Window:
 
 
 def _brightness(image: np.ndarray | None, traced: np.ndarray, rim: np.ndarray) -> np.ndarray | None:
-    """0 for the grey of membranes and 1 for that of cytoplasm."""
+    """Rescales an image to 0 for the grey of membranes and 1 for that of cytoplasm."""
     if image is None or not rim.any():
         return None
     smooth = ndimage.gaussian_filter(image.astype(np.float32), BLUR)
@@ -186,7 +186,10 @@ def _brightness(image: np.ndarray | None, traced: np.ndarray, rim: np.ndarray) -
 
 
 def _rim(gaps: _Gaps) -> np.ndarray:
-    """As wide as the usual membrane; with an image, narrower where it turns bright and wider where dark."""
+    """Finds the rim of the traced neurons.
+
+    It is as wide as the usual membrane; with an image, narrower where it turns bright and wider where dark.
+    """
     reach: float | np.ndarray
     if gaps.style.touching:
         reach = 1.0
@@ -198,7 +201,7 @@ def _rim(gaps: _Gaps) -> np.ndarray:
 
 
 def _myelin(gaps: _Gaps) -> np.ndarray:
-    """Sheaths far darker than membranes, where they lie against a traced neuron."""
+    """Finds sheaths far darker than membranes, where they lie against a traced neuron."""
     if gaps.brightness is None or gaps.style.touching:  # ids that touch have no 0 for anything
         return np.zeros_like(gaps.zero)
     dark = ndimage.minimum_filter(gaps.zero & (gaps.brightness < MYELIN), 9)
@@ -207,7 +210,7 @@ def _myelin(gaps: _Gaps) -> np.ndarray:
 
 
 def _cell_bodies(gaps: _Gaps) -> np.ndarray:
-    """Cells that an otherwise complete tracing leaves out, if they are too large to be anything else."""
+    """Finds cells that an otherwise complete tracing leaves out, if too large to be anything else."""
     radius = CELL_BODY * max(gaps.style.width, USUAL_GAP)
     if gaps.brightness is None or not (cores := gaps.wide & (gaps.distance > radius)).any():
         return np.zeros_like(gaps.zero)
@@ -216,7 +219,7 @@ def _cell_bodies(gaps: _Gaps) -> np.ndarray:
 
 
 def _pieces_with(mask: np.ndarray, seeds: np.ndarray, share: float = 0) -> np.ndarray:
-    """The pieces of a mask of which more than this share is seeds."""
+    """Returns the pieces of a mask of which more than this share is seeds."""
     pieces = neurons_of(~mask)
     inside = pieces[mask]
     chosen = np.bincount(inside, seeds[mask], 1) > share * np.bincount(inside, minlength=1)

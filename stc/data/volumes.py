@@ -47,26 +47,26 @@ class LabelledVolume:
 
     @property
     def is_isotropic(self) -> bool:
-        """With enough sections in a row to learn from in 3D."""
+        """Whether its voxels are cubes, with enough sections in a row to learn from in 3D."""
         numbers = np.array([section.number for section in self.sections])
         is_deep = len(numbers) >= LEAST_DEPTH and (np.diff(numbers) == 1).all()
         return bool(is_deep) and is_isotropic(self.thickness, self.pixel_size)
 
     def parted(self) -> tuple[list[LinkedSection], list[LinkedSection]]:
-        """The sections for a net and those for its edge classifier: the unseen ones, or the last quarter."""
+        """Returns the sections for a net, and for its edge classifier the unseen or the last quarter."""
         unseen = sum(section.number >= (self.unseen_from or np.inf) for section in self.sections)
         count = unseen or max(len(self.sections) // 4, 2)
         return self.sections[: max(len(self.sections) - count, 2)], self.sections[-count:]
 
 
 def neuron_ids(stored: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """A section's labels as positive numbers, with 0 where its `truth` has membrane or nothing."""
+    """Returns a section's labels as positive numbers, with 0 where its `truth` has membrane or nothing."""
     is_neuron = np.isin(stored, np.unique(stored[truth > 0])) & (truth != UNLABELLED)
     return np.where(stored == 0, ID_OF_ZERO, _positive(stored)) * is_neuron
 
 
 def flaw_of_ids(labels: Sequence[Page], needs_proof: bool = True) -> str:
-    """Why the labels of these neighbouring sections are no 3D ids; nothing, if they are.
+    """Says why the labels of these neighbouring sections are no 3D ids; nothing, if they are.
 
     Where two profiles cover each other they must have one id. By area, the large ones would pass by chance.
     Unless it `needs_proof`, labels pass that have too few such profiles to tell.
@@ -113,6 +113,9 @@ def _sampled(page: Page) -> _Profiles:
 
 
 def _positive(ids: np.ndarray) -> np.ndarray:
-    """A negative id has wrapped round. The top bit of 64 is folded into the one that no tool uses."""
+    """Maps ids to positive int64.
+
+    A negative id has wrapped round. The top bit of 64 is folded into the one that no tool uses.
+    """
     wide = as_unsigned(ids).astype(np.uint64)
     return ((wide ^ (wide >> np.uint64(63)) << np.uint64(61)) & np.uint64(2**63 - 1)).astype(np.int64)
