@@ -1,4 +1,4 @@
-"""Fragments and their judged graph, from a block of affinities."""
+"""Fragments and their scored graph, from a block of affinities."""
 
 from collections.abc import Sequence
 
@@ -21,7 +21,7 @@ SUREST = 0.98
 
 
 def membrane_map(affinities: np.ndarray, offsets: Offsets, in_3d: bool) -> np.ndarray:
-    """For each voxel one less the lowest affinity on its faces, stretched to run from 0 to 1.
+    """Returns for each voxel one less the lowest affinity on its faces, stretched to run from 0 to 1.
 
     Both voxels of a face get it, so that a watershed runs along the face and not beside it.
     """
@@ -38,7 +38,7 @@ def membrane_map(affinities: np.ndarray, offsets: Offsets, in_3d: bool) -> np.nd
 
 
 def stacked_fragments(probabilities: np.ndarray) -> np.ndarray:
-    """Those of each section, numbered on from one to the next."""
+    """Returns the fragments of each section, numbered on from one to the next."""
     nodes = np.stack([fragments(section) for section in probabilities])
     return nodes + np.r_[0, (nodes.max((1, 2)) + 1).cumsum()[:-1]].astype(np.int32)[:, None, None]
 
@@ -46,10 +46,11 @@ def stacked_fragments(probabilities: np.ndarray) -> np.ndarray:
 def affinity_graph(
     nodes: np.ndarray, affinities: np.ndarray, offsets: Offsets, probabilities: np.ndarray, in_3d: bool
 ) -> RegionGraph:
-    """An edge's "apart" over its "length" is its probability, from all pairs of voxels across it.
+    """Builds the graph of the fragments, from all pairs of voxels across each edge.
 
-    The faces are measured together, and each further offset alone. Such a pair tells little if one of its
-    voxels lies on a membrane: its affinity is then low, whichever neurons the fragments belong to.
+    An edge's "apart" over its "length" is its cut probability. The faces are measured together, and each
+    further offset alone. Such a pair tells little if one of its voxels lies on a membrane: its affinity is
+    then low, whichever neurons the fragments belong to.
     """
     count, interior = int(nodes.max()) + 1, 1 - probabilities
     edges, edge = distinct_edges(nodes.ravel()[faces_between(nodes)].T, count)
@@ -72,7 +73,7 @@ def affinity_graph(
 
 
 def _calibrated(pairs: np.ndarray, affinity: np.ndarray) -> np.ndarray:
-    """For each edge about 0 within a neuron and 1 between two, by the two means that its values gather at.
+    """Rescales edges to about 0 within a neuron and 1 between two, by two-means clustering of their values.
 
     A blurred boundary never reaches an affinity of 0, nor a noisy interior one of 1.
     """
@@ -86,7 +87,10 @@ def _calibrated(pairs: np.ndarray, affinity: np.ndarray) -> np.ndarray:
 
 
 def _stretched(values: np.ndarray, low: float, high: float) -> np.ndarray:
-    """The limits keep a block that lies within one cell, or has only true boundaries, as it is."""
+    """Stretches `low` to 0 and `high` to 1, within limits.
+
+    These keep a block that lies within one cell, or has only true boundaries, as it is.
+    """
     low = min(low, HIGHEST_FLOOR)
     return (values - low) / max(high - low, LEAST_CONTRAST)
 
@@ -96,7 +100,7 @@ def _is_face(offset: Sequence[int], in_3d: bool) -> bool:
 
 
 def voxel_pairs(offset: Sequence[int], shape: Sequence[int]) -> tuple[tuple[slice, ...], ...]:
-    """The voxels whose partner lies in the block, and those partners."""
+    """Returns the voxels whose partner lies in the block, and those partners."""
     return tuple(
         tuple(
             slice(max(-step, 0), max(side - max(step, 0), 0)) for step, side in zip(steps, shape, strict=True)

@@ -27,7 +27,7 @@ def membrane_pattern(crop: Crop) -> np.ndarray:
 
 
 def pattern_of(picture: np.ndarray, tissue: np.ndarray) -> np.ndarray:
-    """A map or an image without its noise and its broad patches, and 0 off the tissue."""
+    """Removes a picture's noise and broad patches by a difference of Gaussians. It is 0 off the tissue."""
     if not tissue.any():
         return np.zeros(tissue.shape, np.float32)
     centred = (picture - picture[tissue].mean()) * tissue
@@ -35,7 +35,10 @@ def pattern_of(picture: np.ndarray, tissue: np.ndarray) -> np.ndarray:
 
 
 def match(pattern: np.ndarray, earlier: np.ndarray, across_damage: bool = False) -> Match:
-    """From two membrane patterns of one window. Across damage they are less alike, but seldom far apart."""
+    """Finds the shift between two membrane patterns of one window, by cross-correlation.
+
+    Across damage they are less alike, but seldom far apart.
+    """
     shared = (pattern != 0) & (earlier != 0)
     if shared.sum() < LEAST_AREA:
         return Match()

@@ -26,7 +26,7 @@ def cut_out(
     tiles: Blocking,
     tile: int,
 ) -> tuple[np.ndarray, RegionGraph]:
-    """The fragments of a tile's inner box, from 1, and the graph under their numbers, with their shapes.
+    """Returns the fragments of a tile's inner box, from 1, and the graph under their numbers, with shapes.
 
     The pictures are of its outer box: each pixel's node, `LINE` or 0 in the gaps and 1 elsewhere,
     and the map. Of a node that falls into parts, all but the largest become further nodes, on a seam.
@@ -65,7 +65,7 @@ def cut_out(
 
 
 def shapes_of(fragments: np.ndarray, count: int, probabilities: np.ndarray, window: Window) -> dict:
-    """The node statistics "pixels", "interior_pixels" and "max_inner" of the fragments 1 to `count`."""
+    """Returns the statistics "pixels", "interior_pixels" and "max_inner" of the fragments 1 to `count`."""
     fragments = fragments.clip(0)
     # The lines count as a rim, or the deepest point could lie on a faint membrane, where it is in no neuron.
     interior = (probabilities < 0.5) & (fragments > 0)
@@ -81,7 +81,7 @@ def shapes_of(fragments: np.ndarray, count: int, probabilities: np.ndarray, wind
 
 
 def band_between(tiles: Blocking, tile: int, later: int, axis: int) -> Window:
-    """Round the seam of two tiles, the pixels that both see well."""
+    """Returns the window round the seam of two tiles that both see well."""
     seam, reach = tiles.inner(tile)[axis].stop, max(tiles.halo[axis] // 2, 1)
     band = [*overlap(tiles.outer(tile), tiles.outer(later))]
     band[axis] = overlap((band[axis],), (slice(seam - reach, seam + reach),))[0]
@@ -89,7 +89,7 @@ def band_between(tiles: Blocking, tile: int, later: int, axis: int) -> Window:
 
 
 def same_fragments(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
-    """From two tiles' pictures of one band, with 0 for neither's: the pairs that mostly coincide."""
+    """Finds the pairs that mostly coincide in two tiles' pictures of one band, with 0 for neither's."""
     first, second, shared = overlaps_of(ours, theirs)
     same = 2 * shared > np.minimum(np.bincount(first, shared)[first], np.bincount(second, shared)[second])
     return np.column_stack([first[same], second[same]])
@@ -97,7 +97,7 @@ def same_fragments(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
 
 @compiled
 def _deepest(labels: np.ndarray, depth: np.ndarray, count: int) -> np.ndarray:
-    """For each label its last pixel of the greatest depth, or -1."""
+    """Returns for each label its last pixel of the greatest depth, or -1."""
     best, deepest = np.full(count, -1), np.zeros(count, np.float32)
     for pixel, label in enumerate(labels):
         if depth[pixel] >= deepest[label]:

@@ -34,7 +34,7 @@ class Crop:
 
 
 def moved(picture: np.ndarray, shift: tuple[int, int]) -> np.ndarray:
-    """Down and to the right by `shift`, with 0 in what that uncovers."""
+    """Shifts a picture down and to the right by `shift` px, with 0 in what that uncovers."""
     target, source = (
         tuple(
             slice(max(sign * d, 0), n + min(sign * d, 0)) for d, n in zip(shift, picture.shape, strict=True)
@@ -56,7 +56,7 @@ class Downsampled:
 
     @property
     def stride(self) -> int:
-        """Input pixels along one of its own."""
+        """The number of input pixels along one of its own."""
         return stride_for(self.pixel_size)
 
     @property
@@ -88,7 +88,7 @@ def stride_for(pixel_size: float | None) -> int:
 
 
 def sampled(picture: np.ndarray, stride: int) -> np.ndarray:
-    """The middle pixel of each square."""
+    """Returns the middle pixel of each square."""
     return picture[stride // 2 :: stride, stride // 2 :: stride]
 
 

@@ -10,7 +10,7 @@ from stc.graph.regions import distinct_edges
 
 
 def fragments_within(ids: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each pixel's node, from 0, and each node's id. The pixels with id 0 have the nearest node."""
+    """Returns each pixel's node, from 0, and each node's id. The pixels with id 0 have the nearest node."""
     distinct, dense = np.unique(ids, return_inverse=True)
     dense = dense.reshape(ids.shape) + (distinct[0] > 0)
     cut = fragments(np.where(touching(dense) | (dense == 0), np.float32(1), probabilities))

@@ -14,7 +14,7 @@ FEW = 500  # px of membrane, with which half of the shift is made: they may be a
 
 
 def levelled(views: np.ndarray, level: float) -> np.ndarray:
-    """Raises the log odds of (views, height, width) toward that level. Lowering a bold map merges neurons."""
+    """Raises the log odds of (views, height, width) toward a level. Lowering a bold map merges neurons."""
     odds = np.float32(np.exp(max(shift_toward(level, ridges_of(views.mean(0))), 0)))
     return views * odds / (1 + views * (odds - 1))
 

@@ -15,7 +15,7 @@ from stc.nets.unet import UNet
 
 KINDS = ("map", "map", "image", "image", "distance")  # the net's channels
 USUAL_DISTANCE = 30.0  # nm between sections, for which the net's last channel is 0
-LARGE = 20_000  # px; larger fragments count as this large, so that a window judges as the whole section does
+LARGE = 20_000  # px; larger fragments count as this large, so a window predicts as the whole section does
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Linker:
     def __call__(
         self, overlaps: Overlaps, crop: Crop, earlier: Crop, distance: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The probability of each overlap, and the net's picture of changes."""
+        """Returns the cut probability of each overlap, and the net's picture of changes."""
         changes = predict_changes(self.net, crop, earlier, distance)
         return self.classifier.predict(link_features(overlaps, crop, earlier, changes, distance)), changes
 
@@ -34,7 +34,7 @@ class Linker:
     def from_arrays(
         cls, features: Sequence[str], net: dict[str, np.ndarray], classifier: dict[str, np.ndarray]
     ) -> "Linker":
-        """Tries it on a small crop, so that an unknown feature or a wrong count shows now."""
+        """Builds a linker, and tries it on a small crop so that a wrong feature or count shows now."""
         linker = cls(UNet.from_arrays(net), EdgeClassifier.from_arrays(features, classifier))
         crop = Crop(np.ones((4, 4), int), *np.zeros((2, 4, 4), np.float32))
         linker(Overlaps.of(crop, crop), crop, crop, USUAL_DISTANCE)
@@ -53,7 +53,7 @@ def predict_changes(net: UNet, crop: Crop, earlier: Crop, distance: float) -> np
 def link_features(
     overlaps: Overlaps, crop: Crop, earlier: Crop, changes: np.ndarray, distance: float
 ) -> Features:
-    """None depends on which of the two sections comes first."""
+    """Returns the features of each overlap. None depends on which of the two sections comes first."""
     area = overlaps.sums()
     interior = (1 - crop.probabilities) * (1 - earlier.probabilities)
     goes_on, inner = overlaps.sums(1 - changes), overlaps.sums(interior)
@@ -88,7 +88,7 @@ def link_features(
 
 
 def _of_fragments(crop: Crop, fragments: np.ndarray, goes_on: np.ndarray) -> Features:
-    """For each pair, facts of its fragment here; "best" is the most that goes on in any of its pairs."""
+    """Measures each pair's fragment in this crop; "best" is the most that goes on in any of its pairs."""
     count, interior = int(crop.fragments.max()) + 1, 1 - crop.probabilities
     area, rows, columns = moments_and_boxes(crop.fragments, count)[0][fragments].T
     inner, grey = (

@@ -16,7 +16,7 @@ from stc.volume.boxes import Window, within
 if TYPE_CHECKING:
     from stc.fragments.linker import Linker
 
-CORE, HALO = 768, 48  # downsampled px that are judged at a time, and seen beyond
+CORE, HALO = 768, 48  # downsampled px that are predicted at a time, and seen beyond
 MOST_BACK = 4  # sections: three damaged ones in a row are bridged
 FURTHEST = 200.0  # nm; beyond it only the largest profiles still overlap
 LEAST_HOLE = 100  # px of a window that are worth a look further back
@@ -44,7 +44,7 @@ Earlier = Sequence[tuple[Downsampled, float]]  # the nearest first, each with it
 def links_of(
     section: Downsampled, earlier: Earlier, linker: "Linker", follows_tissue: Callable[[], bool]
 ) -> tuple[RegionGraph, list[str]]:
-    """The overlaps as a judged graph, with the linker's net's "change" summed on each; and warnings."""
+    """Returns the overlaps as a scored graph, with the linker's "change" summed on each; and warnings."""
     near = [each for each in earlier if each[1] <= FURTHEST]
     warnings: list[str] = []
     graphs, windows = [RegionGraph.of_pairs(np.zeros((0, 2)), {})], windows_of(section.shape)

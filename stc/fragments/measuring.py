@@ -33,7 +33,7 @@ class Regions:
     def of(
         cls, fragments: np.ndarray, probabilities: np.ndarray, along: Channels, within: Channels
     ) -> "Regions":
-        """The pictures `along` are summed on the edges, and those `within` in the nodes."""
+        """Measures fragments. The pictures `along` are summed on the edges, those `within` in the nodes."""
         flat, faces = fragments.ravel(), faces_between(fragments)
         count = int(flat.max()) + 1
         edges, edge = distinct_edges(flat[faces].T, count)
@@ -53,12 +53,12 @@ class Regions:
         return cls(probabilities, fragments, graph)
 
     def faces(self) -> tuple[np.ndarray, np.ndarray]:
-        """(2, faces): the flat indices of the pixels on both sides of a boundary; and each face's edge."""
+        """Returns the flat indices on both sides of the boundaries, as (2, faces); and each face's edge."""
         faces = faces_between(self.fragments)
         return faces, distinct_edges(self.fragments.ravel()[faces].T, len(self.graph))[1]
 
     def without_slivers(self, probabilities: np.ndarray) -> "Regions":
-        """Each sliver joins its likeliest neighbour, if that is sure by the edges' `probabilities`."""
+        """Joins each sliver to its likeliest neighbour, if that is sure by the edges' `probabilities`."""
         graph = self.graph
         rims = np.bincount(graph.edges.ravel(), graph.edge_stats["length"].repeat(2), len(graph))
         is_sliver = graph.node_stats["interior"] - LOST_TO_LINES * rims < LEAST_INTERIOR
@@ -71,7 +71,7 @@ class Regions:
 
 
 def regions_of(probabilities: np.ndarray, image: np.ndarray | None, linked: bool = False) -> Regions:
-    """The fragments of a map, with all the statistics that `edge_features` reads. No image counts as 0."""
+    """Cuts a map into fragments, with all the statistics that `edge_features` reads. No image counts as 0."""
     sure = probabilities.clip(0.005, 0.995)
     odds = np.log(sure / (1 - sure))  # several times faster than SciPy's logit
     channels = {

@@ -32,6 +32,6 @@ class Overlaps:
         return cls(pairs[kept], number[pair].repeat(lengths).reshape(crop.fragments.shape))
 
     def sums(self, picture: np.ndarray | None = None) -> np.ndarray:
-        """Of a picture over each pair's pixels, or without one their count."""
+        """Sums a picture over each pair's pixels, or without one counts them."""
         values = np.ones(self.pair_at.shape, np.float32) if picture is None else picture
         return sums_by_label(self.pair_at, values, len(self.pairs) + 1)[:-1]

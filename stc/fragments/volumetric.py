@@ -1,4 +1,4 @@
-"""What a model has learnt of isotropic volumes: how to redraw a map in 3D, and how to judge its edges."""
+"""What a model has learnt of isotropic volumes: how to redraw a map in 3D, and how to score its edges."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +20,10 @@ class Volumetric:
     voxel_size: float  # nm
 
     def judged_fragments(self, probabilities: np.ndarray, image: np.ndarray | None) -> Regions:
-        """Of a refined map. An edge's "apart" over its "length" is the probability of its whole boundary."""
+        """Cuts a refined map into fragments, and predicts their edges.
+
+        An edge's "apart" over its "length" is the cut probability of its whole boundary.
+        """
         regions = regions_of(probabilities, image)
         stats = judged(regions.graph, self.edge_classifier).edge_stats
         graph = replace(
@@ -38,7 +41,7 @@ class Volumetric:
     def from_arrays(
         cls, features: Sequence[str], size: float, net: dict[str, np.ndarray], edges: dict[str, np.ndarray]
     ) -> "Volumetric":
-        """Tries it on a small volume, so that an unknown feature or a wrong count shows now."""
+        """Builds the parts, and tries them on a small volume so that a wrong feature or count shows now."""
         found = cls(UNet.from_arrays(net), EdgeClassifier.from_arrays(features, edges), size)
         cube = np.zeros((2, 2, 2), np.float32)
         found.edge_classifier(regions_of(refined(found.refiner, cube, None), None).graph)
@@ -46,6 +49,9 @@ class Volumetric:
 
 
 def refined(refiner: UNet, probabilities: np.ndarray, image: np.ndarray | None) -> np.ndarray:
-    """The mean of the map and the refiner's, which closes gaps but also thin necks. No image counts as 0."""
+    """Returns the mean of the map and the refiner's, which closes gaps but also thin necks.
+
+    No image counts as 0.
+    """
     channels = np.stack([probabilities, 0 * probabilities if image is None else image])
     return (refiner.predict(channels[None])[0, 0] + probabilities) / 2

@@ -20,7 +20,7 @@ DEEPEST_IN_3D, LEAST_VOLUME = 20, 100  # voxels
 
 
 def fragments(probabilities: np.ndarray, linked: bool = False) -> np.ndarray:
-    """A distance-transform watershed, from 0: a fragment for each widest place of the interior.
+    """Runs a distance-transform watershed, with a fragment, from 0, for each local maximum of the distance.
 
     So none lies wholly in a membrane, where it could tie two neurons together.
     """
@@ -41,14 +41,14 @@ def fragments(probabilities: np.ndarray, linked: bool = False) -> np.ndarray:
 
 
 def _clear_level(probabilities: np.ndarray) -> float:
-    """A timid map may lie above `CLEAR` nearly everywhere."""
+    """Returns the level of clear interior. A timid map may lie above `CLEAR` nearly everywhere."""
     some = probabilities[..., ::4, ::4]
     return max(CLEAR, float(np.median(some[some < 0.5]))) if (some < 0.5).any() else CLEAR
 
 
 @compiled
 def _seeds(peaks: np.ndarray, depth: np.ndarray, furthest: int) -> np.ndarray:
-    """A square round each peak, within the interior. Close peaks so share a seed, and grow no strips."""
+    """Marks a square round each peak, within the interior, so close peaks share a seed and grow no strips."""
     seeds = np.zeros_like(peaks)
     for y in range(len(peaks)):
         for x in range(peaks.shape[1]):
@@ -60,7 +60,7 @@ def _seeds(peaks: np.ndarray, depth: np.ndarray, furthest: int) -> np.ndarray:
 
 @compiled
 def _peaks(picture: np.ndarray) -> np.ndarray:
-    """The pixels that have no higher one among the eight around them."""
+    """Finds the local maxima: the pixels that have no higher one among the eight around them."""
     height, width = picture.shape
     peaks = np.ones((height, width), np.bool_)
     for y in range(height):
