@@ -1,4 +1,4 @@
-"""Merges regions across their least likely boundaries, judging the grown regions anew after each round."""
+"""Merges regions across their least likely boundaries, and predicts the edges anew after each round."""
 
 import heapq
 import itertools
@@ -17,11 +17,10 @@ Predictor = Callable[[RegionGraph], np.ndarray]  # for each edge, that it parts 
 def agglomerate(
     graph: RegionGraph, predict: Predictor, levels: Sequence[float]
 ) -> tuple[RegionGraph, np.ndarray, np.ndarray]:
-    """The graph with no edge under the last of the rising `levels`, each node's place in it, and its edges'
-    probabilities.
+    """Merges regions until no edge lies under the last of the rising `levels`.
 
-    Doubtful boundaries wait for a later level: a membrane gap that fell early would make its whole boundary
-    look weak.
+    Returns the graph, each node's place in it, and its edges' probabilities. Doubtful boundaries wait for a
+    later level: a membrane gap that fell early would make its whole boundary look weak.
     """
     nodes, probability = np.arange(len(graph)), predict(graph)
     for level in levels:
@@ -36,7 +35,7 @@ def agglomerate(
 
 @compiled
 def _matched(size: int, edges: np.ndarray) -> np.ndarray:
-    """Those of the edges, in their order, whose nodes are still free. A node takes one merge a round."""
+    """Finds a greedy matching: the edges, in order, whose nodes are free. A node takes one merge a round."""
     taken, kept = np.zeros(size, np.bool_), np.zeros(len(edges), np.bool_)
     for edge, (a, b) in enumerate(edges):
         if not (taken[a] or taken[b]):
@@ -45,7 +44,10 @@ def _matched(size: int, edges: np.ndarray) -> np.ndarray:
 
 
 def agglomerate_in_order(graph: RegionGraph, predict: Predictor, level: float) -> np.ndarray:
-    """Each node's region, merging one edge at a time as GALA does. `predict` sees only the changed edges."""
+    """Returns each node's region, merging one edge at a time as GALA does (Nunez-Iglesias et al. 2013).
+
+    `predict` sees only the changed edges.
+    """
     along, within = (
         {name: sums.copy() for name, sums in stats.items()} for stats in (graph.edge_stats, graph.node_stats)
     )

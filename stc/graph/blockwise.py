@@ -54,7 +54,7 @@ def solve(
 
 
 def solve_block(graph_of: GraphOf, inner: Box, outer: Box, time_limit: float, cycles: bool = True) -> Solved:
-    """A block's own nodes are those whose middle it holds. Only what is joined within it stays joined."""
+    """Solves a block for the nodes whose middle it holds. Only what is joined within it stays joined."""
     parts = []
     for z in range(outer[0].start, outer[0].stop):
         graph = graph_of(z)
@@ -71,9 +71,10 @@ def solve_block(graph_of: GraphOf, inner: Box, outer: Box, time_limit: float, cy
 def join_blocks(
     graphs: Iterable[RegionGraph], blocks: Sequence[Solved], time_limit: float, cycles: bool = True
 ) -> Solved:
-    """The status is the worst of all the solves, and objective and bound are their sums.
+    """Solves the graph that the blocks leave.
 
-    It holds two numbers for each fragment, and the edges between the blocks' segments.
+    The status is the worst of all the solves, and objective and bound are their sums. It holds two numbers
+    for each fragment, and the edges between the blocks' segments.
     """
     if len(blocks) == 1:
         return blocks[0]
@@ -93,7 +94,7 @@ def join_blocks(
 
 
 def _pooled(graphs: Iterable[RegionGraph]) -> Iterator[RegionGraph]:
-    """Two segments meet in many sections in a row."""
+    """Yields the graphs in unions of several, as two segments meet in many sections in a row."""
     waiting: list[RegionGraph] = []
     for graph in graphs:
         waiting.append(graph)
@@ -104,7 +105,7 @@ def _pooled(graphs: Iterable[RegionGraph]) -> Iterator[RegionGraph]:
 
 
 def _undecided(size: int, parts: list[RegionGraph]) -> tuple[RegionGraph, float]:
-    """Their union, without the edges between groups that nothing attracts; and what it costs to cut those.
+    """Returns the union without the edges between groups that nothing attracts; and the cost of those.
 
     Most edges are of that kind, as the blocks have cut them already.
     """

@@ -28,7 +28,7 @@ class EdgeClassifier:
         return (self.forest.predict(rows) + linear) / 2 if self.forest else linear
 
     def mixed_with(self, other: "EdgeClassifier", share: float) -> "EdgeClassifier":
-        """With that share of `other`, which must read the same features."""
+        """Returns a mix with that share of `other`, which must read the same features."""
         assert self.forest and other.forest
         weights = self.weights + share * (other.weights - self.weights)
         return EdgeClassifier(self.features, self.forest.mixed_with(other.forest, share), weights)

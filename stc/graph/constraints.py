@@ -20,7 +20,7 @@ class Constraint(Protocol):
 
 @dataclass(frozen=True)
 class MustLink:
-    """x(a, b) <= 0."""
+    """The constraint that a and b lie in one segment: x(a, b) <= 0."""
 
     a: int
     b: int
@@ -31,7 +31,7 @@ class MustLink:
 
 @dataclass(frozen=True)
 class CannotLink:
-    """x(a, b) >= 1."""
+    """The constraint that a and b lie in different segments: x(a, b) >= 1."""
 
     a: int
     b: int

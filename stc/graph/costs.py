@@ -1,9 +1,9 @@
 """From the statistics of a graph to what it costs to cut each edge.
 
-A judged graph has these edge statistics: "contact", the length of a boundary or the area of an overlap;
+A scored graph has these edge statistics: "contact", the length of a boundary or the area of an overlap;
 "apart" and "height", its probability and the map, each times the contact; and the counts "sure" of contracted
 boundaries, "seam" of cuts through one fragment, and "across" of overlaps between sections. One that was
-judged in 3D also has the "weight" of each edge, which is its share in that of the whole boundary. In
+scored in 3D also has the "weight" of each edge, which is its share in that of the whole boundary. In
 a linked one, "firm" is the contact of a sure boundary times its extra weight.
 """
 
@@ -21,7 +21,7 @@ from stc.graph.regions import RegionGraph, distinct_edges
 SURE = (0.12, 0.36)
 LEVEL = 0.6  # the probability from which an edge favours a cut
 ACROSS_LEVEL = 0.3  # the same across sections; under a half, as a merge spreads far
-LEVEL_IN_3D = 0.55  # and for boundaries that were judged whole
+LEVEL_IN_3D = 0.55  # and for boundaries that were scored whole
 # Between sections, a wide cell has far more overlaps that may speak against it than it has inner boundaries
 # that speak for it. So in a linked run, a sure boundary weighs so many times as much as another.
 FIRMNESS = 2.0
@@ -30,12 +30,12 @@ SEAM_CONTACT = 10.0  # a seam is no boundary to measure, but counts as a clear o
 
 
 def mean_height(graph: RegionGraph) -> np.ndarray:
-    """The probability of each edge by the map alone."""
+    """Returns the probability of each edge by the map alone."""
     return graph.edge_stats["height"] / graph.edge_stats["length"]
 
 
 def probabilities_of(graph: RegionGraph) -> np.ndarray:
-    """For each edge of a judged graph, that it parts two neurons."""
+    """Returns the cut probability of each edge of a scored graph."""
     return (graph.edge_stat("apart") / graph.edge_stat("contact")).clip(1 - SUREST, SUREST)
 
 
@@ -58,13 +58,13 @@ def judged(graph: RegionGraph, predict: Predictor, bias: float = 0.0, unit: floa
 
 
 def made_firm(graph: RegionGraph) -> RegionGraph:
-    """Returns a section's judged graph with the extra weight of its sure boundaries in a linked run."""
+    """Returns a section's scored graph with the extra weight of its sure boundaries in a linked run."""
     is_firm = (graph.edge_stat("sure") > 0) & (graph.edge_stat("seam") == 0)
     return graph.with_edge_stats(firm=np.where(is_firm, (FIRMNESS - 1) * graph.edge_stat("contact"), 0))
 
 
 def judged_in_3d(graph: RegionGraph, unit: float) -> RegionGraph:
-    """The same for a section of a block, whose edges have their "apart" and "weight" from the whole block."""
+    """Scores a section of a block, whose edges have their "apart" and "weight" from the whole block."""
     seam = graph.edge_stat("seam")
     stats = {name: graph.edge_stat(name) * unit for name in ("apart", "height")}
     stats["contact"] = graph.edge_stat("length") * unit + seam * SEAM_CONTACT
@@ -74,7 +74,7 @@ def judged_in_3d(graph: RegionGraph, unit: float) -> RegionGraph:
 
 
 def with_costs(graph: RegionGraph, bias: float, linked: bool) -> tuple[RegionGraph, np.ndarray]:
-    """The multicut's graph, with a "cost" and a "weight" for each edge, and each node's place in it.
+    """Returns the multicut's graph, with a "cost" and a "weight" per edge, and each node's place in it.
 
     Linked, only seams are contracted: a region that spans a gap would tie two neurons through the stack.
     """
@@ -85,7 +85,7 @@ def with_costs(graph: RegionGraph, bias: float, linked: bool) -> tuple[RegionGra
 
 
 def evidence_of(graph: RegionGraph, bias: float) -> tuple[np.ndarray, np.ndarray]:
-    """For each edge of a judged graph: how much it counts, and its log odds beyond the level of a cut."""
+    """Returns how much each edge of a scored graph counts, and its log odds beyond the level of a cut."""
     if "weight" in graph.edge_stats:
         weight, levels = graph.edge_stats["weight"], np.full(len(graph.edges), LEVEL_IN_3D)
     else:

@@ -8,7 +8,7 @@ from stc.graph.regions import RegionGraph
 
 Features = dict[str, np.ndarray]  # a value for each edge, by name
 
-LARGE = 4000  # px; larger regions count as this large, so that a tile judges as the whole section does
+LARGE = 4000  # px; larger regions count as this large, so that a tile predicts as the whole section does
 QUANTILES = {"lowest_height": 0, "low_height": 0.25, "median_height": 0.5, "high_height": 0.9}
 LARGEST_ODDS = float(logit(0.99))  # a map says no more by being surer than this
 BINS = 32  # of the map's log odds along a boundary, in the statistic "heights"
@@ -16,7 +16,7 @@ CHANNELS = ("ridge", "line", "membrane")
 
 
 def edge_features(graph: RegionGraph) -> Features:
-    """None depends on which of an edge's two nodes comes first."""
+    """Returns the features of each edge. None depends on which of its two nodes comes first."""
     features = _of_the_map(graph) | _of_shape(graph)
     for channel in CHANNELS:
         features |= _of_a_channel(graph, channel)
@@ -24,7 +24,7 @@ def edge_features(graph: RegionGraph) -> Features:
 
 
 def grey_features(graph: RegionGraph) -> Features:
-    """Of the image itself. They tell an organelle from a neuron, but only in the stack that they are from."""
+    """Returns features of the image. They tell an organelle from a neuron, but only in their own stack."""
     area = graph.node_stats["area"].clip(1)
     grey, squared = (graph.node_stats[name] / area for name in ("grey", "grey_squared"))
     rim = np.bincount(graph.edges.ravel(), graph.edge_stats["length"].repeat(2), len(graph))
@@ -38,7 +38,7 @@ def grey_features(graph: RegionGraph) -> Features:
 
 
 def _of_the_map(graph: RegionGraph) -> Features:
-    """In log odds: how high the boundary is, how clear its two regions are, and how far it rises."""
+    """Measures in log odds how high the boundary is, how clear its two regions are, and how far it rises."""
     mean = _log_odds(graph.edge_stats["height"] / graph.edge_stats["length"])
     quantiles = {name: _height_quantile(graph, share) for name, share in QUANTILES.items()}
     murkier, clearer = _both(graph, _log_odds(graph.node_stats["interior"] / graph.node_stats["area"]))
@@ -70,7 +70,7 @@ def _of_shape(graph: RegionGraph) -> Features:
 
 
 def _of_a_channel(graph: RegionGraph, channel: str) -> Features:
-    """Its mean on the boundary, how that stands out from the regions, and how these differ."""
+    """Measures a channel's mean on the boundary, its contrast to the regions, and how these differ."""
     on_boundary = graph.edge_stats[channel] / graph.edge_stats["length"]
     low, high = _both(graph, graph.node_stats[channel] / graph.node_stats["interior"].clip(1e-3))
     return {
@@ -81,7 +81,7 @@ def _of_a_channel(graph: RegionGraph, channel: str) -> Features:
 
 
 def _both(graph: RegionGraph, of_nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each edge, the lower and the higher value of its two nodes."""
+    """Returns for each edge the lower and the higher value of its two nodes."""
     first, second = of_nodes[graph.edges.T]
     return np.minimum(first, second), np.maximum(first, second)
 
@@ -91,14 +91,14 @@ def _log_odds(probabilities: np.ndarray) -> np.ndarray:
 
 
 def _height_quantile(graph: RegionGraph, share: float) -> np.ndarray:
-    """For each boundary, the log odds of the map that this share of its length lies under."""
+    """Returns for each boundary the log odds of the map that this share of its length lies under."""
     position = _bins_up_to(graph.edge_stats["heights"], np.floor(graph.edge_stats["length"] * share) + 0.5)
     return (2 * position / BINS - 1) * LARGEST_ODDS
 
 
 @compiled
 def _bins_up_to(histograms: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-    """For each histogram, how many bins it takes to count to its rank, the last one in part."""
+    """Returns how many bins of each histogram it takes to count to its rank, the last one in part."""
     positions = np.zeros(len(ranks))
     for row, left in enumerate(ranks):
         for count in histograms[row]:

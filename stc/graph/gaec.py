@@ -8,9 +8,10 @@ from stc.arrays.compiled import compiled
 
 
 def gaec(size: int, edges: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """The edges along which the two segments that attract each other most are joined, again and again.
+    """Returns the edges that greedy additive edge contraction joins (Keuper et al. 2015).
 
-    No two edges may have the same nodes.
+    It joins the two segments that attract each other most, again and again. No two edges may have the same
+    nodes.
     """
     return average_linkage(size, edges, costs, np.zeros(0), 0.0)  # without weights, the costs count whole
 
@@ -18,7 +19,7 @@ def gaec(size: int, edges: np.ndarray, costs: np.ndarray) -> np.ndarray:
 def average_linkage(
     size: int, edges: np.ndarray, costs: np.ndarray, weights: np.ndarray, level: float
 ) -> np.ndarray:
-    """The same by the cost for each unit of weight, as long as that is above `level`.
+    """Returns the edges that average linkage joins, while their cost per unit of weight is above `level`.
 
     So a fragment joins the neuron that it surely belongs to, before its weaker links have any say.
     """
@@ -28,7 +29,7 @@ def average_linkage(
 
 @compiled
 def _joined(size: int, ends: np.ndarray, costs: np.ndarray, weights: np.ndarray, level: float) -> np.ndarray:
-    """Changes its arguments: the edges of a segment that joins another move to that one."""
+    """Marks the joined edges. It changes its arguments: a segment's edges move to the one that it joins."""
 
     def pull(edge: int) -> float:
         return costs[edge] / weights[edge] if len(weights) else costs[edge]

@@ -1,4 +1,4 @@
-"""What a user's answers teach: a linear term that is added to the log odds of the edge classifier."""
+"""The residual classifier: a linear term, fitted to a user's answers, on the edge classifier's log odds."""
 
 import math
 from dataclasses import dataclass
@@ -16,9 +16,9 @@ KINDS = ("within", "across")  # a boundary in a section, and an overlap of two s
 # How large a term is expected before any answer, as a standard deviation in log odds: that for all edges of
 # a kind, and that of all its features together.
 USUAL_SHIFT, USUAL_TERM = 0.25, 1.0
-LOST = 0.2  # the mean chance that a boundary which it leaves standing is none, of a classifier that is lost
+LOST = 0.2  # the mean chance that a boundary which it leaves standing is none, of a classifier out of domain
 SLIPS = 0.05  # the share of answers that are taken to be wrong
-# A lost classifier's log odds are too timid: on tuning sections, the truth's rise up to three times as fast.
+# Out of domain, log odds are too timid: on tuning sections, the truth's rise up to three times as fast.
 STEEPER = 2.0
 LARGEST_WEIGHT = 1e6
 
@@ -28,7 +28,7 @@ class Lesson:
     weights: tuple[tuple[str, float], ...]  # by the name of a feature; one that a graph lacks counts as 0
 
     def taught(self, graph: RegionGraph, features: Features) -> RegionGraph:
-        """A judged graph with the probabilities that this lesson makes of its own."""
+        """Returns a scored graph with its probabilities corrected by this residual classifier."""
         term = sum((weight * features[name] for name, weight in self.weights if name in features), 0.0)
         apart = expit(logit(probabilities_of(graph)) + term) * graph.edge_stat("contact")
         return graph.with_edge_stats(apart=apart)
@@ -41,9 +41,10 @@ class Lesson:
 
 
 def lesson_features(graph: RegionGraph, measured: RegionGraph | None) -> Features:
-    """For each edge of a section's judged graph, named "KIND" or "KIND/FEATURE"; 0 on the contracted ones.
+    """Returns the features of each edge of a section's scored graph, which are 0 on the contracted ones.
 
-    `measured` has the statistics of the section's fragments, if those were cut from a 2D map.
+    They are named "KIND" or "KIND/FEATURE". `measured` has the statistics of the section's fragments, if
+    those were cut from a 2D map.
     """
     contact, is_sure = graph.edge_stat("contact"), graph.edge_stat("sure") > 0
     is_across = graph.edge_stat("across") > 0
@@ -60,7 +61,7 @@ def lesson_features(graph: RegionGraph, measured: RegionGraph | None) -> Feature
 
 
 def _of_regions(graph: RegionGraph, measured: RegionGraph, is_within: np.ndarray) -> Features:
-    """Those of the whole boundary between two regions, which the sure edges make of the fragments."""
+    """Returns the features of whole boundaries, between the regions that sure edges make of the fragments."""
     regions = components(len(graph), graph.edges[graph.edge_stat("sure") > 0])
     measured = measured.subgraph(np.isin(measured.ids, graph.ids))
     known, groups = np.unique(regions[np.searchsorted(graph.ids, measured.ids)], return_inverse=True)
@@ -70,7 +71,7 @@ def _of_regions(graph: RegionGraph, measured: RegionGraph, is_within: np.ndarray
 
 
 def openness(graph: RegionGraph) -> float:
-    """From 0 to 1, how far answers may sway a judged graph. A classifier that is sure has little to gain."""
+    """Rates from 0 to 1 how far answers may sway a scored graph. A sure classifier has little to gain."""
     probabilities = probabilities_of(graph)
     contact = graph.edge_stat("contact") * (probabilities >= SURE[-1]) * (graph.edge_stat("across") == 0)
     return min(float(contact @ (1 - probabilities) / max(contact.sum(), 1)) / LOST, 1.0) ** 2
@@ -79,7 +80,7 @@ def openness(graph: RegionGraph) -> float:
 def fit_lesson(
     answers: Features, odds: np.ndarray, apart: np.ndarray, usual: Features, scale: float
 ) -> Lesson:
-    """Ridge logistic regression on top of the `odds` of the answered boundaries.
+    """Fits a ridge logistic regression on top of the `odds` of the answered boundaries.
 
     `usual` are the features of all kinds of boundary in the stack, which set the scale of each. `scale`
     is the `openness`, and that of the whole term.

@@ -25,7 +25,7 @@ BATCH = 400  # edges
 
 @dataclass(frozen=True)
 class Partition:
-    """`objective` and its proven lower `bound` count from the partition with no cut edge."""
+    """A multicut. `objective` and its proven lower `bound` count from the partition with no cut edge."""
 
     segments: np.ndarray  # (nodes,): each node's segment, from 0
     status: str  # "optimal" or "time_limit"
@@ -126,14 +126,14 @@ def multicut(
 
 
 def _batches(numbers: np.ndarray, edge_counts: np.ndarray) -> list[np.ndarray]:
-    """Those components in groups. Small ones go together, as SCIP takes longer to start than to solve one."""
+    """Groups these components. Small ones go together, as SCIP takes longer to start than to solve one."""
     numbers = numbers[edge_counts[numbers].argsort(stable=True)]
     groups = edge_counts[numbers].cumsum() // BATCH
     return [numbers[groups == group] for group in np.unique(groups)]
 
 
 def _stated(size: int, edges: np.ndarray, costs: np.ndarray, constraints: Sequence[Constraint]) -> _Problem:
-    """Each pair of nodes that a constraint names becomes an edge, at no cost."""
+    """States the problem. Each pair of nodes that a constraint names becomes an edge, at no cost."""
     inequalities = [constraint.inequality() for constraint in constraints]
     terms = [(row, *term) for row, inequality in enumerate(inequalities) for term in inequality.terms]
     row, factor, *ends = np.array(terms, int).reshape(-1, 4).T
@@ -146,13 +146,16 @@ def _stated(size: int, edges: np.ndarray, costs: np.ndarray, constraints: Sequen
 
 
 def _ties(problem: _Problem) -> np.ndarray:
-    """Pairs of nodes that keep all the terms of each constraint in one component."""
+    """Returns pairs of nodes that keep all the terms of each constraint in one component."""
     first = problem.rows.indices[problem.rows.indptr[problem.rows.tocoo().row]]
     return problem.edges[np.column_stack([first, problem.rows.indices]), 0]
 
 
 def _solve(problem: _Problem, guess: np.ndarray, deadline: float) -> tuple[np.ndarray, float]:
-    """The best partition of some components, and a lower bound. Without any, it goes on past the deadline."""
+    """Returns the best partition of some components and a lower bound, by cutting planes.
+
+    Until it has a feasible one, it goes on past the deadline.
+    """
     best, cycles = guess, []
     cut = problem.costs < 0  # the optimum without any inequality
     bound = float(problem.costs @ cut)
@@ -176,7 +179,10 @@ def _solve(problem: _Problem, guess: np.ndarray, deadline: float) -> tuple[np.nd
 
 
 def _broken_cycles(problem: _Problem, cut: np.ndarray) -> sparse.csr_array:
-    """A row for each cut edge whose ends are joined all the same: its x, less those of the shortest path."""
+    """Returns the violated cycle inequalities.
+
+    Each cut edge whose ends are joined all the same has a row: its x, less those of the shortest path.
+    """
     ends = np.vstack([problem.edges[~cut], problem.edges[~cut, ::-1]]).T
     joined = sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (problem.size, problem.size))
     loose = np.flatnonzero(cut & ~problem.cut(components(problem.size, problem.edges[~cut])))
@@ -194,6 +200,9 @@ def _broken_cycles(problem: _Problem, cut: np.ndarray) -> sparse.csr_array:
 
 
 def _greedy(problem: _Problem) -> np.ndarray:
-    """The constraints outweigh all costs, so it meets must-links and cannot-links if anything does."""
+    """Returns a first partition, by GAEC.
+
+    The constraints outweigh all costs, so it meets must-links and cannot-links if anything does.
+    """
     costs = problem.costs + (2 * abs(problem.costs).sum() + 1) * problem.rows.sum(0)
     return components(problem.size, gaec(problem.size, problem.edges, costs))

@@ -28,13 +28,13 @@ class RegionGraph:
 
     @classmethod
     def of_pairs(cls, pairs: np.ndarray, edge_stats: Stats) -> "RegionGraph":
-        """From pairs of ids, which may repeat."""
+        """Builds a graph from pairs of ids, which may repeat."""
         ids, ends = np.unique(pairs.astype(np.int64), return_inverse=True)
         return cls(ids, ends.reshape(-1, 2), {}, edge_stats).contract(np.arange(len(ids)))
 
     @classmethod
     def union(cls, graphs: Sequence["RegionGraph"]) -> "RegionGraph":
-        """Nodes of one id are one node. A statistic that a graph lacks adds nothing."""
+        """Unites graphs. Nodes of one id are one node, and a statistic that a graph lacks adds nothing."""
         firsts = np.cumsum([0, *map(len, graphs)])
         ids = np.concatenate([each.ids for each in graphs])
         return cls(
@@ -45,7 +45,7 @@ class RegionGraph:
         ).contract(np.unique(ids, return_inverse=True)[1])
 
     def contract(self, groups: np.ndarray) -> "RegionGraph":
-        """The graph of the nodes' groups, from 0 in the order of their lowest ids; -1 drops a node."""
+        """Returns the graph of the nodes' groups, from 0 in order of their lowest ids; -1 drops a node."""
         count = int(groups.max(initial=-1)) + 1
         ends, members = groups[self.edges], np.flatnonzero(groups >= 0)
         kept = np.flatnonzero((ends[:, 0] != ends[:, 1]) & (ends.min(1, initial=0) >= 0))
@@ -60,7 +60,7 @@ class RegionGraph:
         )
 
     def subgraph(self, kept: np.ndarray) -> "RegionGraph":
-        """Of the nodes at which `kept` is true."""
+        """Returns the graph of the nodes at which `kept` is true."""
         edges = kept[self.edges].all(1)
         return RegionGraph(
             self.ids[kept],
@@ -94,35 +94,35 @@ def node_ids(z: int, numbers: Any) -> Any:
 
 
 def places_of(ids: Any) -> tuple[Any, Any]:
-    """The section of each id, and its number there."""
+    """Returns the section of each id, and its number there."""
     return ids >> SECTION_BITS, ids & (2**SECTION_BITS - 1)
 
 
 def packed_point(depth: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The statistic "max_inner": of several points, the deepest has the highest value."""
+    """Packs points as the statistic "max_inner": of several, the deepest has the highest value."""
     return ((np.floor(depth) * 2**COORDINATE_BITS + y) * 2**COORDINATE_BITS + x).astype(float)
 
 
 def unpacked_points(packed: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Their y, x and depth."""
+    """Returns the y, x and depth of packed points."""
     rest, x = np.divmod(packed.clip(0).astype(np.int64), 2**COORDINATE_BITS)
     depth, y = np.divmod(rest, 2**COORDINATE_BITS)
     return y, x, depth
 
 
 def inner_points(graph: RegionGraph) -> tuple[np.ndarray, np.ndarray]:
-    """For each node, the (z, y, x) that lies furthest inside it, and how many px that is."""
+    """Returns for each node the (z, y, x) that lies furthest inside it, and how many px that is."""
     y, x, depth = unpacked_points(graph.node_stats["max_inner"])
     return np.column_stack([places_of(graph.ids)[0], y, x]), depth
 
 
 def boxes_of(graph: RegionGraph) -> np.ndarray:
-    """For each node, its first row and column, and its last."""
+    """Returns for each node its first row and column, and its last."""
     return np.column_stack([graph.node_stats[name] for name in ("min_y", "min_x", "max_y", "max_x")])
 
 
 def distinct_edges(pairs: np.ndarray, nodes: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each pair of nodes once, the lower first, and which of these each of `pairs` is."""
+    """Returns each pair of nodes once, the lower first, and which of these each of `pairs` is."""
     first, second = pairs.astype(np.int64).T
     keys, edge = np.unique(np.minimum(first, second) * nodes + np.maximum(first, second), return_inverse=True)
     return np.column_stack(np.divmod(keys, nodes)), edge
