@@ -50,7 +50,10 @@ def _ridges(name: str, picture: np.ndarray) -> Channels:
 
 
 def gala_features(graph: RegionGraph) -> Features:
-    """Sizes, then each channel's mean on the boundary and in its regions. Stored forests need this order."""
+    """Returns sizes, then each channel's mean on the boundary and in its regions.
+
+    Stored forests need this order.
+    """
     length, areas = graph.edge_stats["length"], graph.node_stats["area"]
     smaller, larger = np.take_along_axis(graph.edges, areas[graph.edges].argsort(1, stable=True), 1).T
     features = {"length": length, "smaller_area": areas[smaller], "larger_area": areas[larger]}
@@ -77,7 +80,7 @@ class Agglomerator:
         return Regions(regions.probabilities, groups[regions.fragments], regions.graph.contract(groups))
 
     def draw(self, probabilities: np.ndarray, lines: np.ndarray) -> np.ndarray:
-        """Fragments fill the whole image, so wide stretches of sure membrane have to be cut out of them."""
+        """Returns the lines and the wide stretches of sure membrane, as fragments fill the whole image."""
         thick = ndimage.binary_opening(ndimage.gaussian_filter(probabilities, 2) > self.carve, iterations=2)
         return without_specks(lines | thick, self.min_size)
 

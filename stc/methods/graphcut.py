@@ -33,7 +33,7 @@ class GraphCut(Method[np.ndarray, Guess]):
 
 
 def minimum_cut(gain: np.ndarray, price: int) -> np.ndarray:
-    """The mask that maximises the sum of its pixels' `gain` less `price` times the length of its outline."""
+    """Finds the mask that maximises the sum of its `gain` less `price` times the length of its outline."""
     # A pixel whose gain outweighs all its undecided neighbours is settled, and then pulls on them in turn.
     # A few rounds of that leave the flow solver only thin bands along the outlines.
     side = np.zeros(gain.shape, np.int32)

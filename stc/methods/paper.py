@@ -24,7 +24,7 @@ REACH = 3  # px by which neurons grow into the membrane at the end
 
 
 def build_graph(probabilities: torch.Tensor) -> tuple[Graph, np.ndarray]:
-    """The planar graph of a map, and the filter response whose ridges it follows."""
+    """Returns the planar graph of a map, and the filter response whose ridges it follows."""
     response = edge_response(probabilities)
     return planar_graph(watershed(response)), response
 
@@ -55,7 +55,7 @@ class Paper(Method[Faces, Solution]):
         return Solver(graph, config.continuity).solve(costs, config.gap, config.time_limit)
 
     def render(self, problem: Faces, solution: Solution) -> np.ndarray:
-        """Faces are coarse: drops specks, and grows the neurons toward the ridges of the map."""
+        """Draws the membranes. Faces are coarse, so it drops specks and grows neurons toward the ridges."""
         membranes = without_specks(solution.membrane[problem.graph.faces], LEAST_AREA)
         return seeded_watershed(neurons_of(membranes), problem.probabilities, REACH) == 0
 

@@ -23,7 +23,10 @@ LINK_PROOF = (
 
 
 class Solved(Protocol):
-    """`objective` and its proven lower `bound` count from a section of one neuron, so tiles add up."""
+    """The solution of any method.
+
+    `objective` and its proven lower `bound` count from a section of one neuron, so tiles add up.
+    """
 
     @property
     def status(self) -> str: ...  # "optimal", "within_gap", "time_limit" or "heuristic"
@@ -39,15 +42,15 @@ Solution = TypeVar("Solution", bound=Solved)
 
 class Method(Protocol[Problem, Solution]):
     def prepare(self, probabilities: "torch.Tensor", image: np.ndarray | None) -> Problem:
-        """All the work that no option changes."""
+        """Does all the work that no option changes."""
 
     def solve(self, problem: Problem, config: Config) -> Solution: ...
 
     def render(self, problem: Problem, solution: Solution) -> np.ndarray:
-        """The membranes. The neurons are the 4-connected pieces of the rest."""
+        """Draws the membranes. The neurons are the 4-connected pieces of the rest."""
 
     def pictures(self, problem: Problem, solution: Solution) -> dict[str, np.ndarray]:
-        """Of its steps, for the report."""
+        """Returns pictures of the method's steps, for the report."""
         return {}
 
 

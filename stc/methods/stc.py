@@ -23,7 +23,10 @@ PLAIN_BIAS = 0.1  # takes the level of a cut to a half
 
 @dataclass(frozen=True)
 class Stc(Method[Regions, Partition]):
-    """A run calls only `prepare`, and solves the stored graph. The other two score a model in training."""
+    """The default method: a multicut of the region graph, under learned costs.
+
+    A run calls only `prepare`, and solves the stored graph. The other two score a model in training.
+    """
 
     refiner: UNet | None
     edge_classifier: EdgeClassifier
@@ -48,7 +51,7 @@ class Stc(Method[Regions, Partition]):
 
 
 def plain_multicut(probabilities: np.ndarray) -> np.ndarray:
-    """Segments from 1, with no edge classifier: what a map is worth before anything is fitted to it."""
+    """Returns segments from 1, with no edge classifier: what a map is worth before anything is fitted."""
     regions = regions_of(probabilities, None)
     graph, nodes = with_costs(judged(regions.graph, mean_height, PLAIN_BIAS), PLAIN_BIAS, False)
     return solve(graph, time_limit=0).segments[nodes][regions.fragments] + 1

@@ -17,7 +17,7 @@ INCIDENT = (np.arange(4)[:, None, None] == PAIRS).any(2)  # (spoke, pair)
 
 
 class Layout(NamedTuple):
-    """Each edge as two halves, one in the star of either face, sorted by face."""
+    """The edges as two halves each, one in the star of either face, sorted by face."""
 
     first: np.ndarray  # (faces + 1): where each face's halves start
     own: np.ndarray  # (halves,): the face whose star holds the half
@@ -53,7 +53,7 @@ def lay_out(graph: Graph, continuity: bool) -> Layout:
 
 
 def fold(graph: Graph, layout: Layout, costs: Costs) -> Factors:
-    """Factors whose sum is the objective, counted from the labelling with all faces interior."""
+    """Returns factors whose sum is the objective, counted from the labelling with all faces interior."""
     degree = (graph.spokes >= 0).sum(1)
     # Two of a node's three edges are active or none, so three edge costs can meet its three pair costs.
     ab, ac, bc = costs.nodes[degree == 3][:, [0, 1, 3]].T
@@ -74,7 +74,7 @@ def fold(graph: Graph, layout: Layout, costs: Costs) -> Factors:
 
 
 def factor_values(layout: Layout, factors: Factors, membrane: np.ndarray) -> np.ndarray:
-    """The value of each star and then of each crossing; infinite where it breaks a constraint."""
+    """Returns the value of each star and then of each crossing; infinite where it breaks a constraint."""
     labels = membrane.astype(np.int64)
     own, other = labels[layout.own], labels[layout.other]
     chosen = factors.halves.ravel()[4 * np.arange(len(own)) + 2 * own + other]
@@ -88,7 +88,7 @@ def factor_values(layout: Layout, factors: Factors, membrane: np.ndarray) -> np.
 
 
 class Piece(NamedTuple):
-    """The variables: a binary b for each face, y = b_u b_v for each edge, z for each pair at a crossing."""
+    """The variables of an ILP: a binary b per face, y = b_u b_v per edge, and z per pair at a crossing."""
 
     faces: np.ndarray  # the face of each b; these are the first variables
     stars: np.ndarray  # the b of each star's own face
@@ -105,7 +105,7 @@ class Piece(NamedTuple):
 def piece_program(
     layout: Layout, factors: Factors, chosen: np.ndarray, membrane: np.ndarray
 ) -> tuple[Program, float, np.ndarray, np.ndarray]:
-    """The ILP of some factors alone: it, its constant, `membrane` as its start, and the faces it decides."""
+    """Returns the ILP of some factors alone, its constant, `membrane` as its start, and its faces."""
     face_count = len(layout.first) - 1
     stars, crossings = chosen[chosen < face_count], chosen[chosen >= face_count] - face_count
     piece = _number_variables(layout, stars, crossings)
@@ -131,7 +131,7 @@ def _number_variables(layout: Layout, stars: np.ndarray, crossings: np.ndarray) 
 
 
 def _costs(piece: Piece, halves: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, float]:
-    """Each half's table of four costs as a constant and terms in b_u, b_v and y."""
+    """Writes each half's table of four costs as a constant and terms in b_u, b_v and y."""
     halves[:, :, 0] = np.where(
         np.isinf(halves[:, :, 0]), halves[:, :, 1], halves[:, :, 0]
     )  # beside the frame

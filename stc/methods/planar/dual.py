@@ -54,7 +54,7 @@ def relax(layout: Layout, factors: Factors) -> np.ndarray:
 
 
 def factor_minima(layout: Layout, factors: Factors) -> np.ndarray:
-    """The least value of each star and then of each crossing. Their sum is a lower bound."""
+    """Returns the least value of each star and then of each crossing. Their sum is a lower bound."""
     return np.r_[_star_minima(layout, factors).min(1), factors.pairs.min(1, initial=0)]
 
 
@@ -73,13 +73,13 @@ def repair(layout: Layout, membrane: np.ndarray, passes: int | None = None) -> n
 
 
 def _leans(layout: Layout, factors: Factors) -> np.ndarray:
-    """By how much each star prefers membrane."""
+    """Returns by how much each star prefers membrane."""
     return np.r_[np.inf, np.subtract(*_star_minima(layout, factors)[1:].T)]
 
 
 @compiled
 def _rest(halves: np.ndarray, start: int, stop: int, skip: int, need: int) -> tuple[float, float, float]:
-    """The least cost of a star but for one half: interior; membrane; membrane if `skip` supports it."""
+    """Returns a star's least cost but for one half: interior; membrane; membrane if `skip` supports it."""
     interior = membrane = 0.0
     cheapest = second = np.inf
     for h in range(start, stop):
@@ -97,7 +97,7 @@ def _rest(halves: np.ndarray, start: int, stop: int, skip: int, need: int) -> tu
 
 @compiled
 def _star_minima(layout: Layout, factors: Factors) -> np.ndarray:
-    """(faces, 2): each star's least cost as interior and as membrane."""
+    """Returns each star's least cost as interior and as membrane, as (faces, 2)."""
     minima = np.zeros((len(layout.first) - 1, 2))
     for face in range(1, len(minima)):
         rest = _rest(factors.halves, layout.first[face], layout.first[face + 1], -1, layout.need)
@@ -118,7 +118,7 @@ def _ascend(layout: Layout, factors: Factors, ascent: Ascent, visits: int) -> No
             ends[1] += 1
 
     def marginals(face: int, h: int) -> tuple[float, float, float, float]:
-        """The star's least cost, above its minimum, for each of the four labellings of half `h`."""
+        """Returns the star's min-marginals, above its minimum, for the four labellings of half `h`."""
         interior, alone, supported = _rest(halves, first[face], first[face + 1], h, layout.need)
         a, b = interior + halves[h, 0, 0], interior + halves[h, 0, 1]
         c, d = alone + halves[h, 1, 0], supported + halves[h, 1, 1]
@@ -126,7 +126,7 @@ def _ascend(layout: Layout, factors: Factors, ascent: Ascent, visits: int) -> No
         return min(a - least, cap), min(b - least, cap), min(c - least, cap), min(d - least, cap)
 
     def matters(move: float, distance: float) -> bool:
-        """A move does not if the labelling that it concerns stays far from the best."""
+        """Tells whether a move matters. It does not if its labelling stays far from the best."""
         return abs(move) - 0.1 * distance > ascent.tolerance
 
     stop = ends[0] + visits
@@ -179,7 +179,7 @@ def _settle(
 def _settle_ties(
     layout: Layout, factors: Factors, ascent: Ascent, ties: np.ndarray, settled: np.ndarray
 ) -> None:
-    """Ties become membrane: that supports the faces around them, where interior can unravel a whole one."""
+    """Settles ties as membrane, which supports the faces around, where interior can unravel a whole one."""
     for face in ties.tolist():
         interior, membrane, _ = _rest(
             factors.halves, layout.first[face], layout.first[face + 1], -1, layout.need

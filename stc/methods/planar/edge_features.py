@@ -11,7 +11,7 @@ from stc.methods.planar.graph import Graph
 def edge_features(
     graph: Graph, probabilities: np.ndarray, response: np.ndarray, image: np.ndarray | None
 ) -> np.ndarray:
-    """(edges, features), the same in both directions of an edge. A missing image counts as all 0."""
+    """Returns (edges, features), the same in both directions of an edge. A missing image counts as all 0."""
     raw = torch.from_numpy(np.zeros_like(probabilities) if image is None else image)
     near, far = (smooth(torch.from_numpy(probabilities), sigma).numpy() for sigma in (2, 6))
     pictures = [probabilities, near, far, smooth(raw, 1).numpy(), smooth(raw, 4).numpy()]
@@ -28,7 +28,7 @@ def edge_features(
 
 @compiled
 def _statistics(values: np.ndarray, cracks: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """The mean, least and largest value along each edge, and the mean step across it."""
+    """Returns the mean, least and largest value along each edge, and the mean step across it."""
     table = np.empty((len(offsets) - 1, 4), np.float32)
     for edge in range(len(table)):
         total, least, largest, step = 0.0, np.inf, -np.inf, 0.0

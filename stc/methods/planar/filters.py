@@ -17,7 +17,7 @@ SIGMA = 1.4  # px, of the smoothing of the response
 
 @cache
 def kernels() -> torch.Tensor:
-    """The filters for 0 to 170 degrees; the other 18 are their negatives.
+    """Returns the filters for 0 to 170 degrees; the other 18 are their negatives.
 
     Angles run clockwise from the x axis. A filter gives the mean of the map on its left minus that on its
     right, so it answers to an edge with membrane on the left and interior on the right.
@@ -33,7 +33,7 @@ def kernels() -> torch.Tensor:
 
 
 def _responses(probabilities: torch.Tensor) -> Iterator[torch.Tensor]:
-    """(18, rows, width) for one band of rows after another. On a CPU a band is small enough for the cache."""
+    """Yields the responses as (18, rows, width), band by band. On a CPU a band fits in the cache."""
     weights = kernels().to(probabilities.device)
     radius, rows = weights.shape[-1] // 2, 32 if probabilities.is_cpu else len(probabilities)
     padded = F.pad(probabilities[None, None], [radius] * 4, mode="replicate")
@@ -42,12 +42,12 @@ def _responses(probabilities: torch.Tensor) -> Iterator[torch.Tensor]:
 
 
 def edge_response(probabilities: torch.Tensor) -> np.ndarray:
-    """Each pixel's largest response, smoothed. Computed on the map's device."""
+    """Returns each pixel's largest response, smoothed. It is computed on the map's device."""
     response = torch.cat([band.abs_().amax(0) for band in _responses(probabilities)])
     return smooth(F.threshold(response, FLOOR, 0.0), SIGMA).cpu().numpy()
 
 
 def orientation(probabilities: torch.Tensor) -> np.ndarray:
-    """The angle in radians of the filter with the largest response."""
+    """Returns the angle in radians of the filter with the largest response."""
     best = torch.cat([torch.cat([band, -band]).max(0).indices for band in _responses(probabilities)])
     return (best * (2 * np.pi / ORIENTATIONS)).cpu().numpy()

@@ -12,7 +12,7 @@ HEADING_STEPS = 7  # an edge's direction at a node is taken over this many pixel
 
 @dataclass(frozen=True)
 class Graph:
-    """Face 0 is the frame: a fixed membrane all round the image.
+    """A planar graph of faces. Face 0 is the frame: a fixed membrane all round the image.
 
     Edge e runs from node `ends[e, 0]` to node `ends[e, 1]`, with face `sides[e, 0]` on its left and
     `sides[e, 1]` on its right as seen on screen. Its reverse swaps both. A ring that meets no other edge
@@ -37,18 +37,18 @@ class Graph:
         return np.diff(self.offsets)
 
     def face_means(self, picture: np.ndarray) -> np.ndarray:
-        """The mean of `picture` over each face; 0 for the frame."""
+        """Returns the mean of `picture` over each face; 0 for the frame."""
         return np.bincount(self.faces.ravel(), picture.ravel()) / self.areas.clip(1)
 
     def paint_edges(self, values: np.ndarray) -> np.ndarray:
-        """A picture with each edge's value on the pixels to its right, and NaN elsewhere."""
+        """Returns a picture with each edge's value on the pixels to its right, and NaN elsewhere."""
         picture = np.full(self.faces.size, np.nan, np.float32)
         picture[self.cracks[:, 1]] = np.repeat(values, self.lengths)
         return picture.reshape(self.faces.shape)
 
 
 def planar_graph(faces: np.ndarray) -> Graph:
-    """The graph of an image of 4-connected faces that are numbered from 1 without holes."""
+    """Returns the graph of an image of 4-connected faces that are numbered from 1 without holes."""
     return Graph(faces, *_trace(np.pad(faces.astype(np.int32, copy=False), 1)))
 
 
@@ -60,7 +60,7 @@ _AROUND = np.array([[0, 1], [1, 1], [1, 0], [0, 0], [0, 1]])
 
 @compiled
 def _exits(framed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each corner, a bit for every direction in which a crack leaves it, and their number."""
+    """Returns for each corner a bit for every direction in which a crack leaves it, and their number."""
     exits = np.empty((framed.shape[0] - 1, framed.shape[1] - 1), np.uint8)
     degree = np.empty_like(exits)
     for y in range(exits.shape[0]):

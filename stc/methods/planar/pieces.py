@@ -90,7 +90,7 @@ class Search:
 
 
 def _scopes(layout: Layout, hub: int) -> sparse.csr_array:
-    """(factors, faces): the faces on which each factor depends, the frame left out.
+    """Returns, as (factors, faces), the faces on which each factor depends, the frame left out.
 
     Faces with more than `hub` edges are left out too. They are seldom in doubt, yet would link all the
     doubts along their rim into one hard piece. Pieces that share a face still give a valid bound.
@@ -108,7 +108,7 @@ def _scopes(layout: Layout, hub: int) -> sparse.csr_array:
 
 
 def _pieces(scope: sparse.csr_array, opened: np.ndarray) -> list[np.ndarray]:
-    """The open factors in groups that share no face."""
+    """Returns the open factors in groups that share no face."""
     members = np.flatnonzero(opened)
     count, group = connected_components(scope[members] @ scope[members].T, directed=False)
     return [members[group == i] for i in range(count)]

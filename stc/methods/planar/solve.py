@@ -16,7 +16,7 @@ EXACT = 1e-7  # a gap below this is rounding error
 
 
 class Solver:
-    """Holds one graph's layout, so that learning can solve it again and again with other costs."""
+    """A solver that holds one graph's layout, so that learning can solve it many times with other costs."""
 
     def __init__(self, graph: Graph, continuity: bool = True) -> None:
         self.graph, self.layout = graph, lay_out(graph, continuity)

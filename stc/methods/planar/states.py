@@ -15,7 +15,7 @@ PAIR_OF_BITS[(1 << PAIRS).sum(1)] = np.arange(len(PAIRS))
 
 @dataclass(frozen=True)
 class Costs:
-    """Eqs. 9, 10 and 12, each as the cost of `on` minus that of `off`, which leaves the optimum in place.
+    """The costs of Eqs. 9, 10 and 12, each as that of `on` minus that of `off`, which keeps the optimum.
 
     Both directions of an edge, and of a pair of edges, cost the same.
     """
@@ -27,7 +27,7 @@ class Costs:
 
 @dataclass(frozen=True)
 class Solution:
-    """`objective` and its proven lower `bound` count from the labelling with all faces interior."""
+    """A solved labelling. `objective` and its proven lower `bound` count from that of all interior."""
 
     membrane: np.ndarray  # (faces,): True for membrane, as the frame always is
     edges: np.ndarray  # (edges,): 1 if active as stored, -1 if active in reverse, else 0
@@ -42,7 +42,7 @@ class Solution:
 
 
 def edge_states(graph: Graph, membrane: np.ndarray) -> np.ndarray:
-    """Eq. 6: an active edge has membrane on its left and interior on its right."""
+    """Returns the edges' states by Eq. 6: an active one has membrane to its left, interior to its right."""
     left, right = membrane.astype(np.int8)[graph.sides.T]
     return left - right
 

@@ -27,7 +27,7 @@ class Terms:
         return Costs(self.edges @ edges, self.nodes @ nodes, self.faces @ faces)
 
     def total(self, graph: Graph, membrane: np.ndarray) -> np.ndarray:
-        """The features summed over a labelling: times the weights, its objective."""
+        """Sums the features over a labelling. Times the weights, that is its objective."""
         edges = edge_states(graph, membrane)
         nodes = node_states(graph, edges)
         return np.r_[
@@ -38,14 +38,14 @@ class Terms:
 
 
 def smoothness(graph: Graph) -> np.ndarray:
-    """Eq. 11 for each node and pair of spokes: a Gaussian of their angle, largest where they run straight."""
+    """Returns Eq. 11 for each node and pair of spokes: a Gaussian of their angle, largest where straight."""
     headings = graph.headings.ravel()[graph.spokes]
     angle = abs(headings[:, PAIRS[:, 0]] - headings[:, PAIRS[:, 1]]).astype(np.float64)
     return np.exp(-((angle - np.pi) ** 2) / (2 * SPREAD**2)) / (SPREAD * np.sqrt(2 * np.pi))
 
 
 def paper_terms(graph: Graph, edge_prior: np.ndarray, region_prior: np.ndarray) -> Terms:
-    """Eqs. 9, 10 and 12, each with a weight for on and one for off. `region_prior` is that of interior."""
+    """Returns Eqs. 9, 10 and 12, each with a weight for on and off. `region_prior` is that of interior."""
     smooth = smoothness(graph)
     return Terms(
         edges=np.c_[edge_prior, edge_prior - 1].astype(np.float64),
