@@ -8,7 +8,7 @@ from stc.errors import InputError
 
 
 def checked_pair(truth: ArrayLike, labels: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """Both as 2D integer arrays of one shape. Only the truth may have unlabelled pixels."""
+    """Returns both as 2D integer arrays of one shape. Only the truth may have unlabelled pixels."""
     first, second = _checked(truth, "truth", UNLABELLED), _checked(labels, "labels", 0)
     if first.shape != second.shape:
         raise InputError(
@@ -32,7 +32,7 @@ def _checked(image: ArrayLike, name: str, lowest: int) -> np.ndarray:
 
 
 def renumber(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The image with ids 1, 2, ... in place of its own, and the old id of each new one. 0 stays 0."""
+    """Returns the image with ids 1, 2, ... for its own, and the old id of each new one. 0 stays 0."""
     flat = image.ravel()
     # Ids come in long runs, so only the first pixel of each run is sorted.
     starts = np.flatnonzero(np.r_[True, flat[1:] != flat[:-1]])

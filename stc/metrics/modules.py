@@ -19,7 +19,7 @@ Labels = torch.Tensor | np.ndarray
 
 
 def _sections(preds: Labels, target: Labels) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """(truth, labels) for each 2D section."""
+    """Yields (truth, labels) for each 2D section."""
     truth, labels = (x.numpy(force=True) if torch.is_tensor(x) else np.asarray(x) for x in (target, preds))
     if truth.shape != labels.shape:
         raise InputError(f"preds has shape {labels.shape} and target {truth.shape}. Give the same shape.")
@@ -28,7 +28,7 @@ def _sections(preds: Labels, target: Labels) -> Iterator[tuple[np.ndarray, np.nd
 
 
 class _OverlapMetric(Metric):
-    """Means over the sections that have a true neuron."""
+    """A mean of overlap scores, over the sections that have a true neuron."""
 
     is_differentiable = False
     higher_is_better = False
@@ -42,6 +42,12 @@ class _OverlapMetric(Metric):
         self.add_state("sections", torch.tensor(0), dist_reduce_fx="sum")
 
     def update(self, preds: Labels, target: Labels) -> None:
+        """Adds the scores of some sections.
+
+        Args:
+            preds: The predicted ids, (y, x) or (..., y, x), with 0 for membrane.
+            target: The true ids, of the same shape, with 0 for membrane and -1 for unlabelled.
+        """
         for truth, labels in _sections(preds, target):
             scores = overlap_scores(truth, labels)
             if (truth > 0).any():
@@ -53,14 +59,22 @@ class _OverlapMetric(Metric):
 
 
 class RandError(_OverlapMetric):
-    """One minus the Rand F-score, as in the ISBI 2012 challenge."""
+    """The adapted Rand error: one minus the Rand F-score, as in the ISBI 2012 challenge.
+
+    Args:
+        **kwargs: Options of `torchmetrics.Metric`.
+    """
 
     def compute(self) -> torch.Tensor:
         return self._mean("rand_error")
 
 
 class RandIndex(_OverlapMetric):
-    """The share of pixel pairs on which prediction and truth agree."""
+    """The Rand index (Rand 1971): the share of pixel pairs on which prediction and truth agree.
+
+    Args:
+        **kwargs: Options of `torchmetrics.Metric`.
+    """
 
     higher_is_better = True
 
@@ -69,14 +83,25 @@ class RandIndex(_OverlapMetric):
 
 
 class VariationOfInformation(_OverlapMetric):
-    """`voi` in bits, and its parts `voi_split` and `voi_merge`."""
+    """The variation of information (Meila 2007) in bits: `voi`, and its parts `voi_split` and `voi_merge`.
+
+    Args:
+        **kwargs: Options of `torchmetrics.Metric`.
+    """
 
     def compute(self) -> dict[str, torch.Tensor]:
         return {key: self._mean(key) for key in ("voi", "voi_split", "voi_merge")}
 
 
 class TolerantEditDistance(Metric):
-    """`ted`, the errors per true neuron, and the counts `fp`, `fn`, `splits`, `merges` and `neurons`."""
+    """The tolerant edit distance (Funke et al., arXiv:1503.02291), pooled over sections.
+
+    It gives `ted`, the errors per true neuron, and the counts `fp`, `fn`, `splits`, `merges` and `neurons`.
+
+    Args:
+        tolerance: How far a border may shift without being an error, in pixels.
+        **kwargs: Options of `torchmetrics.Metric`.
+    """
 
     is_differentiable = False
     higher_is_better = False
@@ -89,6 +114,12 @@ class TolerantEditDistance(Metric):
         self.add_state("counts", torch.zeros(len(COUNT_KEYS), dtype=torch.long), dist_reduce_fx="sum")
 
     def update(self, preds: Labels, target: Labels) -> None:
+        """Adds the scores of some sections.
+
+        Args:
+            preds: The predicted ids, (y, x) or (..., y, x), with 0 for membrane.
+            target: The true ids, of the same shape, with 0 for membrane and -1 for unlabelled.
+        """
         for truth, labels in _sections(preds, target):
             edits = tolerant_edit_distance(truth, labels, self.tolerance)
             self.counts += self.counts.new_tensor([getattr(edits, key) for key in COUNT_KEYS])

@@ -18,12 +18,21 @@ def overlap_scores(truth: ArrayLike, labels: ArrayLike) -> dict[str, float]:
 
     Predicted membrane first joins the nearest segment, so that its thickness does not count. VoI is in
     bits. A truth without neurons leaves nothing to get wrong.
+
+    Args:
+        truth: The true ids, (y, x). Pixels of 0 (membrane) and -1 (unlabelled) are left out.
+        labels: The predicted ids, of the same shape, with 0 for membrane.
     """
     return _scores(overlap_table(truth, labels))
 
 
 def volume_scores(truth: ArrayLike, labels: ArrayLike) -> dict[str, float]:
-    """Scores two stacks whose ids hold across sections, as one. Membrane joins a segment of its section."""
+    """Scores two stacks whose ids hold across sections, as one. Membrane joins a segment of its section.
+
+    Args:
+        truth: The true ids, (z, y, x). Voxels of 0 (membrane) and -1 (unlabelled) are left out.
+        labels: The predicted ids, of the same shape, with 0 for membrane.
+    """
     truth, labels = np.asarray(truth), np.asarray(labels)
     if truth.ndim != 3 or truth.shape != labels.shape:
         raise InputError(
@@ -33,7 +42,7 @@ def volume_scores(truth: ArrayLike, labels: ArrayLike) -> dict[str, float]:
 
 
 def overlap_table(truth: ArrayLike, labels: ArrayLike) -> np.ndarray:
-    """A row for each true id and label that meet in a section: the two, and in how many pixels."""
+    """Returns a row for each true id and label that meet in a section: the two, and in how many pixels."""
     truth, labels = checked_pair(truth, labels)
     inside = truth > 0
     if not inside.any():
@@ -47,7 +56,7 @@ def overlap_table(truth: ArrayLike, labels: ArrayLike) -> np.ndarray:
 
 
 def scores_of_tables(tables: Iterable[np.ndarray]) -> dict[str, float]:
-    """The scores of a volume, from the tables of its sections."""
+    """Returns the scores of a volume, from the tables of its sections."""
     table = np.vstack([np.zeros((0, 3), np.int64), *tables])
     pairs, pair = np.unique(table[:, :2], axis=0, return_inverse=True)
     scores = _scores(np.column_stack([pairs, np.bincount(pair.ravel(), table[:, 2]).astype(np.int64)]))

@@ -59,7 +59,7 @@ def closest_relabelling(truth: np.ndarray, labels: np.ndarray, tolerance: float)
 def _options(
     cells: np.ndarray, area: np.ndarray, labels: np.ndarray, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Every (cell, label) such that all the cell's pixels are within the tolerance of the label."""
+    """Finds every (cell, label) such that all the cell's pixels are within the tolerance of the label."""
 
     def reached(source: np.ndarray, window: np.ndarray) -> np.ndarray:
         if not source.any():
@@ -79,7 +79,7 @@ def _options(
 
 
 def _smallest_cover(row: np.ndarray, column: np.ndarray, worth: np.ndarray) -> np.ndarray:
-    """The fewest columns that meet every row, and among those the ones of most total worth, as a mask."""
+    """Solves a set cover: a mask of the fewest columns that meet every row, of most worth among equals."""
     chosen = np.zeros(len(worth), bool)
     chosen[column[np.bincount(row)[row] == 1]] = True
     unmet = np.bincount(row, chosen[column])[row] == 0

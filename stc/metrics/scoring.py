@@ -13,7 +13,7 @@ COUNT_KEYS = (*KINDS, "neurons")
 
 
 def score_section(truth: ArrayLike, labels: ArrayLike, tolerance: float = 20) -> dict[str, Any]:
-    """The overlap scores, TED per true neuron and its counts, as plain numbers."""
+    """Returns the overlap scores, TED per true neuron and its counts, as plain numbers."""
     edits = tolerant_edit_distance(truth, labels, tolerance)
     counts = {key: getattr(edits, key) for key in COUNT_KEYS}
     return {**overlap_scores(truth, labels), "ted": edits.per_neuron, **counts}

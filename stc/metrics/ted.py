@@ -49,10 +49,14 @@ class EditDistance:
 
 
 def tolerant_edit_distance(truth: ArrayLike, labels: ArrayLike, tolerance: float = 20) -> EditDistance:
-    """Counts and locates the fewest splits and merges when borders may shift by `tolerance` pixels.
+    """Counts and locates the fewest splits and merges that remain when borders may shift.
 
-    Both images hold ids, with 0 for membrane or background. Splits of the true membrane are false
-    positives; merges into the predicted membrane are false negatives. Pixels of -1 in the truth are left out.
+    Splits of the true membrane are false positives; merges into the predicted membrane are false negatives.
+
+    Args:
+        truth: The true ids, (y, x), with 0 for membrane or background. Pixels of -1 are left out.
+        labels: The predicted ids, of the same shape, with 0 for membrane or background.
+        tolerance: How far a border may shift without being an error, in pixels.
     """
     if not tolerance >= 0:
         raise InputError(f"The tolerance is {tolerance}. Give a distance in pixels, 0 or more.")
