@@ -42,7 +42,7 @@ def members(model: str | Path) -> list[str]:
 
 
 def cnn_of(member: str) -> str:
-    """The shipped CNN for the tissue of another shipped model."""
+    """Returns the shipped CNN for the tissue of another shipped model."""
     return "cnn-" + member.rpartition("-")[2]
 
 
@@ -51,7 +51,7 @@ def is_shipped(model: str | Path) -> bool:
 
 
 def locate(model: str | Path) -> Path:
-    """A shipped model by its name, else a folder. A folder with such a name is `./cnn`."""
+    """Returns the folder of a shipped model's name, else that path. A folder with such a name is `./cnn`."""
     if is_shipped(model):
         return Path(__file__).parent / members(model)[0]
     path = Path(str(model)).expanduser()
@@ -59,7 +59,7 @@ def locate(model: str | Path) -> Path:
 
 
 def read_info(model: str | Path) -> dict[str, Any]:
-    """The checked content of model.json."""
+    """Returns the checked content of model.json."""
     path = locate(model) / DESCRIPTION
     if not path.is_file():
         cause = f"holds no {DESCRIPTION}" if path.parent.is_dir() else "is not a folder"
@@ -130,7 +130,7 @@ def _lent(method: str, lender: str) -> dict[str, Any]:
 
 
 def fingerprint(model: str | Path) -> str:
-    """Changes with anything in the model, or in one that it borrows from. Refuses a damaged one."""
+    """Returns a hash of all that is in a model, or in one that it borrows from. Refuses a damaged one."""
     infos = [_read(member)[0] for member in members(model)]
     infos += [_read(name)[0] for info in infos for name in sorted({*info.get("borrowed", {}).values()})]
     described = "".join(json.dumps(info, sort_keys=True) for info in infos)
@@ -166,7 +166,7 @@ def load_parts(model: str | Path, device: str = "auto") -> "ModelParts":
 
 
 def save_parts(parts: "ModelParts", folder: Path) -> None:
-    """Writes a model, without the methods that are still those of the lender that its `info` names."""
+    """Writes a model, without the methods that are still those of the pretrained model in its `info`."""
     from stc.models.formats import arrays_of
 
     arrays, borrowed = arrays_of(parts), {}

@@ -67,7 +67,7 @@ class ModelParts:
 
     @property
     def credit(self) -> str:
-        """Who made the data that it and its base models have learnt from, and on what terms."""
+        """The credit: who made the data that it and its pretrained models have learnt from, on what terms."""
         credits = (
             self.info.get(key)
             for key in ("credit", "init_credit", "methods_credit", "link_credit", "link_base_credit")
@@ -96,7 +96,7 @@ class ModelParts:
         return bool(self.info.get("general") or self.info.get("settings", {}).get("cnn", {}).get("general"))
 
     def moved_to(self, device: str) -> "ModelParts":
-        """With the nets that make its map on that device."""
+        """Returns a copy that has the nets which make its map on that device."""
         pixels, refiner = (
             copy.deepcopy(net).to(device).lay_out() if isinstance(net, UNet | Ensemble) else net
             for net in (self.pixels, self.stc.refiner)
@@ -105,7 +105,7 @@ class ModelParts:
         return replace(self, pixels=pixels, stc=replace(self.stc, refiner=refiner), device=device)
 
     def predict(self, image: np.ndarray, linked: bool = False) -> torch.Tensor:
-        """As `classify`, but without the mirrored view where that is known to gain nothing once `linked`."""
+        """Predicts as `classify` does, but with no mirrored view where that gains nothing once `linked`."""
         if self.pixels is None:
             raise InputError("This model takes membrane maps, not images. Use a cnn or forest model.")
         if not isinstance(self.pixels, UNet):
@@ -120,7 +120,7 @@ class ModelParts:
     def outline(
         self, probabilities: Any, image: np.ndarray | None, config: Config, stages: bool = False
     ) -> Outline:
-        """The membranes of one map, given as an array or a tensor."""
+        """Runs the config's method on one map, given as an array or a tensor, and returns its membranes."""
         method: Method = getattr(self, config.method)
         started = time.perf_counter()
         problem = method.prepare(self.tensor(probabilities), image if self.uses_raw else None)
