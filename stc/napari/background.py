@@ -15,7 +15,7 @@ Outcome = Callable[[], Any]  # returns a task's result, or raises its error
 
 
 class Background(QObject):
-    """It runs one task at a time."""
+    """A runner of one task at a time, on another thread."""
 
     progressed, warned = Signal(Progress), Signal(str)
 

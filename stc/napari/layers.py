@@ -79,7 +79,7 @@ class Layers:
 
     @property
     def middle(self) -> "Place":
-        """Of what is in view."""
+        """The place in the middle of the view."""
         dims = self._viewer.dims
         point = np.array(dims.point)
         point[[*dims.displayed]] = self._viewer.scene.camera.center[-dims.ndisplay :]
@@ -98,7 +98,7 @@ class Layers:
         self.marks.selected_data = set()
 
     def go_to(self, place: "Place") -> None:
-        """Brings it to the middle, whichever axes are shown."""
+        """Brings a place to the middle of the view, whichever axes are shown."""
         dims, world = self._viewer.dims, np.array(self._viewer.dims.point)
         world[-3:] = self.labels.data_to_world(np.asarray(place, float))
         dims.ndisplay = 2
@@ -112,7 +112,7 @@ class Layers:
             self._viewer.scene.camera.zoom = min(self._viewer.canvas.size) / side
 
     def flip(self) -> None:
-        """To the plane of the other mark."""
+        """Moves the view to the plane of the other mark."""
         here = np.rint(self.labels.world_to_data(self._viewer.dims.point))
         for mark in self._session.marks:
             if (mark != here)[self._sliced].any():
@@ -120,7 +120,7 @@ class Layers:
                 break
 
     def show_preview(self, preview: "Preview | None") -> None:
-        """It covers the neurons of its section. With None, they show again."""
+        """Shows a preview in place of the neurons of its section. With None, they show again."""
         if preview or self.previews:
             self._remove(self.previews)
             self.previews, self.labels.visible = [], not preview
@@ -145,7 +145,7 @@ class Layers:
 
     @property
     def _sliced(self) -> list[int]:
-        """Of our three axes, those that have a slider."""
+        """The axes, of our three, that have a slider."""
         dims = self._viewer.dims
         return [axis - dims.ndim + 3 for axis in dims.not_displayed if axis >= dims.ndim - 3]
 
@@ -155,7 +155,7 @@ class Layers:
                 self._viewer.layers.remove(layer)
 
     def _hide_in_3d(self, event: Any) -> None:
-        """They would be read whole, and be drawn as a solid slab round the picked neuron."""
+        """Hides the stacks in 3D: they would be read whole, and drawn as a slab round the picked neuron."""
         if event.value == 3:
             self._hidden = [layer for layer in (*self.all[:-2], *self.previews) if layer.visible]
         for layer in self._hidden:
@@ -163,7 +163,10 @@ class Layers:
 
 
 def _placement(viewer: Any, session: "Session") -> dict[str, Any]:
-    """In nm, unless the same stack is open already in a place of its own. One that has none gets ours."""
+    """Returns the placement of the layers: in nm, unless the same stack is open in a place of its own.
+
+    An open one that has no place gets ours.
+    """
     frame, shape = session.frame, (len(session.sections), *session.proofreader.shape)
     ours = {"scale": frame.voxel, "translate": frame.origin}
     for layer in viewer.layers:

@@ -23,7 +23,7 @@ SURFACE, HEIGHT = "surface", 260
 
 
 class Table(QAbstractTableModel):
-    """`annotate` gets a neuron, and what the user has typed or ticked for it."""
+    """The list of neurons. `annotate` gets a neuron, and what the user has typed or ticked for it."""
 
     def __init__(self, annotate: Callable[["Neuron", dict[str, Any]], None]) -> None:
         super().__init__()
@@ -74,7 +74,10 @@ class Table(QAbstractTableModel):
 
 
 class Neurons(QSplitter):
-    """The surface also shows in the main `viewer`. `guarded` runs a step, and tells the user if it fails."""
+    """The dock of the picked neuron's surface, the list of neurons and the history.
+
+    The surface also shows in the main `viewer`. `guarded` runs a step, and tells the user if it fails.
+    """
 
     _session: "Session"
     _layers: "Layers"
@@ -113,12 +116,12 @@ class Neurons(QSplitter):
         self.follow()
 
     def follow_page(self) -> None:
-        """Unlinked, each section has neurons of its own."""
+        """Updates the dock for a new page if unlinked, as each section then has neurons of its own."""
         if not self._session.proofreader.linked and self._layers.page != self._listed_page:
             self.follow()
 
     def follow(self) -> None:
-        """Brings it up to date, while the user goes on."""
+        """Brings the dock up to date, while the user goes on."""
         session, page = self._session, self._layers.page
         self.history.clear()
         self.history.addItems(session.history())
@@ -155,7 +158,7 @@ class Neurons(QSplitter):
 
 
 def _show_surface(viewer: Any, mesh: "Mesh | None", colour: Any, placement: dict[str, Any]) -> None:
-    """In place of the last one. That goes last, or napari would turn the camera back."""
+    """Shows a mesh in place of the last one. That goes last, or napari would turn the camera back."""
     old = [layer for layer in viewer.layers if layer.metadata.get("stc") == SURFACE]
     for layer in old:
         layer.name = f"last {SURFACE}"
@@ -175,7 +178,7 @@ def _show_surface(viewer: Any, mesh: "Mesh | None", colour: Any, placement: dict
 
 
 def clicks_on_surface(then: Callable[["Place"], None]) -> Callable[[Any, Any], Iterator[None]]:
-    """A viewer's mouse callback, which tells where in the stack its surface was clicked."""
+    """Returns a viewer's mouse callback, which tells where in the stack its surface was clicked."""
 
     def callback(viewer: Any, event: Any) -> Iterator[None]:
         pressed, ray = np.array(event.pos), (event.position, event.view_direction, event.dims_displayed)

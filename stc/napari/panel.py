@@ -105,7 +105,7 @@ class Panel(QWidget):
         self._update()
 
     def hideEvent(self, event: Any) -> None:
-        """A panel that is not seen must not turn drags into corrections."""
+        """Puts the tool away, as a panel that is not seen must not turn drags into corrections."""
         self.tool = LOOK
         self._update()
         super().hideEvent(event)
@@ -242,7 +242,7 @@ class Panel(QWidget):
             self.dock.follow_page()
 
     def _do(self, action: Callable[[Session, int], str]) -> None:
-        """A quick action on the page in view."""
+        """Runs a quick action on the page in view."""
         assert self.session and self.layers
         try:
             self.status.setText(action(self.session, self.layers.page))
@@ -250,7 +250,7 @@ class Panel(QWidget):
             self.layers.refresh()
 
     def _change(self, action: Callable[[Session, int], str]) -> None:
-        """One that may change the labels, the notes or the picked neuron."""
+        """Runs an action that may change the labels, the notes or the picked neuron."""
         assert self.dock
         self._do(action)
         self.dock.follow()
@@ -300,7 +300,7 @@ class Panel(QWidget):
         self._do(lambda *_: TOOLS[tool][2])
 
     def _pan(self, _: Any) -> Iterator[None]:
-        """While the space bar is held, as with napari's own tools."""
+        """Lets the mouse pan while the space bar is held, as with napari's own tools."""
         self._is_panning = True
         self._update()
         yield
@@ -351,7 +351,7 @@ class Panel(QWidget):
         self._in_background("Taking it back", functools.partial(self.session.take_back, index), self._moved)
 
     def _moved(self, text: str) -> None:
-        """After a step that may lie out of view."""
+        """Shows the outcome of a step, and goes to its place, which may lie out of view."""
         assert self.session and self.layers
         self._change(lambda *_: text)
         self._go_to(self.session.changed and self.session.place_of(self.session.changed))
@@ -430,5 +430,5 @@ class Panel(QWidget):
 
 
 def _pressing(panel: QWidget, button: QPushButton) -> Callable[[Any], None]:
-    """napari wants a function with a name, which a partial lacks."""
+    """Returns a key's callback that clicks a button. napari wants one with a name, which a partial lacks."""
     return lambda _: button.click() if panel.isVisible() else None
