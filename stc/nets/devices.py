@@ -28,11 +28,12 @@ class Choice:
     obstacle: str = ""  # why it is not a GPU, where one might be expected
 
     def __str__(self) -> str:
-        return f"The device is {self.device}{f', as {self.obstacle}' * bool(self.obstacle)}."
+        reason = f", as {self.obstacle}" if self.obstacle else ""
+        return f"The device is {self.device}{reason}."
 
 
 def offered(name: str) -> str:
-    """What `name` stands for, untried. This takes none of a GPU's memory."""
+    """Returns the device that `name` stands for, untried. This takes none of a GPU's memory."""
     if name != "auto":
         return name
     return "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
@@ -40,9 +41,10 @@ def offered(name: str) -> str:
 
 @functools.cache
 def choose_device(name: str, card: int = 0) -> Choice:
-    """`name` if it works here. For "auto", the first there is of CUDA and MPS if that works, or the CPU.
+    """Returns the device `name`, if it works here.
 
-    Of several CUDA devices it tries only that `card`, as the others may be full or someone else's.
+    For "auto" it is the first there is of CUDA and MPS if that works, or the CPU. Of several CUDA devices it
+    tries only that `card`, as the others may be full or someone else's.
     """
     device = offered(name)
     if device == "cpu":
@@ -61,7 +63,7 @@ def choose_device(name: str, card: int = 0) -> Choice:
 
 
 def _try_out(device: str) -> None:
-    """A card that is too old for PyTorch holds tensors, and fails only when it computes."""
+    """Runs a convolution, as a card that is too old for PyTorch holds tensors and fails only then."""
     with warnings.catch_warnings(action="ignore"):  # the error says the same
         ones = torch.ones(1, 1, 4, 4, device=device)
         F.conv2d(ones, ones).sigmoid().cpu()
@@ -82,7 +84,7 @@ def memory_format(tensor: torch.Tensor) -> torch.memory_format:
 
 @contextmanager
 def within_memory() -> Iterator[None]:
-    """PyTorch has several types of error for a full GPU, but one wording."""
+    """Turns a full GPU into an `InputError`. PyTorch has several types of error for it, but one wording."""
     try:
         yield
     except RuntimeError as error:
@@ -93,7 +95,7 @@ def within_memory() -> Iterator[None]:
 
 @contextmanager
 def predicting() -> Iterator[None]:
-    """In full float32, as on a CPU: by default cuDNN rounds to TF32, which moves some membranes."""
+    """Runs nets in full float32, as on a CPU: by default cuDNN rounds to TF32, which moves some membranes."""
     cudnn, mkldnn = torch.backends.cudnn, torch.backends.mkldnn
     wanted: list[tuple[Any, str, Any]] = [(cudnn, "benchmark", False), (cudnn, "deterministic", True)]
     # Once a program has set the precision in the newer way, even reading the older flag raises.

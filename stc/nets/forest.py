@@ -13,8 +13,11 @@ MOST_PIXELS = 40_000  # more labelled pixels only make the forest slower
 
 
 def pixel_features(image: np.ndarray) -> np.ndarray:
-    """(pixels, features): at each scale the smoothed image, its difference from the scale before, its
-    gradient magnitude and Laplacian, and the eigenvalues of its Hessian and its structure tensor."""
+    """Returns the responses of the filter bank, as (pixels, features).
+
+    At each scale they are the smoothed image, its difference from the scale before, its gradient magnitude
+    and Laplacian, and the eigenvalues of its Hessian and its structure tensor.
+    """
     finer = picture = torch.as_tensor(image, dtype=torch.float32)
     layers = []
     for sigma in SCALES:

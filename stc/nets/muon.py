@@ -10,7 +10,7 @@ NEGLIGIBLE = 1e-9  # in a matrix of norm 1; even its fourth power is a normal fl
 
 
 def orthogonalised(matrix: Tensor) -> Tensor:
-    """The matrix with all singular values near 1, by five steps of a quintic Newton-Schulz iteration."""
+    """Brings all singular values of a matrix near 1, by five steps of a quintic Newton-Schulz iteration."""
     x = matrix / (matrix.norm() + 1e-7)
     # The momentum of a dead channel decays into subnormal numbers, on which a CPU is many times slower.
     x = x.masked_fill(x.abs() < NEGLIGIBLE, 0)
@@ -21,9 +21,10 @@ def orthogonalised(matrix: Tensor) -> Tensor:
 
 
 class Muon(torch.optim.Optimizer):
-    """Steps equally far in all directions of a layer's momentum, which saves over half of AdamW's steps.
+    """An optimiser that steps equally far in all directions of a layer's momentum.
 
-    Vectors, and the narrow first and last layers, take Adam's steps. Both kinds are of about one size.
+    That saves over half of AdamW's steps. Vectors, and the narrow first and last layers, take Adam's steps.
+    Both kinds are of about one size.
     """
 
     def __init__(self, parameters: Iterable[Tensor], rate: float, decay: float, dtype: torch.dtype) -> None:

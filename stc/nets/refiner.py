@@ -9,7 +9,10 @@ from stc.nets.unet import UNet
 def refined_views(
     refiner: UNet | None, probabilities: torch.Tensor, image: np.ndarray | None
 ) -> torch.Tensor:
-    """(views, height, width). A refiner of two channels also reads the image; a missing one counts as 0."""
+    """Returns the refiner's maps as (views, height, width), or without a refiner the map itself.
+
+    A refiner of two channels also reads the image; a missing one counts as 0.
+    """
     if refiner is None:
         return probabilities[None]
     raw = torch.zeros_like(probabilities) if image is None else torch.as_tensor(image).to(probabilities)

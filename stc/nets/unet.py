@@ -34,10 +34,11 @@ class _Layers(nn.Sequential):
 
 
 class UNet(nn.Module):
-    """Maps (batch, channels, height, width) of any size to (batch, outputs, height, width); or volumes.
+    """A U-Net (Ronneberger et al. 2015) for sections or volumes of any size.
 
-    The first layer already halves the resolution and the last restores it. Membranes are several pixels
-    wide, so this loses little, and on a CPU it pays for four times the training.
+    It maps (batch, channels, ...) to (batch, outputs, ...). The first layer already halves the resolution and
+    the last restores it. Membranes are several pixels wide, so this loses little, and on a CPU it pays for
+    four times the training.
     """
 
     def __init__(
@@ -132,7 +133,7 @@ class UNet(nn.Module):
 
 
 def _shuffled(x: Tensor) -> Tensor:
-    """The channels become the pixels of each 2 x 2 square, or the voxels of each 2 x 2 x 2 cube."""
+    """Does a pixel shuffle: channels become the pixels of each 2 x 2 square, or the voxels of each cube."""
     if x.ndim == 4:
         return F.pixel_shuffle(x, 2)
     cubes = x.unflatten(1, (-1, 2, 2, 2)).permute(0, 1, 5, 2, 6, 3, 7, 4)
