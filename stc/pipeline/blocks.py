@@ -58,7 +58,10 @@ def predict_block(work: Work, number: int, sections: Sections) -> np.ndarray:
 def fragment_block(
     work: Work, number: int, sections: Sections, shown: Collection[int], predicted: np.ndarray | None = None
 ) -> Seconds:
-    """`predicted` is that of `predict_block`, if another process has run that."""
+    """Cuts a block into fragments, and stores each of its sections as a tile.
+
+    `predicted` is the result of `predict_block`, if another process has run that.
+    """
     inner, outer, started = work.blocks.inner(number), work.blocks.outer(number), time.perf_counter()
     block = _read(work, outer, sections)
     read = mapped = time.perf_counter()
@@ -89,7 +92,7 @@ def fragment_block(
 
 @stage("link")
 def link_slices(work: Work, z: int) -> None:
-    """The edges from a section's fragments to those before it, as their blocks have judged them."""
+    """Stores the edges from a section's fragments to those before it, as their blocks predicted them."""
     project, scratch, tiles = work.project, work.unfinished("links"), work.project.plan(z).tiles
     graphs, warnings = [RegionGraph.of_pairs(np.zeros((0, 2)), {})], []
 
@@ -157,7 +160,7 @@ def _read(work: Work, box: Box, sections: Sections) -> Block:
 
 
 def _shown_at(z: int, present: Collection[int]) -> int:
-    """A blank section repeats the one before it."""
+    """Returns the section that is shown at z. A blank one repeats the one before it."""
     return max((other for other in present if other <= z), default=min(present))
 
 
@@ -179,7 +182,7 @@ def _predicted(work: Work, block: Block) -> np.ndarray:
 
 
 def _of_map(work: Work, block: Block, predicted: np.ndarray) -> tuple[Regions, np.ndarray]:
-    """The judged fragments of an isotropic block on the input's grid, and what belongs to no neuron."""
+    """Returns an isotropic block's scored fragments on the input's grid, and what belongs to no neuron."""
     image, shape = (
         None if block.image is None else resample(block.image, predicted.shape),
         block.outside.shape,
@@ -198,7 +201,7 @@ def _of_map(work: Work, block: Block, predicted: np.ndarray) -> tuple[Regions, n
 def _of_affinities(
     work: Work, box: Box, sections: Sections, outside: np.ndarray
 ) -> tuple[Regions, np.ndarray]:
-    """The same from affinities."""
+    """Returns a block's scored fragments from its affinities, and what belongs to no neuron."""
     offsets, in_3d = next(iter(sections.values())).stack.offsets, work.project.isotropic
     used = [channel for channel, offset in enumerate(offsets) if work.project.linked or not offset[0]]
     values, offsets = np.empty((len(used), *outside.shape), np.float32), tuple(offsets[n] for n in used)
@@ -214,7 +217,7 @@ def _of_affinities(
 
 
 def _judged(graph: RegionGraph, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For faces between these nodes: the probability that each parts two neurons, and its weight.
+    """Returns the cut probability and the weight of the faces between these nodes.
 
     The faces of a boundary share its weight. One within a fragment weighs 1.
     """
@@ -233,7 +236,7 @@ def _judged(graph: RegionGraph, first: np.ndarray, second: np.ndarray) -> tuple[
 def _slice(
     regions: Regions, here: tuple, broad: np.ndarray, block: Block, inner: Window, shown: bool
 ) -> Tile:
-    """One section of a block, with a node for each fragment that it meets."""
+    """Takes one section of a block as a tile, with a node for each fragment that it meets."""
     picture, probabilities, outside = (
         regions.fragments[here],
         regions.probabilities[here],
@@ -259,14 +262,14 @@ def _slice(
 
 
 def _with_earlier(work: Work, regions: Regions, block: Block, z: int, inner: Box, outer: Box) -> dict:
-    """For each pixel of a tile, what `link_slices` needs to know of its face on the section before it."""
+    """Returns what `link_slices` needs to know of each pixel's face on the section before its tile."""
     before = max((other for other in block.windows if other < z), default=None)
     if (
         before is None
         or z - before > MOST_BACK
         or (z - before) * work.voxel[0] > max(FURTHEST, work.voxel[0])
     ):
-        return {"link/warnings": np.array([TOO_FAR] * (before is not None), str)}
+        return {"link/warnings": np.array([] if before is None else [TOO_FAR], str)}
     corner = np.add(corner_of(block.windows[z]), corner_of(within(inner[1:], outer[1:])))
     pair = [z - outer[0].start, z - 1 - outer[0].start], *box_at(corner.tolist(), shape_of(inner[1:]))
     (ours, theirs), height = regions.fragments[pair], regions.probabilities[pair].max(0)

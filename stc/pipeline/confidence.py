@@ -1,4 +1,4 @@
-"""How far to trust a section, judged without any truth from how unsure its map and its boundaries are."""
+"""How far to trust a section, estimated without truth from how unsure its map and its boundaries are."""
 
 import math
 from dataclasses import astuple, dataclass
@@ -32,7 +32,7 @@ MOST_PROFILES = 45  # per square micrometre; the fine neuropil of ISBI 2012 has 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """Sums over the tissue, so tiles add up."""
+    """The signs of doubt in a segmentation. They are sums over the tissue, so tiles add up."""
 
     membrane: float = 0.0  # of the map
     expected: float = 0.0  # the same, on the tissue that the model knows
@@ -40,14 +40,14 @@ class Uncertainty:
     boundary: float = 0.0  # px along the edges that the multicut has to decide
     weakness: float = 0.0  # of the probability that such a pixel's edge parts no two neurons
     calibrated: float = 0.0  # `membrane` times the model's calibration, less 1
-    interior: float = 0.0  # px, where no fitted classifier has judged the edges
+    interior: float = 0.0  # px, where no fitted classifier has scored the edges
     at_stake: float = 0.0  # the same, times the bits of VoI that doubtful merges decide
 
     @classmethod
     def of_map(
         cls, views: np.ndarray, usual_share: float | None = None, calibration: float = 1.0
     ) -> "Uncertainty":
-        """From (views, pixels). A net that is out of its depth draws a mirrored section differently."""
+        """Measures a map of (views, pixels). A net out of domain draws a mirrored section differently."""
         first, last = views[0], views[-1]
         membrane = float(views.sum(dtype=float)) / len(views)
         differences = abs(first - last) if len(views) > 1 else DISAGREEMENT_PER_GREYNESS * first * (1 - first)
@@ -58,7 +58,7 @@ class Uncertainty:
 
     @classmethod
     def of_graph(cls, graph: RegionGraph, lengths: np.ndarray, predict: Predictor) -> "Uncertainty":
-        """Of a graph that `predict` has judged, with the length of each edge in tissue."""
+        """Measures a graph that `predict` has scored, given the length of each edge in tissue."""
         probabilities = probabilities_of(graph)
         doubt = cls.of_edges(probabilities, lengths)
         is_plain = isinstance(predict, EdgeClassifier) and not predict.forest and doubt.boundary
@@ -70,7 +70,7 @@ class Uncertainty:
 
     @classmethod
     def of_merges(cls, edges: np.ndarray, probabilities: np.ndarray, sizes: np.ndarray) -> "Uncertainty":
-        """The VoI between the regions with and without the doubtful merges.
+        """Measures the VoI between the regions with and without the doubtful merges.
 
         A map's mean along a boundary is no true probability: on a new tissue even true ones are weak.
         """
@@ -83,7 +83,10 @@ class Uncertainty:
 
     @classmethod
     def of_edges(cls, probabilities: np.ndarray, lengths: np.ndarray) -> "Uncertainty":
-        """It also leaves boundaries half drawn. Those that contraction may take do not count."""
+        """Measures how weak the boundaries are, as a net out of domain leaves them half drawn.
+
+        Those that contraction may take do not count.
+        """
         pixels = PIXELS_PER_FACE * lengths * (probabilities >= SURE[-1])
         return cls(boundary=float(pixels.sum()), weakness=float(pixels @ (1 - probabilities)))
 
@@ -113,7 +116,7 @@ class Uncertainty:
 
 
 def advice(confidences: dict[int, float]) -> str | None:
-    """The warning for a stack, from each section's number and confidence, if any is low."""
+    """Returns the warning for a stack if any confidence is low. They are given by section number."""
     low = sorted(
         (number for number, value in confidences.items() if value < LOW), key=confidences.__getitem__
     )

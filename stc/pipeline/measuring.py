@@ -91,7 +91,7 @@ def save_block(project: Project, z: int, tile: int, found: Tile) -> None:
 
 
 def _of_organelles(project: Project, z: int, fragments: np.ndarray, maps: Arrays) -> Arrays:
-    """Returns what a tile stores of them, from their maps of its inner box."""
+    """Returns what a tile stores of its organelles, from their maps of its inner box."""
     arrays = {}
     if MITOCHONDRION in maps:
         arrays["mitochondria/mask"] = np.packbits(mask := maps[MITOCHONDRION] > 0.5, axis=1)
@@ -109,7 +109,7 @@ def block_outcome(project: Project, z: int, tile: int) -> Outcome:
 
 
 def given_ids(project: Project, z: int) -> np.ndarray:
-    """With `segments=`, the id of each fragment's number."""
+    """Returns the id that `segments=` gives to each fragment's number."""
     tiles = (
         project.load("fragments", f"{z}-{n}.npz", "ids")["ids"] for n in range(len(project.plan(z).tiles))
     )
@@ -151,7 +151,7 @@ def stitch(work: Work, z: int) -> None:
 
 
 def abutting(project: Project, z: int, firsts: list[int], ids: np.ndarray) -> np.ndarray:
-    """The pairs of fragments of one id that meet on the border of two tiles."""
+    """Finds the pairs of fragments of one id that meet on the border of two tiles."""
     tiles, pairs = project.plan(z).tiles, [np.zeros((0, 2), int)]
     for tile in range(len(tiles)):
         for axis, later in tiles.following(tile):
@@ -166,7 +166,7 @@ def abutting(project: Project, z: int, firsts: list[int], ids: np.ndarray) -> np
 
 @stage("link")
 def link(work: Work, z: int, distances: list[float]) -> None:
-    """`distances` are those to the sections before it, in nm, the nearest first."""
+    """Stores the edges from a section to those before it, which lie `distances` nm away, nearest first."""
     earlier = [(downsampled(work, z - back), distance) for back, distance in enumerate(distances, 1)]
     with one_thread():
         linker = linker_for(work.parts, work.model, work.thickness)
@@ -183,7 +183,7 @@ def follows_tissue(project: Project, z: int) -> bool:
 
 
 def downsampled(work: Work, z: int) -> Downsampled:
-    """A section that failed is blank, and so is bridged."""
+    """Returns a section as linking sees it. One that failed is blank, and so is bridged."""
     project, scratch = work.project, work.unfinished("fragments")
     wholes = (
         np.zeros(1, int) if z in project.failed else project.load("fragments", f"{z}.seams.npz")["wholes"]

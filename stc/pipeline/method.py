@@ -34,12 +34,12 @@ class Run:
     numbers: Sequence[int]  # the place of each along the input
     shown: Collection[int] = ()  # the sections that the report shows
     keeps_maps: bool = True  # whether the classifier's maps are still to be read from the unfinished work
-    on_gpu: Setup | None = None  # that of the feeders, if they run the CNN
+    on_gpu: Setup | None = None  # that of the GPU workers, if they run the CNN
     failures: dict[int, str] = field(default_factory=dict)
     seconds: dict[int | None, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
 
     def task(self, stage: Callable[..., Any], z: int | None, *arguments: Any) -> Task:
-        """A stage for a section, or with None for the whole project."""
+        """Makes the task of a stage for a section, or with None for the whole project."""
         own = arguments if z is None else (z, *arguments)
         return Task(stage, (self.work, *own), lambda future: self.ended(stage, z, future))
 
@@ -56,7 +56,7 @@ class Run:
         return [self.task(measuring.survey, z, self.sections[z]) for z in missing]
 
     def tiles(self) -> list[Task]:
-        """For those that are not stored, or whose unfinished work a later stage needs and lacks."""
+        """Makes tasks for the tiles that are not stored, or whose unfinished work a later stage lacks."""
         project, scratch = self.work.project, self.work.unfinished(self.work.project.of_tiles)
         done, links = project.stages[project.of_tiles], project.stages["links"]
         to_link = project.linked and not all(links.has(f"{z}.npz") for z in range(len(self.sections)))
@@ -91,7 +91,7 @@ class Run:
         return self._fed(task, blocks.predict_block, number, sections) if work.project.source == MAP else task
 
     def _fed(self, task: Task, predict: Callable[..., Any], *arguments: Any) -> Task:
-        """With its prediction on the GPU, if there is one."""
+        """Returns the task with its prediction on the GPU, if there is one."""
         if not self.on_gpu:
             return task
         return replace(task, on_gpu=Task(predict, (replace(self.work, setup=self.on_gpu), *arguments)))
@@ -106,7 +106,7 @@ class Run:
 
 
 def segment(run: Run) -> Steps:
-    """From pixels to the lookup table. Resuming only leaves out each task whose file exists."""
+    """Yields the steps from pixels to the lookup table. Resuming only leaves out tasks whose files exist."""
     every = range(len(run.sections))
 
     def missing(store: Store, name: str, sections: Sequence[int] = every) -> list[int]:
@@ -160,7 +160,7 @@ def segment_in_memory(
     sections: Sequence[Section],
     config: Config,
 ) -> Run:
-    """Does the same in this process, without any file."""
+    """Runs all steps of `segment` in this process, without any file."""
     stack, numbers, thickness = sections[0].stack, range(len(sections)), config.section_thickness
     way = way_of(sections, numbers, thickness, config, stack.path)
     way.announce(stack.path)

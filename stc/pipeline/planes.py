@@ -19,7 +19,7 @@ def along_axis(
     axis: int,
     channels: int = 1,
 ) -> np.ndarray:
-    """Returns so many channels of the planes across an axis, each of that `shape`."""
+    """Predicts the planes across an axis, and returns the first `channels` maps, each of that `shape`."""
     planes, others = np.moveaxis(image, axis, 0), [n for n in range(3) if n != axis]
     scaled = [max(round(image.shape[n] * voxel[n] / (pixel_size or voxel[2])), 1) for n in others]
     maps = np.empty((channels, *shape), np.float32)
@@ -41,7 +41,7 @@ def along_all_axes(
     shape: tuple,
     channels: int = 1,
 ) -> np.ndarray:
-    """Returns so many channels. All but the membranes are those of the sections alone.
+    """Predicts the first `channels` maps of a volume. All but the membranes come from the sections alone.
 
     The membranes are half the mean and half the maximum, as one that lies in a plane shows only across it.
     """

@@ -19,7 +19,7 @@ ADVICE = "check invert=, pixel_size= and the model, and give mask= if part of th
 
 @dataclass(frozen=True)
 class Outcome:
-    """Of a tile, a section or a stack. All its numbers add up."""
+    """The outcome of solving a tile, a section or a stack. All its numbers add up."""
 
     status: str = "blank"
     objective: float = 0.0
@@ -60,7 +60,7 @@ class SectionResult:
     scores: dict[str, Any] | None = None
 
     def row(self) -> dict[str, Any]:
-        """As summary.json lists it."""
+        """Returns the section's row in summary.json."""
         solved = {
             key: getattr(self.outcome, key) for key in ("status", "gap", "objective", "bound", "seconds")
         }
@@ -72,7 +72,7 @@ class SectionResult:
 def conclude(
     plan: Plan, outcome: Outcome, areas: np.ndarray, warnings: list[str], is_foreign: bool = False
 ) -> SectionResult:
-    """From the areas of a section's profiles, and the warnings of its stages."""
+    """Sums up a section's result, from the areas of its profiles and the warnings of its stages."""
     warnings = [*plan.levels.warnings, *warnings]
     if outcome.status == "time_limit":
         warnings.append(

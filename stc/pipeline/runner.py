@@ -18,7 +18,7 @@ class Task:
     done: Callable[[Future], Any] = (
         Future.result
     )  # runs in this process; an error that it raises ends the run
-    on_gpu: "Task | None" = None  # runs first, on a feeder, and gives the last argument
+    on_gpu: "Task | None" = None  # runs first, on a GPU worker, and gives the last argument
 
 
 Steps = Iterator[Iterable[Task]]  # the tasks of a step may run together, once the step before has ended
@@ -44,7 +44,10 @@ class Workers:
     feeders: Executor | None = None  # processes that alone use this machine's GPU, if it has one
 
     def run(self, flows: Iterable[Steps]) -> None:
-        """A flow starts only when the earlier ones leave a worker idle, so little lies unfinished."""
+        """Runs the tasks of all flows.
+
+        A flow starts only when the earlier ones leave a worker idle, so little lies unfinished.
+        """
         waiting = iter(flows)
         ready: deque[tuple[Steps, Task]] = deque()
         running: dict[Future, tuple[Steps, Task]] = {}

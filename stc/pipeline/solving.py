@@ -42,7 +42,7 @@ SHAPES = ("pixels", "interior_pixels", "going_on", "max_inner", "min_y", "min_x"
 
 
 def blocks_of(work: Work, sections: range) -> list[tuple[Box, Box]]:
-    """The inner and outer boxes in which these sections are solved."""
+    """Returns the inner and outer boxes in which these sections are solved."""
     stride = stride_for(work.project.pixel_size)
     largest, halo = (work.config.block, *[SIDE * stride] * 2), (HALO[0], *[HALO[1] * stride] * 2)
     blocks = Blocking.even((len(sections), *work.project.shape[1:]), largest, halo)
@@ -63,7 +63,10 @@ def judge(work: Work, z: int) -> None:
 def save_graph(
     project: Project, z: int, predict: Predictor, bias: float, lessons: Sequence[Lesson] = ()
 ) -> None:
-    """Each tile is judged with its halo, as the edge classifier looks at whole regions."""
+    """Predicts the cut probabilities of a section's edges, and stores its graph.
+
+    Each tile is predicted with its halo, as the edge classifier looks at whole regions.
+    """
     plan, outcome, warnings = project.plan(z), Outcome(), []
     pairs = (
         np.zeros((0, 2)) if z in project.failed else project.load(project.of_tiles, f"{z}.seams.npz")["pairs"]
@@ -102,7 +105,7 @@ def save_graph(
 
 @stage("solve")
 def solve(work: Work, first: int, number: int, inner: Box, outer: Box) -> None:
-    """One block of the volume that starts with the section `first`."""
+    """Solves one block of the volume that starts with the section `first`."""
     solved = blockwise.solve_block(lambda z: _with_costs(work, z)[0], inner, outer, *_limits(work))
     work.unfinished("solution").save(f"{first}-block-{number}.npz", vars(solved))
 
@@ -159,12 +162,12 @@ def outline(work: Work, z: int) -> None:
 
 
 def _least_interior(project: Project, z: int) -> float:
-    """In pixels of the input."""
+    """Returns the least interior that a profile must have, in pixels of the input."""
     return min(LEAST_INTERIOR / project.plan(z).zoom ** 2, np.prod(project.shape[1:]) / 4)
 
 
 def _shapes(project: Project, z: int, profiles: np.ndarray) -> np.ndarray:
-    """For each fragment, the connected shape that it is drawn in: from 1 as they appear, or else 0."""
+    """Returns the connected shape that each fragment is drawn in: from 1 as they appear, or else 0."""
     touching, drawn = [np.zeros((0, 2), int)], [np.zeros(1, int)]
     for box in project.plan(z).tiles:
         fragments, exact = project.fragments(z, grown(box, 2 * MARGIN)), (slice(MARGIN, -MARGIN),) * 2
@@ -200,7 +203,7 @@ def number(work: Work) -> None:
 
 
 def _specks(work: Work) -> set[int]:
-    """The segments with too little interior, such as the tip of a fragment that the next block lacks."""
+    """Finds segments with too little interior, such as the tip of a fragment that the next block lacks."""
     project, interior = work.project, Counter[int]()
     for z in range(project.shape[0]):
         found = work.unfinished("solution").load(f"{z}.profiles.npz")
@@ -245,7 +248,10 @@ def _conclude(
 
 
 def outcome_of(project: Project, z: int, method: str) -> tuple[Outcome, list[str]]:
-    """Of a solved section, with its linking's warnings. The multicut counts if it decides the labels."""
+    """Returns a solved section's outcome and its linking's warnings.
+
+    The multicut counts if it decides the labels.
+    """
     saved = project.stages["solution"].load(f"{z}.json")
     outcome = Outcome.from_json(saved["outcome"])
     if outcome.tissue and (project.linked or method == "stc"):
@@ -254,7 +260,7 @@ def outcome_of(project: Project, z: int, method: str) -> tuple[Outcome, list[str
 
 
 def multicut_of(project: Project, z: int = 0) -> tuple[Outcome, dict[str, Any]]:
-    """That of the volume which holds a section, and its counts."""
+    """Returns the outcome of the multicut of the volume that holds a section, and its counts."""
     volume = dict(project.load("solution", SOLVED)["volumes"][0 if project.linked else z])
     return Outcome(volume.pop("status"), volume.pop("objective"), volume.pop("bound")), volume
 

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Tile:
-    """Its pictures are of its outer box, on the input's grid."""
+    """The fragments and graph of one tile. Its pictures are of its outer box, on the input's grid."""
 
     regions: Regions
     gaps: np.ndarray  # `LINE` between fragments, 0 on membrane for good and where there is no tissue, else 1
@@ -48,7 +48,7 @@ def fragment_tile(
     for_report: bool = False,
     views: np.ndarray | None = None,
 ) -> Tile:
-    """`views` are those of `classify_tile`, if another process has run that."""
+    """Cuts a tile into fragments. `views` are those of `classify_tile`, if another process has run that."""
     started = time.perf_counter()
     image, given, padded = read_window(section, plan, plan.tiles.outer(tile))
     shape, inner = padded.shape, within(plan.tiles.inner(tile), plan.tiles.outer(tile))
@@ -104,7 +104,7 @@ def fragment_tile(
 def _within_given(
     outcome: Outcome, pictures: dict[str, np.ndarray], section: Section, plan: Plan, tile: int
 ) -> Tile:
-    """With fragments that lie within the given segments, and leave not a pixel of them out."""
+    """Returns a tile whose fragments lie within the given segments, and leave not a pixel of them out."""
     inner, ids = (
         within(plan.tiles.inner(tile), plan.tiles.outer(tile)),
         section.given_ids(plan.tiles.inner(tile)),
@@ -117,7 +117,7 @@ def _within_given(
 
 
 def of_segments(membranes: np.ndarray, probabilities: np.ndarray) -> Regions:
-    """The graph of the segments between membranes, each grown until it meets the next."""
+    """Returns the graph of the segments between membranes, each grown until it meets the next."""
     return Regions.of((nearest_labels(neurons_of(membranes)) - 1).clip(0), probabilities, {}, {})
 
 
@@ -130,7 +130,7 @@ def classify_tile(parts: "ModelParts", section: Section, plan: Plan, tile: int, 
 
 
 def uncertainty_of_tile(parts: "ModelParts", section: Section, plan: Plan, tile: int) -> Uncertainty:
-    """A CNN looks at the image, even if there is a map."""
+    """Measures a model's uncertainty on one tile. A CNN looks at the image, even if there is a map."""
     image, given, padded = read_window(section, plan, plan.tiles.outer(tile))
     given = None if parts.classifier == "cnn" and image is not None else given
     scaled, outside = _for_model(image, padded, plan)
@@ -141,7 +141,7 @@ def uncertainty_of_tile(parts: "ModelParts", section: Section, plan: Plan, tile:
 def uncertainty_of_views(
     parts: "ModelParts", views: np.ndarray, image: np.ndarray | None, outside: np.ndarray
 ) -> Uncertainty:
-    """That of `method=stc`, from the classifier's views on the model's grid. It needs no solver."""
+    """Measures the uncertainty of `method=stc` from the views on the model's grid. It needs no solver."""
     regions, of_map = _prepare(parts, views, image, outside, ~outside)
     predict, lengths = parts.stc.edge_classifier, regions.graph.edge_stats["tissue_length"]
     return of_map + Uncertainty.of_graph(judged(regions.graph, predict), lengths, predict)
@@ -155,7 +155,10 @@ def _prepare(
     tissue: np.ndarray,
     linked: bool = False,
 ) -> tuple[Regions, Uncertainty]:
-    """The uncertainty of the map, and the statistic "tissue_length", count only the pixels in `tissue`."""
+    """Returns the fragments with their graph, and the uncertainty of the map.
+
+    That uncertainty, and the statistic "tissue_length", count only the pixels in `tissue`.
+    """
     regions = parts.stc.prepare(
         parts.tensor(_closed(views, outside)), image if parts.uses_raw else None, linked
     )
@@ -168,7 +171,7 @@ def _prepare(
 
 
 def _closed(views: np.ndarray, outside: np.ndarray) -> np.ndarray:
-    """What is not tissue counts as membrane, or neurons would meet in it."""
+    """Returns the mean map, with membrane where there is no tissue, or neurons would meet there."""
     return np.where(outside, np.float32(1), views.mean(0))
 
 
@@ -178,7 +181,7 @@ def _of_map(parts: "ModelParts", views: np.ndarray, tissue: np.ndarray) -> Uncer
 
 
 def _stage_pictures(parts: "ModelParts", regions: Regions) -> dict[str, np.ndarray]:
-    """The fragments; and each edge's probability on both sides of its boundary, and NaN elsewhere."""
+    """Draws the fragments; and each edge's probability on both sides of its boundary, with NaN elsewhere."""
     (faces, edge), picture = regions.faces(), np.full(regions.fragments.shape, np.nan, np.float32)
     picture.flat[faces] = parts.stc.edge_classifier(regions.graph)[edge]
     return {"faces": regions.fragments, "edge_prior": picture}
@@ -187,7 +190,7 @@ def _stage_pictures(parts: "ModelParts", regions: Regions) -> dict[str, np.ndarr
 def _for_model(
     image: np.ndarray | None, padded: np.ndarray, plan: Plan
 ) -> tuple[np.ndarray | None, np.ndarray]:
-    """The image, and where it is not tissue, on the model's grid."""
+    """Returns the image, and where it is not tissue, on the model's grid."""
     height, width = (max(round(side * plan.zoom), 1) for side in padded.shape)
     outside = resample(padded, (height, width)) > 0.5 if padded.any() else np.zeros((height, width), bool)
     return None if image is None else resample(without_stripes(image, ~padded), (height, width)), outside
@@ -209,7 +212,7 @@ def _views(
 def read_window(
     section: Section, plan: Plan, window: Window
 ) -> tuple[np.ndarray | None, np.ndarray | None, np.ndarray]:
-    """A window's image and map, where there is one, and where it is not tissue."""
+    """Reads a window's image and map, where there is one, and where it is not tissue."""
     pixels = section.stack.read(section.z, window)
     padded = padding(pixels, plan.levels, window, section.kept) | plan.levels.blank
     if section.stack.kind == "image":

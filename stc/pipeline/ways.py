@@ -1,4 +1,4 @@
-"""Which way a series of sections takes through the stages."""
+"""The mode in which a volume goes through the stages."""
 
 import logging
 from collections.abc import Sequence
@@ -41,7 +41,10 @@ def way_of(
     config: Config,
     name: object,
 ) -> Way:
-    """`thickness` is None unless the file or the user states it. `name` is for messages."""
+    """Chooses the mode in which a volume is segmented.
+
+    `thickness` is in nm, and None unless the file or the user states it. `name` is for messages.
+    """
     first, strides = sections[0], {*np.diff(numbers).tolist()}
     source = SEGMENTS if first.segments else AFFINITIES if first.stack.offsets else MAP
     if source != MAP and config.method != "stc":

@@ -50,7 +50,7 @@ class Setup:
         return replace(self, config=replace(self.config, device=device))
 
     def parts(self, chosen: str) -> "ModelParts":
-        """A folder may have another path now than in the plan of a resumed job."""
+        """Loads the chosen model. A folder may have another path now than in the plan of a resumed job."""
         name = chosen if chosen in self.scales else next(iter(self.scales))
         if self.loaded:
             return self.loaded[name]
@@ -74,13 +74,13 @@ class Work:
 
     @property
     def zooms(self) -> list[float]:
-        """For each axis, the voxels of the 3D refiner in one of the input."""
+        """The voxels of the 3D refiner in one of the input, along each axis."""
         size = self.setup.scales[self.model].voxel or VOXEL_SIZE
         return zooms_for(self.voxel, size) if self.project.source == MAP else [1.0] * 3
 
     @property
     def blocks(self) -> Blocking:
-        """Those in which fragments are cut, if the project is `in_blocks`."""
+        """The blocks in which fragments are cut, if the project is `in_blocks`."""
         return self.setup.tiling.blocks(
             self.project.shape, self.zooms, self.project.isotropic, self.project.linked
         )
@@ -109,7 +109,7 @@ def stage(name: str) -> Callable[[Callable[..., Seconds | None]], Callable[..., 
 
 
 def linker_for(parts: "ModelParts", name: str, thickness: float) -> "Linker":
-    """A model's own, or else the shipped one that has learnt from sections of about that thickness."""
+    """Returns a model's own linker, or else the shipped one for sections of about that thickness in nm."""
     if parts.linker and name not in LENDERS:
         return parts.linker
     linker = _shipped(lender_for(thickness), parts.device).linker
@@ -122,7 +122,7 @@ def lender_for(thickness: float) -> str:
 
 
 def volumetric_for(parts: "ModelParts") -> "Volumetric":
-    """A model's own, or else the one that has learnt from FIB-SEM."""
+    """Returns a model's own 3D parts, or else those that have learnt from FIB-SEM."""
     volumetric = parts.volumetric or _shipped("cnn-fib", parts.device).volumetric
     assert volumetric
     return volumetric
@@ -130,7 +130,7 @@ def volumetric_for(parts: "ModelParts") -> "Volumetric":
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """On one thread each, workers share the cores, and sums run in one order everywhere."""
+    """Limits work to one thread, so that workers share the cores, and sums run in one order everywhere."""
     import torch  # here, so that the process that only hands out tasks does without it
 
     before = torch.get_num_threads()
