@@ -42,19 +42,21 @@ class Input:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of its outputs."""
+        """The shape of its outputs."""
         is_2d = self.stack.is_2d and not self.is_gathered
         return self.stack.shape[1:] if is_2d else (len(self.sections), *self.stack.shape[1:])
 
     @property
     def is_zarr(self) -> bool:
-        """Of its outputs."""
+        """Whether its outputs are Zarr stores."""
         return self.format == "zarr" if self.format else self.stack.is_zarr
 
     @property
     def outputs(self) -> dict[str, str]:
         """The name of each kind of output, in the folder of that kind."""
-        kinds = ["labels", "membranes", *["probabilities"] * (self.stack.kind == "image")]
+        kinds = ["labels", "membranes"]
+        if self.stack.kind == "image":
+            kinds.append("probabilities")
         image = self.sections[0].image
         if self.format == "zarr" and image and (self.is_gathered or not image.stack.is_zarr):
             kinds.append("image")  # viewers cannot open the input itself
@@ -62,7 +64,7 @@ class Input:
 
     @property
     def sources(self) -> list[Section]:
-        """All that it reads."""
+        """All sections that it reads."""
         raws, masks = [s.raw for s in self.sections], [s.mask for s in self.sections]
         segments = [s.segments for s in self.sections]
         return [s for s in (*self.sections, *raws, *self.truths, *masks, *segments) if s]
@@ -98,7 +100,7 @@ class Series:
 
     @property
     def whole(self) -> Input:
-        """As one stack, even where each of its files has outputs of its own."""
+        """The volume as one stack, even where each of its files has outputs of its own."""
         return self.inputs[0] if len(self.inputs) == 1 else Input(self.sections, self.numbers, self.truths)
 
     @property
@@ -112,7 +114,7 @@ class Series:
 
     @property
     def doubt(self) -> str:
-        """Why the `thickness` is not sure."""
+        """The reason why the `thickness` is not sure."""
         return self._spaced.doubt
 
     @property
@@ -122,7 +124,10 @@ class Series:
 
 
 def in_series(inputs: list[Input], link: bool, output_format: str | None, join: bool = False) -> list[Series]:
-    """Linked, each stack is a volume, as are all files of single sections together; with `join`, all."""
+    """Groups the inputs into volumes.
+
+    Linked, each stack is a volume, as are all files of single sections together; with `join`, all are one.
+    """
     if output_format not in (None, *FORMATS):
         raise InputError(f"There is no format={output_format}. Choose from {', '.join(FORMATS)}.")
     groups = defaultdict(list)
@@ -200,7 +205,7 @@ def select(
 
 
 def signatures(inputs: list[Input]) -> dict[str, list[Any]]:
-    """For each stem, what changes when any pixel that it reads changes."""
+    """Returns for each stem a value that changes when any pixel that it reads changes."""
     signature = functools.cache(Stack.signature)
     contents: dict[str, list[Any]] = {}
     for each in inputs:
@@ -228,7 +233,7 @@ def _in_region(
 
 
 def _masks(stacks: list[Stack], chosen: list[int], masks: list[Stack]) -> list[Section | None]:
-    """They pair like raw images, but a single one serves all sections."""
+    """Finds each chosen section's mask. They pair like raw images, but a single one serves all sections."""
     every = pages(stacks)
     if len(pages(masks)) == 1:
         on_grid = {stack: fitted(Page(stack, 0), Page(masks[0], 0)).stack for stack in stacks}

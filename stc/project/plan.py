@@ -33,7 +33,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Tiling:
-    """Lays out what is solved at a time, by the options of these names."""
+    """The layout of what is solved at a time, by the options of these names."""
 
     tile: int = Config.tile
     halo: int = Config.halo
@@ -76,12 +76,12 @@ class Section:
 
     @property
     def kept(self) -> Reader | None:
-        """Reads where the mask keeps the section, if there is one."""
+        """A reader of where the mask keeps the section, if there is a mask."""
         mask = self.mask
         return (lambda window: mask.stack.read(mask.z, window) != 0) if mask else None
 
     def given_ids(self, window: Window) -> np.ndarray:
-        """Those of `segments`, as unsigned numbers.
+        """Reads a window of the ids of `segments`, as unsigned numbers.
 
         Tools write -1 to -4 for "unlabelled", which becomes 0. Any other negative id has wrapped round.
         """
@@ -120,7 +120,7 @@ class Section:
         return self if self.stack.kind == "image" else self.raw
 
     def zoom(self, scale: Scale) -> float:
-        """Model pixels per input pixel."""
+        """Returns the number of model pixels per input pixel."""
         size = self.pixel_size or scale.assumed
         if not size or not scale.working or abs(size / scale.working - 1) <= SAME_SIZE:
             return 1.0
@@ -151,7 +151,9 @@ def announce(model: str, scale: Scale, sections: list[Section], is_choice: bool)
     """Says what is done with some files, given a section of each that is like the others."""
     if sections[0].is_foreign:
         return
-    name = f"{sections[0].stack.path}{f' and {len(sections) - 1} more' * (len(sections) > 1)}"
+    name = str(sections[0].stack.path)
+    if len(sections) > 1:
+        name += f" and {len(sections) - 1} more"
     if is_choice:
         log.info("%s: the model %s suits it best. model= overrules that.", name, model)
     if (zoom := sections[0].zoom(scale)) != 1:
@@ -174,7 +176,7 @@ def plan_section(section: Section, model: str, scale: Scale, tiling: Tiling) -> 
 
 
 def replanned(plan: Plan, section: Section, model: str, scale: Scale, tiling: Tiling) -> Plan:
-    """For another model, without measuring the section again."""
+    """Returns the plan for another model, without measuring the section again."""
     levels, raw_levels = plan.levels, plan.raw_levels
     # An image shows its padding more surely than a map, on which a classifier may have drawn anything.
     tissue = raw_levels if raw_levels and raw_levels.window != whole(levels.shape) else levels
@@ -186,7 +188,7 @@ def replanned(plan: Plan, section: Section, model: str, scale: Scale, tiling: Ti
 def _with_raw(
     section: Section, raw: Section, levels: Normalisation
 ) -> tuple[Normalisation, Normalisation | None]:
-    """The levels of a map, and those of its raw image if that is of use."""
+    """Returns the normalisation of a map, and that of its raw image if that is of use."""
     of_raw = measure_normalisation(replace(raw.stack, pixel_size=section.pixel_size), raw.z, section.kept)
     if of_raw.blank:
         return replace(

@@ -60,7 +60,7 @@ class Lookup:
 
 @dataclass(frozen=True)
 class Profiles:
-    """A row for each profile of a section."""
+    """The measurements of a section's profiles, with a row for each."""
 
     ids: np.ndarray
     areas: np.ndarray
@@ -71,7 +71,10 @@ class Profiles:
 
 @dataclass(frozen=True, eq=False)
 class Project:
-    """Sections count from 0. A stage's files lie in a folder named by a hash of all they depend on."""
+    """The stored segmentation of one stack, whose sections count from 0.
+
+    A stage's files lie in a folder named by a hash of all they depend on.
+    """
 
     store: Store
     shape: Sequence[int]  # sections, height, width
@@ -139,7 +142,7 @@ class Project:
         return self.cache.load(self.stages[stage], name, prefix)
 
     def plan(self, z: int) -> Plan:
-        """A section that failed is blank."""
+        """Returns a section's plan. A section that failed is blank."""
         if z in self.failed:
             return Plan(Normalisation((self.shape[1], self.shape[2]), (0, 0, 0, 0), blank=True), None)
         saved = self.load("fragments", f"{z}.json")["plan"]
@@ -148,7 +151,7 @@ class Project:
 
     @functools.cached_property
     def pixel_size(self) -> float | None:
-        """In nm, stated or assumed."""
+        """The size of a pixel in nm, stated or assumed."""
         return self._any_plan().pixel_size
 
     @functools.cached_property
@@ -163,11 +166,11 @@ class Project:
         return self.plan(next((z for z in range(self.shape[0]) if z not in self.failed), 0))
 
     def firsts(self, z: int) -> np.ndarray:
-        """For each tile of a section, how many fragments lie before it; and then their count."""
+        """Returns how many fragments lie before each tile of a section; and then their count."""
         return np.zeros(1, int) if z in self.failed else self.load(self.of_tiles, f"{z}.seams.npz")["firsts"]
 
     def fragments(self, z: int, window: Window, paints: Sequence[Paint] = ()) -> np.ndarray:
-        """Numbered from 1 in each section, with lines between them, and 0 beyond the section."""
+        """Reads the fragments: from 1 in each section, with lines between them, and 0 beyond the section."""
 
         def of_tile(tile: int) -> np.ndarray:
             own = self.load(self.of_tiles, f"{z}-{tile}.npz", "fragments")["fragments"]
@@ -182,7 +185,7 @@ class Project:
         return picture
 
     def boundaries(self, z: int, window: Window) -> np.ndarray:
-        """The map on which the fragments were cut, from 0 to 255."""
+        """Returns the map on which the fragments were cut, from 0 to 255."""
 
         def of_tile(tile: int) -> np.ndarray:
             return self.load(self.of_tiles, f"{z}-{tile}.npz", "boundaries")["boundaries"]
@@ -190,7 +193,7 @@ class Project:
         return self.plan(z).tiles.assemble(window, of_tile, np.uint8)
 
     def mitochondria(self, z: int, window: Window) -> np.ndarray:
-        """Returns their mask, which is empty where the model has no such channel."""
+        """Returns the mask of the mitochondria, which is empty where the model has no such channel."""
         tiles = self.plan(z).tiles
 
         def of_tile(tile: int) -> np.ndarray:
@@ -204,22 +207,22 @@ class Project:
         return tiles.assemble(window, of_tile, bool)
 
     def graph(self, z: int) -> RegionGraph:
-        """A section's judged graph, with its edges to earlier sections."""
+        """Returns a section's graph with its cut probabilities, and with its edges to earlier sections."""
         return RegionGraph.from_arrays(self.load("solution", f"{z}.graph.npz"))
 
     def block_graph(self, z: int, tile: int) -> RegionGraph:
-        """With all its statistics, under the ids of the project."""
+        """Returns a tile's graph with all its statistics, under the ids of the project."""
         graph = RegionGraph.from_arrays(self.stages[self.of_tiles].load(f"{z}-{tile}.npz", "graph/"))
         return replace(graph, ids=node_ids(z, graph.ids + self.firsts(z)[tile]))
 
     def features(self, z: int, graph: RegionGraph) -> Features:
-        """What a lesson reads of each edge of a section's judged graph."""
+        """Returns what a residual classifier reads of each edge of a section's scored graph."""
         blocks = [] if self.in_blocks else [self.block_graph(z, n) for n in range(len(self.plan(z).tiles))]
         blocks = [each for each in blocks if "grey" in each.node_stats]
         return lesson_features(graph, RegionGraph.union(blocks) if blocks else None)
 
     def lookup(self, z: int) -> Lookup:
-        """Before any correction."""
+        """Returns a section's lookup table before any correction."""
         return Lookup.from_arrays(self.load("solution", f"{z}.lookup.npz"))
 
     def profiles(self, z: int, window: Window, lookup: Lookup) -> np.ndarray:
@@ -227,7 +230,7 @@ class Project:
         return draw(self.fragments(z, outer, lookup.paints), lookup.profiles)[within(window, outer)]
 
     def drawings(self, z: int, window: Window, lookup: Lookup) -> tuple[np.ndarray, np.ndarray]:
-        """The profiles as they are drawn, and as they are measured: up to the middle of the lines."""
+        """Returns the profiles as they are drawn, and as they are measured: up to the middle of the lines."""
         fragments = self.fragments(z, outer := grown(window, MARGIN), lookup.paints)
         picture, inner = draw(fragments, lookup.profiles), within(window, outer)
         return picture[inner], without_lines(picture, fragments)[inner]
@@ -248,7 +251,7 @@ class Project:
         return digest(self.load("solution", GIVEN)["ids"].tolist()) if is_renamed else ""
 
     def public_ids(self, neurons: np.ndarray) -> np.ndarray:
-        """Returns them as users see them. Given ids are kept, and any further neurons get unused ones."""
+        """Returns the ids that users see. Given ids are kept, and any further neurons get unused ones."""
         if not self.has_given_ids:
             return neurons
         given = self.load("solution", GIVEN)["ids"]
@@ -263,7 +266,7 @@ class Project:
 
     @functools.cached_property
     def label_type(self) -> np.dtype:
-        """That of its labels in Python, with room for what corrections add."""
+        """The dtype of its labels in Python, with room for what corrections add."""
         is_wide = self.has_given_ids and self.load("solution", GIVEN)["ids"].max() >= 2**31
         return np.dtype(np.uint64 if is_wide else np.uint32)
 

@@ -16,7 +16,7 @@ OF_LINKING = ("isotropic", "block")
 
 
 def settings_of(config: Config) -> dict[str, Any]:
-    """Returns those that differ from their defaults, so that a record stays valid when options are added."""
+    """Returns the options that differ from their defaults, so a record stays valid when more are added."""
     ignored, usual = NO_SETTINGS if config.link else NO_SETTINGS + OF_LINKING, Config()
     return {
         key: value

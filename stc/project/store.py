@@ -52,7 +52,7 @@ class Store:
         return (self.path / name).exists() if self.memory is None else self.path / name in self.memory
 
     def save(self, name: str, content: Any, compress: bool = False) -> None:
-        """Named arrays as .npz, at a level of compression that is five times as fast as NumPy's; or .json."""
+        """Writes .json, or named arrays as .npz, at a level of compression five times as fast as NumPy's."""
         path, kind = self.path / name, zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
         if self.memory is not None:
             self.memory[path] = json.loads(json.dumps(content)) if name.endswith(".json") else content
@@ -67,7 +67,10 @@ class Store:
                     np.save(member, array, allow_pickle=False)
 
     def load(self, name: str, prefix: str = "") -> Any:
-        """Of arrays, only those whose names start with `prefix` need be there. None may be changed."""
+        """Reads a file. Of its arrays, only those whose names start with `prefix` need be there.
+
+        The caller may change none of them.
+        """
         path = self.path / name
         if self.memory is not None:
             return self.memory[path]
@@ -89,7 +92,7 @@ class Store:
 
 
 class Cache:
-    """Keeps the files that were last loaded. It reaches another process empty."""
+    """A cache of the files that were last loaded. It reaches another process empty."""
 
     def __init__(self, size: int) -> None:
         self._size = size
