@@ -18,7 +18,10 @@ INLIER = 4.0  # px from the rigid motion, within which a block only bends
 
 @dataclass(frozen=True)
 class Match:
-    """Points are (y, x). `motion` takes one of the earlier section to the same tissue in the later."""
+    """The match of two sections, with points as (y, x).
+
+    `motion` takes a point of the earlier section to the same tissue in the later.
+    """
 
     motion: np.ndarray  # a 3 x 3 matrix
     points: np.ndarray  # the middles of the blocks that agree with it, in the earlier section
@@ -37,7 +40,7 @@ def turn_about(centre: np.ndarray, degrees: float) -> np.ndarray:
 
 
 def match(earlier: np.ndarray, later: np.ndarray) -> Match | None:
-    """Returns None if the two show no common tissue."""
+    """Finds the rigid motion and the bends between two sections; None if they show no common tissue."""
     factor = max(round(max(*earlier.shape, *later.shape) / COARSE), 1)
     small = [_pattern(downscale_local_mean(each, factor, cval=each.mean())) for each in (earlier, later)]
     if not all(each.any() for each in small):

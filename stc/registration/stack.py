@@ -17,7 +17,7 @@ NOISE = 0.75  # px of the matches; a section that need not move further is copie
 
 @dataclass(frozen=True)
 class Transform:
-    """Takes a point (y, x) of the aligned section to that of the stored one: first bent, then moved."""
+    """A map from points (y, x) of the aligned section to those of the stored one: first bent, then moved."""
 
     motion: np.ndarray  # a 3 x 3 matrix
     bends: np.ndarray  # (2, rows, columns), on a grid whose first node is the first pixel
