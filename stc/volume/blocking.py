@@ -17,14 +17,17 @@ READ_SIDE = 2048  # px of a section that are held at a time, where the size does
 
 @dataclass(frozen=True)
 class Blocking:
-    """Blocks in row-major order. Each decides its inner box, and sees its outer one. The default has none."""
+    """A grid of blocks in row-major order, by default empty.
+
+    Each decides its inner box, and sees its outer one.
+    """
 
     cuts: Sequence[Sequence[int]] = ((0,), (0,))  # for each axis: where blocks start, and where the last ends
     halo: Sequence[int] = (0, 0)
 
     @classmethod
     def even(cls, shape: Sequence[int], largest: Sequence[int], halo: Sequence[int] = (0, 0)) -> "Blocking":
-        """Blocks of about one size."""
+        """Covers a shape with blocks of about one size."""
         counts = (math.ceil(side / most) for side, most in zip(shape, largest, strict=True))
         cuts = [
             np.linspace(0, side, n + 1).astype(int).tolist() for side, n in zip(shape, counts, strict=True)
@@ -43,7 +46,7 @@ class Blocking:
         return math.prod(self.counts)
 
     def __iter__(self) -> Iterator[Any]:
-        """The inner boxes."""
+        """Yields the inner boxes."""
         return itertools.product(*([*map(slice, cuts, cuts[1:])] for cuts in self.cuts))
 
     def inner(self, block: int) -> Any:
@@ -57,13 +60,13 @@ class Blocking:
         )
 
     def following(self, block: int) -> Iterator[tuple[int, int]]:
-        """Each axis along which a block has a next one, and the number of that."""
+        """Yields each axis along which a block has a next one, and the number of that."""
         for axis, place in enumerate(np.unravel_index(block, self.counts)):
             if place + 1 < self.counts[axis]:
                 yield axis, block + math.prod(self.counts[axis + 1 :])
 
     def assemble(self, box: Slices, read: Callable[[int], np.ndarray], dtype: DTypeLike) -> np.ndarray:
-        """Any box from the inner boxes that `read` gives, with 0 where there is no block."""
+        """Assembles any box from the inner boxes that `read` gives, with 0 where there is no block."""
         pixels = np.zeros(shape_of(box), dtype)
         spans = (
             range(
@@ -79,7 +82,7 @@ class Blocking:
 
 
 def blocks(window: Window, sides: int | tuple[int, int] = READ_SIDE) -> list[Window]:
-    """A window in blocks of the given sides; those at its far edges are cut short."""
+    """Cuts a window into blocks of the given sides; those at its far edges are cut short."""
     steps = (sides, sides) if isinstance(sides, int) else sides
     return [
         *Blocking([[*range(s.start, s.stop, step), s.stop] for s, step in zip(window, steps, strict=True)])

@@ -9,7 +9,7 @@ Slices = tuple[slice, ...]  # either
 
 
 def whole(shape: Sequence[int]) -> Window:
-    """The window that holds all of a section, or of a stack's section."""
+    """Returns the window that holds all of a section, or of a stack's section."""
     return slice(0, shape[-2]), slice(0, shape[-1])
 
 
@@ -36,5 +36,5 @@ def overlap(first: Slices, second: Slices) -> Any:
 
 
 def within(inner: Slices, outer: Slices) -> Any:
-    """`inner` as an index into an array that holds `outer`."""
+    """Returns `inner` as an index into an array that holds `outer`."""
     return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(inner, outer, strict=True))

@@ -16,7 +16,7 @@ LARGEST_VIEW = 4096  # px; a larger section gets coarser levels
 
 @dataclass(frozen=True, eq=False)
 class LazyStack:
-    """For viewers, which crop before they read: an index of slices alone gives a stack that is still lazy."""
+    """A lazy stack for viewers, which crop before they read: an index of slices alone keeps it lazy."""
 
     read: Callable[[int, Window], np.ndarray]
     sections: Sequence[int]  # what `read` calls each page
@@ -46,7 +46,7 @@ class LazyStack:
         return pixels
 
     def __getitem__(self, key: Any) -> Any:
-        """Whole numbers and slices."""
+        """Indexes the stack by whole numbers and slices."""
         keys = (*(key if isinstance(key, tuple) else (key,)), *[slice(None)] * 3)[:3]
         pages, rows, columns = (
             each if isinstance(each, slice) else slice(at := range(side)[each], at + 1)
@@ -61,7 +61,7 @@ class LazyStack:
 
 
 class LazyArray(NDArrayOperatorsMixin):
-    """For programs: whole numbers and slices read that part, and any other use reads it whole."""
+    """A lazy array for programs: whole numbers and slices read that part; any other use reads it whole."""
 
     def __init__(self, stack: LazyStack, is_2d: bool) -> None:
         self._stack, self._page = stack, (0,) if is_2d else ()

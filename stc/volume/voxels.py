@@ -7,10 +7,10 @@ Voxel = tuple[float, float, float]  # nm along z, y and x
 
 
 def is_isotropic(thickness: float | None, pixel_size: float | None) -> bool:
-    """Both must be stated."""
+    """Tells whether a voxel counts as a cube. Both of its sizes must be stated."""
     return bool(thickness and pixel_size and 1 / ISOTROPIC <= thickness / pixel_size <= ISOTROPIC)
 
 
 def zooms_for(voxel: Voxel, size: float) -> list[float]:
-    """For each axis, how many of a model's voxels of that size lie in one of the input."""
+    """Returns for each axis how many of a model's voxels of that size lie in one of the input."""
     return [1.0 if 1 / NEAR_ENOUGH <= own / size <= NEAR_ENOUGH else own / size for own in voxel]
