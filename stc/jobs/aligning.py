@@ -43,7 +43,7 @@ def align(
     section_thickness: float | None = None,
     **reading: Any,
 ) -> None:
-    """Writes `output` whole or not at all. `reading` has the options of `open_stacks`."""
+    """Aligns sections, and writes `output` whole or not at all. `reading` has options of `open_stacks`."""
     check_thickness(section_thickness)
     if output.exists():
         raise InputError(f"{output} exists. Choose another output=, or delete it.")
@@ -112,7 +112,7 @@ def match_earlier(sections: Sequence[Page], z: int, factor: int) -> tuple[int, M
 def write_section(
     page: Page, z: int, transform: Transform, shape: tuple[int, int], image: Path, is_labels: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Returns its middle row before and after."""
+    """Writes one aligned section, and returns its middle row before and after."""
     order, (height, width) = 0 if is_labels else 3, page.stack.shape[1:]
     windows = blocks(whole(shape), writers.CHUNK)
     writers.write_chunks(

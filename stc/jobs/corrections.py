@@ -26,7 +26,7 @@ def counted(file: CorrectionsFile, series: list[Series]) -> CorrectionsFile:
 
 
 def within(file: CorrectionsFile, series: list[Series]) -> list[Correction]:
-    """Those that the labels of these sections depend on."""
+    """Returns the corrections that the labels of these sections depend on."""
     shapes = {
         n - 1: s.stack.shape for each in series for n, s in zip(each.numbers, each.sections, strict=True)
     }
@@ -43,7 +43,7 @@ def share_of(said: Sequence[Correction], series: Series) -> list[Correction]:
 
 
 def state_of(corrections: Sequence[Correction], project: Project) -> str:
-    """Returns a hash of all that they say and have done, and of the ids that their neurons go by."""
+    """Returns a hash of all that the corrections say and have done, and of the ids that neurons go by."""
     if not corrections and not project.renaming:
         return fingerprint([])
     key = key_of(project)
@@ -67,7 +67,7 @@ def are_applied(folder: OutputFolder, series: list[Series]) -> bool:
 
 
 def fingerprint(corrections: Sequence[Correction]) -> str:
-    """Returns a hash of all that they say."""
+    """Returns a hash of all that the corrections say."""
     return digest(
         [
             {"kind": e.kind, "a": e.a, "b": e.b}
@@ -79,7 +79,7 @@ def fingerprint(corrections: Sequence[Correction]) -> str:
 
 
 def check(file: CorrectionsFile, series: list[Series], link: bool, is_whole: bool) -> None:
-    """Refuses now what could not hold. `is_whole`: no section is left out."""
+    """Refuses now the corrections that could not hold. `is_whole` says that no section is left out."""
     sections = {
         n - 1: section for each in series for n, section in zip(each.numbers, each.sections, strict=True)
     }
@@ -105,7 +105,7 @@ def check(file: CorrectionsFile, series: list[Series], link: bool, is_whole: boo
 def to_apply(
     given: CorrectionsFile | None, folder: OutputFolder, series: list[Series], link: bool
 ) -> CorrectionsFile:
-    """That of `corrections=`, or the result's own if that says all the same and more."""
+    """Returns the file of `corrections=`, or the result's own if that says all the same and more."""
     own = counted(CorrectionsFile.at(folder.shown / FILE), series)
     if given and own.corrections != given.corrections and {*own.corrections} <= {*given.corrections}:
         return given
@@ -130,7 +130,7 @@ def to_apply(
 
 
 def _renumbered(file: CorrectionsFile, rows: list[dict[str, Any]], series: list[Series]) -> CorrectionsFile:
-    """A file that is added to the input shifts the later ones, and their corrections must follow."""
+    """Moves the corrections with their sections, as a file that is added to the input shifts later ones."""
     now: dict[str, list[int]] = {}
     for each in series:
         for section, number in zip(each.sections, each.numbers, strict=True):

@@ -65,7 +65,7 @@ def explained(folder: object) -> Iterator[None]:
 
 @contextmanager
 def local(useful: int, workers: int | None = None) -> Iterator[Workers]:
-    """Processes on this machine, or this process alone where one worker is enough.
+    """Yields processes on this machine, or this process alone where one worker is enough.
 
     `useful` is how many workers the job can keep busy.
     """
@@ -89,7 +89,7 @@ def local(useful: int, workers: int | None = None) -> Iterator[Workers]:
 
 @contextmanager
 def dask(useful: int, workers: int | None = None, address: str | None = None) -> Iterator[Workers]:
-    """The Dask cluster at `address`, or one that is started on this machine's loopback."""
+    """Yields the Dask cluster at `address`, or one that is started on this machine's loopback."""
     import distributed
 
     if address is not None:
@@ -118,7 +118,7 @@ def dask(useful: int, workers: int | None = None, address: str | None = None) ->
 
 @contextmanager
 def slurm(useful: int, jobs: int, cores: int, interface: str | None, **options: Any) -> Iterator[Workers]:
-    """Dask workers in Slurm jobs, one for each core. `options` go to dask-jobqueue's `SLURMCluster`."""
+    """Yields Dask workers in Slurm jobs, one per core. `options` go to dask-jobqueue's `SLURMCluster`."""
     jobqueue = require("dask_jobqueue", "slurm")
     jobs = min(_positive("jobs", jobs), -(-useful // _positive("cores", cores)))
     if not shutil.which("sbatch"):
@@ -143,7 +143,7 @@ def slurm(useful: int, jobs: int, cores: int, interface: str | None, **options: 
 
 
 def _slurm_options(cores: int, interface: str | None, given: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of `SLURMCluster`: the user's, laid over ours."""
+    """Returns the arguments of `SLURMCluster`: the user's, laid over ours."""
     if str(given.get("memory")).replace(".", "").isdigit():  # Dask reads bytes where Slurm reads megabytes
         raise ValueError(f"engine.memory={given['memory']} needs a unit, as in 16GB")
     # dask-jobqueue quotes nothing that it writes into the job's script.
@@ -200,7 +200,10 @@ def _connect(cluster: Any, expected: int | None) -> Iterator[Workers]:
 
 
 def _check_package(client: Any) -> None:
-    """The scheduler unpickles tasks too, and a worker that cannot do so ends without an answer."""
+    """Refuses a cluster that lacks this version of stc anywhere.
+
+    The scheduler unpickles tasks too, and a worker that cannot do so ends without an answer.
+    """
     version = pkgutil.resolve_name, "stc:__version__"  # a call that needs no stc to be unpickled
     found = client.run(*version, on_error="return")
     try:

@@ -83,7 +83,7 @@ def _along_z(stacks: list[Stack], errors: list[InputError], config: Config) -> l
 
 
 def named_model(config: Config) -> str:
-    """Returns the name of its model. Affinities need none, but for the linker of `segments=`."""
+    """Returns the name of a config's model. Affinities need none, but for the linker of `segments=`."""
     named = config.model or config.classifier or "cnn"
     return FOR_AFFINITIES if config.classifier == AFFINITIES and not config.model else named
 
@@ -107,13 +107,13 @@ def _partners(config: Config, key: str, first: Stack) -> list[Stack]:
             ) from None
         raise
     stacks = with_colour_ids(stacks) if key == "segments" else stacks
-    more = f", and {len(stacks) - 1} more files" * (len(stacks) > 1)
+    more = f", and {len(stacks) - 1} more files" if len(stacks) > 1 else ""
     log.info("%s: %s%s", key, stacks[0].describe(), more)
     return stacks
 
 
 def _array_beside(stack: Stack, pixels: Any, key: str, kind: str) -> Stack:
-    """An array states no geometry by which to place it, so it must have the input's shape."""
+    """Opens an array that goes with the input. It states no geometry, so it must have the input's shape."""
     shape = tuple(np.shape(pixels))
     if shape != stack.shape and not (
         shape[-2:] == stack.shape[1:]
@@ -137,5 +137,5 @@ def _sample(reading: dict[str, Any]) -> tuple[Stack, Stack]:
 
 
 def for_workers(config: Config, path: str) -> str:
-    """The workers of a cluster that we did not start have a working folder of their own."""
+    """Returns a path for the workers, whose working folder differs on a cluster that we did not start."""
     return str(Path(path).absolute()) if config.engine.get("address") and not is_url(path) else path

@@ -1,4 +1,4 @@
-"""Gets the workers ready. With a GPU, a few feeders run the CNN on it, and all others keep off it."""
+"""Gets the workers ready. With a GPU, a few GPU workers run the CNN on it, and all others keep off it."""
 
 import logging
 from collections.abc import Callable
@@ -13,7 +13,7 @@ log = logging.getLogger(__name__)
 
 
 class Pool:
-    """It settles the device, and has all workers load the model."""
+    """The workers of a job, once the device is settled and all have loaded the model."""
 
     def __init__(self, workers: Workers, setup: Setup) -> None:
         self.workers, self.setup = workers, setup  # the second is that of the workers
@@ -23,7 +23,9 @@ class Pool:
         self._on_gpu = setup.on(device) if feeders and device != "cpu" else None
         if feeders:
             self.setup = setup.on("cpu")
-        self.feeding = self._on_gpu if self._all(load_model)[0] == "cnn" else None  # the feeders' for tiles
+        self.feeding = (
+            self._on_gpu if self._all(load_model)[0] == "cnn" else None
+        )  # the GPU workers' for tiles
 
     def choose(self, probes: list[Section]) -> str:
         executor = self.workers.feeders if self._on_gpu and self.workers.feeders else self.workers.executor
@@ -41,7 +43,7 @@ def offered_device(setup: Setup) -> str:
 
 
 def try_device(setup: Setup) -> tuple[str, str, bool]:
-    """The device, a sentence on it, and whether that deserves a warning. Plain types need no torch."""
+    """Returns the device, a sentence on it, and whether to warn of it. Plain types need no torch."""
     from stc.nets.devices import choose_device
 
     found = choose_device(setup.config.device)

@@ -54,7 +54,7 @@ class Job:
 
 
 def prepare(config: Config, loaded: "dict[str, ModelParts] | None" = None) -> Job:
-    """`loaded` has the models that its name stands for, if they are in memory."""
+    """Opens and checks a config's inputs. `loaded` has the models that it names, if they are in memory."""
     if config.input is None:
         raise InputError("There is nothing to segment. Give input=PATH, or try input=sample. See --help.")
     setup, kind = _setup(config, loaded)
@@ -88,7 +88,7 @@ def _tell_download(series: list[Series]) -> None:
 
 
 def _setup(config: Config, loaded: "dict[str, ModelParts] | None") -> tuple[Setup, str]:
-    """Also returns the kind of input that the job takes."""
+    """Returns the config with its model, as workers get them, and the kind of input that the job takes."""
     model, classifier = named_model(config), config.classifier
     if loaded:
         infos = {name: parts.description for name, parts in loaded.items()}
@@ -113,7 +113,7 @@ def _setup(config: Config, loaded: "dict[str, ModelParts] | None") -> tuple[Setu
 
 
 def _usable(inputs: list[Input], setup: Setup, errors: list[str]) -> list[Input]:
-    """Says how each input is read. Those that the model cannot take move to `errors`."""
+    """Logs how each input is read, and returns those that the model can take. The rest move to `errors`."""
     usable: list[Input] = []
     for each in inputs:
         try:
