@@ -49,7 +49,7 @@ class Model:
 
     @property
     def classifier(self) -> str:
-        """What makes the membrane map: "cnn", "forest", or "maps" or "affinities" if the input is those."""
+        """The source of the membrane map: "cnn", "forest", or "maps" or "affinities" for such input."""
         return AFFINITIES if self._of_affinities else self._first.classifier
 
     @property
@@ -64,7 +64,8 @@ class Model:
         """Segments a section or a stack, to the same labels as `stc-infer`. Bad input raises `InputError`.
 
         Args:
-            image: An array or a tensor. For a "maps" model it is a membrane map.
+            image: A section (y, x) or a stack (z, y, x), as an array or a tensor. For a "maps" model it is a
+                membrane map.
             solver: With method="paper", "fast" stops within 0.5% of the optimum, and "exact" at it.
             **options: The fields of `stc.Config`, which explains each with its unit; such as `pixel_size` and
                 `section_thickness` in nm, `link`, `bias`, and arrays as `raw`, `mask` or `segments`.
@@ -73,9 +74,8 @@ class Model:
             raise TypeError(f"segment() takes no {min(strays)}. It is an option of stc-infer or load_model.")
         if solver not in SOLVER_GAPS:
             raise InputError(f"There is no solver {solver!r}. Choose from {', '.join(SOLVER_GAPS)}.")
-        image = (
-            Path(image) if isinstance(image, str) else image
-        )  # which is refused, as a text would be opened
+        if isinstance(image, str):  # a job would open it, but refuses a Path
+            image = Path(image)
         options = {"gap": SOLVER_GAPS[solver], "model": next(iter(self._tissues)), **options}
         job = prepare(Config(input=image, classifier=self.classifier, **options), self._tissues)
         sections = job.series[0].sections
@@ -85,10 +85,10 @@ class Model:
     def edit(
         self, image: Any, *, corrections: str | os.PathLike[str] | None = None, **options: Any
     ) -> Editor:
-        """Segments as `segment` does, with its options, and returns an editor of the result.
+        """Segments an image as `segment` does, and returns an editor of the result.
 
         Args:
-            image: An array or a tensor.
+            image: A section (y, x) or a stack (z, y, x), as an array or a tensor.
             corrections: A file that is applied if it exists, and is written after each change.
             **options: Those of `segment`.
         """

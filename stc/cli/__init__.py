@@ -1,1 +1,1 @@
-"""The command line: the only code that knows about configs."""
+"""The command line: the only code that knows about Hydra."""

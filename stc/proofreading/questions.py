@@ -45,7 +45,7 @@ def best_question(
     skipped: Collection[tuple[Point, Point]],
     about: int | None = None,
 ) -> Question | None:
-    """Returns the best open question in a judged graph, given each node's inner point and present id.
+    """Returns the best open question in a scored graph, given each node's inner point and present id.
 
     Where it must be `about` the neuron of one id, the places at which that ends come first.
     """
