@@ -5,7 +5,9 @@ import gzip
 import json
 import lzma
 import pickle
+import os
 import shutil
+from contextlib import contextmanager
 
 import imagecodecs
 import numpy as np
@@ -132,6 +134,21 @@ def test_a_chunk_under_another_name_is_not_read_as_zeros(name, tmp_path):
         opened(level)
     (level / name).unlink()
     assert not opened(level).read(0, np.s_[:40, 64:]).any()
+
+
+def test_opening_a_level_does_not_go_through_all_its_chunks(tmp_path, monkeypatch):
+    level, seen = forms.precomputed()(tmp_path, SECTIONS) / "5_5_40", []
+    edit(level.parent / "info", lambda info: info["scales"][0].update(size=[100, 40, 4000]))
+    for z in range(6, 4000, 2):
+        (level / f"0-64_0-40_{z}-{z + 2}").touch()
+
+    @contextmanager
+    def counted(folder, scandir=os.scandir):
+        with scandir(folder) as entries:
+            yield (seen.append(entry) or entry for entry in entries)
+
+    monkeypatch.setattr(os, "scandir", counted)
+    assert opened(level).shape[0] == 4000 and 0 < len(seen) < 1000
 
 
 def test_a_level_without_chunks_is_not_a_blank_volume(tmp_path):

@@ -2,6 +2,7 @@
 
 import gzip
 import itertools
+import os
 import re
 import zlib
 from collections.abc import Callable, Iterable
@@ -23,6 +24,7 @@ from stc.io.texts import read_object
 _ENCODINGS = ("raw", "jpeg", "png", "compressed_segmentation")  # those that tensorstore decodes
 # By the suffix that CloudVolume adds to the name of a chunk.
 _PACKINGS = {".gz": "gzip", ".br": "brotli", ".zstd": "zstd", ".xz": "lzma", ".bz2": "bz2"}
+_SAMPLE = 256  # files of a level whose names are checked; it may have millions
 _CHUNK_NAME = re.compile("_".join([r"(-?[0-9]+)--?[0-9]+"] * 3))
 
 
@@ -62,7 +64,7 @@ class _Chunks:
                 if not all(0 <= at < size for at, size in zip(start, self.size, strict=True)):
                     continue
                 name = self.name(at - at % side for at, side in zip(start, self.sides, strict=True))
-                if not any(name + suffix in files for suffix in ("", *_PACKINGS)):
+                if not any((self.folder / (name + suffix)).exists() for suffix in ("", *_PACKINGS)):
                     raise InputError(
                         f"has the chunk {self.folder.name}/{file} where its info implies {name}. "
                         "Unpack or rename the chunks, or correct the info."
@@ -77,16 +79,23 @@ def open_source(path: Path, inner: str) -> Source:
     folder = (path / inner).resolve()
     spec = spec_of(info, scale, volumes.local_folder(folder.parent), folder.name)
     array = volumes.open_array(spec)
-    files = {file.name for file in folder.glob("*")}
+    files = _some_files(folder)
     if scale.get("sharding"):
-        read, has_chunks = partial(volumes.read_window, spec), _check_shards(files)
+        read, has_chunks = partial(volumes.read_window, spec), _check_shards(folder, files)
     else:
         chunks = _Chunks(folder, scale["voxel_offset"], scale["size"], scale["chunk_sizes"][0])
         read, has_chunks = partial(_read_chunks, spec, chunks), chunks.check_names(files)
     if not has_chunks:
-        others = [str(path / key) for key in _levels(info) if key != inner and any((path / key).glob("*"))]
+        others = [str(path / key) for key in _levels(info) if key != inner and _some_files(path / key)]
         raise volumes.no_chunks(inner, others)
     return replace(source_of(array, read, scale), inner=inner)
+
+
+def _some_files(folder: Path) -> set[str]:
+    if not folder.is_dir():
+        return set()
+    with os.scandir(folder) as entries:  # pathlib would list them all first
+        return {entry.name for entry in itertools.islice(entries, _SAMPLE)}
 
 
 def _levels(info: dict[str, Any]) -> dict[str, dict[str, Any]]:
@@ -124,10 +133,10 @@ def spec_of(info: dict[str, Any], scale: dict[str, Any], kvstore: dict[str, Any]
     }
 
 
-def _check_shards(files: set[str]) -> bool:
+def _check_shards(folder: Path, files: set[str]) -> bool:
     """Whether any shard is there. Shards are read in parts, so they cannot be packed as a whole."""
     for file in sorted(files):
-        if ".shard." in file and file.partition(".shard.")[0] + ".shard" not in files:
+        if ".shard." in file and not (folder / (file.partition(".shard.")[0] + ".shard")).exists():
             raise InputError(f"has the packed or renamed shard {file}. Unpack it.")
     return any(file.endswith(".shard") for file in files)
 
