@@ -101,6 +101,10 @@ def _is_foreign(area: np.ndarray, grey: np.ndarray, known: np.ndarray, at_edge: 
     if level < BEYOND * dark:  # a grid bar, or dirt
         is_bar = at_edge and (ndimage.minimum_filter(area, VERY_WIDE).any() or _is_straight(area, known, 3))
         return is_bar or (roughness < SMOOTH[0] and _is_blot(area, grey < BEYOND * dark))
+    # Where cytoplasm fills much of a section, it sets the spread, and only its coarser texture tells it.
+    coarse = squares(np.where(inner, grey, np.nan), 2).mean(axis=-1)
+    if level < FAR_BEYOND * pale and roughness > FLAT / 2 and _correlation(coarse) > NOISE:
+        return False
     # The smaller a pale area, the more it must stand out from the inside of a dendrite.
     stands_out = roughness < SMOOTH[0] and level > (FAR_BEYOND if size < MIDDLING else BEYOND) * pale
     if not (stands_out or size >= LARGE or (size >= MIDDLING and _is_straight(area, known, 1))):
@@ -120,7 +124,8 @@ def _is_resin(area: np.ndarray, rings: np.ndarray, paleness: float, at_edge: boo
         return False
     if is_cut:
         return paleness > 1 or _is_straight(area, known, 2)
-    return (paleness > 1 or not is_lined) and _is_straight(area, known, 1)  # no membrane is ruled straight
+    # No membrane is ruled straight, but that of a dendrite may seem so in a small section.
+    return (not is_lined or (paleness > 1 and area.sum() > HUGE)) and _is_straight(area, known, 1)
 
 
 def _is_blot(area: np.ndarray, dark: np.ndarray) -> bool:

@@ -17,13 +17,15 @@ from stc.preprocess.cells import Cells, Greys, cell_blocks, cell_side, empty_cel
 from stc.preprocess.drawn import scale_bars
 from stc.preprocess.empty import empty_areas, is_only_noise
 from stc.preprocess.folds import folds
-from stc.preprocess.padding import Box, Reader
+from stc.preprocess.lost import holes
+from stc.preprocess.padding import Box, Reader, box_of
 from stc.preprocess.sides import SIDES, lines_from, moved_in, seen_from
 from stc.volume.boxes import Window, overlap, shape_of, within
 
 LeftOut = Callable[[np.ndarray, Window], np.ndarray]  # of the pixels that were read from a window
 
 EMPTY, FOLD, SCALE_BAR = "an empty area (resin, a hole, a grid bar or dirt)", "a fold", "a scale bar"
+HOLE = "a hole without data at y={}, x={} (are chunks or tiles of the input missing?)"
 ROUNDS = 3  # of cutting; what is left after them stays on the grid
 FRINGE = 2  # cells by which an empty area may reach past those that are marked
 MAJORITY = 0.58  # of the 5 x 5 pixels around one in that fringe; over half, so that doubt goes to the tissue
@@ -38,7 +40,7 @@ class Foreign:
     limits: tuple[float, float] | None = None  # see Greys
     marks: str = ""  # cells from the window's top left; see `marked`
     cell: int = 1  # their side
-    boxes: list[Box] = field(default_factory=list)  # scale bars
+    boxes: list[Box] = field(default_factory=list)  # scale bars and holes
     shades: list[tuple[float, float]] = field(default_factory=list)  # ranges of grey of the empty areas
     kinds: list[str] = field(default_factory=list)  # in words
     no_tissue: bool = False
@@ -53,7 +55,7 @@ def tissue_limits(read: Reader, left_out: LeftOut, window: Window, pixel_size: f
 def find_foreign(read: Reader, left_out: LeftOut, window: Window, pixel_size: float | None) -> Foreign:
     kinds: list[str] = []
     for cuts in range(ROUNDS + 1):
-        cells, boxes = _survey(read, left_out, window, pixel_size)
+        cells, bars, lost = _survey(read, left_out, window, pixel_size)
         if (greys := tissue_greys(cells)) is None:
             return Foreign(window, kinds=kinds, no_tissue=is_only_noise(cells))
         empty = empty_areas(cells, greys) | _spots(cells, greys)
@@ -65,7 +67,8 @@ def find_foreign(read: Reader, left_out: LeftOut, window: Window, pixel_size: fl
     if is_only_noise(Cells(cells.side, np.where(_widened(empty), np.nan, cells.grey), cells.grain)):
         return Foreign(window, no_tissue=True)
     folded = folds(cells, greys) & ~empty
-    found = {EMPTY: kinds or empty.any(), FOLD: folded.any(), SCALE_BAR: boxes}
+    found = {EMPTY: kinds or empty.any(), FOLD: folded.any(), SCALE_BAR: bars}
+    found |= {HOLE.format(top, left): True for top, _, left, _ in lost[:1]}
     marks = _packed(empty | _widened(folded), window, cells.side) if (empty | folded).any() else ""
     shades = [
         _shade(cells, empty & half)
@@ -73,7 +76,7 @@ def find_foreign(read: Reader, left_out: LeftOut, window: Window, pixel_size: fl
         if (empty & half).any()
     ]
     return Foreign(
-        window, greys.limits, marks, cells.side, boxes, shades, [kind for kind in found if found[kind]]
+        window, greys.limits, marks, cells.side, bars + lost, shades, [kind for kind in found if found[kind]]
     )
 
 
@@ -114,18 +117,24 @@ def _shade(cells: Cells, area: np.ndarray) -> tuple[float, float]:
 
 def _survey(
     read: Reader, left_out: LeftOut, window: Window, pixel_size: float | None
-) -> tuple[Cells, list[Box]]:
-    """The one pass over all pixels: their cells, and the scale bars, which those leave out."""
-    cells, boxes = empty_cells(window, cell_side(shape_of(window), pixel_size)), []
+) -> tuple[Cells, list[Box], list[Box]]:
+    """The one pass over all pixels: their cells, and the scale bars and holes, which those leave out."""
+    cells, bars, lost = empty_cells(window, cell_side(shape_of(window), pixel_size)), [], []
     for block in cell_blocks(window, cells.side):
         pixels = read(block)
         gone = left_out(pixels, block)
-        bars = [
-            box for box in scale_bars(pixels, block) if (marked("", 1, [box], window, block) > gone).any()
-        ]
-        fill_cells(cells, window, block, pixels, gone | marked("", 1, bars, window, block))
-        boxes += bars
-    return cells, boxes
+        for find, found in ((holes, lost), (scale_bars, bars)):
+            new = [box for box in find(pixels, block) if _is_news(box, window, block, gone, find is holes)]
+            gone = gone | marked("", 1, new, window, block)
+            found += new
+        fill_cells(cells, window, block, pixels, gone)
+    return cells, bars, lost
+
+
+def _is_news(box: Box, window: Window, block: Window, gone: np.ndarray, is_hole: bool) -> bool:
+    """Ragged padding takes with it the holes of its value, but those off the frame must still be named."""
+    is_within = is_hole and not np.equal(box, box_of(window)).any()
+    return is_within or bool((marked("", 1, [box], window, block) > gone).any())
 
 
 def _spots(cells: Cells, greys: Greys) -> np.ndarray:

@@ -11,6 +11,7 @@ from stc.io.polarity import SIDE, has_bright_membranes
 from stc.io.stack import Stack
 from stc.preprocess.drawn import without_data_bars
 from stc.preprocess.foreign import find_foreign, marked, tissue_limits, with_fringe
+from stc.preprocess.lost import without_repeats
 from stc.preprocess.padding import BLOCK, Box, Reader, box_of, find_tissue_within, flat_areas, outside
 from stc.preprocess.sides import BOTTOM, middle_of, moved_in
 from stc.volume.blocking import blocks
@@ -19,6 +20,7 @@ from stc.volume.boxes import Window, overlap, whole
 STEPS = 64  # per standard deviation: far below the noise, far above the rounding of any stored type
 AGREEMENT = 0.3  # on ISBI a map correlates by 0.6-0.8 with its image, and by up to 0.25 with the next section
 DATA_BAR = "a data bar"
+REPEATED = "lines that repeat, as where a scan stopped early"
 LEFT_OUT = "of it is not tissue and gets label 0"
 OVERRULE = "if that is wrong, mark the tissue with mask="
 ALL_MASKED = "the mask leaves nothing of it, so it has no neurons"
@@ -141,6 +143,8 @@ def _find_tissue(stack: Stack, read: Reader, mask: Reader | None) -> tuple[Norma
     kinds = [DATA_BAR] if has_bar and not mask else []
     if is_map:
         return levels, kinds
+    if not mask and (scanned := without_repeats(read, levels.window)) != levels.window:
+        levels, kinds = replace(levels, box=box_of(scanned)), [*kinds, REPEATED]
 
     def left_out(pixels: np.ndarray, window: Window) -> np.ndarray:
         return padding(pixels, levels, window, mask)

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 import tifffile
+import zarr
 from PIL import Image
 from scipy import ndimage
 
@@ -31,6 +32,10 @@ def plainly_standardised(pixels):
     return np.rint((pixels - pixels.mean()) / pixels.std() * 64) / 64
 
 
+def repeated(tissue, count):
+    return faults.below(tissue, np.tile(tissue[-1], (count, 1)))
+
+
 ALONG_A_SIDE = {
     "data bar": (as_bytes, faults.data_bar, "a data bar"),
     "white data bar": (as_bytes, partial(faults.data_bar, paper=255, ink=0, framed=False), "a data bar"),
@@ -38,6 +43,8 @@ ALONG_A_SIDE = {
     "grid bar": (as_bytes, partial(faults.band, grey=7, deviation=2), "grid bar"),
     "thin 16-bit grid bar": (narrow, partial(faults.band, grey=-1400, deviation=2, depth=9), "grid bar"),
     "bright grid bar": (narrow, partial(faults.band, grey=1500, deviation=20, depth=401), "grid bar"),
+    "scan that stopped": (as_bytes, partial(repeated, count=90), "a scan stopped"),
+    "16-bit scan that hardly began": (narrow, partial(repeated, count=700), "a scan stopped"),
     "resin": (as_bytes, partial(faults.band, grey=210, deviation=8), "resin"),
     "mostly resin": (narrow, partial(faults.band, grey=210, deviation=4, depth=1502, blur=1), "resin"),
 }
@@ -76,6 +83,28 @@ def test_what_lies_within_is_left_out_and_shifts_nothing(store, spoil, name):
     assert not gone[ndimage.distance_transform_edt(~foreign) > 14].any()
     assert gone[~foreign].mean() < (0.06 if name == "a fold" else 0.015)
     assert abs(image - plainly_standardised(TISSUE))[~gone].mean() < 0.07
+
+
+@pytest.mark.parametrize("fill", [0, 128])
+@pytest.mark.parametrize(
+    "chunks",
+    [[(1, 1), (1, 2)], [(1, 1), (2, 2)], [(1, 1), (1, 2), (2, 2)], [(0, 2)], [(1, 2), (3, 0), (3, 1)]],
+)
+def test_absent_chunks_are_left_out_and_named(tmp_path, chunks, fill):
+    zarr.create_array(tmp_path / "s.zarr", data=TISSUE, chunks=(64, 64), fill_value=fill, zarr_format=2)
+    absent = np.zeros(TISSUE.shape, bool)
+    for row, column in chunks:
+        (tmp_path / f"s.zarr/{row}.{column}").unlink()
+        absent[64 * row : 64 * row + 64, 64 * column : 64 * column + 64] = True
+    levels, gone, _ = look(zarr.open_array(tmp_path / "s.zarr")[:])
+    assert gone[absent].all() and gone[~absent].mean() < 0.005
+    (warning,) = levels.warnings
+    assert "y={}, x={} (are chunks".format(*np.argwhere(absent)[0]) in warning and "scale bar" not in warning
+
+
+def test_repeated_lines_are_found_after_jpeg(tmp_path):
+    Image.fromarray(repeated(TISSUE, 100)[0]).save(tmp_path / "s.jpg", quality=90)
+    assert look(np.asarray(Image.open(tmp_path / "s.jpg")))[0].box[1] == pytest.approx(len(TISSUE), abs=8)
 
 
 def test_folds_that_cross():
@@ -129,7 +158,19 @@ def with_body(centre, size, grey, wall=5):
     return faults.covered(np.where(radius < size + wall, 45, TISSUE), radius < size, grey, 7)[0]
 
 
+def with_dendrite(start, angle, flocks):
+    """It fills all from `start` px beyond the middle on. `flocks` is the contrast of its cytoplasm."""
+    distance = faults.across(TISSUE.shape, angle) - start
+    cytoplasm = faults.noise(TISSUE.shape, 215, 12) + faults.noise(TISSUE.shape, 0, flocks, 10)[::-1]
+    return np.where(distance > 0, cytoplasm, np.where(distance > -5, 45, TISSUE))
+
+
 CLEAN = {
+    "wide dendrite": with_dendrite(20, 5, 0),
+    "slanted dendrite": with_dendrite(20, 25, 0),
+    "inside of a dendrite": with_dendrite(-70, 10, 5),
+    "saturated": as_bytes(with_body((125, 140), 60, 300)),
+    "enlarged by repeating": TISSUE[:60, :60].repeat(8, 0).repeat(8, 1),
     "as drawn": TISSUE,
     "noisy": TISSUE + faults.noise(TISSUE.shape, 0, 120),
     "smooth": ndimage.gaussian_filter(TISSUE * 1.0, 3),
