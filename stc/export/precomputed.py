@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from stc.export import multiscale
 from stc.export.placement import Frame
 from stc.io.readers.volumes import local_folder
 from stc.io.writers import pyramid_levels, write_json
@@ -23,7 +24,7 @@ IMAGE, NEURONS, MITOCHONDRIA = "image", "neurons", "mitochondria"
 MESHES, SKELETONS, TABLE = "mesh", "skeletons", "segment_properties"
 BLOCK = (16, 1024, 1024)  # what is written at a time: whole chunks of every level
 CHUNK, MOST_LEVELS = 128, 6
-MANIFEST = ":0"  # ends the name of a mesh's list of files; Windows allows no such name
+MANIFEST = ":0"  # ends the name of a served mesh's list of files
 # One thread, as each worker has one core; and no flush to the disk for each of thousands of chunks.
 CONTEXT = {"data_copy_concurrency": {"limit": 1}, "file_io_sync": False}
 
@@ -63,7 +64,7 @@ def create(folder: Path, info: dict[str, Any], scratch: Path) -> None:
     skeletons = {"transform": np.eye(3, 4).ravel().tolist(), "vertex_attributes": [radius]}
     described = {"": info}
     if MESHES in info:
-        described[MESHES] = {"@type": "neuroglancer_legacy_mesh"}
+        described[MESHES] = multiscale.INFO
         described[SKELETONS] = {"@type": "neuroglancer_skeletons", **skeletons}
     for name, content in described.items():
         (folder / name).mkdir(parents=True, exist_ok=True)
@@ -109,8 +110,7 @@ def _halved(voxels: np.ndarray) -> np.ndarray:
 
 def files_of(neuron: int) -> list[str]:
     """Those of its shapes, within the volume's folder."""
-    names = [f"{MESHES}/{neuron}.bin", f"{SKELETONS}/{neuron}"]
-    return names + [f"{MESHES}/{neuron}{MANIFEST}"] * (os.name != "nt")
+    return [f"{MESHES}/{neuron}", f"{MESHES}/{neuron}.index", f"{SKELETONS}/{neuron}"]
 
 
 def manifest_of(neuron: int) -> bytes:
@@ -122,16 +122,15 @@ def packed(*parts: tuple[Any, str]) -> bytes:
     return b"".join(np.asarray(values, dtype).tobytes() for values, dtype in parts)
 
 
-def encoded(neuron: int, mesh: Mesh, skeleton: Skeleton, frame: Frame) -> list[bytes]:
+def encoded(mesh: Mesh, skeleton: Skeleton, frame: Frame) -> list[bytes]:
     """The content of each of `files_of`."""
     origin = (np.array(offset_of(frame)) + 0.5) * frame.voxel
     surface, line = ((each.vertices + origin)[:, ::-1] for each in (mesh, skeleton))
     counts = len(line), len(skeleton.edges)
     return [
-        packed((len(surface), "<u4"), (surface, "<f4"), (mesh.faces, "<u4")),
+        *multiscale.encoded(surface, mesh.faces),
         packed((counts, "<u4"), (line, "<f4"), (skeleton.edges, "<u4"), (skeleton.radii, "<f4")),
-        manifest_of(neuron),
-    ][: len(files_of(neuron))]
+    ]
 
 
 def table_of(

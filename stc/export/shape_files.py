@@ -46,7 +46,7 @@ class Places:
     def remove_shapes(self, kept: Collection[int] = ()) -> None:
         """Other files in those folders are the user's."""
         names = (path.name for each in self.files_of(0) for path in each.parent.glob("[0-9]*"))
-        numbers = {name.partition(".")[0].partition(":")[0] for name in names}
+        numbers = {name.partition(".")[0] for name in names}
         for neuron in {int(number) for number in numbers if number.isdecimal()}.difference(kept):
             for path in self.files_of(neuron):
                 path.unlink(missing_ok=True)

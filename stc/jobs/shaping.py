@@ -38,7 +38,7 @@ from stc.shapes.solids import Solid
 from stc.volume.blocking import Blocking
 from stc.volume.boxes import Box, corner_of, shape_of, within
 
-RULES = 2  # raise it with any change to how shapes are made, so that cached ones count no more
+RULES = 3  # raise it with any change to how shapes are made, so that cached ones count no more
 MEASURES = "measures.json"  # in the cache: for each neuron whose files are whole, its `Measures`
 BATCH = 100_000  # runs in one task
 BRIDGING_HALO = 64  # px
@@ -278,7 +278,7 @@ def shape(places: Places, frame: Frame, batch: Batch, chooses: Chooser) -> dict[
         mesh = mesh_of(solid)
         skeleton = skeleton_of(solid, mesh)
         contents = [shape_files.ply(mesh, frame.origin), shape_files.swc(skeleton, frame.origin)]
-        contents += precomputed.encoded(neuron, mesh, skeleton, frame)
+        contents += precomputed.encoded(mesh, skeleton, frame)
         for path, content in zip(places.files_of(neuron), contents, strict=True):
             path.parent.mkdir(parents=True, exist_ok=True)
             with atomic(path, places.cache, flushed=False) as file:

@@ -102,6 +102,15 @@ def test_a_killed_export_leaves_nothing_that_passes_for_current(result, run, mon
     assert contents() == before
 
 
+def test_every_disk_takes_the_names_also_where_an_earlier_release_has_exported(result, run, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(shaping, "RULES", 2)
+        run()
+    Path(f"out/precomputed/s/neurons/mesh/{BALL}:0").touch()
+    run()
+    assert not [path for path in result.rglob("*") if {*path.name} & {*'<>:"\\|?*'}]
+
+
 def test_it_can_be_limited_and_refuses_what_it_cannot_do(result, run):
     for line, cause in (
         ("neurons=77", "no neuron 77"),

@@ -11,12 +11,15 @@ from urllib.parse import quote
 
 import numpy as np
 import pytest
+import trimesh
 from PIL import Image
 
 import stc
 from stc.cli import infer
+from stc.export import multiscale
 from stc.web.server import NEUROGLANCER
 from tests import forms
+from tests.export.conftest import BALL, ORIGIN, VOXEL
 from tests.web.conftest import served
 
 pytest.importorskip("neuroglancer")
@@ -71,6 +74,35 @@ def test_neuroglancer_shows_the_section_upright_with_meshes_and_the_table(result
         assert (
             np.ptp(np.array(Image.open(io.BytesIO(scene.screenshot())).convert("RGB")), axis=2) > 60
         ).mean() > 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("subdivisions", [None, 2, 7])
+def test_neuroglancer_shows_a_published_mesh_in_its_place_and_size(result, run, browser, subdivisions):
+    """The exported ball, and balls of so few and so many vertices that their faces are stored otherwise."""
+    run()
+    centre = (np.add((400, 760, 250), ORIGIN) + np.divide(VOXEL, 2))[::-1]
+    if subdivisions:
+        ball = trimesh.creation.icosphere(subdivisions, 200)
+        for ending, content in zip(
+            ("", ".index"), multiscale.encoded(ball.vertices + centre, ball.faces), strict=True
+        ):
+            Path(f"out/precomputed/s/neurons/mesh/{BALL}{ending}").write_bytes(content)
+    with served(edits=False) as server, hosted() as host:
+        layer = {"type": "segmentation", "source": f"precomputed://{host}out/precomputed/s/neurons"}
+        state = {
+            "dimensions": {axis: [1e-9, "m"] for axis in "xyz"},
+            "layers": [layer | {"name": "ball", "segments": [str(BALL)], "segmentDefaultColor": "#00ff00"}],
+            "layout": {"type": "3d", "orthographicProjection": True},
+            "position": (centre - (100, 0, 0)).tolist(),
+            "projectionScale": 800,
+            "showAxisLines": False,
+            "showDefaultAnnotations": False,
+        }
+        scene = shown(browser, server.url, state).locator(".neuroglancer-rendered-data-panel")
+        red, green, blue = np.array(Image.open(io.BytesIO(scene.screenshot())).convert("RGB"), int).T
+    places = (np.argwhere(green > np.maximum(red, blue) + 20) - np.divide(red.shape, 2)) * 800 / red.shape[1]
+    np.testing.assert_allclose([places.min(0), places.max(0)], [(-100, -200), (300, 200)], atol=12)
 
 
 @pytest.mark.slow
