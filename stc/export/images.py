@@ -1,19 +1,23 @@
 """The tasks that write a file's images from its sections."""
 
 import hashlib
-from collections.abc import Iterator
+import itertools
+import tempfile
+from bisect import bisect
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from stc.fragments.drawing import MARGIN
 from stc.io import writers
 from stc.io.rulers import Ruler
 from stc.project.plan import Section
 from stc.project.project import Lookup, Project
 from stc.project.store import Store
 from stc.volume.blocking import blocks
-from stc.volume.boxes import Box, Window, shape_of, whole
+from stc.volume.boxes import Box, Window, box_at, grown, overlap, shape_of, whole
 
 
 @dataclass(frozen=True)
@@ -39,8 +43,34 @@ class Layer:
     @property
     def signature(self) -> str:
         """Changes with its labels."""
+        return self._hash(self.lookup.arrays().values())
+
+    def signature_in(self, window: Window, lookup: Lookup) -> str:
+        """Changes with the labels in the tiles at a window, however their profiles are numbered."""
+        tiles, firsts, outer = (
+            self.project.plan(self.z).tiles,
+            self.project.firsts(self.z),
+            grown(window, MARGIN),
+        )
+        near = (
+            slice(max(bisect(cuts, side.start) - 1, 0), bisect(cuts, side.stop))
+            for cuts, side in zip(tiles.cuts, outer, strict=True)
+        )
+        numbers = [
+            np.arange(*firsts[n : n + 2]) + 1 for n in np.arange(len(tiles)).reshape(tiles.counts)[*near].flat
+        ]
+        paints = [
+            p for p in lookup.paints if min(shape_of(overlap(box_at(p.corner, p.picture.shape), outer))) > 0
+        ]
+        profiles = lookup.profiles[
+            np.concatenate([[0], *numbers, *(p.picture[p.picture > 0] for p in paints)])
+        ]
+        _, first, inverse = np.unique(profiles, return_index=True, return_inverse=True)
+        return self._hash(Lookup(first[inverse], lookup.ids[profiles], paints).arrays().values())
+
+    def _hash(self, arrays: Iterable[np.ndarray]) -> str:
         state = hashlib.sha256((self.project.folder_of("solution") + self.project.renaming).encode())
-        for array in self.lookup.arrays().values():
+        for array in arrays:
             state.update(str(array.shape).encode() + array.astype(np.int64).tobytes())
         return state.hexdigest()[:20]
 
@@ -51,19 +81,31 @@ class Layer:
         return self.project.plan(self.z).tiles.assemble(window, of_tile, np.float32)
 
 
-def write_tiff(
-    kind: str,
-    dtype: np.dtype,
+def write_tiffs(
+    targets: dict[str, tuple[np.dtype, Path]],
     layers: list[Layer],
     shape: tuple[int, ...],
     rulers: list[Ruler],
-    target: Path,
     scratch: Path,
 ) -> None:
+    """Writes each kind of image. The membranes wait on disk, so that the labels are drawn only once."""
     windows = blocks(whole(shape), writers.tiff_block(shape))
-    pixels = (block for layer in layers for _, block in _read(kind, dtype, layer, windows))
-    with writers.atomic(target, scratch) as file:
-        writers.write_tiff(file, pixels, shape, dtype, rulers)
+
+    def squares(kind: str, dtype: np.dtype) -> Iterator[np.ndarray]:
+        if kind == "membranes" and "labels" in targets:
+            waiting.seek(0)
+            for window in windows * len(layers):
+                yield np.unpackbits(np.load(waiting), 1, shape_of(window)[1]) * np.uint8(255)
+            return
+        for _, pixels in itertools.chain(*(_read(kind, dtype, layer, windows) for layer in layers)):
+            if kind == "labels":
+                np.save(waiting, np.packbits(pixels == 0, 1))
+            yield pixels
+
+    with tempfile.TemporaryFile(dir=scratch) as waiting:
+        for kind, (dtype, target) in sorted(targets.items()):  # the labels come before the membranes
+            with writers.atomic(target, scratch) as file:
+                writers.write_tiff(file, squares(kind, dtype), shape, dtype, rulers)
 
 
 def write_band(kind: str, dtype: np.dtype, layers: list[Layer], band: Box, image: Path, mark: Path) -> None:

@@ -110,13 +110,12 @@ def write_images(
     for each, layers, targets in files:
         missing = {kind: target for kind, target in targets.items() if not target.exists()}
         rulers, (height, width) = output_rulers(each) if missing else [], each.shape[-2:]
+        tiffs = {}
         for kind, target in missing.items():
             target.parent.mkdir(exist_ok=True)
             dtype = images.image_type(layers) if kind == "image" else types.get(kind, np.dtype(np.float32))
             if not each.is_zarr:
-                tasks.append(
-                    Task(images.write_tiff, (kind, dtype, layers, each.shape, rulers, target, scratch))
-                )
+                tiffs[kind] = dtype, target
                 continue
             staged = scratch / each.stem / kind
             isotropic = layers[0].project.isotropic and len(each.shape) == 3
@@ -138,6 +137,8 @@ def write_images(
                     if not (mark := staged / f"{first}-level-{level}").exists():
                         levels[level].append(Task(images.write_level, (image, level, first, isotropic, mark)))
             stores.append((image, target))
+        if tiffs:
+            tasks.append(Task(images.write_tiffs, (tiffs, layers, each.shape, rulers, scratch)))
     yield tasks
     yield from (levels[level] for level in sorted(levels))
     for image, target in stores:

@@ -1,7 +1,7 @@
 """Makes a volume's precomputed copy, contacts, meshes and skeletons, and again only what has changed.
 
 First each block is read once. Its file in the cache lists the runs of each neuron, and is named by a hash of
-its sections. Then each neuron whose runs have changed is put together from those files.
+the labels in its tiles. Then each neuron whose runs have changed is put together from those files.
 """
 
 import functools
@@ -41,6 +41,7 @@ from stc.volume.boxes import Box, corner_of, shape_of, within
 RULES = 3  # raise it with any change to how shapes are made, so that cached ones count no more
 MEASURES = "measures.json"  # in the cache: for each neuron whose files are whole, its `Measures`
 BATCH = 100_000  # runs in one task
+LOOKUPS = 128  # that are kept: more than a block has sections
 BRIDGING_HALO = 64  # px
 
 Pages = Sequence[Layer | None]  # None where the job took no section
@@ -92,17 +93,21 @@ class Shaping:
     @cached_property
     def blocks(self) -> dict[Path, tuple[Box, Box]]:
         """Each one's inner and outer box, by its file. One with a gap looks further, for the gap's sides."""
-        sections = [
-            (each.layer and each.layer.signature, each.is_lost, each.levels and each.levels.blank)
-            for each in self.planes
-        ]
+        lookup_of = functools.lru_cache(LOOKUPS)(lambda z: self.planes[z].layer.lookup)  # type: ignore[union-attr]
+
+        def state_of(z: int, window: Any) -> tuple[Any, ...]:
+            plane = self.planes[z]
+            labels = plane.layer and plane.layer.signature_in(window, lookup_of(z))
+            return labels, plane.is_lost, plane.levels and plane.levels.blank
+
         more = furthest_for(self.frame.voxel[0]), BRIDGING_HALO, BRIDGING_HALO
         wider, found = replace(self.blocking, halo=np.add(self.blocking.halo, more).tolist()), {}
         for number, inner in enumerate(self.blocking):
             outer = tuple(map(slice, corner_of(inner), (side.stop for side in self.blocking.outer(number))))
             if any(plane.has_gaps for plane in self.planes[outer[0]]):
                 outer = wider.outer(number)
-            found[self.places.cache / f"{number}-{digest(sections[outer[0]])}.block"] = inner, outer
+            key = digest([state_of(z, outer[1:]) for z in range(len(self.planes))[outer[0]]])
+            found[self.places.cache / f"{number}-{key}.block"] = inner, outer
         return found  # type: ignore[return-value]
 
     def steps(self, bar: tqdm) -> Steps:

@@ -89,6 +89,33 @@ def test_only_what_a_correction_changes_is_written_again_and_equals_a_fresh_expo
     assert contents() == stepwise
 
 
+def test_a_correction_leaves_the_blocks_beside_it_in_the_same_sections(command, run, solids, monkeypatch):
+    monkeypatch.setattr(precomputed, "BLOCK", (16, 128, 128))
+    wide = np.concatenate([solids[:12], *[np.where(solids[:12] == ROD, n, 0) for n in (30, 31, 32)]], 2)
+    tifffile.imwrite("s.tif", np.where(wide > 0, 10, 240).astype(np.uint8))
+    np.save("ids.npy", wide)
+    job = "input=s.tif model=maps-fly segments=ids.npy link=true output=out engine.workers=1"
+    command(infer.main, f"{job} pixel_size=8 section_thickness=40 tile=128 halo=16".split())
+    run()
+    for correct in (lambda e: e.merge(IN_BALL, IN_OTHER), lambda e: e.split((10, 95, 20), (10, 95, 42))):
+        before = stamps("out")
+        with stc.open_result("out").edit() as editor:
+            correct(editor)
+            corrected = np.asarray(editor.labels)
+        run()
+        changed = {name for name, time in stamps("out").items() if before.get(name) != time}
+        level = "precomputed/s/neurons/8_8_40"
+        assert f"{level}/0-128_0-128_0-12" in changed
+        assert f"{level}/512-600_0-128_0-12" in before.keys() - changed
+        np.testing.assert_array_equal(volume("neurons").read().result().T, corrected)
+        np.testing.assert_array_equal(tifffile.imread("out/membranes/s.tif"), (corrected == 0) * 255)
+    stepwise = contents()
+    for name in (".stc", "meshes", "skeletons", "precomputed", "labels", "membranes"):
+        shutil.rmtree(Path("out", name))
+    run()
+    assert contents() == stepwise
+
+
 def test_a_killed_export_leaves_nothing_that_passes_for_current(result, run, monkeypatch):
     run()
     before = contents()

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import trimesh
 from PIL import Image
+from scipy import ndimage
 
 import stc
 from stc.cli import infer
@@ -101,7 +102,8 @@ def test_neuroglancer_shows_a_published_mesh_in_its_place_and_size(result, run, 
         }
         scene = shown(browser, server.url, state).locator(".neuroglancer-rendered-data-panel")
         red, green, blue = np.array(Image.open(io.BytesIO(scene.screenshot())).convert("RGB"), int).T
-    places = (np.argwhere(green > np.maximum(red, blue) + 20) - np.divide(red.shape, 2)) * 800 / red.shape[1]
+    is_ball = ndimage.binary_opening(green > np.maximum(red, blue) + 20, np.ones((5, 5)))  # and no lettering
+    places = (np.argwhere(is_ball) - np.divide(red.shape, 2)) * 800 / red.shape[1]
     np.testing.assert_allclose([places.min(0), places.max(0)], [(-100, -200), (300, 200)], atol=12)
 
 
