@@ -17,9 +17,10 @@ from stc.preprocess.cells import Cells, Greys, cell_blocks, cell_side, empty_cel
 from stc.preprocess.drawn import scale_bars
 from stc.preprocess.empty import empty_areas, is_only_noise
 from stc.preprocess.folds import folds
-from stc.preprocess.lost import holes
-from stc.preprocess.padding import Box, Reader, box_of
+from stc.preprocess.lost import holes, holes_in_probabilities
+from stc.preprocess.padding import BLOCK, Box, Reader, box_of
 from stc.preprocess.sides import SIDES, lines_from, moved_in, seen_from
+from stc.volume.blocking import blocks
 from stc.volume.boxes import Window, overlap, shape_of, within
 
 LeftOut = Callable[[np.ndarray, Window], np.ndarray]  # of the pixels that were read from a window
@@ -52,6 +53,17 @@ def tissue_limits(read: Reader, left_out: LeftOut, window: Window, pixel_size: f
     return Foreign(window, greys.limits if greys else None)
 
 
+def holes_in_map(read: Reader, left_out: LeftOut, window: Window) -> Foreign:
+    """A map shows nothing else that is foreign."""
+    lost = []
+    for block in blocks(window, BLOCK):
+        pixels = read(block)
+        gone = left_out(pixels, block)
+        found = holes_in_probabilities(pixels, gone, block)
+        lost += [box for box in found if _is_news(box, window, block, gone, True)]
+    return Foreign(window, boxes=lost, kinds=_named(lost))
+
+
 def find_foreign(read: Reader, left_out: LeftOut, window: Window, pixel_size: float | None) -> Foreign:
     kinds: list[str] = []
     for cuts in range(ROUNDS + 1):
@@ -68,7 +80,7 @@ def find_foreign(read: Reader, left_out: LeftOut, window: Window, pixel_size: fl
         return Foreign(window, no_tissue=True)
     folded = folds(cells, greys) & ~empty
     found = {EMPTY: kinds or empty.any(), FOLD: folded.any(), SCALE_BAR: bars}
-    found |= {HOLE.format(top, left): True for top, _, left, _ in lost[:1]}
+    found |= dict.fromkeys(_named(lost), True)
     marks = _packed(empty | _widened(folded), window, cells.side) if (empty | folded).any() else ""
     shades = [
         _shade(cells, empty & half)
@@ -119,7 +131,8 @@ def _survey(
     read: Reader, left_out: LeftOut, window: Window, pixel_size: float | None
 ) -> tuple[Cells, list[Box], list[Box]]:
     """The one pass over all pixels: their cells, and the scale bars and holes, which those leave out."""
-    cells, bars, lost = empty_cells(window, cell_side(shape_of(window), pixel_size)), [], []
+    cells = empty_cells(window, cell_side(shape_of(window), pixel_size))
+    bars, lost = list[Box](), list[Box]()
     for block in cell_blocks(window, cells.side):
         pixels = read(block)
         gone = left_out(pixels, block)
@@ -135,6 +148,10 @@ def _is_news(box: Box, window: Window, block: Window, gone: np.ndarray, is_hole:
     """Ragged padding takes with it the holes of its value, but those off the frame must still be named."""
     is_within = is_hole and not np.equal(box, box_of(window)).any()
     return is_within or bool((marked("", 1, [box], window, block) > gone).any())
+
+
+def _named(lost: list[Box]) -> list[str]:
+    return [HOLE.format(top, left) for top, _, left, _ in lost[:1]]
 
 
 def _spots(cells: Cells, greys: Greys) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy import ndimage
 from stc.io.polarity import SIDE, has_bright_membranes
 from stc.io.stack import Stack
 from stc.preprocess.drawn import without_data_bars
-from stc.preprocess.foreign import find_foreign, marked, tissue_limits, with_fringe
+from stc.preprocess.foreign import Foreign, find_foreign, holes_in_map, marked, tissue_limits, with_fringe
 from stc.preprocess.lost import without_repeats
 from stc.preprocess.padding import BLOCK, Box, Reader, box_of, find_tissue_within, flat_areas, outside
 from stc.preprocess.sides import BOTTOM, middle_of, moved_in
@@ -141,15 +141,16 @@ def _find_tissue(stack: Stack, read: Reader, mask: Reader | None) -> tuple[Norma
         levels = replace(levels, box=box_of(without_data_bars(read, levels.window)))
         has_bar |= levels.box != tissue.box
     kinds = [DATA_BAR] if has_bar and not mask else []
-    if is_map:
-        return levels, kinds
-    if not mask and (scanned := without_repeats(read, levels.window)) != levels.window:
+    if not (is_map or mask) and (scanned := without_repeats(read, levels.window)) != levels.window:
         levels, kinds = replace(levels, box=box_of(scanned)), [*kinds, REPEATED]
 
     def left_out(pixels: np.ndarray, window: Window) -> np.ndarray:
         return padding(pixels, levels, window, mask)
 
-    found = (tissue_limits if mask else find_foreign)(read, left_out, levels.window, stack.pixel_size)
+    if is_map:
+        found = Foreign(levels.window) if mask else holes_in_map(read, left_out, levels.window)
+    else:
+        found = (tissue_limits if mask else find_foreign)(read, left_out, levels.window, stack.pixel_size)
     if found.no_tissue:
         return replace(levels, blank=True, warnings=[NO_TISSUE]), []
     rest = replace(levels, box=box_of(found.window), limits=found.limits, shades=found.shades)

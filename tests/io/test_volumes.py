@@ -4,8 +4,8 @@ import bz2
 import gzip
 import json
 import lzma
-import pickle
 import os
+import pickle
 import shutil
 from contextlib import contextmanager
 

@@ -102,6 +102,21 @@ def test_absent_chunks_are_left_out_and_named(tmp_path, chunks, fill):
     assert "y={}, x={} (are chunks".format(*np.argwhere(absent)[0]) in warning and "scale bar" not in warning
 
 
+@pytest.mark.parametrize("is_sure", [False, True])
+def test_an_absent_chunk_of_a_map_is_named_but_not_a_square_neuron(is_sure):
+    def levels_of(pixels):
+        return measure_normalisation(array_stack(pixels.astype(np.float32), "map"), 0)
+
+    sure = ndimage.gaussian_filter(1.0 * (draw_section(0, TISSUE.shape)[1] == 0), 1).round(2)
+    probabilities = sure if is_sure else 1 - TISSUE / 255
+    assert not levels_of(probabilities).warnings
+    probabilities[64:128, 128:256] = 0
+    levels = levels_of(probabilities)
+    assert levels.boxes == [(64, 128, 128, 256)] and "y=64, x=128 (are chunks" in levels.warnings[0]
+    squares = (np.indices(TISSUE.shape) % 60 < 4).any(axis=0)
+    assert not any(levels_of(ndimage.gaussian_filter(squares * 1.0, blur)).boxes for blur in (0, 1))
+
+
 def test_repeated_lines_are_found_after_jpeg(tmp_path):
     Image.fromarray(repeated(TISSUE, 100)[0]).save(tmp_path / "s.jpg", quality=90)
     assert look(np.asarray(Image.open(tmp_path / "s.jpg")))[0].box[1] == pytest.approx(len(TISSUE), abs=8)
