@@ -11,8 +11,10 @@ from pathlib import Path
 
 from stc.api.finished import Finished
 from stc.errors import InputError
-from stc.jobs import engines, sharing
-from stc.jobs.folder import ResultFolder
+from stc.export import job
+from stc.export.folder import ResultFolder
+from stc.jobs import engines
+from stc.pipeline.runner import Engine
 
 log = logging.getLogger(__name__)
 
@@ -37,24 +39,24 @@ def export_result(
     export(Finished.open(Path(folder)), checked_choice(neurons, min_volume), engine)
 
 
-def checked_choice(neurons: Iterable[int] | None, min_volume: float) -> sharing.Choice:
+def checked_choice(neurons: Iterable[int] | None, min_volume: float) -> job.Choice:
     if isinstance(min_volume, bool) or not (isinstance(min_volume, Real) and 0 <= min_volume < math.inf):
         raise InputError(f"min_volume={min_volume} is no volume. Give cubic micrometres, such as 0.01.")
     try:
         ids = None if neurons is None else sorted(map(operator.index, neurons))
     except TypeError:
         raise InputError(f"neurons={neurons} is no list of ids. Give whole numbers.") from None
-    return sharing.Choice(ids, float(min_volume))
+    return job.Choice(ids, float(min_volume))
 
 
-def export(finished: Finished, choice: sharing.Choice, engine: engines.Engine) -> None:
+def export(finished: Finished, choice: job.Choice, engine: Engine) -> None:
     folder = ResultFolder(finished.folder)
-    with folder.locked():
+    with folder.locked(), engines.explained(folder.shown):
         if folder.result() != finished.summary:
             raise InputError(f"A job has changed {folder.shown} since it was opened. Open it again.")
         if not finished.config.link:
             log.warning(
                 "Without link=true no neuron spans sections, so there are no meshes, skeletons or contacts."
             )
-        stored = [sharing.Stored(*each) for each in finished.every_series()]
-        sharing.export(folder, stored, finished.corrections().corrections, choice, engine)
+        stored = [job.Stored(*each) for each in finished.every_series()]
+        job.export(folder, stored, finished.corrections().corrections, choice, engine)

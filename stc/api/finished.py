@@ -14,8 +14,8 @@ import numpy as np
 
 from stc.config import Config
 from stc.errors import InputError
+from stc.export.folder import ResultFolder
 from stc.io.remote import is_url
-from stc.jobs.folder import ResultFolder
 from stc.jobs.opening import named_model, open_inputs
 from stc.migrations.importing import Row, blank_project, imported, written_page
 from stc.migrations.results import corrections_beside

@@ -10,6 +10,8 @@ from pyscipopt import SCIP_PARAMSETTING, Model
 from pyscipopt.scip import Expr, ExprCons, Term
 from scipy import sparse
 
+from stc.waiting import result_of
+
 MEMORY_LIMIT_MB = 1000
 ROUNDING = 1e-7  # objectives this near are equal
 
@@ -99,7 +101,7 @@ def optimise(
     with ThreadPoolExecutor(1) as thread:  # leaves this thread free to hear Ctrl-C
         solving = thread.submit(model.optimizeNogil)
         try:
-            solving.result()
+            result_of(solving)
         except BaseException:
             while not wait([solving], 0.1).done:  # SCIP forgets an interrupt that comes before its start
                 model.interruptSolve()

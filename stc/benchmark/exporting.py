@@ -34,8 +34,9 @@ def measure(root: Path, folder: str = "ac3", sections: range = range(1, 51)) -> 
         _write(Path(scratch, "stack.tif"), images.astype(np.uint8))
         rows = [timed("segmenting", "infer", "input=stack.tif", "output=out", *JOB)]
         rows.append(timed("the first export", "export", "out", ONE_WORKER))
-        rows.append(_merge(Path(scratch, "out")))
-        rows.append(timed("an export after one merge", "export", "out", ONE_WORKER))
+        for name, rank in (("of median size", 0.5), ("that is largest", 1.0)):
+            rows.append(_merge(Path(scratch, "out"), rank))
+            rows.append(timed(f"an export after a merge at the contact {name}", "export", "out", ONE_WORKER))
         # The truth stands in for a result, as segmenting ten times as much would take long.
         part = ids[:FEW].astype(np.uint32)
         for times in (1, TIMES):
@@ -48,10 +49,11 @@ def measure(root: Path, folder: str = "ac3", sections: range = range(1, 51)) -> 
     return rows
 
 
-def _merge(result: Path) -> dict[str, Any]:
-    """Of the two neurons that touch most. It times the largest neuron's surface, as the panel gets it."""
+def _merge(result: Path, rank: float) -> dict[str, Any]:
+    """Merges the pair whose contact has that rank from 0 to 1, and times the largest neuron's surface."""
     with (result / "contacts.csv").open(newline="") as file:
-        pair = max(csv.DictReader(file), key=lambda row: float(row["area_um2"]))
+        pairs = sorted(csv.DictReader(file), key=lambda row: float(row["area_um2"]))
+    pair = pairs[round(rank * (len(pairs) - 1))]
     session = Session(Finished.open(result))
     neurons = {each.id: each for each in session.neurons(0)}
     first, second = (neurons[int(pair[key])].point for key in ("id_a", "id_b"))

@@ -9,35 +9,13 @@ import numpy as np
 from stc.export.images import Layer
 from stc.export.report.html import Page
 from stc.fragments.downsampled import as_bytes
+from stc.pipeline.pictures import FRACTIONS, LARGEST_SIDE, window_of
 from stc.preprocess.normalisation import standardise
-from stc.project.plan import Plan
 from stc.project.project import Lookup
-from stc.project.store import Store
 from stc.volume.blocking import READ_SIDE, blocks
-from stc.volume.boxes import Window, box_at, corner_of, overlap, shape_of, whole
+from stc.volume.boxes import box_at, corner_of, shape_of, whole
 
-LARGEST_SIDE = 2048  # px
-FRACTIONS = ("probabilities", "edge_prior", "region_prior")  # the pictures that are kept as bytes
 THUMBNAIL = 192  # px along the longer side, at most
-
-
-def window_of(plan: Plan) -> Window:
-    """All of a section, or of a larger one the middle of its tissue."""
-    sides = []
-    for length, tissue in zip(plan.levels.shape, plan.levels.window, strict=True):
-        start = max(0, min((tissue.start + tissue.stop - LARGEST_SIDE) // 2, length - LARGEST_SIDE))
-        sides.append(slice(start, min(start + LARGEST_SIDE, length)))
-    return sides[0], sides[1]
-
-
-def is_shown(plan: Plan, tile: int) -> bool:
-    return min(shape_of(overlap(plan.tiles.inner(tile), window_of(plan)))) > 0
-
-
-def keep_pictures(unfinished: Store, z: int, tile: int, pictures: dict[str, np.ndarray]) -> None:
-    small = {name: a for name, a in pictures.items() if name != "tissue"}
-    small |= {n: np.rint(np.nan_to_num(a) * 255).astype(np.uint8) for n, a in small.items() if n in FRACTIONS}
-    unfinished.save(f"pictures/{z}-{tile}.npz", small)
 
 
 def side_line(layer: Layer, lookup: Lookup) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from stc.export.tables import Exported
 from stc.export.wiring import Wiring
 from stc.io.writers import atomic
 
-SUMMARY, SEGMENTS, NEURONS, REPORT = "summary.json", "segments.csv", "neurons.csv", "report.html"
+SEGMENTS, NEURONS, REPORT = "segments.csv", "neurons.csv", "report.html"
 FOUND = ("linking", "scores", "no_3d_scores", "errors", "sections")  # the keys that follow from the labels
 
 log = logging.getLogger(__name__)

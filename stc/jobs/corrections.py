@@ -11,11 +11,10 @@ from stc.io.writers import atomic
 from stc.jobs.folder import OutputFolder
 from stc.project.inputs import Series
 from stc.project.project import DESCRIPTION, Project
-from stc.project.store import digest
 from stc.proofreading.corrections import MERGE, SPLIT, Correction, effective, of_kind
 from stc.proofreading.file import FILE, CorrectionsFile, Fingerprint, extent_of, fingerprint_like
+from stc.proofreading.hashes import share_of, state_of
 from stc.proofreading.proofreader import check_reach
-from stc.proofreading.stored import key_of
 
 log = logging.getLogger(__name__)
 
@@ -37,20 +36,6 @@ def within(file: CorrectionsFile, series: list[Series]) -> list[Correction]:
     ]
 
 
-def share_of(said: Sequence[Correction], series: Series) -> list[Correction]:
-    places = {number - 1 for number in series.numbers}
-    return [each for each in said if each.sections & places or each.lesson]
-
-
-def state_of(corrections: Sequence[Correction], project: Project) -> str:
-    """Returns a hash of all that the corrections say and have done, and of the ids that neurons go by."""
-    if not corrections and not project.renaming:
-        return fingerprint([])
-    key = key_of(project)
-    keys = [each.outcomes[key].key for each in corrections if key in each.outcomes]
-    return digest([fingerprint(corrections), keys, project.renaming])
-
-
 def are_applied(folder: OutputFolder, series: list[Series]) -> bool:
     """Tells whether the labels of a finished job have all the corrections in its folder."""
     said = effective(counted(CorrectionsFile.at(folder.shown / FILE), series).corrections)
@@ -64,18 +49,6 @@ def are_applied(folder: OutputFolder, series: list[Series]) -> bool:
         elif said:
             return False
     return True
-
-
-def fingerprint(corrections: Sequence[Correction]) -> str:
-    """Returns a hash of all that the corrections say."""
-    return digest(
-        [
-            {"kind": e.kind, "a": e.a, "b": e.b}
-            | ({"lesson": (e.model, e.lesson.weights)} if e.lesson else {})
-            | ({} if e.value is None else {"value": e.value})
-            for e in corrections
-        ]
-    )
 
 
 def check(file: CorrectionsFile, series: list[Series], link: bool, is_whole: bool) -> None:

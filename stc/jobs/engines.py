@@ -13,16 +13,16 @@ import signal
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import BrokenExecutor, CancelledError, ProcessPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
 from stc.errors import InputError
 from stc.extras import require
-from stc.pipeline.runner import FEEDERS, ThisThread, Workers
+from stc.pipeline.runner import FEEDERS, Engine, ThisThread, Workers
 from stc.version import __version__
 
 LOOPBACK = "127.0.0.1"
@@ -33,7 +33,6 @@ CONNECT_SECONDS = 10
 WORKER_DIED = "A worker died. If memory ran out, lower engine.workers or tile."
 GO_ON = "Run the same command again to go on from here."
 
-Engine = Callable[[int], AbstractContextManager[Workers]]  # takes how many workers the job can keep busy
 
 log = logging.getLogger(__name__)
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from stc.config import Config
 from stc.data import annotations
 from stc.export import summary
+from stc.export.series import shown_of
 from stc.export.tables import Exported
 from stc.io.units import USUAL_THICKNESS
 from stc.jobs import corrections
@@ -30,9 +31,10 @@ from stc.progress import Bar
 from stc.project.inputs import Input, Series
 from stc.project.project import DESCRIPTION, Project
 from stc.project.settings import OF_THE_SOLVER
-from stc.project.store import Store, digest
+from stc.project.store import digest
 from stc.proofreading.corrections import effective
 from stc.proofreading.file import CorrectionsFile
+from stc.proofreading.hashes import fingerprint, share_of
 from stc.version import __version__
 from stc.volume.boxes import whole
 
@@ -53,7 +55,7 @@ def infer(config: Config) -> Done:
     """Does what is missing in the config's output folder. Every command and window segments through this."""
     job, engine = prepare(config), engine_of(config.engine)
     given = corrections.within(job.corrections, job.series) if job.corrections else []
-    folder = OutputFolder.of(job, corrections.fingerprint(given) if given else None)
+    folder = OutputFolder.of(job, fingerprint(given) if given else None)
     started = time.perf_counter()
     with folder.claim(config.overwrite), _muted(annotations.log):
         earlier = folder.result()
@@ -70,8 +72,8 @@ def infer(config: Config) -> Done:
                 corrections.keep(own, folder)
                 choose_models(runs, pool)
                 _work(runs, pool.workers)
-                corrections.keep_outcomes(folder, job.series, (each.corrections for each in runs))
-            parts = [each.exported() for each in runs]
+                corrections.keep_outcomes(folder, job.series, (each.export.corrections for each in runs))
+            parts = [each.export.exported() for each in runs]
             found = summary.write(folder.path, folder.scratch, parts, _about(job, runs))
             folder.conclude(found := {"seconds": time.perf_counter() - started, **found})
             return Done(folder.shown, found, parts)
@@ -110,12 +112,21 @@ def _runs(job: Job, folder: OutputFolder, pool: Pool, said: CorrectionsFile) -> 
         project = _kept(folder, series, earlier) or _project(folder, series, job.config, way)
         if not project.is_imported:
             way.announce(series.name)
-        scratch = Store(folder.scratch / series.stem, folder.scratch)
-        work = Work(pool.setup, "", project, scratch, series.thickness or USUAL_THICKNESS, way.voxel)
-        run = SeriesRun(work, series.sections, series.numbers, series=series, folder=folder, warned=warned)
-        run.on_gpu, run.keeps_maps = pool.feeding, not folder.has_maps(series, project)
-        run.largest_ids = said.largest_ids
-        runs.append(run.taking(effective(said.corrections), numbers))
+        work = Work(
+            pool.setup, "", project, folder.scratch_of(series), series.thickness or USUAL_THICKNESS, way.voxel
+        )
+        runs.append(
+            SeriesRun(
+                *(work, series.sections, series.numbers, shown_of(series, numbers)),
+                keeps_maps=not folder.has_maps(series, project),
+                on_gpu=pool.feeding,
+                series=series,
+                folder=folder,
+                warned=warned,
+                corrections=share_of(effective(said.corrections), series),
+                largest_ids=said.largest_ids,
+            )
+        )
     return runs
 
 

@@ -8,6 +8,7 @@ from stc.pipeline import choice
 from stc.pipeline.runner import Workers
 from stc.pipeline.work import Setup
 from stc.project.plan import Section
+from stc.waiting import result_of
 
 log = logging.getLogger(__name__)
 
@@ -18,7 +19,7 @@ class Pool:
     def __init__(self, workers: Workers, setup: Setup) -> None:
         self.workers, self.setup = workers, setup  # the second is that of the workers
         feeders = workers.feeders if self._all(offered_device)[0] != "cpu" else None
-        device, words, is_warning = (feeders or workers.executor).submit(try_device, setup).result()
+        device, words, is_warning = result_of((feeders or workers.executor).submit(try_device, setup))
         log.log(logging.WARNING if is_warning else logging.INFO, "%s", words)
         self._on_gpu = setup.on(device) if feeders and device != "cpu" else None
         if feeders:
@@ -29,11 +30,11 @@ class Pool:
 
     def choose(self, probes: list[Section]) -> str:
         executor = self.workers.feeders if self._on_gpu and self.workers.feeders else self.workers.executor
-        return executor.submit(choose, self._on_gpu or self.setup, probes).result()
+        return result_of(executor.submit(choose, self._on_gpu or self.setup, probes))
 
     def _all(self, task: Callable[[Setup], Any]) -> list[Any]:
         futures = [self.workers.executor.submit(task, self.setup) for _ in range(self.workers.count)]
-        return [future.result() for future in futures]
+        return [*map(result_of, futures)]
 
 
 def offered_device(setup: Setup) -> str:

@@ -7,10 +7,9 @@ from typing import Any
 
 from stc.config import Config
 from stc.errors import InputError
-from stc.export.summary import SUMMARY
 from stc.io.texts import read_json
 from stc.io.writers import write_json
-from stc.project.project import AFFINITIES, FOLDER, RECORD, RESULT, SCRATCH
+from stc.project.project import AFFINITIES, FOLDER, RECORD, RESULT, SCRATCH, SUMMARY
 from stc.project.settings import settings_of
 from stc.project.store import LARGEST_RECORD, digest
 

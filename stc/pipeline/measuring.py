@@ -7,7 +7,6 @@ import numpy as np
 
 from stc.arrays.channels import CLEFT, MITOCHONDRION, VESICLES
 from stc.arrays.labels import overlaps_of
-from stc.export.pages import keep_pictures
 from stc.fragments.blocks import band_between, cut_out, same_fragments
 from stc.fragments.downsampled import USUAL_PIXEL, Downsampled
 from stc.fragments.drawing import LEAST_INTERIOR
@@ -15,6 +14,7 @@ from stc.fragments.links import links_of
 from stc.fragments.organelles import cleft_patches, mitochondrion_pieces
 from stc.graph.multicut import components
 from stc.graph.regions import RegionGraph
+from stc.pipeline.pictures import keep_pictures
 from stc.pipeline.results import Outcome
 from stc.pipeline.tiles import Tile, classify_tile, fragment_tile
 from stc.pipeline.work import Seconds, Work, linker_for, one_thread, stage

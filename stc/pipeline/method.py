@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 from stc.arrays.scale import Scale
 from stc.config import Config
-from stc.export.pages import is_shown
 from stc.fragments.links import MOST_BACK
 from stc.io.units import USUAL_THICKNESS
 from stc.pipeline import blocks, measuring, solving
+from stc.pipeline.pictures import is_shown
 from stc.pipeline.runner import Steps, Task, ThisThread, Workers
 from stc.pipeline.ways import way_of
 from stc.pipeline.work import Setup, Work

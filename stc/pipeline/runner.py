@@ -3,6 +3,7 @@
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -87,3 +88,6 @@ class Workers:
                     advance(flow)
             else:
                 return
+
+
+Engine = Callable[[int], AbstractContextManager[Workers]]  # takes how many workers the job can keep busy

@@ -20,6 +20,7 @@ from stc.volume.blocking import Blocking, blocks
 from stc.volume.boxes import Window, box_at, corner_of, grown, overlap, shape_of, whole, within
 
 FOLDER, RECORD, RESULT = "project", "job.json", "result.json"  # of all projects of a job
+SUMMARY = "summary.json"  # beside FOLDER, the export of RESULT
 DESCRIPTION, SOLVED = "project.json", "solved.json"  # of each
 SCRATCH = ".stc"  # beside FOLDER: locks, caches and unfinished work, none of which a result needs
 STAGES = ("fragments", "links", "solution")

@@ -13,8 +13,7 @@ import zarr
 
 import stc
 from stc.cli import infer
-from stc.export import precomputed
-from stc.jobs import shaping
+from stc.export import meshing, precomputed
 from tests.export.conftest import BALL, BLOCKS, ORIGIN, OTHER, ROD, VOXEL, stamps, table
 
 HOSTILE = '=cmd|"/c calc"!A1 <img src=x onerror="document.title=1">,\n{{7*7}}'
@@ -122,7 +121,7 @@ def test_a_killed_export_leaves_nothing_that_passes_for_current(result, run, mon
     with stc.open_result("out").edit() as editor:
         editor.merge(IN_BALL, IN_OTHER)
         with monkeypatch.context() as patch:
-            patch.setattr(shaping, "contacts_in", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
+            patch.setattr(meshing, "contacts_in", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
             run(status=130)
         editor.undo()
     run()
@@ -131,7 +130,7 @@ def test_a_killed_export_leaves_nothing_that_passes_for_current(result, run, mon
 
 def test_every_disk_takes_the_names_also_where_an_earlier_release_has_exported(result, run, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(shaping, "RULES", 2)
+        patch.setattr(meshing, "RULES", 2)
         run()
     Path(f"out/precomputed/s/neurons/mesh/{BALL}:0").touch()
     run()

@@ -13,8 +13,8 @@ from scipy import ndimage
 import stc
 from stc.config import Config
 from stc.data.synthetic import draw_volume
+from stc.export import steps as exporting
 from stc.io.opening import array_stack
-from stc.jobs import exporting
 from stc.metrics import volume_scores
 from stc.models.folder import load_parts
 from stc.pipeline import measuring, solving

@@ -63,7 +63,7 @@ class Measures(NamedTuple):
 
 
 @dataclass
-class Shaping:
+class Meshing:
     """One volume on its way through those steps. It stays in the process that hands out the tasks."""
 
     places: Places

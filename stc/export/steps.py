@@ -1,4 +1,4 @@
-"""The steps that follow the method in a job: correct, describe, and write the images."""
+"""The tasks that follow the method: correct, describe, and write the images."""
 
 import itertools
 import math
@@ -19,10 +19,11 @@ from stc.export.placement import output_rulers
 from stc.export.report import html
 from stc.export.truth import truth_for
 from stc.io import writers
+from stc.pipeline.pictures import window_of
 from stc.pipeline.results import conclude
 from stc.pipeline.runner import Steps, Task
 from stc.pipeline.solving import outcome_of
-from stc.pipeline.work import Work, stage
+from stc.pipeline.work import stage
 from stc.project.inputs import Input
 from stc.project.plan import Section
 from stc.project.project import Lookup, Project
@@ -45,10 +46,10 @@ def settle(
 
 
 @stage("join")
-def describe(work: Work, z: int, layer: Layer, labels: Section | None, is_shown: bool) -> None:
+def describe(layer: Layer, method: str, labels: Section | None, is_shown: bool) -> None:
     """Measures and scores a section, for the tables and the summary."""
-    project, lookup, plan = work.project, layer.lookup, work.project.plan(z)
-    outcome, warnings = outcome_of(project, z, work.config.method)
+    project, z, lookup, plan = layer.project, layer.z, layer.lookup, layer.project.plan(layer.z)
+    outcome, warnings = outcome_of(project, z, method)
     profiles = project.measure(z, lookup)
     arrays = {f"profile_{name}": column for name, column in vars(profiles).items()}
     if project.linked:
@@ -70,7 +71,7 @@ def describe(work: Work, z: int, layer: Layer, labels: Section | None, is_shown:
                 neuron_ids(labels.stack.read(labels.z), truth), lookup.ids[found]
             )
         if is_shown:
-            arrays["truth"] = truth[pages.window_of(plan)]
+            arrays["truth"] = truth[window_of(plan)]
     layer.facts.save(f"{z}.npz", arrays, compress=True)
     if is_shown:
         layer.facts.save(f"{z}.page.json", html.drawn(pages.page_of(layer)) if len(plan.tiles) else {})
