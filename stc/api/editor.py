@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from stc.api.finished import check_image, keeper
+from stc.api.stored_result import check_image, keeper
 from stc.errors import InputError
 from stc.proofreading.asking import next_question
 from stc.proofreading.corrections import FINISHED, MERGE, REDRAW, SPLIT, Correction, Point

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from numbers import Real
 from pathlib import Path
 
-from stc.api.finished import Finished
+from stc.api.stored_result import StoredResult
 from stc.errors import InputError
 from stc.export import job
 from stc.export.folder import ResultFolder
@@ -36,7 +36,7 @@ def export_result(
             Python's `if __name__ == "__main__":`.
     """
     engine = functools.partial(engines.local, workers=workers)
-    export(Finished.open(Path(folder)), checked_choice(neurons, min_volume), engine)
+    export(StoredResult.open(Path(folder)), checked_choice(neurons, min_volume), engine)
 
 
 def checked_choice(neurons: Iterable[int] | None, min_volume: float) -> job.Choice:
@@ -49,7 +49,7 @@ def checked_choice(neurons: Iterable[int] | None, min_volume: float) -> job.Choi
     return job.Choice(ids, float(min_volume))
 
 
-def export(finished: Finished, choice: job.Choice, engine: Engine) -> None:
+def export(finished: StoredResult, choice: job.Choice, engine: Engine) -> None:
     folder = ResultFolder(finished.folder)
     with folder.locked(), engines.explained(folder.shown):
         if folder.result() != finished.summary:
@@ -58,5 +58,5 @@ def export(finished: Finished, choice: job.Choice, engine: Engine) -> None:
             log.warning(
                 "Without link=true no neuron spans sections, so there are no meshes, skeletons or contacts."
             )
-        stored = [job.Stored(*each) for each in finished.every_series()]
+        stored = [job.StoredSeries(*each) for each in finished.every_series()]
         job.export(folder, stored, finished.corrections().corrections, choice, engine)

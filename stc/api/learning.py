@@ -8,14 +8,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from stc.api.finished import OWN_MODEL, Finished, keeper
 from stc.api.session import Session
+from stc.api.stored_result import OWN_MODEL, StoredResult, keeper
 from stc.api.training_data import write_training_data
 from stc.config import Config
 from stc.errors import InputError
 from stc.jobs.job import infer
 from stc.models.folder import load_parts, read_info, save_parts
-from stc.pipeline.work import LENDERS
+from stc.pipeline.context import LENDERS
 from stc.progress import report
 from stc.proofreading.carrying import carry_over
 from stc.proofreading.corrections import MERGE, SPLIT, done_sections, of_kind
@@ -82,7 +82,7 @@ def learn(
 
 def _carry_over(session: Session, output: Path) -> list[str]:
     """Gives a new result the corrections, ids and finished neurons. Returns the neurons that have changed."""
-    places = Finished.open(output, session.finished.file).places
+    places = StoredResult.open(output, session.finished.file).places
     proofreader, changed = carry_over(session.proofreader, places)
     file = CorrectionsFile(output / FILE, fingerprints=session.file.fingerprints, extras=session.file.extras)
     keeper(file, places)(proofreader.corrections, proofreader.largest_ids)

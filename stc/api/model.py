@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from stc.api.editor import Editor
-from stc.api.finished import check_image, keeper
 from stc.api.result import Result, mitochondria_in
+from stc.api.stored_result import check_image, keeper
 from stc.config import Config
 from stc.errors import InputError
 from stc.export.images import Layer
@@ -24,7 +24,7 @@ from stc.models.parts import ModelParts
 from stc.nets.devices import choose_device
 from stc.pipeline.confidence import advice
 from stc.pipeline.method import Run, segment_in_memory
-from stc.pipeline.results import LOW_CONFIDENCE, Outcome, conclude
+from stc.pipeline.results import LOW_CONFIDENCE, Findings, conclude
 from stc.pipeline.solving import multicut_of, outcome_of
 from stc.project.project import AFFINITIES, Project
 from stc.proofreading.file import CorrectionsFile
@@ -97,7 +97,7 @@ class Model:
 
 
 def _result(run: Run) -> Result:
-    work, project, window = run.work, run.work.project, whole(run.work.project.shape)
+    work, project, window = run.context, run.context.project, whole(run.context.project.shape)
     labels, probabilities = np.zeros(project.shape, project.label_type), np.zeros(project.shape, np.float32)
     sections = []
     for z, section in enumerate(run.sections):
@@ -116,7 +116,7 @@ def _result(run: Run) -> Result:
         log.warning("%s", hint)
     if project.linked and (linking := multicut_of(project)[0]).status == "time_limit":
         log.warning(LINK_LIMIT, 100 * (linking.gap or 0))
-    overall = sum((each.outcome for each in sections), Outcome())
+    overall = sum((each.outcome for each in sections), Findings())
     gap = None if overall.gap is None else max(each.outcome.gap or 0.0 for each in sections)
     seconds = sum(run.seconds.values(), Counter[str]())
     page, editor = 0 if project.is_2d else slice(None), functools.partial(_editor, project, work.thickness)

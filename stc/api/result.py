@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from stc.api.editor import Editor
-from stc.api.finished import Finished, keeper, settle
+from stc.api.stored_result import StoredResult, keeper, settle
 from stc.arrays.channels import MITOCHONDRION
 from stc.errors import InputError
 from stc.pipeline.results import STATUSES
@@ -82,7 +82,7 @@ def open_result(folder: str | os.PathLike[str], file: str | None = None) -> Resu
         folder: A folder that `stc-infer` wrote.
         file: The name or stem of the input file, where the job had several stacks. The default is the first.
     """
-    finished = Finished.open(Path(folder), file)
+    finished = StoredResult.open(Path(folder), file)
     rows, opened = [*finished.rows.values()], finished.corrections(strict=False)
     proofreader = finished.proofreader(opened)
     labels, probabilities = (

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from stc.api.finished import Finished, settle
 from stc.api.history import described
 from stc.api.neurons import Neuron, listed, surface_at
+from stc.api.stored_result import StoredResult, settle
 from stc.arrays.channels import MITOCHONDRION
 from stc.arrays.depth import depth_inside
 from stc.errors import InputError
@@ -47,7 +47,7 @@ Place = (
 class Session:
     """The proofreading of one result. Each action returns a line for the user, or raises `InputError`."""
 
-    def __init__(self, finished: Finished, edits: bool = True) -> None:
+    def __init__(self, finished: StoredResult, edits: bool = True) -> None:
         self.finished, self.sections = finished, [*finished.sections]
         self.file, obstacle = finished.claimed() if edits else (finished.corrections(), "")
         self.notice = obstacle or f"Each step is written to {self.file.path} at once."

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from stc.api.finished import Finished
 from stc.api.session import Session
+from stc.api.stored_result import StoredResult
 from stc.benchmark.processes import peak_of_command, run_command
 from stc.benchmark.tissues import read_stack
 from stc.errors import InputError
@@ -54,7 +54,7 @@ def _merge(result: Path, rank: float) -> dict[str, Any]:
     with (result / "contacts.csv").open(newline="") as file:
         pairs = sorted(csv.DictReader(file), key=lambda row: float(row["area_um2"]))
     pair = pairs[round(rank * (len(pairs) - 1))]
-    session = Session(Finished.open(result))
+    session = Session(StoredResult.open(result))
     neurons = {each.id: each for each in session.neurons(0)}
     first, second = (neurons[int(pair[key])].point for key in ("id_a", "id_b"))
     session.proofreader.add(Correction(MERGE, (first,), (second,)))

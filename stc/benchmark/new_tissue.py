@@ -11,10 +11,10 @@ import numpy as np
 import tifffile
 from skimage import measure as regions
 
-from stc.api.finished import Finished
 from stc.api.model import load_model
 from stc.api.previewing import preview
 from stc.api.session import Session
+from stc.api.stored_result import StoredResult
 from stc.arrays.labels import slices_of
 from stc.benchmark.processes import run_command
 from stc.benchmark.simulated_user import User
@@ -95,7 +95,7 @@ def _preview(trial: Trial, images: np.ndarray, truth: np.ndarray, model: str | P
         tifffile.imwrite(Path(folder, "stack.tif"), images, photometric="minisblack")
         options = "input=stack.tif", f"pixel_size={trial.pixel_size}", "output=out", "engine.workers=1"
         run_command("infer", (*options, f"model={model}"), cwd=folder)
-        session = Session(Finished.open(Path(folder, "out")))
+        session = Session(StoredResult.open(Path(folder, "out")))
         for page in (count // 4, 3 * count // 4):
             for tool, paths in zip(
                 (MEMBRANE, INTERIOR), stroke_paths(truth[page], rng, STROKES), strict=True

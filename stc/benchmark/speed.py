@@ -25,7 +25,7 @@ from stc.metrics.scoring import score_section, summarise
 from stc.models.folder import load_parts
 from stc.models.parts import ModelParts
 from stc.training.gold import gold_standard
-from stc.training.structured import Lesson, learn_weights
+from stc.training.structured import StructuredExample, learn_weights
 
 Method = Callable[[LabelledSection], tuple[np.ndarray, Outline | None]]
 
@@ -131,7 +131,7 @@ def _weights(method: OwnMethod, section: LabelledSection) -> dict[str, float]:
         graph, response = build_graph(torch.from_numpy(p))
         features = edge_features(graph, p, response, section.image if parts.uses_raw else None)
         terms = faint_terms(graph, parts.paper.edge_classifier.predict(features), p)
-        learn_weights([Lesson.of(graph, terms, gold_standard(graph, truth), truth)])
+        learn_weights([StructuredExample.of(graph, terms, gold_standard(graph, truth), truth)])
 
     fit()  # warms up
     return {"seconds": _timed(fit)[0], "segment_seconds": _timed(method, section)[0]}

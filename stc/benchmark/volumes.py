@@ -124,7 +124,7 @@ def _rows(root: Path, model: Model, volume: TestVolume) -> list[dict[str, Any]]:
 
 
 def _labels(run: Run) -> np.ndarray:
-    project = run.work.project
+    project = run.context.project
     return np.stack(
         [project.labels(z, whole(project.shape)).astype(np.uint32) for z in range(project.shape[0])]
     )
@@ -132,9 +132,9 @@ def _labels(run: Run) -> np.ndarray:
 
 def _again(run: Run, bias: float) -> Run:
     """Solves the stored graph with another bias."""
-    work, hashes = run.work, run.work.project.hashes | {"solution": str(bias)}
+    work, hashes = run.context, run.context.project.hashes | {"solution": str(bias)}
     setup = replace(work.setup, config=replace(work.config, bias=bias))
-    other = replace(run, work=replace(work, setup=setup, project=replace(work.project, hashes=hashes)))
+    other = replace(run, context=replace(work, setup=setup, project=replace(work.project, hashes=hashes)))
     Workers(ThisThread()).run([segment(other)])
     return other
 

@@ -16,7 +16,7 @@ from stc.data.dataset import Dataset
 from stc.errors import InputError
 from stc.io.units import check_pixel_size
 from stc.models.folder import DESCRIPTION, load_parts, locate
-from stc.nets.devices import Choice, choose_device, offered
+from stc.nets.devices import DeviceChoice, choose_device, offered
 from stc.training import fine_tuning
 from stc.training.bases import with_base
 from stc.training.crops import Schedule
@@ -71,7 +71,7 @@ def check(config: DictConfig) -> None:
     _accelerator(OmegaConf.to_container(config.trainer))
 
 
-def _accelerator(trainer: Any) -> Choice:
+def _accelerator(trainer: Any) -> DeviceChoice:
     name, rank = trainer["accelerator"], int(os.environ.get("LOCAL_RANK", 0))
     if name == "auto":
         cards = named_cards(trainer.get("devices"))
@@ -80,7 +80,7 @@ def _accelerator(trainer: Any) -> Choice:
     available = device in AcceleratorRegistry and AcceleratorRegistry.get(device).is_available()
     if not available or (name, device) == ("gpu", "cpu"):
         raise InputError(f"There is no accelerator {name!r} here. Use trainer.accelerator=auto or cpu.")
-    return Choice(device)
+    return DeviceChoice(device)
 
 
 def links_only(config: DictConfig) -> bool:

@@ -13,7 +13,7 @@ from stc.cli import configs, overrides
 from stc.cli.messages import INTERRUPTED, explained, reported, set_up_logging
 
 if TYPE_CHECKING:
-    from stc.api.finished import Finished
+    from stc.api.stored_result import StoredResult
 
 MOVABLE = ("input", "raw", "mask", "model")
 
@@ -30,11 +30,11 @@ def result_parser(
     return parser
 
 
-def opened(given: argparse.Namespace) -> "Finished":
-    from stc.api.finished import Finished
+def opened(given: argparse.Namespace) -> "StoredResult":
+    from stc.api.stored_result import StoredResult
 
     moved = {key: vars(given).get(key) for key in MOVABLE}
-    return Finished.open(given.result, vars(given).get("file"), **moved)
+    return StoredResult.open(given.result, vars(given).get("file"), **moved)
 
 
 def run_command(action: Callable[[], None]) -> int:

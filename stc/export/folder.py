@@ -8,7 +8,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from stc.errors import InputError
-from stc.export.shape_files import Places
+from stc.export.shape_files import ShapePaths
 from stc.export.summary import NEURONS, REPORT, SEGMENTS
 from stc.io.texts import read_json
 from stc.io.writers import write_json
@@ -42,8 +42,8 @@ class ResultFolder:
     def scratch_of(self, series: Series) -> Store:
         return Store(self.scratch / series.stem, self.scratch)
 
-    def places(self, stem: str) -> Places:
-        return Places(self.path, stem, self.own / "shapes" / stem)
+    def places(self, stem: str) -> ShapePaths:
+        return ShapePaths(self.path, stem, self.own / "shapes" / stem)
 
     def exported_stems(self) -> list[str]:
         """Only plain names, so that none in a record can lead out of the folder."""

@@ -14,7 +14,7 @@ from stc.export.folder import CONTACTS, EXPORT_RECORD, ResultFolder
 from stc.export.meshing import Meshing
 from stc.export.placement import frame_of
 from stc.export.series import SeriesExport, shown_of
-from stc.export.shape_files import MESHES, PRECOMPUTED, SKELETONS, Places
+from stc.export.shape_files import MESHES, PRECOMPUTED, SKELETONS, ShapePaths
 from stc.export.tables import Exported
 from stc.io.texts import read_json
 from stc.io.units import USUAL_THICKNESS
@@ -47,7 +47,7 @@ class Choice:
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredSeries:
     """A series of a finished job."""
 
     series: Series
@@ -56,7 +56,11 @@ class Stored:
 
 
 def export(
-    folder: ResultFolder, stored: Sequence[Stored], said: Sequence[Correction], choice: Choice, engine: Engine
+    folder: ResultFolder,
+    stored: Sequence[StoredSeries],
+    said: Sequence[Correction],
+    choice: Choice,
+    engine: Engine,
 ) -> None:
     """The folder must be locked. An editor may have it open."""
     earlier, before = folder.result(), read_json(folder.path / EXPORT_RECORD)
@@ -98,7 +102,7 @@ def export(
 
 
 def _export_of(
-    folder: ResultFolder, stored: Stored, earlier: dict[str, Any], said: list[Correction]
+    folder: ResultFolder, stored: StoredSeries, earlier: dict[str, Any], said: list[Correction]
 ) -> SeriesExport:
     series, numbers = stored.series, [row["section"] for row in earlier["sections"]]
     return SeriesExport(
@@ -129,7 +133,7 @@ def _series_of(group: list[SeriesExport]) -> Series:
     return Series([each for one in group for each in one.series.inputs])
 
 
-def _meshing(places: Places, group: list[SeriesExport], choice: Choice) -> Meshing:
+def _meshing(places: ShapePaths, group: list[SeriesExport], choice: Choice) -> Meshing:
     series, layers = _series_of(group), [layer for one in group for layer in one.layers]
     frame = frame_of(series, next(one for one in group if one.sound).project.pixel_size)
     if not frame.is_stated and layers[0].project.linked:

@@ -23,7 +23,7 @@ from stc.arrays.channels import MITOCHONDRION
 from stc.export import precomputed, shape_files
 from stc.export.images import Layer, image_type
 from stc.export.placement import Frame
-from stc.export.shape_files import Places
+from stc.export.shape_files import ShapePaths
 from stc.export.tissue import Plane, bridge_gaps, furthest_for, planes_of, read_labels
 from stc.io.texts import read_json
 from stc.io.writers import atomic, write_json
@@ -66,7 +66,7 @@ class Measures(NamedTuple):
 class Meshing:
     """One volume on its way through those steps. It stays in the process that hands out the tasks."""
 
-    places: Places
+    places: ShapePaths
     pages: Pages
     frame: Frame
     chooses: Chooser
@@ -211,7 +211,7 @@ class Meshing:
             yield {places[other]: edges[other][0] for other in near if edges.get(other)}
 
 
-def copy_image(places: Places, frame: Frame, pages: Pages, box: Box, mark: Path) -> None:
+def copy_image(places: ShapePaths, frame: Frame, pages: Pages, box: Box, mark: Path) -> None:
     """Copies what no correction changes. Where there is no raw image, the map takes its place."""
     folder = places.volume(precomputed.IMAGE)
     voxels = np.zeros(shape_of(box), json.loads((folder / "info").read_bytes())["data_type"])
@@ -229,7 +229,7 @@ def copy_image(places: Places, frame: Frame, pages: Pages, box: Box, mark: Path)
 
 
 def read_block(
-    places: Places, frame: Frame, planes: Sequence[Plane], inner: Box, outer: Box, file: Path
+    places: ShapePaths, frame: Frame, planes: Sequence[Plane], inner: Box, outer: Box, file: Path
 ) -> None:
     """Copies its labels, and keeps its neurons' runs, their contacts and the runs without tissue."""
     project, own = next((each.layer.project for each in planes if each.layer), None), within(inner, outer)
@@ -267,7 +267,7 @@ def read_block(
         written.write(safetensors.numpy.save({name: np.ascontiguousarray(a) for name, a in arrays.items()}))
 
 
-def shape(places: Places, frame: Frame, batch: Batch, chooses: Chooser) -> dict[int, Measures]:
+def shape(places: ShapePaths, frame: Frame, batch: Batch, chooses: Chooser) -> dict[int, Measures]:
     """Measures each neuron, and writes the files of the chosen ones."""
 
     @functools.lru_cache(8)

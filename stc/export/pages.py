@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from stc.export.images import Layer
-from stc.export.report.html import Page
+from stc.export.report.html import ReportPage
 from stc.fragments.downsampled import as_bytes
 from stc.pipeline.pictures import FRACTIONS, LARGEST_SIDE, window_of
 from stc.preprocess.normalisation import standardise
@@ -42,7 +42,7 @@ def thumbnail(layer: Layer, lookup: Lookup) -> dict[str, Any]:
     return {"thumbnail": ids, "thumbnail_stride": stride}
 
 
-def page_of(layer: Layer) -> Page:
+def page_of(layer: Layer) -> ReportPage:
     """If the pictures of its tiles were deleted, it shows only what the project and the input have."""
     project, z, plan, lookup = layer.project, layer.z, layer.project.plan(layer.z), layer.lookup
     crop, names = window_of(plan), (f"pictures/{z}-{tile}.npz" for tile in range(len(plan.tiles)))
@@ -68,6 +68,6 @@ def page_of(layer: Layer) -> Page:
     truth = layer.facts.load(f"{z}.npz", "truth").get("truth")
     ids = lookup.ids[1:] if project.linked else None
     labels = project.profiles(z, crop, lookup)
-    return Page(
+    return ReportPage(
         image.astype(np.float32) if image.any() else None, probabilities, labels, truth, stages, facts, ids
     )

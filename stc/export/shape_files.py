@@ -28,7 +28,7 @@ UNDEFINED, SOMA = 0, 1  # the types of nodes
 
 
 @dataclass(frozen=True)
-class Places:
+class ShapePaths:
     """Where a volume's files lie."""
 
     result: Path

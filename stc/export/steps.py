@@ -19,11 +19,11 @@ from stc.export.placement import output_rulers
 from stc.export.report import html
 from stc.export.truth import truth_for
 from stc.io import writers
+from stc.pipeline.context import stage
 from stc.pipeline.pictures import window_of
 from stc.pipeline.results import conclude
 from stc.pipeline.runner import Steps, Task
 from stc.pipeline.solving import outcome_of
-from stc.pipeline.work import stage
 from stc.project.inputs import Input
 from stc.project.plan import Section
 from stc.project.project import Lookup, Project

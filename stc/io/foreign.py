@@ -5,7 +5,7 @@ from pathlib import Path
 
 
 @dataclass(frozen=True)
-class Foreign:
+class Unsupported:
     name: str
     way_out: str
     suffixes: tuple[str, ...]
@@ -24,48 +24,52 @@ _DAT2HDF5 = "Convert Janelia's with dat2hdf5 of jeiss-convert, and others in Fij
 _RAW = "Convert it in Fiji: File > Import > Raw, and save it as TIFF."
 _PICTURE = "Convert it to PNG or TIFF, as with ImageMagick: magick FILE out.tif."
 
-WKW = Foreign("webKnossos WKW", _WEBKNOSSOS, (".wkw",), (b"WKW\x01",))
-_KNOSSOS = Foreign("a KNOSSOS data set", _CUBES, ("knossos.conf", ".k.conf", ".k.toml"))
+WKW = Unsupported("webKnossos WKW", _WEBKNOSSOS, (".wkw",), (b"WKW\x01",))
+_KNOSSOS = Unsupported("a KNOSSOS data set", _CUBES, ("knossos.conf", ".k.conf", ".k.toml"))
 # The first match counts, so .nii.gz and .tar.gz stand before .gz.
 FOREIGN = (
-    Foreign("Gatan DigitalMicrograph (DM3, DM4)", _DM2MRC, (".dm3", ".dm4")),
-    Foreign("Gatan DigitalMicrograph (DM5)", "Convert it to TIFF in DigitalMicrograph.", (".dm5",)),
-    Foreign("FEI TIA (SER, EMI)", _RSCIIO, (".ser", ".emi")),
-    Foreign("Velox or Berkeley EMD", _RSCIIO, (".emd",)),
-    Foreign("Zeiss CZI", _FIJI, (".czi",), (b"ZISRAWFILE",)),
-    Foreign("Nikon ND2", _FIJI, (".nd2",)),
-    Foreign("Leica LIF", _FIJI, (".lif",)),
-    Foreign("Olympus OIB, OIR or VSI", _FIJI, (".oib", ".oif", ".oir", ".vsi")),
-    Foreign("Imaris IMS", _FIJI, (".ims",)),
-    Foreign("NIfTI", _FIJI, (".nii", ".nii.gz")),
-    Foreign("NRRD", _FIJI, (".nrrd", ".nhdr"), (b"NRRD000",)),
-    Foreign("DICOM", _FIJI, (".dcm",)),
-    Foreign("Amira", _FIJI, (".am", ".amiramesh"), (b"# AmiraMesh", b"# Avizo")),
-    Foreign("MetaImage", "Convert it in Fiji: open it, and save it as TIFF.", (".mha", ".mhd")),
-    Foreign("JPEG 2000", _FIJI, (".jp2", ".j2k", ".jpx", ".jpf"), (b"\0\0\0\x0cjP  ", b"\xff\x4f\xff\x51")),
-    Foreign("GIF, WebP or PGM", _PICTURE, (".gif", ".webp", ".pgm", ".ppm"), (b"GIF8",)),
+    Unsupported("Gatan DigitalMicrograph (DM3, DM4)", _DM2MRC, (".dm3", ".dm4")),
+    Unsupported("Gatan DigitalMicrograph (DM5)", "Convert it to TIFF in DigitalMicrograph.", (".dm5",)),
+    Unsupported("FEI TIA (SER, EMI)", _RSCIIO, (".ser", ".emi")),
+    Unsupported("Velox or Berkeley EMD", _RSCIIO, (".emd",)),
+    Unsupported("Zeiss CZI", _FIJI, (".czi",), (b"ZISRAWFILE",)),
+    Unsupported("Nikon ND2", _FIJI, (".nd2",)),
+    Unsupported("Leica LIF", _FIJI, (".lif",)),
+    Unsupported("Olympus OIB, OIR or VSI", _FIJI, (".oib", ".oif", ".oir", ".vsi")),
+    Unsupported("Imaris IMS", _FIJI, (".ims",)),
+    Unsupported("NIfTI", _FIJI, (".nii", ".nii.gz")),
+    Unsupported("NRRD", _FIJI, (".nrrd", ".nhdr"), (b"NRRD000",)),
+    Unsupported("DICOM", _FIJI, (".dcm",)),
+    Unsupported("Amira", _FIJI, (".am", ".amiramesh"), (b"# AmiraMesh", b"# Avizo")),
+    Unsupported("MetaImage", "Convert it in Fiji: open it, and save it as TIFF.", (".mha", ".mhd")),
+    Unsupported(
+        "JPEG 2000", _FIJI, (".jp2", ".j2k", ".jpx", ".jpf"), (b"\0\0\0\x0cjP  ", b"\xff\x4f\xff\x51")
+    ),
+    Unsupported("GIF, WebP or PGM", _PICTURE, (".gif", ".webp", ".pgm", ".ppm"), (b"GIF8",)),
     WKW,
     _KNOSSOS,
-    Foreign("FIB-SEM .dat or other raw data", _DAT2HDF5, (".dat",)),
-    Foreign("raw data without a header", _RAW, (".raw", ".vol")),
-    Foreign("a NumPy archive", "Unpack it with unzip, and give the .npy file inside.", (".npz",)),
-    Foreign("a zip archive", "Unpack it with unzip.", (".zip", ".ozx"), (b"PK\x03\x04",)),
-    Foreign("a tar archive", "Unpack it with tar -xf.", (".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")),
-    Foreign("a 7z or RAR archive", "Unpack it with 7z x.", (".7z", ".rar")),
-    Foreign("packed with gzip", "Unpack it with gunzip.", (".gz",), (b"\x1f\x8b\x08",)),
-    Foreign("packed with bzip2", "Unpack it with bunzip2.", (".bz2",), (b"BZh",)),
-    Foreign("packed with xz", "Unpack it with unxz.", (".xz",), (b"\xfd7zXZ",)),
-    Foreign("packed with Zstandard", "Unpack it with unzstd.", (".zst",)),
+    Unsupported("FIB-SEM .dat or other raw data", _DAT2HDF5, (".dat",)),
+    Unsupported("raw data without a header", _RAW, (".raw", ".vol")),
+    Unsupported("a NumPy archive", "Unpack it with unzip, and give the .npy file inside.", (".npz",)),
+    Unsupported("a zip archive", "Unpack it with unzip.", (".zip", ".ozx"), (b"PK\x03\x04",)),
+    Unsupported(
+        "a tar archive", "Unpack it with tar -xf.", (".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
+    ),
+    Unsupported("a 7z or RAR archive", "Unpack it with 7z x.", (".7z", ".rar")),
+    Unsupported("packed with gzip", "Unpack it with gunzip.", (".gz",), (b"\x1f\x8b\x08",)),
+    Unsupported("packed with bzip2", "Unpack it with bunzip2.", (".bz2",), (b"BZh",)),
+    Unsupported("packed with xz", "Unpack it with unxz.", (".xz",), (b"\xfd7zXZ",)),
+    Unsupported("packed with Zstandard", "Unpack it with unzstd.", (".zst",)),
 )
 
 
-def foreign_file(path: Path, head: bytes = b"") -> Foreign | None:
+def foreign_file(path: Path, head: bytes = b"") -> Unsupported | None:
     """By the file's name, or else by its first bytes."""
     by_name = (each for each in FOREIGN if path.name.lower().endswith(each.suffixes))
     return next(by_name, None) or next((each for each in FOREIGN if head.startswith(each.magic)), None)
 
 
-def foreign_folder(folder: Path) -> Foreign | None:
+def foreign_folder(folder: Path) -> Unsupported | None:
     """Both formats keep a file of settings in the folder of each level, at most two folders down."""
     for foreign, pattern in (
         (WKW, "header.wkw"),

@@ -7,7 +7,7 @@ from dataclasses import replace
 from stc.jobs.pool import Pool
 from stc.jobs.series import SeriesRun
 from stc.pipeline.choice import spread
-from stc.pipeline.work import Setup
+from stc.pipeline.context import Setup
 from stc.project.plan import Section, announce
 
 
@@ -25,10 +25,10 @@ def choose_models(runs: list[SeriesRun], pool: Pool) -> None:
     for run in runs:
         alike[run.sections[0].pixel_size, run.sections[0].stack.source.dtype].append(run)
     for group in alike.values():
-        places = [(run.work.project, z) for run in group for z in range(len(run.sections))]
+        places = [(run.context.project, z) for run in group for z in range(len(run.sections))]
         planned = (each.plan(z).model for each, z in places if each.stages["fragments"].has(f"{z}.json"))
         known = next((name for name in planned if name in pool.setup.scales), None)
         sections = [section for run in group for section in run.sections]
         model = model_for(sections, pool.setup, lambda some: known or pool.choose(some))  # noqa: B023
         for run in group:
-            run.work = replace(run.work, model=model)
+            run.context = replace(run.context, model=model)

@@ -90,7 +90,7 @@ class OutputFolder(ResultFolder):
                 settings["model"] = last.recorded()[0].get("model") or settings["model"]
         later_stages = {"corrections", *(OF_THE_SOLVER if config.method == "stc" else ["block"])}
         if any(
-            way.source == AFFINITIES or way.isotropic for way in job.ways
+            mode.source == AFFINITIES or mode.isotropic for mode in job.modes
         ):  # their fragments are cut in blocks
             later_stages.remove("block")
         of_fragments = {key: value for key, value in settings.items() if key not in later_stages}

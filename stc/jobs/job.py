@@ -24,9 +24,9 @@ from stc.jobs.preparing import Job, prepare
 from stc.jobs.series import SeriesRun
 from stc.methods.protocol import LINK_PROOF, PROOF
 from stc.migrations.importing import imported
+from stc.pipeline.context import Context, Setup
+from stc.pipeline.modes import Mode
 from stc.pipeline.runner import Steps, Workers
-from stc.pipeline.ways import Way
-from stc.pipeline.work import Setup, Work
 from stc.progress import Bar
 from stc.project.inputs import Input, Series
 from stc.project.project import DESCRIPTION, Project
@@ -97,7 +97,7 @@ def _about(job: Job, runs: list[SeriesRun]) -> dict[str, Any]:
         "directory": str(Path.cwd()),
         "input_kind": job.inputs[0].stack.kind,
         "projects": [
-            {"name": run.series.stem, "sections": [*run.numbers], "section_thickness": run.work.thickness}
+            {"name": run.series.stem, "sections": [*run.numbers], "section_thickness": run.context.thickness}
             for run in runs
         ],
         "proof": LINK_PROOF if job.config.link else PROOF[job.config.method],
@@ -108,16 +108,21 @@ def _about(job: Job, runs: list[SeriesRun]) -> dict[str, Any]:
 def _runs(job: Job, folder: OutputFolder, pool: Pool, said: CorrectionsFile) -> list[SeriesRun]:
     numbers, earlier = [number for series in job.series for number in series.numbers], folder.result()
     runs, warned = [], Counter[str]()
-    for series, way in zip(job.series, job.ways, strict=True):
-        project = _kept(folder, series, earlier) or _project(folder, series, job.config, way)
+    for series, mode in zip(job.series, job.modes, strict=True):
+        project = _kept(folder, series, earlier) or _project(folder, series, job.config, mode)
         if not project.is_imported:
-            way.announce(series.name)
-        work = Work(
-            pool.setup, "", project, folder.scratch_of(series), series.thickness or USUAL_THICKNESS, way.voxel
+            mode.announce(series.name)
+        context = Context(
+            pool.setup,
+            "",
+            project,
+            folder.scratch_of(series),
+            series.thickness or USUAL_THICKNESS,
+            mode.voxel,
         )
         runs.append(
             SeriesRun(
-                *(work, series.sections, series.numbers, shown_of(series, numbers)),
+                *(context, series.sections, series.numbers, shown_of(series, numbers)),
                 keeps_maps=not folder.has_maps(series, project),
                 on_gpu=pool.feeding,
                 series=series,
@@ -130,7 +135,7 @@ def _runs(job: Job, folder: OutputFolder, pool: Pool, said: CorrectionsFile) -> 
     return runs
 
 
-def _project(folder: OutputFolder, series: Series, config: Config, way: Way) -> Project:
+def _project(folder: OutputFolder, series: Series, config: Config, mode: Mode) -> Project:
     store, first, count = folder.project(series), series.sections[0].stack, len(series.sections)
     key = folder.fragments_key(series)
     hashes = {
@@ -141,7 +146,7 @@ def _project(folder: OutputFolder, series: Series, config: Config, way: Way) -> 
     if folder.is_written(series, []) and store.has(DESCRIPTION) and not Project.open(store).is_imported:
         hashes = Project.open(store).hashes  # it is this job's, whichever release has named its stages
     shape, is_2d = (count, *first.shape[1:]), count == 1 and first.is_2d
-    return Project(store, shape, config.link, is_2d, hashes, (), way.source, way.isotropic)
+    return Project(store, shape, config.link, is_2d, hashes, (), mode.source, mode.isotropic)
 
 
 def _kept(folder: OutputFolder, series: Series, earlier: dict[str, Any]) -> Project | None:
@@ -164,17 +169,17 @@ def _work(runs: list[SeriesRun], workers: Workers) -> None:
                 run.bar = bar
             workers.run(flows)
 
-    new = [run for run in runs if not run.work.project.is_imported]
+    new = [run for run in runs if not run.context.project.is_imported]
     total = sum(len(run.surveys()) for run in new)
     bar = Bar("Planning", total)
     show(bar, (iter([run.surveys()]) for run in new))  # first, so that all warnings come early
     total = 0
     for run in new:
         for z in run.sound:
-            run.warn(z, run.work.project.plan(z).levels.warnings)
+            run.warn(z, run.context.project.plan(z).levels.warnings)
         run.leave_out_failures()
         if tiles := len(run.tiles()):
-            total += tiles + (len(run.sections) if run.work.project.linked else 0)
+            total += tiles + (len(run.sections) if run.context.project.linked else 0)
     bar = Bar("Segmenting", total)
     show(bar, (run.steps() for run in runs))
 

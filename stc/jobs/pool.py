@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 from stc.pipeline import choice
+from stc.pipeline.context import Setup
 from stc.pipeline.runner import Workers
-from stc.pipeline.work import Setup
 from stc.project.plan import Section
 from stc.waiting import result_of
 

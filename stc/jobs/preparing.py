@@ -14,8 +14,8 @@ from stc.io.paths import MRC
 from stc.jobs import corrections
 from stc.jobs.opening import for_workers, joins, named_model, open_inputs
 from stc.models.folder import fingerprint, is_shipped, members, read_info
-from stc.pipeline.ways import Way, way_of
-from stc.pipeline.work import Setup
+from stc.pipeline.context import Setup
+from stc.pipeline.modes import Mode, mode_of
 from stc.project.inputs import Input, Series, in_series
 from stc.project.plan import NO_RAW
 from stc.project.project import AFFINITIES
@@ -45,8 +45,8 @@ class Job:
         return self.setup.config
 
     @property
-    def ways(self) -> list[Way]:
-        return [way_of(e.sections, e.numbers, e.thickness, self.config, e.name) for e in self.series]
+    def modes(self) -> list[Mode]:
+        return [mode_of(e.sections, e.numbers, e.thickness, self.config, e.name) for e in self.series]
 
     @property
     def inputs(self) -> list[Input]:

@@ -52,9 +52,15 @@ class SeriesRun(Run):
             self.bar.update()
 
     def steps(self) -> Steps:
-        if not self.work.project.is_imported:
+        if not self.context.project.is_imported:
             yield from segment(self)
-        solved = self.series, self.work.project, self.folder, self.work.config.method, self.work.thickness
+        solved = (
+            self.series,
+            self.context.project,
+            self.folder,
+            self.context.config.method,
+            self.context.thickness,
+        )
         self.export = SeriesExport(
             *solved,
             self.shown,
@@ -68,8 +74,8 @@ class SeriesRun(Run):
         yield from self.export.exports()
 
     def _warn_of_results(self, layers: list[Layer]) -> None:
-        for z in () if self.work.project.is_imported else self.sound:
-            said = [*self.work.project.plan(z).levels.warnings, LOW_CONFIDENCE]
+        for z in () if self.context.project.is_imported else self.sound:
+            said = [*self.context.project.plan(z).levels.warnings, LOW_CONFIDENCE]
             self.warn(z, [each for each in layers[z].facts.load(f"{z}.json")["warnings"] if each not in said])
 
     def warn(self, z: int, warnings: list[str]) -> None:

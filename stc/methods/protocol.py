@@ -22,7 +22,7 @@ LINK_PROOF = (
 )
 
 
-class Solved(Protocol):
+class Bounded(Protocol):
     """The solution of any method.
 
     `objective` and its proven lower `bound` count from a section of one neuron, so tiles add up.
@@ -37,7 +37,7 @@ class Solved(Protocol):
 
 
 Problem = TypeVar("Problem")
-Solution = TypeVar("Solution", bound=Solved)
+Solution = TypeVar("Solution", bound=Bounded)
 
 
 class Method(Protocol[Problem, Solution]):

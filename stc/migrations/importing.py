@@ -23,7 +23,7 @@ from stc.graph.regions import RegionGraph, node_ids
 from stc.io.opening import open_stacks
 from stc.io.stack import Stack
 from stc.pipeline.measuring import abutting, save_block
-from stc.pipeline.results import Outcome
+from stc.pipeline.results import Findings
 from stc.pipeline.solving import save_graph
 from stc.pipeline.tiles import Tile
 from stc.preprocess.normalisation import Normalisation
@@ -124,7 +124,7 @@ def _import_section(project: Project, z: int, labels: Section, maps: Section | N
             if not (wrong := draw(np.where(gaps > 0, nodes, gaps), np.r_[0, own]) != dense).any():
                 break
         found = Tile(
-            Regions.of((nearest_labels(nodes) - 1).clip(0), probabilities, {}, {}), gaps, Outcome(), {}
+            Regions.of((nearest_labels(nodes) - 1).clip(0), probabilities, {}, {}), gaps, Findings(), {}
         )
         save_block(project, z, tile, found)
         ids.append(np.zeros(len(found.regions.graph), np.int64))

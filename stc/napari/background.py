@@ -11,7 +11,7 @@ from qtpy.QtCore import QObject, Signal
 from stc.errors import InputError
 from stc.progress import Progress, reported_to
 
-Outcome = Callable[[], Any]  # returns a task's result, or raises its error
+Ending = Callable[[], Any]  # returns a task's result, or raises its error
 
 
 class Background(QObject):
@@ -27,11 +27,11 @@ class Background(QObject):
         """Ends the task at its next step."""
         self._cancel.set()
 
-    def start(self, task: Callable[[], Any], ended: Callable[[Outcome], None]) -> None:
+    def start(self, task: Callable[[], Any], ended: Callable[[Ending], None]) -> None:
         self._cancel.clear()
         thread_worker(self._run, connect={"returned": ended}, start_thread=True)(task)
 
-    def _run(self, task: Callable[[], Any]) -> Outcome:
+    def _run(self, task: Callable[[], Any]) -> Ending:
         logger, handler = logging.getLogger("stc"), _Warnings(self.warned.emit)
         logger.addHandler(handler)
         try:
@@ -58,7 +58,7 @@ class _Warnings(logging.Handler):
         self._show(f"Warning: {record.getMessage()}")
 
 
-def _raising(error: Exception) -> Outcome:
+def _raising(error: Exception) -> Ending:
     def outcome() -> None:
         raise error
 

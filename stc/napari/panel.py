@@ -26,11 +26,11 @@ from qtpy.QtWidgets import (
 )
 
 from stc.api.exporting import checked_choice, export
-from stc.api.finished import Finished
 from stc.api.learning import Learnt
 from stc.api.neurons import Neuron
 from stc.api.segment_array import segment
 from stc.api.session import Session
+from stc.api.stored_result import StoredResult
 from stc.cli.learn import learn_with
 from stc.errors import InputError
 from stc.jobs import engines
@@ -290,7 +290,7 @@ class Panel(QWidget):
     def _show_folder(self, folder: Path) -> None:
         if self.session:
             self.session.file.release()  # it may be the same result
-        self._in_background("Opening", lambda: Session(Finished.open(folder)), self.show_session)
+        self._in_background("Opening", lambda: Session(StoredResult.open(folder)), self.show_session)
 
     def _choose(self, tool: str) -> None:
         assert self.session

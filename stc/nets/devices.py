@@ -23,7 +23,7 @@ OUT_OF_MEMORY = "The GPU ran out of memory. Close other programs that use it, lo
 
 
 @dataclass(frozen=True)
-class Choice:
+class DeviceChoice:
     device: str
     obstacle: str = ""  # why it is not a GPU, where one might be expected
 
@@ -40,7 +40,7 @@ def offered(name: str) -> str:
 
 
 @functools.cache
-def choose_device(name: str, card: int = 0) -> Choice:
+def choose_device(name: str, card: int = 0) -> DeviceChoice:
     """Returns the device `name`, if it works here.
 
     For "auto" it is the first there is of CUDA and MPS if that works, or the CPU. Of several CUDA devices it
@@ -49,17 +49,17 @@ def choose_device(name: str, card: int = 0) -> Choice:
     device = offered(name)
     if device == "cpu":
         misses_cuda = name == "auto" and not torch.backends.cuda.is_built() and shutil.which("nvidia-smi")
-        return Choice("cpu", CPU_BUILD if misses_cuda else "")
+        return DeviceChoice("cpu", CPU_BUILD if misses_cuda else "")
     try:
         _try_out(f"cuda:{card}" if device == "cuda" and card else device)
     except (RuntimeError, AssertionError, ImportError, TypeError) as error:
         cause = str(error).strip().partition("\n")[0][:200].rstrip(".")
         if name == "auto":
-            return Choice("cpu", f"{device} fails here ({cause})")
+            return DeviceChoice("cpu", f"{device} fails here ({cause})")
         raise InputError(
             f"There is no device {name!r} that works here ({cause}). Use device=auto or device=cpu."
         ) from None
-    return Choice(device)
+    return DeviceChoice(device)
 
 
 def _try_out(device: str) -> None:

@@ -21,10 +21,10 @@ from stc.fragments.measuring import Regions
 from stc.fragments.watershed import CLEAR, fragments
 from stc.graph.regions import RegionGraph, distinct_edges, node_ids
 from stc.pipeline.confidence import Uncertainty
+from stc.pipeline.context import Context, Seconds, one_thread, stage, volumetric_for
 from stc.pipeline.measuring import save_tile
-from stc.pipeline.results import Outcome
+from stc.pipeline.results import Findings
 from stc.pipeline.tiles import Tile, read_window
-from stc.pipeline.work import Seconds, Work, one_thread, stage, volumetric_for
 from stc.preprocess.scale import nearest, resample
 from stc.project.plan import Section
 from stc.project.project import AFFINITIES
@@ -48,34 +48,38 @@ class Block:
     warnings: dict[int, list[str]]
 
 
-def predict_block(work: Work, number: int, sections: Sections) -> np.ndarray:
+def predict_block(context: Context, number: int, sections: Sections) -> np.ndarray:
     """Returns an isotropic block's refined map and then those of its organelles, on the model's grid."""
     with one_thread():
-        return _predicted(work, _read(work, work.blocks.outer(number), sections))
+        return _predicted(context, _read(context, context.blocks.outer(number), sections))
 
 
 @stage("fragment")
 def fragment_block(
-    work: Work, number: int, sections: Sections, shown: Collection[int], predicted: np.ndarray | None = None
+    context: Context,
+    number: int,
+    sections: Sections,
+    shown: Collection[int],
+    predicted: np.ndarray | None = None,
 ) -> Seconds:
     """Cuts a block into fragments, and stores each of its sections as a tile.
 
     `predicted` is the result of `predict_block`, if another process has run that.
     """
-    inner, outer, started = work.blocks.inner(number), work.blocks.outer(number), time.perf_counter()
-    block = _read(work, outer, sections)
+    inner, outer, started = context.blocks.inner(number), context.blocks.outer(number), time.perf_counter()
+    block = _read(context, outer, sections)
     read = mapped = time.perf_counter()
     organelles: dict[str, np.ndarray] = {}
     with one_thread():
-        if work.project.source == AFFINITIES:
-            regions, broad = _of_affinities(work, outer, sections, block.outside)
+        if context.project.source == AFFINITIES:
+            regions, broad = _of_affinities(context, outer, sections, block.outside)
         else:
-            predicted = _predicted(work, block) if predicted is None else predicted
+            predicted = _predicted(context, block) if predicted is None else predicted
             mapped = time.perf_counter()
-            regions, broad = _of_map(work, block, predicted[0])
-            for name, maps in zip(work.parts.channels[1:], predicted[1:], strict=False):
+            regions, broad = _of_map(context, block, predicted[0])
+            for name, maps in zip(context.parts.channels[1:], predicted[1:], strict=False):
                 organelles[name] = np.where(block.outside, 0, nearest(maps, block.outside.shape))
-    tile = number % math.prod(work.blocks.counts[1:])
+    tile = number % math.prod(context.blocks.counts[1:])
     for z in sorted(z for z in sections if inner[0].start <= z < inner[0].stop):
         here = z - outer[0].start, *block.windows[z]
         found = _slice(regions, here, broad[here], block, within(inner[1:], outer[1:]), z in shown)
@@ -84,16 +88,16 @@ def fragment_block(
         )
         more = {"nodes": (found.regions.fragments + 1) * (found.regions.probabilities < CLEAR)}
         more["numbers"] = ((found.regions.fragments + 1) * (found.gaps != 0))[within(inner[1:], outer[1:])]
-        if work.project.linked:
-            more |= _with_earlier(work, regions, block, z, inner, outer)
-        save_tile(work, z, sections[z], tile, found, z in shown, more)
+        if context.project.linked:
+            more |= _with_earlier(context, regions, block, z, inner, outer)
+        save_tile(context, z, sections[z], tile, found, z in shown, more)
     return {"read": read - started, "classifier": mapped - read, "prepare": time.perf_counter() - mapped}
 
 
 @stage("link")
-def link_slices(work: Work, z: int) -> None:
+def link_slices(context: Context, z: int) -> None:
     """Stores the edges from a section's fragments to those before it, as their blocks predicted them."""
-    project, scratch, tiles = work.project, work.unfinished("links"), work.project.plan(z).tiles
+    project, scratch, tiles = context.project, context.unfinished("links"), context.project.plan(z).tiles
     graphs, warnings = [RegionGraph.of_pairs(np.zeros((0, 2)), {})], []
 
     def numbers(z: int, window: Window) -> np.ndarray:
@@ -126,11 +130,11 @@ def link_slices(work: Work, z: int) -> None:
     project.stages["links"].save(f"{z}.npz", arrays, compress=True)
 
 
-def _read(work: Work, box: Box, sections: Sections) -> Block:
-    read = {z: read_window(section, work.project.plan(z), box[1:]) for z, section in sections.items()}
+def _read(context: Context, box: Box, sections: Sections) -> Block:
+    read = {z: read_window(section, context.project.plan(z), box[1:]) for z, section in sections.items()}
     corners, warnings = {z: np.zeros(2, int) for z in read}, {z: list[str]() for z in read}
-    if work.project.source != AFFINITIES:  # these have their own way across a jump
-        zoom, order = work.zooms[1], sorted(read)
+    if context.project.source != AFFINITIES:  # these have their own way across a jump
+        zoom, order = context.zooms[1], sorted(read)
         scaled = [max(round(side * zoom), 1) for side in shape_of(box[1:])]
         patterns = [
             pattern_of(resample(image if given is None else given, scaled), nearest(~outside, scaled))  # type: ignore[arg-type]
@@ -140,7 +144,7 @@ def _read(work: Work, box: Box, sections: Sections) -> Block:
             fit = match(pattern, earlier)
             jump = np.rint(np.divide(fit.shift, zoom)).astype(int) * (max(map(abs, fit.shift)) >= LEAST_JUMP)
             corners[z] = corners[before] - jump
-            if (distance := np.hypot(*jump) * work.voxel[1]) > LARGE_JUMP:
+            if (distance := np.hypot(*jump) * context.voxel[1]) > LARGE_JUMP:
                 warnings[z].append(JUMPED.format(distance))
     least, most = np.min([*corners.values()], axis=0), np.max([*corners.values()], axis=0)
 
@@ -164,33 +168,33 @@ def _shown_at(z: int, present: Collection[int]) -> int:
     return max((other for other in present if other <= z), default=min(present))
 
 
-def _predicted(work: Work, block: Block) -> np.ndarray:
+def _predicted(context: Context, block: Block) -> np.ndarray:
     from stc.fragments.volumetric import refined
     from stc.pipeline.planes import along_all_axes
 
-    parts = work.parts
-    shape = tuple(max(round(n * zoom), 1) for n, zoom in zip(block.outside.shape, work.zooms, strict=True))
+    parts = context.parts
+    shape = tuple(max(round(n * zoom), 1) for n, zoom in zip(block.outside.shape, context.zooms, strict=True))
     if block.given is not None:
         maps = resample(block.given, shape)[None]
     else:
         assert parts.pixels and block.image is not None
         maps = along_all_axes(
-            parts.pixels, parts.pixel_size, block.image, work.voxel, shape, len(parts.channels)
+            parts.pixels, parts.pixel_size, block.image, context.voxel, shape, len(parts.channels)
         )
     image = None if block.image is None else resample(block.image, shape)
     return np.concatenate([refined(volumetric_for(parts).refiner, maps[0], image)[None], maps[1:]])
 
 
-def _of_map(work: Work, block: Block, predicted: np.ndarray) -> tuple[Regions, np.ndarray]:
+def _of_map(context: Context, block: Block, predicted: np.ndarray) -> tuple[Regions, np.ndarray]:
     """Returns an isotropic block's scored fragments on the input's grid, and what belongs to no neuron."""
     image, shape = (
         None if block.image is None else resample(block.image, predicted.shape),
         block.outside.shape,
     )
     closed = np.where(nearest(block.outside, predicted.shape), np.float32(1), predicted)
-    found = volumetric_for(work.parts).judged_fragments(closed, image)
+    found = volumetric_for(context.parts).judged_fragments(closed, image)
     graph = found.graph
-    faces = graph.edge_stats["length"] / np.prod(work.zooms) ** (2 / 3)  # on the input's grid
+    faces = graph.edge_stats["length"] / np.prod(context.zooms) ** (2 / 3)  # on the input's grid
     graph = graph.with_edge_stats(
         length=faces, apart=faces * graph.edge_stats["apart"] / graph.edge_stats["length"]
     )
@@ -199,11 +203,11 @@ def _of_map(work: Work, block: Block, predicted: np.ndarray) -> tuple[Regions, n
 
 
 def _of_affinities(
-    work: Work, box: Box, sections: Sections, outside: np.ndarray
+    context: Context, box: Box, sections: Sections, outside: np.ndarray
 ) -> tuple[Regions, np.ndarray]:
     """Returns a block's scored fragments from its affinities, and what belongs to no neuron."""
-    offsets, in_3d = next(iter(sections.values())).stack.offsets, work.project.isotropic
-    used = [channel for channel, offset in enumerate(offsets) if work.project.linked or not offset[0]]
+    offsets, in_3d = next(iter(sections.values())).stack.offsets, context.project.isotropic
+    used = [channel for channel, offset in enumerate(offsets) if context.project.linked or not offset[0]]
     values, offsets = np.empty((len(used), *outside.shape), np.float32), tuple(offsets[n] for n in used)
     for index, place in enumerate(range(box[0].start, box[0].stop)):
         section = sections[_shown_at(place, sections)]
@@ -255,19 +259,21 @@ def _slice(
     gaps = np.where(broad | outside, 0, np.where(lines_between(nodes), np.int8(LINE), np.int8(1)))
     image = np.zeros(picture.shape) if block.image is None else block.image[here]
     pictures = {"image": as_bytes(image), "probabilities": np.where(outside, 0, probabilities)}
-    outcome = Outcome("optimal", tissue=int(decided.sum()))
+    outcome = Findings("optimal", tissue=int(decided.sum()))
     outcome = replace(outcome, uncertainty=Uncertainty.of_map(probabilities[decided][None]))
     pictures |= {"faces": nodes} if shown else {}
-    return Tile(Regions(probabilities, nodes, graph), gaps, outcome if decided.any() else Outcome(), pictures)
+    return Tile(
+        Regions(probabilities, nodes, graph), gaps, outcome if decided.any() else Findings(), pictures
+    )
 
 
-def _with_earlier(work: Work, regions: Regions, block: Block, z: int, inner: Box, outer: Box) -> dict:
+def _with_earlier(context: Context, regions: Regions, block: Block, z: int, inner: Box, outer: Box) -> dict:
     """Returns what `link_slices` needs to know of each pixel's face on the section before its tile."""
     before = max((other for other in block.windows if other < z), default=None)
     if (
         before is None
         or z - before > MOST_BACK
-        or (z - before) * work.voxel[0] > max(FURTHEST, work.voxel[0])
+        or (z - before) * context.voxel[0] > max(FURTHEST, context.voxel[0])
     ):
         return {"link/warnings": np.array([] if before is None else [TOO_FAR], str)}
     corner = np.add(corner_of(block.windows[z]), corner_of(within(inner[1:], outer[1:])))

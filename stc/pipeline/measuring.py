@@ -14,10 +14,10 @@ from stc.fragments.links import links_of
 from stc.fragments.organelles import cleft_patches, mitochondrion_pieces
 from stc.graph.multicut import components
 from stc.graph.regions import RegionGraph
+from stc.pipeline.context import Context, Seconds, linker_for, one_thread, stage
 from stc.pipeline.pictures import keep_pictures
-from stc.pipeline.results import Outcome
+from stc.pipeline.results import Findings
 from stc.pipeline.tiles import Tile, classify_tile, fragment_tile
-from stc.pipeline.work import Seconds, Work, linker_for, one_thread, stage
 from stc.project.plan import Section, plan_section
 from stc.project.project import SEGMENTS, Project
 from stc.project.store import Arrays
@@ -27,44 +27,48 @@ from stc.volume.boxes import Window, whole, within
 
 
 @stage("plan")
-def survey(work: Work, z: int, section: Section) -> None:
-    tiling, project = work.setup.tiling, work.project
-    plan = plan_section(section, work.model, work.setup.scales[work.model], tiling)
+def survey(context: Context, z: int, section: Section) -> None:
+    tiling, project = context.setup.tiling, context.project
+    plan = plan_section(section, context.model, context.setup.scales[context.model], tiling)
     if project.source == SEGMENTS:  # no given id may be lost, even where there is no tissue
         plan = replace(plan, tiles=tiling.of(whole(project.shape), plan.zoom))
         plan = replace(plan, levels=replace(plan.levels, warnings=[]))  # they tell of labels that stc draws
     elif project.in_blocks and not plan.levels.blank:
-        blocks = work.blocks
-        plan = replace(plan, tiles=Blocking(blocks.cuts[1:], blocks.halo[1:]), zoom=work.zooms[1])
+        blocks = context.blocks
+        plan = replace(plan, tiles=Blocking(blocks.cuts[1:], blocks.halo[1:]), zoom=context.zooms[1])
     if section.stack.kind == "image":
-        plan = replace(plan, channels=work.parts.channels[1:])
+        plan = replace(plan, channels=context.parts.channels[1:])
     saved = {"plan": asdict(plan), "fingerprint": fingerprint_of(section)}
     project.stages["fragments"].save(f"{z}.json", saved)
 
 
-def classify(work: Work, z: int, section: Section, tile: int) -> np.ndarray:
-    return classify_tile(work.parts, section, work.project.plan(z), tile, work.config.link)
+def classify(context: Context, z: int, section: Section, tile: int) -> np.ndarray:
+    return classify_tile(context.parts, section, context.project.plan(z), tile, context.config.link)
 
 
 @stage("fragment")
 def fragment(
-    work: Work, z: int, section: Section, tile: int, for_report: bool, views: np.ndarray | None = None
+    context: Context, z: int, section: Section, tile: int, for_report: bool, views: np.ndarray | None = None
 ) -> Seconds:
-    plan = work.project.plan(z)
-    found = fragment_tile(work.parts, work.config, section, plan, tile, for_report, views)
+    plan = context.project.plan(z)
+    found = fragment_tile(context.parts, context.config, section, plan, tile, for_report, views)
     inner = within(plan.tiles.inner(tile), plan.tiles.outer(tile))
-    more = {name: found.pictures[name][inner] for name in ("tissue", "image") if work.project.linked}
+    more = {name: found.pictures[name][inner] for name in ("tissue", "image") if context.project.linked}
     if len(plan.tiles) > 1 and found.ids is None:
         more["nodes"] = (found.regions.fragments + 1) * (found.gaps != 0)
-    save_tile(work, z, section, tile, found, for_report, more)
+    save_tile(context, z, section, tile, found, for_report, more)
     return found.outcome.seconds
 
 
 def save_tile(
-    work: Work, z: int, section: Section, tile: int, found: Tile, shown: bool, more: Arrays
+    context: Context, z: int, section: Section, tile: int, found: Tile, shown: bool, more: Arrays
 ) -> None:
     """Stores a tile in the project, and its map and `more` with the unfinished work."""
-    project, tiles, scratch = work.project, work.project.plan(z).tiles, work.unfinished(work.project.of_tiles)
+    project, tiles, scratch = (
+        context.project,
+        context.project.plan(z).tiles,
+        context.unfinished(context.project.of_tiles),
+    )
     inner = within(tiles.inner(tile), tiles.outer(tile))
     pictures = {name: picture[inner] for name, picture in found.pictures.items()}
     if shown:
@@ -103,9 +107,9 @@ def _of_organelles(project: Project, z: int, fragments: np.ndarray, maps: Arrays
     return arrays
 
 
-def block_outcome(project: Project, z: int, tile: int) -> Outcome:
+def block_outcome(project: Project, z: int, tile: int) -> Findings:
     saved = project.stages[project.of_tiles].load(f"{z}-{tile}.npz", "outcome")
-    return Outcome.from_json(json.loads(saved["outcome"].item()))
+    return Findings.from_json(json.loads(saved["outcome"].item()))
 
 
 def given_ids(project: Project, z: int) -> np.ndarray:
@@ -117,9 +121,13 @@ def given_ids(project: Project, z: int) -> np.ndarray:
 
 
 @stage("join")
-def stitch(work: Work, z: int) -> None:
+def stitch(context: Context, z: int) -> None:
     """Numbers a section's fragments, and pairs those that two tiles both saw."""
-    project, scratch, tiles = work.project, work.unfinished(work.project.of_tiles), work.project.plan(z).tiles
+    project, scratch, tiles = (
+        context.project,
+        context.unfinished(context.project.of_tiles),
+        context.project.plan(z).tiles,
+    )
     store, firsts, seams, cuts = project.stages[project.of_tiles], [0], [np.zeros((0, 2), int)], []
     interior, is_near = [np.zeros(1)], [np.zeros(1, bool)]
     for tile in range(len(tiles)):
@@ -165,26 +173,26 @@ def abutting(project: Project, z: int, firsts: list[int], ids: np.ndarray) -> np
 
 
 @stage("link")
-def link(work: Work, z: int, distances: list[float]) -> None:
+def link(context: Context, z: int, distances: list[float]) -> None:
     """Stores the edges from a section to those before it, which lie `distances` nm away, nearest first."""
-    earlier = [(downsampled(work, z - back), distance) for back, distance in enumerate(distances, 1)]
+    earlier = [(downsampled(context, z - back), distance) for back, distance in enumerate(distances, 1)]
     with one_thread():
-        linker = linker_for(work.parts, work.model, work.thickness)
+        linker = linker_for(context.parts, context.model, context.thickness)
         graph, warnings = links_of(
-            downsampled(work, z), earlier, linker, lambda: follows_tissue(work.project, z)
+            downsampled(context, z), earlier, linker, lambda: follows_tissue(context.project, z)
         )
-    warnings = [] if work.project.source == SEGMENTS else warnings  # its neurons are linked already
+    warnings = [] if context.project.source == SEGMENTS else warnings  # its neurons are linked already
     arrays = graph.arrays() | {"warnings": np.array(warnings, str)}
-    work.project.stages["links"].save(f"{z}.npz", arrays, compress=True)
+    context.project.stages["links"].save(f"{z}.npz", arrays, compress=True)
 
 
 def follows_tissue(project: Project, z: int) -> bool:
     return not all(project.plan(earlier).levels.blank for earlier in reversed(range(z)))
 
 
-def downsampled(work: Work, z: int) -> Downsampled:
+def downsampled(context: Context, z: int) -> Downsampled:
     """Returns a section as linking sees it. One that failed is blank, and so is bridged."""
-    project, scratch = work.project, work.unfinished("fragments")
+    project, scratch = context.project, context.unfinished("fragments")
     wholes = (
         np.zeros(1, int) if z in project.failed else project.load("fragments", f"{z}.seams.npz")["wholes"]
     )

@@ -13,10 +13,10 @@ from stc.config import Config
 from stc.fragments.links import MOST_BACK
 from stc.io.units import USUAL_THICKNESS
 from stc.pipeline import blocks, measuring, solving
+from stc.pipeline.context import Context, Setup
+from stc.pipeline.modes import mode_of
 from stc.pipeline.pictures import is_shown
 from stc.pipeline.runner import Steps, Task, ThisThread, Workers
-from stc.pipeline.ways import way_of
-from stc.pipeline.work import Setup, Work
 from stc.project.plan import Section
 from stc.project.project import AFFINITIES, MAP, SEGMENTS, SOLVED, STAGES, Project
 from stc.project.store import Store
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 class Run:
     """One project on its way through the stages. It stays in the process that hands out the tasks."""
 
-    work: Work
+    context: Context
     sections: Sequence[Section]
     numbers: Sequence[int]  # the place of each along the input
     shown: Collection[int] = ()  # the sections that the report shows
@@ -41,7 +41,7 @@ class Run:
     def task(self, stage: Callable[..., Any], z: int | None, *arguments: Any) -> Task:
         """Makes the task of a stage for a section, or with None for the whole project."""
         own = arguments if z is None else (z, *arguments)
-        return Task(stage, (self.work, *own), lambda future: self.ended(stage, z, future))
+        return Task(stage, (self.context, *own), lambda future: self.ended(stage, z, future))
 
     def ended(self, stage: Callable[..., Any], z: int | None, future: Future) -> None:
         self.seconds[z].update(future.result())
@@ -51,13 +51,13 @@ class Run:
         return [z for z in range(len(self.sections)) if z not in self.failures]
 
     def surveys(self) -> list[Task]:
-        done = self.work.project.stages["fragments"]
+        done = self.context.project.stages["fragments"]
         missing = [z for z in self.sound if not done.has(f"{z}.json")]
         return [self.task(measuring.survey, z, self.sections[z]) for z in missing]
 
     def tiles(self) -> list[Task]:
         """Makes tasks for the tiles that are not stored, or whose unfinished work a later stage lacks."""
-        project, scratch = self.work.project, self.work.unfinished(self.work.project.of_tiles)
+        project, scratch = self.context.project, self.context.unfinished(self.context.project.of_tiles)
         done, links = project.stages[project.of_tiles], project.stages["links"]
         to_link = project.linked and not all(links.has(f"{z}.npz") for z in range(len(self.sections)))
         missing = [
@@ -69,40 +69,47 @@ class Run:
         ]
         if not project.in_blocks:
             return [self._tile(*each) for each in missing]
-        cuts, count = self.work.blocks.cuts[0], math.prod(self.work.blocks.counts[1:])
+        cuts, count = self.context.blocks.cuts[0], math.prod(self.context.blocks.counts[1:])
         return [
             *map(self._block, sorted({(bisect_right(cuts, z) - 1) * count + tile for z, tile in missing}))
         ]
 
     def _tile(self, z: int, tile: int) -> Task:
-        section, for_report = self.sections[z], z in self.shown and is_shown(self.work.project.plan(z), tile)
+        section, for_report = (
+            self.sections[z],
+            z in self.shown and is_shown(self.context.project.plan(z), tile),
+        )
         task = self.task(measuring.fragment, z, section, tile, for_report)
         return (
             self._fed(task, measuring.classify, z, section, tile) if section.stack.kind == "image" else task
         )
 
     def _block(self, number: int) -> Task:
-        work = self.work
-        near, tile = work.blocks.outer(number)[0], number % math.prod(work.blocks.counts[1:])
-        plans = {z: work.project.plan(z) for z in range(near.start, near.stop)}
+        context = self.context
+        near, tile = context.blocks.outer(number)[0], number % math.prod(context.blocks.counts[1:])
+        plans = {z: context.project.plan(z) for z in range(near.start, near.stop)}
         sections = {z: self.sections[z] for z, plan in plans.items() if not plan.levels.blank}
         shown = {z for z in sections if z in self.shown and is_shown(plans[z], tile)}
         task = self.task(blocks.fragment_block, None, number, sections, shown)
-        return self._fed(task, blocks.predict_block, number, sections) if work.project.source == MAP else task
+        return (
+            self._fed(task, blocks.predict_block, number, sections) if context.project.source == MAP else task
+        )
 
     def _fed(self, task: Task, predict: Callable[..., Any], *arguments: Any) -> Task:
         """Returns the task with its prediction on the GPU, if there is one."""
         if not self.on_gpu:
             return task
-        return replace(task, on_gpu=Task(predict, (replace(self.work, setup=self.on_gpu), *arguments)))
+        return replace(task, on_gpu=Task(predict, (replace(self.context, setup=self.on_gpu), *arguments)))
 
     def leave_out_failures(self) -> Project:
-        self.work = replace(self.work, project=replace(self.work.project, failed=sorted(self.failures)))
-        return self.work.project
+        self.context = replace(
+            self.context, project=replace(self.context.project, failed=sorted(self.failures))
+        )
+        return self.context.project
 
     def distances(self, z: int) -> list[float]:
         before = self.numbers[max(z - MOST_BACK, 0) : z][::-1]
-        return [(self.numbers[z] - number) * self.work.thickness for number in before]
+        return [(self.numbers[z] - number) * self.context.thickness for number in before]
 
 
 def segment(run: Run) -> Steps:
@@ -125,7 +132,7 @@ def segment(run: Run) -> Steps:
 
     project = run.leave_out_failures()
     links, solution = project.stages["links"], project.stages["solution"]
-    scratch = run.work.unfinished("solution")
+    scratch = run.context.unfinished("solution")
     if not run.sound or solution.has(SOLVED):
         return
     # Add the edges between sections. Without them, each section is a volume of its own.
@@ -141,7 +148,7 @@ def segment(run: Run) -> Steps:
         return
     # Solve the multicut of each block with SCIP, and then that of the graph which the blocks leave.
     unsolved = missing(scratch, "{}-joined.json", [*volumes])
-    boxes = {z: solving.blocks_of(run.work, volumes[z]) for z in unsolved}
+    boxes = {z: solving.blocks_of(run.context, volumes[z]) for z in unsolved}
     yield [
         run.task(solving.solve, z, number, *box)
         for z in boxes
@@ -162,16 +169,16 @@ def segment_in_memory(
 ) -> Run:
     """Runs all steps of `segment` in this process, without any file."""
     stack, numbers, thickness = sections[0].stack, range(len(sections)), config.section_thickness
-    way = way_of(sections, numbers, thickness, config, stack.path)
-    way.announce(stack.path)
-    scale = Scale(None, None) if way.source == AFFINITIES else parts.scale
+    mode = mode_of(sections, numbers, thickness, config, stack.path)
+    mode.announce(stack.path)
+    scale = Scale(None, None) if mode.source == AFFINITIES else parts.scale
     setup = Setup(name, "", {name: scale}, config, {name: parts})
     shape, hashes = (len(sections), *stack.shape[1:]), dict.fromkeys(STAGES, "")
     project = Project(
-        Store.in_memory(), shape, config.link, stack.is_2d, hashes, (), way.source, way.isotropic
+        Store.in_memory(), shape, config.link, stack.is_2d, hashes, (), mode.source, mode.isotropic
     )
     run = Run(
-        Work(setup, name, project, Store.in_memory(), thickness or USUAL_THICKNESS, way.voxel),
+        Context(setup, name, project, Store.in_memory(), thickness or USUAL_THICKNESS, mode.voxel),
         sections,
         numbers,
     )

@@ -18,7 +18,7 @@ ADVICE = "check invert=, pixel_size= and the model, and give mask= if part of th
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Findings:
     """The outcome of solving a tile, a section or a stack. All its numbers add up."""
 
     status: str = "blank"
@@ -33,13 +33,13 @@ class Outcome:
         return None if self.status == "heuristic" else relative_gap(self.objective, self.bound)
 
     @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> "Outcome":
+    def from_json(cls, saved: dict[str, Any]) -> "Findings":
         return replace(cls(**saved), uncertainty=Uncertainty(**saved["uncertainty"]))
 
-    def __add__(self, other: "Outcome") -> "Outcome":
+    def __add__(self, other: "Findings") -> "Findings":
         seconds = Counter(self.seconds)
         seconds.update(other.seconds)
-        return Outcome(
+        return Findings(
             max(self.status, other.status, key=STATUSES.index),
             self.objective + other.objective,
             self.bound + other.bound,
@@ -51,7 +51,7 @@ class Outcome:
 
 @dataclass(frozen=True)
 class SectionResult:
-    outcome: Outcome
+    outcome: Findings
     neurons: int
     tiles: int
     model: str
@@ -70,7 +70,7 @@ class SectionResult:
 
 
 def conclude(
-    plan: Plan, outcome: Outcome, areas: np.ndarray, warnings: list[str], is_foreign: bool = False
+    plan: Plan, outcome: Findings, areas: np.ndarray, warnings: list[str], is_foreign: bool = False
 ) -> SectionResult:
     """Sums up a section's result, from the areas of its profiles and the warnings of its stages."""
     warnings = [*plan.levels.warnings, *warnings]

@@ -26,9 +26,9 @@ from stc.graph.lessons import Lesson
 from stc.graph.multicut import components
 from stc.graph.regions import RegionGraph, node_ids, places_of
 from stc.pipeline.confidence import Uncertainty
+from stc.pipeline.context import Context, stage
 from stc.pipeline.measuring import block_outcome, given_ids
-from stc.pipeline.results import Outcome
-from stc.pipeline.work import Work, stage
+from stc.pipeline.results import Findings
 from stc.project.project import GIVEN, MAP, SOLVED, Lookup, Project
 from stc.project.store import digest
 from stc.volume.blocking import Blocking
@@ -41,23 +41,23 @@ SLIVER_DEPTH = 5  # model px from a seam, on average
 SHAPES = ("pixels", "interior_pixels", "going_on", "max_inner", "min_y", "min_x", "max_y", "max_x")
 
 
-def blocks_of(work: Work, sections: range) -> list[tuple[Box, Box]]:
+def blocks_of(context: Context, sections: range) -> list[tuple[Box, Box]]:
     """Returns the inner and outer boxes in which these sections are solved."""
-    stride = stride_for(work.project.pixel_size)
-    largest, halo = (work.config.block, *[SIDE * stride] * 2), (HALO[0], *[HALO[1] * stride] * 2)
-    blocks = Blocking.even((len(sections), *work.project.shape[1:]), largest, halo)
+    stride = stride_for(context.project.pixel_size)
+    largest, halo = (context.config.block, *[SIDE * stride] * 2), (HALO[0], *[HALO[1] * stride] * 2)
+    blocks = Blocking.even((len(sections), *context.project.shape[1:]), largest, halo)
     blocks = replace(blocks, cuts=[[sections.start + cut for cut in blocks.cuts[0]], *blocks.cuts[1:]])
     return [(blocks.inner(number), blocks.outer(number)) for number in range(len(blocks))]
 
 
 @stage("solve")
-def judge(work: Work, z: int) -> None:
-    config = work.config
+def judge(context: Context, z: int) -> None:
+    config = context.config
     predict = _drawn if config.method != "stc" else mean_height
-    if config.method == "stc" and work.project.source == MAP and not work.project.in_blocks:
-        predict = work.parts.stc.edge_classifier
-    lessons = work.parts.lessons if config.method == "stc" and work.project.source == MAP else []
-    save_graph(work.project, z, predict, config.bias, lessons)
+    if config.method == "stc" and context.project.source == MAP and not context.project.in_blocks:
+        predict = context.parts.stc.edge_classifier
+    lessons = context.parts.lessons if config.method == "stc" and context.project.source == MAP else []
+    save_graph(context.project, z, predict, config.bias, lessons)
 
 
 def save_graph(
@@ -67,7 +67,7 @@ def save_graph(
 
     Each tile is predicted with its halo, as the edge classifier looks at whole regions.
     """
-    plan, outcome, warnings = project.plan(z), Outcome(), []
+    plan, outcome, warnings = project.plan(z), Findings(), []
     pairs = (
         np.zeros((0, 2)) if z in project.failed else project.load(project.of_tiles, f"{z}.seams.npz")["pairs"]
     )
@@ -90,7 +90,7 @@ def save_graph(
         outcome += block_outcome(project, z, tile)
         if graph is not block:
             doubt = Uncertainty.of_graph(graph, block.edge_stat("tissue_length"), predict)
-            outcome += Outcome(uncertainty=doubt)
+            outcome += Findings(uncertainty=doubt)
             graph = replace(graph, node_stats={name: graph.node_stats[name] for name in SHAPES})
             graphs.append(graph.subgraph(np.isfinite(graph.node_stats["min_y"])))
     if project.stages["links"].has(f"{z}.npz"):
@@ -104,22 +104,22 @@ def save_graph(
 
 
 @stage("solve")
-def solve(work: Work, first: int, number: int, inner: Box, outer: Box) -> None:
+def solve(context: Context, first: int, number: int, inner: Box, outer: Box) -> None:
     """Solves one block of the volume that starts with the section `first`."""
-    solved = blockwise.solve_block(lambda z: _with_costs(work, z)[0], inner, outer, *_limits(work))
-    work.unfinished("solution").save(f"{first}-block-{number}.npz", vars(solved))
+    solved = blockwise.solve_block(lambda z: _with_costs(context, z)[0], inner, outer, *_limits(context))
+    context.unfinished("solution").save(f"{first}-block-{number}.npz", vars(solved))
 
 
 @stage("solve")
-def join(work: Work, first: int, sections: range, count: int) -> None:
+def join(context: Context, first: int, sections: range, count: int) -> None:
     """Joins the `count` blocks of a volume, and gives each section its part."""
-    scratch = work.unfinished("solution")
+    scratch = context.unfinished("solution")
     saved = (scratch.load(f"{first}-block-{number}.npz") for number in range(count))
     blocks = [
         blockwise.Solved(**{k: a if np.ndim(a) else np.asarray(a).item() for k, a in each.items()})
         for each in saved
     ]
-    solved = blockwise.join_blocks((_with_costs(work, z)[0] for z in sections), blocks, *_limits(work))
+    solved = blockwise.join_blocks((_with_costs(context, z)[0] for z in sections), blocks, *_limits(context))
     ends = np.searchsorted(places_of(solved.ids)[0], [*sections, sections.stop])
     for z, own in zip(sections, map(slice, ends, ends[1:]), strict=True):
         scratch.save(f"{z}.segments.npz", {"ids": solved.ids[own], "segments": solved.segments[own]})
@@ -128,10 +128,13 @@ def join(work: Work, first: int, sections: range, count: int) -> None:
 
 
 @stage("render")
-def outline(work: Work, z: int) -> None:
+def outline(context: Context, z: int) -> None:
     """Finds a section's profiles: what is drawn as one connected shape, and has enough interior."""
-    project, plan, graph = work.project, work.project.plan(z), work.project.graph(z)
-    solved, (contracted, nodes) = work.unfinished("solution").load(f"{z}.segments.npz"), _with_costs(work, z)
+    project, plan, graph = context.project, context.project.plan(z), context.project.graph(z)
+    solved, (contracted, nodes) = (
+        context.unfinished("solution").load(f"{z}.segments.npz"),
+        _with_costs(context, z),
+    )
     (sections, numbers), count = places_of(graph.ids), int(project.firsts(z)[-1]) + 1
     own, segments = sections == z, np.full(count, -1)
     segments[numbers[own]] = solved["segments"][np.searchsorted(solved["ids"], contracted.ids[nodes[own]])]
@@ -139,7 +142,7 @@ def outline(work: Work, z: int) -> None:
     ends = numbers[graph.edges[is_open]]
     profiles = components(count, ends[segments[ends[:, 0]] == segments[ends[:, 1]]])
     # The other methods drop their own specks, and a neuron that was cut in 3D may have a thin slice.
-    is_whole = work.config.method != "stc" or (project.in_blocks and project.linked)
+    is_whole = context.config.method != "stc" or (project.in_blocks and project.linked)
     least = 0 if is_whole else _least_interior(project, z)
     before = profiles[:0]
     while not np.array_equal(profiles, before):  # parting or dropping one changes how the next is drawn
@@ -158,7 +161,7 @@ def outline(work: Work, z: int) -> None:
         profiles = (kept.cumsum() * kept)[shapes].astype(np.int32)
     of_profiles = segments[np.unique(profiles, return_index=True)[1][1:]]
     found = {"profiles": profiles, "segments": of_profiles, "interior": interior[kept]}
-    work.unfinished("solution").save(f"{z}.profiles.npz", found)
+    context.unfinished("solution").save(f"{z}.profiles.npz", found)
 
 
 def _least_interior(project: Project, z: int) -> float:
@@ -181,11 +184,11 @@ def _shapes(project: Project, z: int, profiles: np.ndarray) -> np.ndarray:
 
 
 @stage("join")
-def number(work: Work) -> None:
+def number(context: Context) -> None:
     """Gives out the ids, from 1 in the order in which neurons first appear. Unlinked, each profile is one."""
-    project, scratch, every = work.project, work.unfinished("solution"), range(work.project.shape[0])
+    project, scratch, every = context.project, context.unfinished("solution"), range(context.project.shape[0])
     ids: dict[int, int] = {}
-    specks = _specks(work) if project.in_blocks and project.linked else set()
+    specks = _specks(context) if project.in_blocks and project.linked else set()
 
     def lookups() -> Iterator[Lookup]:
         count = 0
@@ -199,24 +202,24 @@ def number(work: Work) -> None:
             yield Lookup(found["profiles"], np.array([0, *own], np.int64))
 
     volumes = [scratch.load(f"{z}-joined.json") for z in every[: 1 if project.linked else None]]
-    _conclude(project, lookups(), volumes, _bias(work))
+    _conclude(project, lookups(), volumes, _bias(context))
 
 
-def _specks(work: Work) -> set[int]:
+def _specks(context: Context) -> set[int]:
     """Finds segments with too little interior, such as the tip of a fragment that the next block lacks."""
-    project, interior = work.project, Counter[int]()
+    project, interior = context.project, Counter[int]()
     for z in range(project.shape[0]):
-        found = work.unfinished("solution").load(f"{z}.profiles.npz")
+        found = context.unfinished("solution").load(f"{z}.profiles.npz")
         for segment, pixels in zip(found["segments"].tolist(), found["interior"].tolist(), strict=True):
             interior[segment] += pixels
-    least = min(LEAST_INTERIOR / np.prod(work.zooms), np.prod(project.shape) / 4)
+    least = min(LEAST_INTERIOR / np.prod(context.zooms), np.prod(project.shape) / 4)
     return {segment for segment, pixels in interior.items() if pixels < least}
 
 
 @stage("join")
-def adopt(work: Work) -> None:
+def adopt(context: Context) -> None:
     """Takes the given ids for the solution. Unlinked, an id in two sections stands for two neurons."""
-    project, every = work.project, range(work.project.shape[0])
+    project, every = context.project, range(context.project.shape[0])
     present = [np.unique(given_ids(project, z))[1:] for z in every]
     given = np.concatenate([np.zeros(1, np.uint64), *present])
     given, firsts = np.unique(given) if project.linked else given, np.cumsum([1, *map(len, present)])
@@ -247,37 +250,37 @@ def _conclude(
     )
 
 
-def outcome_of(project: Project, z: int, method: str) -> tuple[Outcome, list[str]]:
+def outcome_of(project: Project, z: int, method: str) -> tuple[Findings, list[str]]:
     """Returns a solved section's outcome and its linking's warnings.
 
     The multicut counts if it decides the labels.
     """
     saved = project.stages["solution"].load(f"{z}.json")
-    outcome = Outcome.from_json(saved["outcome"])
+    outcome = Findings.from_json(saved["outcome"])
     if outcome.tissue and (project.linked or method == "stc"):
         outcome += multicut_of(project, z)[0]
     return outcome, saved["warnings"]
 
 
-def multicut_of(project: Project, z: int = 0) -> tuple[Outcome, dict[str, Any]]:
+def multicut_of(project: Project, z: int = 0) -> tuple[Findings, dict[str, Any]]:
     """Returns the outcome of the multicut of the volume that holds a section, and its counts."""
     volume = dict(project.load("solution", SOLVED)["volumes"][0 if project.linked else z])
-    return Outcome(volume.pop("status"), volume.pop("objective"), volume.pop("bound")), volume
+    return Findings(volume.pop("status"), volume.pop("objective"), volume.pop("bound")), volume
 
 
 def _drawn(graph: RegionGraph) -> np.ndarray:
     return mean_height(graph).clip(UNJUDGED)
 
 
-def _with_costs(work: Work, z: int) -> tuple[RegionGraph, np.ndarray]:
-    return with_costs(work.project.graph(z), _bias(work), work.config.link)
+def _with_costs(context: Context, z: int) -> tuple[RegionGraph, np.ndarray]:
+    return with_costs(context.project.graph(z), _bias(context), context.config.link)
 
 
-def _bias(work: Work) -> float:
-    config = work.config  # unlinked, the other methods have heeded it already
+def _bias(context: Context) -> float:
+    config = context.config  # unlinked, the other methods have heeded it already
     return config.bias if config.link or config.method == "stc" else 0.0
 
 
-def _limits(work: Work) -> tuple[float, bool]:
-    config = work.config
+def _limits(context: Context) -> tuple[float, bool]:
+    config = context.config
     return config.time_limit, config.continuity or config.link

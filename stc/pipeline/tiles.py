@@ -15,8 +15,8 @@ from stc.fragments.given import fragments_within
 from stc.fragments.measuring import Regions
 from stc.graph.costs import judged
 from stc.pipeline.confidence import Uncertainty
-from stc.pipeline.results import Outcome
-from stc.pipeline.work import one_thread
+from stc.pipeline.context import one_thread
+from stc.pipeline.results import Findings
 from stc.preprocess.normalisation import padding, standardise
 from stc.preprocess.scale import membranes_to_grid, nearest, resample
 from stc.preprocess.stripes import without_stripes
@@ -33,7 +33,7 @@ class Tile:
 
     regions: Regions
     gaps: np.ndarray  # `LINE` between fragments, 0 on membrane for good and where there is no tissue, else 1
-    outcome: Outcome
+    outcome: Findings
     pictures: dict[str, np.ndarray]  # "tissue", "image", the classifier's "probabilities", and for the report
     ids: np.ndarray | None = None  # with `segments=`, that of each node; its pictures are of the inner box
     organelles: dict[str, np.ndarray] = field(default_factory=dict)  # by channel, a map of the inner box
@@ -58,8 +58,8 @@ def fragment_tile(
     if not decided.any():
         pictures["probabilities"] = nothing = np.zeros(shape, np.float32)
         if section.segments:
-            return _within_given(Outcome(), pictures, section, plan, tile)
-        return Tile(of_segments(~decided, nothing), nothing, Outcome(), pictures)
+            return _within_given(Findings(), pictures, section, plan, tile)
+        return Tile(of_segments(~decided, nothing), nothing, Findings(), pictures)
     scaled, outside = _for_model(image, padded, plan)
     read, tissue = time.perf_counter(), nearest(decided, outside.shape)
     seconds = {"read": read - started}
@@ -74,10 +74,10 @@ def fragment_tile(
         views = views[:, 0]
         if given is None:
             given, seconds["classifier"] = resample(views.mean(0), shape), time.perf_counter() - read
-        predicted, outcome = time.perf_counter(), Outcome("optimal")
+        predicted, outcome = time.perf_counter(), Findings("optimal")
         if section.segments:
             pictures["probabilities"] = np.where(padded, 0, given)
-            outcome = Outcome("heuristic", seconds=seconds, uncertainty=_of_map(parts, views, tissue))
+            outcome = Findings("heuristic", seconds=seconds, uncertainty=_of_map(parts, views, tissue))
             return replace(_within_given(outcome, pictures, section, plan, tile), organelles=organelles)
         if config.method == "stc":
             parts = parts if config.adapt else replace(parts, stc=replace(parts.stc, level=None))
@@ -94,7 +94,7 @@ def fragment_tile(
             membranes, shown = membranes_to_grid(outline.membranes, shape) | padded, outline.stages
             regions, gaps, seconds = of_segments(membranes, given), ~membranes, seconds | outline.seconds
             uncertainty = _of_map(parts, views, tissue)
-            outcome = Outcome(outline.status, float(outline.objective), float(outline.bound))
+            outcome = Findings(outline.status, float(outline.objective), float(outline.bound))
     pictures |= {name: nearest(picture, shape) for name, picture in shown.items()}
     pictures["probabilities"] = np.where(padded, 0, given)
     outcome = replace(outcome, seconds=seconds, tissue=int(decided.sum()), uncertainty=uncertainty)
@@ -102,7 +102,7 @@ def fragment_tile(
 
 
 def _within_given(
-    outcome: Outcome, pictures: dict[str, np.ndarray], section: Section, plan: Plan, tile: int
+    outcome: Findings, pictures: dict[str, np.ndarray], section: Section, plan: Plan, tile: int
 ) -> Tile:
     """Returns a tile whose fragments lie within the given segments, and leave not a pixel of them out."""
     inner, ids = (

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from stc.preprocess.cells import QUARTILES
-from stc.preprocess.padding import Box, Reader
+from stc.preprocess.padding import Bounds, Reader
 from stc.preprocess.sides import SIDES, lines_from, middle_of, moved_in
 from stc.volume.boxes import Window, shape_of
 
@@ -29,7 +29,7 @@ def without_data_bars(read: Reader, window: Window) -> Window:
     return window
 
 
-def scale_bars(pixels: np.ndarray, block: Window) -> list[Box]:
+def scale_bars(pixels: np.ndarray, block: Window) -> list[Bounds]:
     """The sharp rectangles, lettered or not, in a block's blackest or whitest value."""
     found = []
     for value in {pixels.min(), pixels.max()}:

@@ -18,7 +18,7 @@ from stc.preprocess.drawn import scale_bars
 from stc.preprocess.empty import empty_areas, is_only_noise
 from stc.preprocess.folds import folds
 from stc.preprocess.lost import holes, holes_in_probabilities
-from stc.preprocess.padding import BLOCK, Box, Reader, box_of
+from stc.preprocess.padding import BLOCK, Bounds, Reader, box_of
 from stc.preprocess.sides import SIDES, lines_from, moved_in, seen_from
 from stc.volume.blocking import blocks
 from stc.volume.boxes import Window, overlap, shape_of, within
@@ -34,26 +34,26 @@ SMALLEST_SPOT = 4  # cells far outside the tissue's range; fewer are hot pixels,
 
 
 @dataclass(frozen=True)
-class Foreign:
+class Artefacts:
     """What an image holds besides tissue."""
 
     window: Window  # what is left after the cuts
     limits: tuple[float, float] | None = None  # see Greys
     marks: str = ""  # cells from the window's top left; see `marked`
     cell: int = 1  # their side
-    boxes: list[Box] = field(default_factory=list)  # scale bars and holes
+    boxes: list[Bounds] = field(default_factory=list)  # scale bars and holes
     shades: list[tuple[float, float]] = field(default_factory=list)  # ranges of grey of the empty areas
     kinds: list[str] = field(default_factory=list)  # in words
     no_tissue: bool = False
 
 
-def tissue_limits(read: Reader, left_out: LeftOut, window: Window, pixel_size: float | None) -> Foreign:
+def tissue_limits(read: Reader, left_out: LeftOut, window: Window, pixel_size: float | None) -> Artefacts:
     """Only the range of greys, for an image whose tissue the user has marked."""
     greys = tissue_greys(_survey(read, left_out, window, pixel_size)[0])
-    return Foreign(window, greys.limits if greys else None)
+    return Artefacts(window, greys.limits if greys else None)
 
 
-def holes_in_map(read: Reader, left_out: LeftOut, window: Window) -> Foreign:
+def holes_in_map(read: Reader, left_out: LeftOut, window: Window) -> Artefacts:
     """A map shows nothing else that is foreign."""
     lost = []
     for block in blocks(window, BLOCK):
@@ -61,15 +61,15 @@ def holes_in_map(read: Reader, left_out: LeftOut, window: Window) -> Foreign:
         gone = left_out(pixels, block)
         found = holes_in_probabilities(pixels, gone, block)
         lost += [box for box in found if _is_news(box, window, block, gone, True)]
-    return Foreign(window, boxes=lost, kinds=_named(lost))
+    return Artefacts(window, boxes=lost, kinds=_named(lost))
 
 
-def find_foreign(read: Reader, left_out: LeftOut, window: Window, pixel_size: float | None) -> Foreign:
+def find_foreign(read: Reader, left_out: LeftOut, window: Window, pixel_size: float | None) -> Artefacts:
     kinds: list[str] = []
     for cuts in range(ROUNDS + 1):
         cells, bars, lost = _survey(read, left_out, window, pixel_size)
         if (greys := tissue_greys(cells)) is None:
-            return Foreign(window, kinds=kinds, no_tissue=is_only_noise(cells))
+            return Artefacts(window, kinds=kinds, no_tissue=is_only_noise(cells))
         empty = empty_areas(cells, greys) | _spots(cells, greys)
         rest = _cut(read, window, cells, empty) if cuts < ROUNDS else window
         if rest == window:
@@ -77,7 +77,7 @@ def find_foreign(read: Reader, left_out: LeftOut, window: Window, pixel_size: fl
         window, kinds = rest, [EMPTY]
     assert greys is not None
     if is_only_noise(Cells(cells.side, np.where(_widened(empty), np.nan, cells.grey), cells.grain)):
-        return Foreign(window, no_tissue=True)
+        return Artefacts(window, no_tissue=True)
     folded = folds(cells, greys) & ~empty
     found = {EMPTY: kinds or empty.any(), FOLD: folded.any(), SCALE_BAR: bars}
     found |= dict.fromkeys(_named(lost), True)
@@ -87,12 +87,12 @@ def find_foreign(read: Reader, left_out: LeftOut, window: Window, pixel_size: fl
         for half in (cells.grey < greys.median, cells.grey >= greys.median)
         if (empty & half).any()
     ]
-    return Foreign(
+    return Artefacts(
         window, greys.limits, marks, cells.side, bars + lost, shades, [kind for kind in found if found[kind]]
     )
 
 
-def marked(marks: str, cell: int, boxes: list[Box], grid: Window, window: Window) -> np.ndarray:
+def marked(marks: str, cell: int, boxes: list[Bounds], grid: Window, window: Window) -> np.ndarray:
     """The pixels of any window that lie in the marked cells of the window `grid`, or in one of the boxes."""
     mask = np.zeros(shape_of(window), bool)
     if marks:
@@ -129,10 +129,10 @@ def _shade(cells: Cells, area: np.ndarray) -> tuple[float, float]:
 
 def _survey(
     read: Reader, left_out: LeftOut, window: Window, pixel_size: float | None
-) -> tuple[Cells, list[Box], list[Box]]:
+) -> tuple[Cells, list[Bounds], list[Bounds]]:
     """The one pass over all pixels: their cells, and the scale bars and holes, which those leave out."""
     cells = empty_cells(window, cell_side(shape_of(window), pixel_size))
-    bars, lost = list[Box](), list[Box]()
+    bars, lost = list[Bounds](), list[Bounds]()
     for block in cell_blocks(window, cells.side):
         pixels = read(block)
         gone = left_out(pixels, block)
@@ -144,13 +144,13 @@ def _survey(
     return cells, bars, lost
 
 
-def _is_news(box: Box, window: Window, block: Window, gone: np.ndarray, is_hole: bool) -> bool:
+def _is_news(box: Bounds, window: Window, block: Window, gone: np.ndarray, is_hole: bool) -> bool:
     """Ragged padding takes with it the holes of its value, but those off the frame must still be named."""
     is_within = is_hole and not np.equal(box, box_of(window)).any()
     return is_within or bool((marked("", 1, [box], window, block) > gone).any())
 
 
-def _named(lost: list[Box]) -> list[str]:
+def _named(lost: list[Bounds]) -> list[str]:
     return [HOLE.format(top, left) for top, _, left, _ in lost[:1]]
 
 

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from scipy import ndimage
 
-from stc.preprocess.padding import Box, Reader
+from stc.preprocess.padding import Bounds, Reader
 from stc.preprocess.sides import SIDES, lines_from, moved_in
 from stc.volume.boxes import Window, corner_of, shape_of
 
@@ -19,7 +19,7 @@ FADING = 0.2  # share of the steps from 0 that may still do so, as at holes
 REPEATS = 16  # lines; no enlarged image repeats so many
 
 
-def holes(pixels: np.ndarray, block: Window) -> list[Box]:
+def holes(pixels: np.ndarray, block: Window) -> list[Bounds]:
     """Returns the boxes of the rectilinear areas of one value that are cut out of a texture."""
     if not _is_flat(pixels[::STRIDE, ::STRIDE], 3).any():  # which is far quicker to tell
         return []
@@ -39,7 +39,7 @@ def holes(pixels: np.ndarray, block: Window) -> list[Box]:
     return found
 
 
-def holes_in_probabilities(pixels: np.ndarray, gone: np.ndarray, block: Window) -> list[Box]:
+def holes_in_probabilities(pixels: np.ndarray, gone: np.ndarray, block: Window) -> list[Bounds]:
     """In a sure map, a hole is as blank as the neurons round it. But membranes end at it without fading."""
     is_zero, is_membrane = (pixels == 0) & ~gone, pixels > MEMBRANE
     edges = np.count_nonzero(_steps(is_zero, ~is_zero))

@@ -10,9 +10,9 @@ from scipy import ndimage
 from stc.io.polarity import SIDE, has_bright_membranes
 from stc.io.stack import Stack
 from stc.preprocess.drawn import without_data_bars
-from stc.preprocess.foreign import Foreign, find_foreign, holes_in_map, marked, tissue_limits, with_fringe
+from stc.preprocess.foreign import Artefacts, find_foreign, holes_in_map, marked, tissue_limits, with_fringe
 from stc.preprocess.lost import without_repeats
-from stc.preprocess.padding import BLOCK, Box, Reader, box_of, find_tissue_within, flat_areas, outside
+from stc.preprocess.padding import BLOCK, Bounds, Reader, box_of, find_tissue_within, flat_areas, outside
 from stc.preprocess.sides import BOTTOM, middle_of, moved_in
 from stc.volume.blocking import blocks
 from stc.volume.boxes import Window, overlap, whole
@@ -32,7 +32,7 @@ class Normalisation:
     """Plain values only, so one that went through JSON works like the original."""
 
     shape: tuple[int, int]
-    box: Box  # the tissue's top, bottom, left and right; half-open
+    box: Bounds  # the tissue's top, bottom, left and right; half-open
     mean: float = 0.0
     std: float = 1.0  # negative to invert
     fill: float | None = None  # the value of the padding, if there is any
@@ -43,7 +43,7 @@ class Normalisation:
     limits: tuple[float, float] | None = None  # pixels beyond them are hot or dead
     marks: str = ""  # this and the next three: what in the box is not tissue; see Foreign
     cell: int = 1
-    boxes: list[Box] = field(default_factory=list)
+    boxes: list[Bounds] = field(default_factory=list)
     shades: list[tuple[float, float]] = field(default_factory=list)
 
     @property
@@ -148,7 +148,7 @@ def _find_tissue(stack: Stack, read: Reader, mask: Reader | None) -> tuple[Norma
         return padding(pixels, levels, window, mask)
 
     if is_map:
-        found = Foreign(levels.window) if mask else holes_in_map(read, left_out, levels.window)
+        found = Artefacts(levels.window) if mask else holes_in_map(read, left_out, levels.window)
     else:
         found = (tissue_limits if mask else find_foreign)(read, left_out, levels.window, stack.pixel_size)
     if found.no_tissue:

@@ -14,7 +14,7 @@ from scipy.spatial import ConvexHull, QhullError
 from stc.volume.blocking import blocks
 from stc.volume.boxes import Window, shape_of, whole, within
 
-Box = tuple[int, int, int, int]  # top, bottom, left, right; half-open
+Bounds = tuple[int, int, int, int]  # top, bottom, left, right; half-open
 Reader = Callable[[Window], np.ndarray]
 
 BLOCK = (512, 4096)  # wide, because many TIFFs decode whole rows
@@ -26,12 +26,12 @@ FLAT = 9  # noise leaves no square of this side constant
 @dataclass(frozen=True)
 class Tissue:
     fill: float
-    box: Box
+    box: Bounds
     hull: list[list[int]]  # (row, column) corners of slanted tissue; empty where the box says it all
     ragged: bool  # the padding also reaches into the hull, as where a montage lacks a tile
 
 
-def box_of(window: Window) -> Box:
+def box_of(window: Window) -> Bounds:
     return window[0].start, window[0].stop, window[1].start, window[1].stop
 
 
@@ -67,7 +67,9 @@ def _find_tissue(read: Reader, shape: tuple[int, int], is_map: bool) -> Tissue |
     return tissue if tissue and (tissue.hull or box != (0, shape[0], 0, shape[1])) else None
 
 
-def outside(box: Box, hull: list[list[int]], origin: tuple[int, int], shape: tuple[int, ...]) -> np.ndarray:
+def outside(
+    box: Bounds, hull: list[list[int]], origin: tuple[int, int], shape: tuple[int, ...]
+) -> np.ndarray:
     """The pixels of a window that lie outside the tissue's box or hull."""
     rows, columns = origin[0] + np.arange(shape[0]), origin[1] + np.arange(shape[1])
     start, stop = _spans(np.array(hull), rows) if hull else np.repeat([box[2:]], len(rows), axis=0).T
@@ -134,7 +136,7 @@ class _Scan:
             self.jumps += int(np.count_nonzero(membranes[:, 1:] > tissue[:, :-1]))
 
 
-def _tissue_by_membranes(scan: _Scan, fill: float, box: Box, hull: np.ndarray) -> Tissue | None:
+def _tissue_by_membranes(scan: _Scan, fill: float, box: Bounds, hull: np.ndarray) -> Tissue | None:
     """Membranes that run into the padding end abruptly, many of them on one line."""
     margins = [box[2], scan.shape[1] - box[3], box[0], scan.shape[0] - box[1]]
     ends = [
@@ -150,7 +152,7 @@ def _tissue_by_membranes(scan: _Scan, fill: float, box: Box, hull: np.ndarray) -
     return Tissue(fill, box, hull.tolist() if slanted else [], False) if straight or slanted else None
 
 
-def _tissue_by_area(scan: _Scan, fill: float, box: Box, hull: np.ndarray) -> Tissue | None:
+def _tissue_by_area(scan: _Scan, fill: float, box: Bounds, hull: np.ndarray) -> Tissue | None:
     """Tissue fills its hull, and padding is what lies around it."""
     area = (box[1] - box[0]) * (box[3] - box[2])
     hull_area, bays = _hull_and_bays(hull, scan.tissue)
@@ -204,7 +206,7 @@ def _hull_and_bays(hull: np.ndarray, tissue: _Extent) -> tuple[int, int]:
     return area, bays
 
 
-def _most_ends_on_a_slant(points: np.ndarray, hull: np.ndarray, box: Box) -> int:
+def _most_ends_on_a_slant(points: np.ndarray, hull: np.ndarray, box: Bounds) -> int:
     """The most stretches of points on one side of the hull, among the sides that leave the box's edges."""
     most = 0
     for a, b in zip(hull, np.roll(hull, 1, axis=0), strict=True):

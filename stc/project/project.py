@@ -95,8 +95,8 @@ class Project:
                 raise InputError(f"{store.path} is of a newer format. Upgrade stc.")
             (count, height, width), hashes = saved["shape"], {each: saved["hashes"][each] for each in STAGES}
             shape, failed = [int(count), int(height), int(width)], [*map(int, saved["failed"])]
-            way = SOURCES[SOURCES.index(saved["source"])], bool(saved["isotropic"])
-            return cls(store, shape, saved["linked"], saved["is_2d"], hashes, failed, *way)
+            mode = SOURCES[SOURCES.index(saved["source"])], bool(saved["isotropic"])
+            return cls(store, shape, saved["linked"], saved["is_2d"], hashes, failed, *mode)
         except InputError:
             raise
         except (LookupError, TypeError, ValueError):

@@ -18,7 +18,7 @@ from stc.proofreading.edits import Edits
 from stc.proofreading.neurons import sizes_of
 from stc.proofreading.notes import Notes
 from stc.proofreading.proofreader import Places, Proofreader
-from stc.proofreading.stored import Stored
+from stc.proofreading.stored import ProjectFiles
 from stc.volume.blocking import blocks
 from stc.volume.boxes import Window, corner_of, grown, overlap, whole
 
@@ -60,7 +60,7 @@ def _one_of_each_volume(project: Project, sections: Sections) -> list[int]:
 
 def _finished(old: Proofreader, project: Project, sections: Sections) -> Correction | None:
     """Returns the step that paints the finished neurons into a project, voxel for voxel, if there are any."""
-    draft, heirs = Draft(Edits(Stored(project))), dict[int, int]()
+    draft, heirs = Draft(Edits(ProjectFiles(project))), dict[int, int]()
     for z, index in sections.items():
         edits, own = old.volume_at(z)[0], old.places[z][1]
         finished = [neuron for neuron in edits.notes if edits.is_finished(neuron)]

@@ -13,7 +13,7 @@ from stc.project.project import Lookup, Paint
 from stc.proofreading.corrections import FINISHED, LEARN, MARKS, MERGE, NOTES, SPLIT, Correction, Point
 from stc.proofreading.notes import Note, noted
 from stc.proofreading.outcomes import Outcome, hashed
-from stc.proofreading.stored import SHAPES, Stored
+from stc.proofreading.stored import SHAPES, ProjectFiles
 from stc.volume.boxes import Window, box_at, grown
 
 SNAP = 32  # px within which a point on membrane belongs to the nearest neuron
@@ -22,7 +22,7 @@ SNAP = 32  # px within which a point on membrane belongs to the nearest neuron
 class Edits:
     """This is one state of a project, whose own sections its points count. Forks share what they leave."""
 
-    def __init__(self, stored: Stored) -> None:
+    def __init__(self, stored: ProjectFiles) -> None:
         self.stored, self.project = stored, stored.project
         self.statements: list[Correction] = []  # the merges and splits
         self.marks: list[Correction] = []

@@ -44,7 +44,7 @@ from stc.proofreading.edits import Edits
 from stc.proofreading.learning import lesson_of
 from stc.proofreading.notes import Notes, summed_up
 from stc.proofreading.outcomes import Outcome
-from stc.proofreading.stored import Stored
+from stc.proofreading.stored import ProjectFiles
 from stc.proofreading.wiring import check_linked, corrected_synapses
 from stc.volume.boxes import Window
 from stc.wiring import synapses
@@ -92,7 +92,7 @@ class Proofreader:
         self._indices: dict[Project, dict[int, int]] = {}
         for z, (project, index) in places.items():
             self._indices.setdefault(project, {})[z] = index
-        self._unedited = {project: Edits(Stored(project)) for project in self._indices}
+        self._unedited = {project: Edits(ProjectFiles(project)) for project in self._indices}
         self.shape, self.linked = next((tuple(p.shape[1:]), p.linked) for p in self._unedited)
         self.label_type = np.result_type(*(project.label_type for project in self._unedited))
         self._graph = functools.lru_cache(1 if self.linked else len(places))(_graph)
@@ -426,6 +426,6 @@ def _check_notes(new: Correction, ours: Collection[Correction], id_near: Callabl
             raise InputError(f"That neuron has the {own.kind} {own.value}.")
 
 
-def _graph(stored: Stored, sections: tuple[int, ...], lesson: Lesson | None) -> RegionGraph:
+def _graph(stored: ProjectFiles, sections: tuple[int, ...], lesson: Lesson | None) -> RegionGraph:
     graph = RegionGraph.union([stored.taught(z, lesson) for z in sections])
     return graph.subgraph(graph.node_stats["pixels"] > 0)

@@ -21,7 +21,7 @@ def key_of(project: Project) -> str:
     return hashed(project.load("solution", SOLVED)["stamp"], project.store.path.name)
 
 
-class Stored:
+class ProjectFiles:
     """This holds what all states of a project's edits share: what was read, and the ids given out."""
 
     def __init__(self, project: Project) -> None:

@@ -8,7 +8,7 @@ from scipy import ndimage
 from stc.arrays.samples import Sample, spread_crops
 from stc.config import Config
 from stc.data.dataset import Dataset, LabelledSection
-from stc.export.report.study import Run
+from stc.export.report.study import MethodRun
 from stc.models.parts import ModelParts
 from stc.training import baselines, pixels
 from stc.training.comparison import segment, test_samples
@@ -23,12 +23,12 @@ SHORT = 4  # the CNNs that are compared train for this fraction of the steps
 
 def of_methods(
     maps: str, parts: ModelParts, fits: list[Sample], tests: list[Sample], recipe: Recipe
-) -> list[Run]:
+) -> list[MethodRun]:
     """The paper's ablations, then ours."""
     few = spread_crops(fits, recipe.sections)
 
-    def run(name: str, options: Config, shown: list[Sample] = tests, **refitted: object) -> Run:
-        return Run(maps, name, segment(replace(parts, **refitted), shown, options))  # type: ignore[arg-type]
+    def run(name: str, options: Config, shown: list[Sample] = tests, **refitted: object) -> MethodRun:
+        return MethodRun(maps, name, segment(replace(parts, **refitted), shown, options))  # type: ignore[arg-type]
 
     runs = [
         run(
@@ -54,7 +54,7 @@ def of_methods(
     return runs
 
 
-def of_cnn_training(parts: ModelParts, dataset: Dataset, recipe: Recipe) -> list[Run]:
+def of_cnn_training(parts: ModelParts, dataset: Dataset, recipe: Recipe) -> list[MethodRun]:
     """Shortly trained CNNs, on the test sections and on degraded copies of them."""
     rng = np.random.default_rng(recipe.seed)
     damaged = replace(dataset, test=[degraded(section, rng) for section in dataset.test])
@@ -65,8 +65,8 @@ def of_cnn_training(parts: ModelParts, dataset: Dataset, recipe: Recipe) -> list
         fits = pixels.samples_of(pixels.with_maps(held_out_net, held_out or dataset.train))
         model = replace(parts, pixels=net, stc=fit_stc(None, fits, recipe))
         for maps, sections in (("short cnn", dataset), ("short cnn, degraded", damaged)):
-            runs.append(Run(maps, name, segment(model, test_samples(model, sections), STC)))
-    return [Run("cnn", "stc, short training", runs[0].pairs), *runs]
+            runs.append(MethodRun(maps, name, segment(model, test_samples(model, sections), STC)))
+    return [MethodRun("cnn", "stc, short training", runs[0].pairs), *runs]
 
 
 def degraded(section: LabelledSection, rng: np.random.Generator) -> LabelledSection:

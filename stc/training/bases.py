@@ -13,8 +13,8 @@ from stc.models.folder import cnn_of, is_shipped, load_parts, members, read_info
 from stc.models.parts import ModelParts
 from stc.pipeline.choice import PROBE, most_confident, spread
 from stc.pipeline.confidence import Uncertainty
+from stc.pipeline.context import LENDERS
 from stc.pipeline.tiles import uncertainty_of_views
-from stc.pipeline.work import LENDERS
 from stc.training.blocks import cut, rescaled
 from stc.training.recipe import Recipe
 from stc.volume.blocking import even_blocks

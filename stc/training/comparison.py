@@ -12,7 +12,7 @@ from stc.arrays.samples import Sample
 from stc.config import METHODS, Config
 from stc.data.dataset import Dataset
 from stc.export.report import figures
-from stc.export.report.study import Run, write_study
+from stc.export.report.study import MethodRun, write_study
 from stc.models.parts import ModelParts
 from stc.training.pixels import samples_of, with_maps
 from stc.training.recipe import Log
@@ -38,8 +38,10 @@ def segment(parts: ModelParts, samples: list[Sample], options: Config) -> list[t
     ]
 
 
-def method_runs(maps: str, parts: ModelParts, tests: list[Sample]) -> list[Run]:
-    return [Run(maps, method, segment(parts, tests, Config(method)), main=True) for method in METHODS[::-1]]
+def method_runs(maps: str, parts: ModelParts, tests: list[Sample]) -> list[MethodRun]:
+    return [
+        MethodRun(maps, method, segment(parts, tests, Config(method)), main=True) for method in METHODS[::-1]
+    ]
 
 
 def show_section(maps: str, parts: ModelParts, sample: Sample, folder: Path, tracker: Log) -> None:
@@ -59,7 +61,7 @@ def show_section(maps: str, parts: ModelParts, sample: Sample, folder: Path, tra
     tracker.masks(f"section_{maps}", -probabilities if image is None else image, overlays)
 
 
-def compare(runs: list[Run], folder: Path, tracker: Log) -> list[dict[str, Any]]:
+def compare(runs: list[MethodRun], folder: Path, tracker: Log) -> list[dict[str, Any]]:
     rows, drawn = write_study(runs, folder)
     tracker.table("comparison", rows)
     for name, figure in drawn.items():

@@ -54,7 +54,7 @@ class Schedule:
 
 
 @dataclass(frozen=True)
-class Layers:
+class Example:
     """A section or a volume, as a net learns from it."""
 
     pixels: np.ndarray  # a channel for each kind of input, and then two targets for each output in `taught`
@@ -96,7 +96,7 @@ class Layers:
 class Crops(Dataset):
     """Crop `index` depends on the seed and the epoch alone, so a resumed run sees what a whole one does."""
 
-    def __init__(self, sections: list[Layers], data: "Sections", epoch: int) -> None:
+    def __init__(self, sections: list[Example], data: "CropModule", epoch: int) -> None:
         self.data, self.epoch = data, epoch
         names = dict.fromkeys(section.stack for section in sections)
         self.stacks = [[section for section in sections if section.stack == name] for name in names]
@@ -143,13 +143,13 @@ def croppers(device: str, devices: int) -> int:
     return min(max(cpu_count() // devices - 1, 0), MOST_CROPPERS)
 
 
-class Sections(lightning.LightningDataModule):
+class CropModule(lightning.LightningDataModule):
     """The held-out sections validate, and join the training only for the schedule's finish."""
 
     def __init__(
         self,
-        seen: list[Layers],
-        held_out: list[Layers],
+        seen: list[Example],
+        held_out: list[Example],
         kinds: Sequence[str],
         schedule: Schedule,
         seed: int,

@@ -23,7 +23,7 @@ from stc.models.parts import ModelParts
 from stc.nets.unet import UNet
 from stc.training import pixels, validation
 from stc.training.comparison import segment
-from stc.training.crops import Layers, Schedule, Sections
+from stc.training.crops import CropModule, Example, Schedule
 from stc.training.nets import fit_net
 from stc.training.recipe import Recipe
 from stc.training.snapping import snapped
@@ -100,7 +100,7 @@ def tuned_nets(
     boost = membrane_weight([s.strokes for s in (*seen, *held_out) if s.strokes is not None])
     training, unseen = ([_held(base, s, boost) for s in part] for part in (seen, held_out))
     schedule = replace(schedule, finish=schedule.finish if held_out else 0, freezes_norms=True)
-    data = Sections(training, unseen, ["image"], schedule, seed, is_dense=False)
+    data = CropModule(training, unseen, ["image"], schedule, seed, is_dense=False)
     nets = fit_net("cnn", data, checkpoints, {**trainer, "limit_val_batches": 0}, loggers, base.net)
     if base.stc.level and all(section.truth is None for section in seen):
         images = [np.asarray(section.image)[:SIDE, :SIDE] for section in seen[: validation.JUDGED]]
@@ -120,7 +120,7 @@ def _ridges(parts: ModelParts, images: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([ridges_of(_maps(parts, image)[0]) for image in images])
 
 
-def _held(base: ModelParts, section: LabelledSection, boost: float) -> Layers:
+def _held(base: ModelParts, section: LabelledSection, boost: float) -> Example:
     """Adds the base's maps as targets wherever no label is, or the net would forget all that none shows."""
     targets = pixels.targets_of(section, base.is_general, 0, boost)
     share = max(float(each.sum(0).mean()) for each in targets.values())

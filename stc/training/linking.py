@@ -19,11 +19,11 @@ from stc.fragments.links import FURTHEST, windows_of
 from stc.fragments.overlaps import Overlaps
 from stc.models.folder import read_info
 from stc.models.parts import ModelParts
+from stc.pipeline.context import lender_for, linker_for
 from stc.pipeline.measuring import downsampled
 from stc.pipeline.method import segment_in_memory
-from stc.pipeline.work import lender_for, linker_for
 from stc.project.plan import Section
-from stc.training.crops import Layers, Sections
+from stc.training.crops import CropModule, Example
 from stc.training.edges import BASE_WEIGHT, LARGE, MOST_EXAMPLES, Examples, fitted
 from stc.training.nets import fit_net
 from stc.training.recipe import Recipe
@@ -97,7 +97,7 @@ def fit_linker(parts: ModelParts, volumes: list[LabelledVolume], recipe: Recipe)
     schedule = recipe.linker
     if base:
         schedule = replace(schedule, steps=min(schedule.steps, ADAPTING_STEPS), rate=ADAPTING_RATE)
-    data = Sections([*map(_layers, for_net)], [], KINDS, schedule, recipe.seed)
+    data = CropModule([*map(_layers, for_net)], [], KINDS, schedule, recipe.seed)
     loggers, start = recipe.log.lightning_loggers(), base.net if base else None
     net = fit_net("linker", data, recipe.checkpoints, recipe.one_device, loggers, start)[0]
 
@@ -126,7 +126,7 @@ def _segmented(parts: ModelParts, sections: list[LinkedSection]) -> Windows:
         assert section
         if not its_map and parts.classifier == "maps":
             raise InputError("A maps model learns linking from your maps. Name them with data.maps=PATH.")
-        coarse = downsampled(segment_in_memory(parts, "", [section], Config(link=True)).work, 0)
+        coarse = downsampled(segment_in_memory(parts, "", [section], Config(link=True)).context, 0)
         ids, windows = sampled(each.ids, coarse.stride), windows_of(coarse.shape)
         found[each.number] = [
             (Crop(*map(spilled, vars(coarse.crop(window)).values())), ids[window])
@@ -153,11 +153,11 @@ def _pairs(sections: Windows, thickness: float) -> list[Pair]:
     return pairs
 
 
-def _layers(pair: Pair) -> Layers:
+def _layers(pair: Pair) -> Example:
     first, second = (ids * (crop.fragments > 0) for crop, ids in zip(pair.crops, pair.ids, strict=True))
     labelled = (first > 0) & (second > 0)
     targets = [labelled & (first != second), labelled & (first == second)]
-    return Layers(
+    return Example(
         spilled(np.concatenate([net_inputs(*pair.crops, pair.distance), targets], dtype=np.float32))
     )
 

@@ -28,7 +28,7 @@ from stc.nets.muon import Muon
 from stc.nets.unet import UNet
 from stc.progress import report
 from stc.training.checkpoints import SafeCheckpoints
-from stc.training.crops import Schedule, Sections
+from stc.training.crops import CropModule, Schedule
 from stc.training.targets import crossing_loss, loss_of
 
 VOI_NOISE = 0.2  # by this share VoI wavers between epochs; within it, the later state counts as the better
@@ -158,7 +158,7 @@ def _for_device(accelerator: str) -> dict[str, Any]:
 
 def fit_net(
     name: str,
-    data: Sections,
+    data: CropModule,
     folder: Path | None,
     trainer: Mapping[str, Any],
     loggers: Sequence[Any] = (),
@@ -210,7 +210,7 @@ def goes_on_alone() -> bool:
     return first
 
 
-def _digest(data: Sections, start: UNet, devices: Any) -> str:
+def _digest(data: CropModule, start: UNet, devices: Any) -> str:
     digest = hashlib.sha256(repr((data.schedule, data.seed, len(data.seen), devices)).encode())
     for array in (*(section.pixels for section in (*data.seen, *data.held_out)), *start.arrays().values()):
         digest.update(array.tobytes())

@@ -18,7 +18,7 @@ from stc.methods.planar.terms import Terms, paper_terms
 from stc.models.folder import WEIGHT_NAMES
 from stc.training.gold import gold_standard, traced_faces
 from stc.training.recipe import Recipe
-from stc.training.structured import Lesson, learn_weights
+from stc.training.structured import StructuredExample, learn_weights
 
 FAINTNESS = 0.2  # a bias; see `faint_terms`
 BLIND = 0.15  # the share of edges that are shown without the image, so that the classifier also does without
@@ -73,12 +73,14 @@ def fit_paper(
     for sample, graph, gold, prior in zip(samples, graphs, golds, by_section, strict=True):
         terms = faint_terms(graph, prior, sample.probabilities)
         lessons.append(
-            Lesson.of(graph, replace(terms, nodes=terms.nodes * nodes), gold, sample.truth, continuity)
+            StructuredExample.of(
+                graph, replace(terms, nodes=terms.nodes * nodes), gold, sample.truth, continuity
+            )
         )
     return Paper(classifier(traced), _fit_weights(name, lessons, recipe))
 
 
-def _fit_weights(name: str, lessons: list[Lesson], recipe: Recipe) -> np.ndarray:
+def _fit_weights(name: str, lessons: list[StructuredExample], recipe: Recipe) -> np.ndarray:
     gaps = []
     with tqdm(desc=f"Weights of {name}", unit="iteration", leave=False, disable=None) as bar:
 

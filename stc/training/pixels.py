@@ -18,7 +18,7 @@ from stc.models.parts import classify
 from stc.nets.forest import fit_forest, forest_map
 from stc.nets.unet import UNet
 from stc.training.blocks import cut
-from stc.training.crops import Layers, Schedule, Sections
+from stc.training.crops import CropModule, Example, Schedule
 from stc.training.nets import fit_net
 from stc.training.recipe import Recipe
 from stc.training.targets import even_targets, implied_targets, mask_targets, membrane_targets
@@ -91,7 +91,7 @@ def fit_cnn(
 
 def image_crops(
     seen: list[LabelledSection], held_out: list[LabelledSection], schedule: Schedule, seed: int
-) -> Sections:
+) -> CropModule:
     """Prepares the sections for a CNN, with all the channels that they have labels for."""
     boost = membrane_weight([s.strokes for s in (*seen, *held_out) if s.strokes is not None])
     training, validation = (
@@ -104,7 +104,7 @@ def image_crops(
     # Even membranes are too thin to part the neurons of a validation crop.
     is_dense = all(section.truth is not None for section in held_out) and not schedule.general
     mitochondria = cut_out_mitochondria(seen) if schedule.general else ()
-    return Sections(training, validation, ["image"], schedule, seed, is_dense, mitochondria)
+    return CropModule(training, validation, ["image"], schedule, seed, is_dense, mitochondria)
 
 
 def targets_of(
@@ -121,7 +121,7 @@ def targets_of(
     return found | {channel: mask_targets(channel, mask) for channel, mask in section.masks.items()}
 
 
-def layers_of(section: LabelledSection, targets: dict[str, np.ndarray]) -> Layers:
+def layers_of(section: LabelledSection, targets: dict[str, np.ndarray]) -> Example:
     """Most crops would miss the strokes, the clefts or a few mitochondria, so some are placed on those."""
     foci, focus = None, 1.0
     strokes = [mask >= 0 for mask in section.masks.values() if (mask >= 0).mean() < SPARSE]
@@ -132,7 +132,7 @@ def layers_of(section: LabelledSection, targets: dict[str, np.ndarray]) -> Layer
     elif CLEFT in section.masks:
         foci, focus = np.flatnonzero(section.masks[CLEFT] > 0), ON_CLEFTS
     pixels = spilled(np.concatenate([np.asarray(section.image)[None], *targets.values()], dtype=np.float32))
-    return Layers(pixels, [*targets], section.stack, section.share, foci, focus)
+    return Example(pixels, [*targets], section.stack, section.share, foci, focus)
 
 
 def fit_pixel_forest(sections: list[LabelledSection], recipe: Recipe) -> Forest:

@@ -10,7 +10,7 @@ from stc.arrays.samples import Sample
 from stc.arrays.spill import spilled
 from stc.nets.refiner import refined_views
 from stc.nets.unet import UNet
-from stc.training.crops import Layers, Sections
+from stc.training.crops import CropModule, Example
 from stc.training.nets import fit_net
 from stc.training.recipe import Recipe
 from stc.training.targets import loss_of, membrane_targets
@@ -37,9 +37,9 @@ def fit_refiner(samples: list[Sample], recipe: Recipe) -> UNet | None:
     for probabilities, image, truth in samples:
         inputs = [probabilities, np.zeros_like(probabilities) if image is None else image][: len(kinds)]
         layers.append(
-            Layers(spilled(np.concatenate([inputs, membrane_targets(None, truth, schedule.stress)])))
+            Example(spilled(np.concatenate([inputs, membrane_targets(None, truth, schedule.stress)])))
         )
-    data, loggers = Sections(layers, [], kinds, schedule, recipe.seed), recipe.log.lightning_loggers()
+    data, loggers = CropModule(layers, [], kinds, schedule, recipe.seed), recipe.log.lightning_loggers()
     net = fit_net("refiner", data, recipe.checkpoints, recipe.one_device, loggers, start)[0]
 
     if recipe.mix or start:  # it has learnt from much more than one classifier's maps of these sections

@@ -14,7 +14,7 @@ from stc.training.gold import face_losses, traced_faces
 
 
 @dataclass(frozen=True)
-class Lesson:
+class StructuredExample:
     """One section to learn from."""
 
     solver: Solver
@@ -25,7 +25,7 @@ class Lesson:
     @classmethod
     def of(
         cls, graph: Graph, terms: Terms, gold: np.ndarray, truth: np.ndarray, continuity: bool = True
-    ) -> "Lesson":
+    ) -> "StructuredExample":
         """All that touches an untraced face costs nothing, so it can neither help nor hurt any labelling."""
         faces = traced_faces(graph, truth)
         edges = faces[graph.sides].all(1)
@@ -48,7 +48,7 @@ class Lesson:
 
 
 def learn_weights(
-    lessons: Sequence[Lesson],
+    lessons: Sequence[StructuredExample],
     regulariser: float = 1e-4,
     iterations: int = 100,
     threads: int = 1,

@@ -20,10 +20,10 @@ from stc.fragments.volumetric import KINDS, Volumetric, refined
 from stc.models.folder import TISSUES, load_parts
 from stc.models.parts import ModelParts
 from stc.nets.forest import fit_forest
+from stc.pipeline.context import volumetric_for
 from stc.pipeline.planes import along_all_axes, along_axis
-from stc.pipeline.work import volumetric_for
 from stc.preprocess.scale import nearest, resample
-from stc.training.crops import Layers, Sections
+from stc.training.crops import CropModule, Example
 from stc.training.edges import fit_edge_classifier
 from stc.training.nets import fit_net
 from stc.training.recipe import Recipe
@@ -41,7 +41,7 @@ def fit_volumetric(parts: ModelParts, volumes: list[LabelledVolume], recipe: Rec
     """
     base = None if recipe.scratch else volumetric_for(parts)
     size = base.voxel_size if base else volumes[0].thickness
-    layers: list[Layers] = []
+    layers: list[Example] = []
     judged: list[Sample] = []
     for volume in volumes:
         first, last = (_samples(parts, volume, part, size, recipe) for part in volume.parted())
@@ -51,7 +51,7 @@ def fit_volumetric(parts: ModelParts, volumes: list[LabelledVolume], recipe: Rec
     schedule = recipe.volume_refiner
     if base:
         schedule = replace(schedule, steps=min(schedule.steps, ADAPTING_STEPS), rate=ADAPTING_RATE)
-    data, loggers = Sections(layers, [], KINDS, schedule, recipe.seed), recipe.log.lightning_loggers()
+    data, loggers = CropModule(layers, [], KINDS, schedule, recipe.seed), recipe.log.lightning_loggers()
     start = base.refiner if base else None
     net = fit_net("volume", data, recipe.checkpoints, recipe.one_device, loggers, start)[0]
     samples = [Sample(refined(net, s.probabilities, s.image), s.image, s.truth) for s in judged]
@@ -116,9 +116,9 @@ def _best_window(sections: list[LinkedSection], side: int) -> tuple[slice, ...]:
     return tuple(slice(start, start + side) for start in starts.clip(0).astype(int).tolist())
 
 
-def _layers(sample: Sample) -> Layers:
+def _layers(sample: Sample) -> Example:
     """A voxel is membrane if it has a face on another id."""
     membrane, labelled = find_boundaries(sample.truth) | (sample.truth == 0), sample.truth != UNLABELLED
     image = 0 * sample.probabilities if sample.image is None else sample.image
     channels = [sample.probabilities, image, membrane & labelled, ~membrane & labelled]
-    return Layers(spilled(np.stack(channels, dtype=np.float32)))
+    return Example(spilled(np.stack(channels, dtype=np.float32)))

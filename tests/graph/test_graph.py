@@ -87,7 +87,7 @@ def test_a_broad_patch_of_membrane_is_no_neuron():
     p = np.where(radius < 25, 0.9, 0).astype(np.float32)
     p[38:42, 38:42] = 0.6
     parts, section = load_parts("cnn-fly", "cpu"), Section(array_stack(p, "map", pixel_size=4), 0)
-    project = segment_in_memory(parts, "cnn-fly", [section], Config()).work.project
+    project = segment_in_memory(parts, "cnn-fly", [section], Config()).context.project
     membranes = project.labels(0, whole(p.shape)) == 0
     assert membranes[radius < 12].all() and not membranes[radius > 27].any()
 

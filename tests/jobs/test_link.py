@@ -168,5 +168,5 @@ def test_a_faint_membrane_in_two_sections_does_not_join_two_wide_neurons():
     sections, parts = [Section(stack, z) for z in range(8)], load_parts("cnn-mouse")
     project = segment_in_memory(
         parts, "cnn-mouse", sections, Config(link=True, section_thickness=30)
-    ).work.project
+    ).context.project
     assert [project.labels(z, np.s_[130:131, 0:400])[0, [50, 350]].tolist() for z in range(8)] == [[1, 2]] * 8

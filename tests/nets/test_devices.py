@@ -9,7 +9,7 @@ import torch
 import stc
 from stc.cli import recipes
 from stc.nets import devices
-from stc.nets.devices import Choice, choose_device
+from stc.nets.devices import DeviceChoice, choose_device
 from stc.nets.unet import UNet
 
 
@@ -33,7 +33,7 @@ def test_auto_takes_a_gpu_that_works(monkeypatch, cuda, expected):
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: cuda)
     monkeypatch.setattr(devices, "_try_out", tried.append)
-    assert choose_device("auto") == Choice(expected) and tried == [expected]
+    assert choose_device("auto") == DeviceChoice(expected) and tried == [expected]
 
 
 def test_a_card_without_kernels_falls_back_with_the_reason_unless_it_was_asked_for(monkeypatch, caplog):

@@ -37,7 +37,7 @@ def joined(tiles, opinions):
         patch.object(measuring, "plan_section", lambda *_: plan),
         patch.object(ModelParts, "outline", lambda *_: Outline(next(masks), "heuristic", 0, 0, {})),
     ):
-        project = segment_in_memory(PARTS, "maps-fly", [section], Config("threshold")).work.project
+        project = segment_in_memory(PARTS, "maps-fly", [section], Config("threshold")).context.project
     return project.labels(0, whole(shape)), project.measure(0, project.lookup(0))
 
 

@@ -14,8 +14,8 @@ from scipy import ndimage
 
 import stc
 from stc.api import learning
-from stc.api.finished import Finished
 from stc.api.session import Session
+from stc.api.stored_result import StoredResult
 from stc.arrays.labels import slices_of
 from stc.benchmark import proofreading, tables
 from stc.benchmark.simulated_user import User, without_rims
@@ -207,13 +207,13 @@ def test_a_session_reads_only_what_is_shown_and_keeps_the_corrections_of_other_s
     flawed, run, monkeypatch
 ):
     run(f"{JOB} output=all")
-    session = Session(Finished.open(Path("all")))
+    session = Session(StoredResult.open(Path("all")))
     same, _ = mistakes(tifffile.imread("all/labels/maps.tif"), flawed[1])
     session.gesture("merge", same[:1])
     session.gesture("merge", same[1:])
     run(f"{JOB} sections=1-2 corrections=all/corrections.json output=part")
     monkeypatch.chdir("all")  # the input is found from anywhere
-    part, read, pages = Session(Finished.open(Path("../part"))), Stack.read, []
+    part, read, pages = Session(StoredResult.open(Path("../part"))), Stack.read, []
     monkeypatch.setattr(Stack, "read", lambda stack, z, *more: pages.append(z) or read(stack, z, *more))
     for levels in part.layers().values():
         assert levels[0][1].shape == (128, 160)
@@ -228,7 +228,7 @@ def test_a_session_reads_only_what_is_shown_and_keeps_the_corrections_of_other_s
 def test_learning_takes_done_sections_and_strokes_and_keeps_the_corrections(flawed, run, command):
     run("input=images.tif model=cnn-fly pixel_size=4 output=out engine.workers=1")
     assert "nothing to learn from" in command(learn.main, ["out"], 2).err
-    session = Session(Finished.open(Path("out")))
+    session = Session(StoredResult.open(Path("out")))
     for tool, points in (
         ("merge", [(2, 10, 10), (2, 10, 150)]),
         ("split", [(1, 60, 60)]),
@@ -249,7 +249,7 @@ def test_learning_takes_done_sections_and_strokes_and_keeps_the_corrections(flaw
         *("images/000001.tif", "images/000002.tif", "labels/000001.tif", "strokes/000002.tif")
     }
     assert all_hold(tifffile.imread("out-2/labels/images.tif"), "out/corrections.json")
-    again = Session(Finished.open(Path("out-2").rename("moved")))
+    again = Session(StoredResult.open(Path("out-2").rename("moved")))
     assert again.file.corrections == session.file.corrections and again.file.path.parent.name == "moved"
     assert again.is_done(0) and Path(again.finished.model) == Path("moved/model").absolute()
 
@@ -265,7 +265,7 @@ def test_strokes_on_organelles_teach_their_channels_and_leave_the_membranes(flaw
     tifffile.imwrite("all.tif", np.ones_like(image))
     run("input=odd.tif mask=all.tif axes=zyx pixel_size=7 output=out engine.workers=1")
     before = stc.open_result("out")
-    session = Session(Finished.open(Path("out")))
+    session = Session(StoredResult.open(Path("out")))
     session.gesture("mitochondrion", [(0, y, x - 3), (0, y, x + 3)])
     session.gesture("no organelle", [(0, 10, 10), (0, 10, 40)])
     session.close()
@@ -287,12 +287,12 @@ def test_a_session_opens_single_files_a_failed_section_and_a_choice_of_one(flawe
     Path("in/1.tif").write_text("no image")
     run(f"{JOB} input=in output=files", 1)
     tifffile.imwrite("in/added later.tif", flawed[2][0])
-    session = Session(Finished.open(Path("files")))
+    session = Session(StoredResult.open(Path("files")))
     session.save()
     first, failed, _ = map(tifffile.imread, sorted(Path("files/proofread").iterdir()))
     assert (first == tifffile.imread("files/labels/0.tif")).all() and not failed.any()
     run(f"{JOB} sections=2 output=one")
-    one = Session(Finished.open(Path("one")))
+    one = Session(StoredResult.open(Path("one")))
     assert "two marks" in one.ask(0) and one.question.a[0] == 1 and one.marks[0, 0] == 0
 
 

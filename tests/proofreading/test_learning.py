@@ -10,9 +10,9 @@ import tifffile
 from scipy import ndimage
 
 import stc
-from stc.api.finished import Finished
 from stc.api.previewing import preview
 from stc.api.session import Session
+from stc.api.stored_result import StoredResult
 from stc.arrays.labels import slices_of
 from stc.benchmark.simulated_user import User
 from stc.cli import infer
@@ -93,7 +93,7 @@ def test_finished_neurons_and_done_sections_stay(run, misled, options):
         # Where three outlines meet, a pixel of the line may go either way.
         assert ((editor.labels == before[point]) != (before == before[point])).sum() <= 2
         assert editor.undo() and editor.undo()
-    session = Session(Finished.open(Path("out")))
+    session = Session(StoredResult.open(Path("out")))
     session.mark(3)
     session.learn()
     after = np.asarray(stc.open_result("out").labels)
@@ -107,7 +107,7 @@ def test_the_largest_changes_of_learning_are_asked_about_first(run, misled, opti
     with stc.open_result("out").edit() as editor:
         answer(editor, misled[1])
         before = np.asarray(editor.labels)
-    session, sizes = Session(Finished.open(Path("out"))), []
+    session, sizes = Session(StoredResult.open(Path("out"))), []
     session.learn()
     after = np.asarray(stc.open_result("out").labels)
     while "Learning has" in (text := session.ask(0)):
@@ -130,7 +130,7 @@ def test_a_new_segmentation_keeps_ids_names_and_finished_voxels(run, misled, cap
         points = [(3, *ndimage.maximum_position(depth, before[3], neuron)) for neuron in large]
         for point in points[:4]:
             editor.annotate(point, name=f"n{before[point]}", finished=True)
-    learn_with(Session(Finished.open(Path("out"))), ["engine.workers=1"])
+    learn_with(Session(StoredResult.open(Path("out"))), ["engine.workers=1"])
     after = np.asarray(stc.open_result("out-2").labels)
     np.testing.assert_array_equal(after, tifffile.imread("out-2/labels/maps.tif"))
     for neuron in large[:4]:
@@ -139,7 +139,7 @@ def test_a_new_segmentation_keeps_ids_names_and_finished_voxels(run, misled, cap
     for neuron in {*np.unique(after).tolist()} - {0}:
         assert neuron > before.max() or (before[after == neuron] == neuron).any()
     assert (after == before)[(after > 0) & (before > 0)].mean() > 0.6
-    notes = Session(Finished.open(Path("out-2"))).proofreader.notes(3)
+    notes = Session(StoredResult.open(Path("out-2"))).proofreader.notes(3)
     assert {n: (each.name, each.finished) for n, each in notes.items()} == {
         n: (f"n{n}", True) for n in large[:4]
     }
@@ -150,7 +150,7 @@ def test_a_model_carries_the_answers_to_the_next_stack(run, misled):
     run("output=out sections=1-2")
     with stc.open_result("out").edit() as editor:
         answer(editor, misled[1][:2])
-    said = learn_with(Session(Finished.open(Path("out"))))
+    said = learn_with(Session(StoredResult.open(Path("out"))))
     assert "has learnt from" in said.verdict and read_info("out-2/model")["answers"] > 20
     old, new = (
         voi(misled[1][3], stc.load_model(model).segment(misled[2][3], raw=misled[0][3], pixel_size=4).labels)
@@ -186,7 +186,7 @@ def test_a_preview_shows_what_strokes_teach_and_changes_nothing(command, misled,
         ],
     )
     monkeypatch.setattr("stc.training.fine_tuning.PREVIEW_STEPS", 6)
-    session = Session(Finished.open(Path("out")))
+    session = Session(StoredResult.open(Path("out")))
     with pytest.raises(stc.InputError, match="Paint both"):
         preview(session, (1, 0, 0))
     inside = ndimage.distance_transform_edt(ids[0] > 0) > 6

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import stc
-from stc.api.finished import Finished
 from stc.api.session import Session
+from stc.api.stored_result import StoredResult
 from stc.cli import infer
 from stc.graph.regions import RegionGraph, node_ids
 from stc.proofreading.questions import best_question
@@ -69,7 +69,7 @@ def test_every_statement_holds_through_strokes_of_the_brush_and_learning(result,
 def test_the_list_and_the_surface_follow_the_corrections_and_agree_with_the_export(command, flawed):
     tifffile.imwrite("maps.tif", flawed[2], photometric="minisblack")
     command(infer.main, f"{JOB} link=true section_thickness=30 output=out".split())
-    session = Session(Finished.open(Path("out")))
+    session = Session(StoredResult.open(Path("out")))
     same, _ = mistakes(np.asarray(stc.open_result("out").labels), flawed[1])
     session.pick(same[0])
     before = session.surface().volume

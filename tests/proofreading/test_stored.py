@@ -14,8 +14,8 @@ from scipy import ndimage
 
 import stc
 from stc.api import learning
-from stc.api.finished import Finished
 from stc.api.session import Session
+from stc.api.stored_result import StoredResult
 from stc.cli import export, infer
 from stc.fragments.drawing import LINE
 from stc.volume.boxes import box_at
@@ -102,7 +102,7 @@ def test_a_second_editor_is_read_only_until_the_first_is_gone(proofread, run, ca
     first, second, window = (
         stc.open_result("out").edit(),
         stc.open_result("out").edit(),
-        Session(Finished.open(Path("out"))),
+        Session(StoredResult.open(Path("out"))),
     )
     assert "read-only" in caplog.text and "read-only" in window.notice
     for action in (second.undo, lambda: second.save("out/corrections.json"), window.save):
@@ -151,7 +151,7 @@ def test_learning_passes_over_a_folder_with_corrections_of_its_own(proofread):
     proofread()
     shutil.copytree("out", "out-2")
     Path("out-2/lessons").mkdir()
-    session = Session(Finished.open(Path("out")))
+    session = Session(StoredResult.open(Path("out")))
     assert stc.open_result("out-2").edit().undo()
     Path("out-2/summary.json").unlink()  # as a rerun that was interrupted leaves it
     assert learning._next_folder(session).name == "out-3"

@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 from stc.export.report import pictures
-from stc.export.report.html import Page, SideView, captioned, drawn, render, sample
+from stc.export.report.html import ReportPage, SideView, captioned, drawn, render, sample
 
 MARKUP = "</script><img src=x onerror=\"document.title='run'\"> & {{ 7*7 }} é.tif"
 
@@ -51,7 +51,7 @@ def colour_at(tab, x, y):
 
 
 def test_a_reader_can_fade_switch_zoom_and_step(show, section):
-    first = Page(**section, facts={"status": "optimal", "gap": 0.00123456})
+    first = ReportPage(**section, facts={"status": "optimal", "gap": 0.00123456})
     second = replace(first, image=None, truth=None, stages={})
     tab = show(
         [("first", first), ("second", second)], 2, {"scores": {"rand_error": 0.125, "voi": 0.5, "ted": 0.25}}
@@ -94,7 +94,7 @@ def test_a_reader_can_fade_switch_zoom_and_step(show, section):
 
 
 def test_names_stay_text_and_a_sample_is_stated(show, section):
-    page = Page(**section, facts={"note": MARKUP, "undecodable": "\udcff"})
+    page = ReportPage(**section, facts={"note": MARKUP, "undecodable": "\udcff"})
     rows = [{"neurons": 3, "status": "optimal"}] * 999 + [{"neurons": 0, "status": "failed"}]
     tab = show([(MARKUP, page)], 1000, {"config": {"input": Path(MARKUP)}, "sections": rows})
     assert tab.inner_text("#title") == MARKUP
@@ -106,7 +106,7 @@ def test_names_stay_text_and_a_sample_is_stated(show, section):
 
 def test_the_side_view_is_no_section(show, section):
     side = SideView("from the side", np.eye(4), np.eye(4, dtype=int), 5)
-    tab = show([(name, Page(**section, facts={})) for name in ("first", "second")], 2, {}, side)
+    tab = show([(name, ReportPage(**section, facts={})) for name in ("first", "second")], 2, {}, side)
     tab.click("#next")
     assert tab.inner_text("#position") == "2 / 2" and tab.is_disabled("#next")
     for title in ("from the side", "second"):
@@ -122,13 +122,13 @@ def test_a_run_with_nothing_to_show_says_why(show):
 
 def test_a_blank_section_renders(show):
     blank = np.zeros((8, 8), np.uint8)
-    tab = show([("blank", Page(blank, blank, blank, blank, {}, {}))], 1, {})
+    tab = show([("blank", ReportPage(blank, blank, blank, blank, {}, {}))], 1, {})
     assert tab.inner_text("#gap-count") == "0"
 
 
 def test_unlabelled_truth_is_grey_and_unscored():
     labels = np.repeat([[1, 0, 2, 0, 3]], 40, axis=0).repeat(30, axis=1)
     truth = np.where(np.arange(150) < 100, labels, -1)
-    page = render([drawn(Page(None, (labels == 0) * 1.0, labels, truth, {}, {}))], 1, {})
+    page = render([drawn(ReportPage(None, (labels == 0) * 1.0, labels, truth, {}, {}))], 1, {})
     assert '"mistakes": []' in page and "Grey is unlabelled" in page
     assert pictures.neurons(truth).convert("RGB").getpixel((149, 0)) == (128, 128, 128)

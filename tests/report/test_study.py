@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 from scipy import stats
 
-from stc.export.report.study import Run, paired_bootstrap, write_study
+from stc.export.report.study import MethodRun, paired_bootstrap, write_study
 
 
 def neurons(*widths):
@@ -16,7 +16,11 @@ def test_the_table_and_figures_of_a_study_worked_out_on_paper(tmp_path):
     truths = [neurons(100, 100), neurons(100, 100, 100, 100)]
     shifted = [(truths[0], neurons(108, 92)), (truths[1], truths[1])]
     merged = [(truth, np.ones_like(truth)) for truth in truths]
-    runs = [Run("cnn", "stc", shifted, main=True), ("cnn", "=merge|all", merged), ("forest", "gala", merged)]
+    runs = [
+        MethodRun("cnn", "stc", shifted, main=True),
+        ("cnn", "=merge|all", merged),
+        ("forest", "gala", merged),
+    ]
     (ours, other, alone), drawn = write_study(runs, tmp_path)
 
     # Merging all costs 1 and 2 bits, and 1 and 3 edits for 6 neurons.

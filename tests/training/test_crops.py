@@ -5,7 +5,7 @@ import pytest
 
 from stc.arrays import spill
 from stc.training import targets, variety
-from stc.training.crops import Crops, Layers, Schedule, Sections
+from stc.training.crops import CropModule, Crops, Example, Schedule
 
 
 def test_spilled_arrays_are_the_same_and_take_no_memory_of_the_process(monkeypatch):
@@ -22,14 +22,14 @@ def test_spilled_arrays_are_the_same_and_take_no_memory_of_the_process(monkeypat
 def test_each_labelled_pixel_is_drawn_and_no_other():
     pixels = np.zeros((3, 6, 7), np.float32)
     pixels[1, 0, 0] = pixels[2, 3, 2] = pixels[1, 3, 6] = pixels[2, 5, 1] = 1
-    layers, rng = Layers(pixels), np.random.default_rng(0)
+    layers, rng = Example(pixels), np.random.default_rng(0)
     assert {tuple(layers.centre(rng, 4)) for _ in range(100)} == {(0, 0), (3, 2), (3, 6), (5, 1)}
 
 
 def test_a_small_stack_gets_as_many_crops_as_a_large_one():
-    sections = [Layers(np.full((3, 40, 40), value, np.float32), stack=str(value)) for value in (1, *[2] * 9)]
+    sections = [Example(np.full((3, 40, 40), value, np.float32), stack=str(value)) for value in (1, *[2] * 9)]
     crops = Crops(
-        sections, Sections(sections, [], ["image"], Schedule((8,), 80, crop=32, augment=False), 0), 0
+        sections, CropModule(sections, [], ["image"], Schedule((8,), 80, crop=32, augment=False), 0), 0
     )
     assert np.mean([crops[index][0].mean() < 1.5 for index in range(len(crops))]) == pytest.approx(
         0.5, abs=0.02

@@ -11,7 +11,7 @@ from stc.methods.planar.solve import Solver
 from stc.methods.planar.terms import paper_terms
 from stc.training import bundle
 from stc.training.gold import BRIDGE, face_losses, gold_standard
-from stc.training.structured import Lesson, learn_weights
+from stc.training.structured import StructuredExample, learn_weights
 
 
 def test_bundle_method_reaches_a_minimum_known_on_paper():
@@ -59,7 +59,7 @@ def test_weights_from_one_section_give_back_its_gold_standard(breaches):
     assert not breaches(graph, gold)
     outline = gold[graph.sides[:, 0]] != gold[graph.sides[:, 1]]
     terms = paper_terms(graph, 0.1 + 0.8 * outline, 1 - graph.face_means(probabilities))
-    lesson = Lesson(Solver(graph), terms, gold, face_losses(graph, gold, truth))
+    lesson = StructuredExample(Solver(graph), terms, gold, face_losses(graph, gold, truth))
     weights = learn_weights([lesson])
     assert np.array_equal(lesson.solver.solve(terms.costs(weights)).membrane, gold)
     assert np.array_equal(learn_weights([lesson, lesson], threads=2), learn_weights([lesson, lesson]))

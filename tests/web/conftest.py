@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from stc.api.finished import Finished
 from stc.api.session import Session
+from stc.api.stored_result import StoredResult
 from stc.web.server import Server
 from tests.wired import wired
 
@@ -16,7 +16,7 @@ __all__ = ["wired"]
 @contextmanager
 def served(edits=True, port=0, tls=None):
     """A server of the folder `out` on loopback, whose owner is Ann."""
-    session, started = Session(Finished.open(Path("out")), edits), threading.Event()
+    session, started = Session(StoredResult.open(Path("out")), edits), threading.Event()
     session.proofreader.author = "Ann"
     server = Server(session, edits, port=port, tls=tls)
     thread = threading.Thread(target=server.serve, args=(started.set,), daemon=True)

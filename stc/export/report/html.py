@@ -31,7 +31,7 @@ SCORE_NAMES = {
 
 
 @dataclass(frozen=True)
-class Page:
+class ReportPage:
     """One section. `stages` is `Outline.stages` or empty; `facts` are listed beside the picture."""
 
     image: np.ndarray | None
@@ -112,7 +112,7 @@ def _facts(facts: dict[str, Any]) -> list[tuple[str, str]]:
     return [(FACT_NAMES.get(key, key), text) for key, value in facts.items() if (text := _text(value))]
 
 
-def drawn(page: Page) -> dict[str, Any]:
+def drawn(page: ReportPage) -> dict[str, Any]:
     """Its pictures, as JSON can hold them."""
     gaps = closed_gaps(page.probabilities, page.labels)
     behind = pictures.membrane_map(page.probabilities) if page.image is None else pictures.raw(page.image)
@@ -162,7 +162,7 @@ def _side_page(side: SideView) -> dict[str, Any]:
     }
 
 
-def _stages(page: Page) -> Iterable[tuple[str, str, Image.Image]]:
+def _stages(page: ReportPage) -> Iterable[tuple[str, str, Image.Image]]:
     stages = page.stages
     yield "Map", "The probability of membrane: dark is likely.", pictures.membrane_map(page.probabilities)
     if "orientation" in stages:

@@ -21,7 +21,7 @@ RESAMPLES = 10_000
 COMPARED = {"rand_error": "Rand error", "voi": "VoI", "ted": "TED"}
 
 
-class Run(NamedTuple):
+class MethodRun(NamedTuple):
     """One method's results on one kind of map. Only a `main` run gets a curve of TED against tolerance."""
 
     maps: str
@@ -31,7 +31,7 @@ class Run(NamedTuple):
 
 
 def write_study(
-    runs: Iterable[Run | tuple[Any, ...]], folder: Path, reference: str = "stc"
+    runs: Iterable[MethodRun | tuple[Any, ...]], folder: Path, reference: str = "stc"
 ) -> tuple[list[Row], dict[str, Figure]]:
     """Writes table.csv, table.md, ted_curve.csv and a PNG per figure; returns the rows and the figures.
 
@@ -39,7 +39,7 @@ def write_study(
     must hold the same sections in the same order.
     """
     scores, curve = {}, []
-    for run in tqdm([Run(*run) for run in runs], "Scoring", unit="run", disable=None, leave=False):
+    for run in tqdm([MethodRun(*run) for run in runs], "Scoring", unit="run", disable=None, leave=False):
         sections = scores[run.maps, run.method] = [
             score_section(truth, labels, TOLERANCE) for truth, labels in run.pairs
         ]
@@ -63,7 +63,7 @@ def write_study(
     return rows, drawn
 
 
-def _curve(run: Run, summary: Row) -> list[Row]:
+def _curve(run: MethodRun, summary: Row) -> list[Row]:
     def ted(tolerance: int) -> float:
         errors = sum(tolerant_edit_distance(*pair, tolerance).total for pair in run.pairs)
         return round(errors / max(summary["neurons"], 1), 4)

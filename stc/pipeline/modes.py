@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Way:
+class Mode:
     source: str  # what its fragments are cut from
     isotropic: bool
     voxel: Voxel  # stated or assumed, between the sections that are taken
@@ -34,13 +34,13 @@ class Way:
             )
 
 
-def way_of(
+def mode_of(
     sections: Sequence[Section],
     numbers: Sequence[int],
     thickness: float | None,
     config: Config,
     name: object,
-) -> Way:
+) -> Mode:
     """Chooses the mode in which a volume is segmented.
 
     `thickness` is in nm, and None unless the file or the user states it. `name` is for messages.
@@ -59,4 +59,4 @@ def way_of(
     is_deep = len(sections) >= LEAST_DEPTH and len(strides) == 1
     may = config.link and config.isotropic and config.method == "stc"
     voxel = spacing or USUAL_THICKNESS, size or USUAL_PIXEL, size or USUAL_PIXEL
-    return Way(source, may and is_deep and is_isotropic(spacing, size), voxel)
+    return Mode(source, may and is_deep and is_isotropic(spacing, size), voxel)

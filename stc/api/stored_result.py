@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
-class Finished:
+class StoredResult:
     """One stack of a job. All its files of single sections count as one, if they have one size."""
 
     folder: Path
@@ -47,7 +47,7 @@ class Finished:
     file: str | None  # which stack; None for the first
 
     @classmethod
-    def open(cls, folder: Path, file: str | None = None, **moved: str | None) -> "Finished":
+    def open(cls, folder: Path, file: str | None = None, **moved: str | None) -> "StoredResult":
         """Opens a result. `moved` may give the `input`, `raw`, `mask` or `model` where they are now."""
         folder = folder.expanduser().absolute()
         try:

@@ -60,7 +60,7 @@ class Setup:
 
 
 @dataclass(frozen=True)
-class Work:
+class Context:
     setup: Setup
     model: str  # of the tissues of a shipped model, the chosen one
     project: Project

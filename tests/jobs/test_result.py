@@ -1,0 +1,40 @@
+"""A result's project describes it, so that no export is needed to open it."""
+
+import shutil
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+
+import stc
+from stc.project.settings import NO_SETTINGS, settings_of
+
+
+def test_all_exports_can_be_deleted_or_spoilt(infer, save, drawn, summary):
+    save("s.tif", drawn[0])
+    infer("input=s.tif pixel_size=4 link=true section_thickness=30 output=out")
+    first, described = stc.open_result("out"), summary()
+    labels, maps, table = (
+        np.asarray(first.labels),
+        np.asarray(first.probabilities),
+        Path("out/segments.csv").read_bytes(),
+    )
+    for path in Path("out").iterdir():
+        if path.name != "project":
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+    Path("out/summary.json").write_text("{}")
+    result = stc.open_result("out")
+    np.testing.assert_array_equal(result.labels, labels)
+    assert np.array_equal(result.confidence, first.confidence) and result.seconds == first.seconds
+    assert abs(np.asarray(result.probabilities) - maps).max() <= 0.51 / 255
+    stc.export_result("out")
+    assert summary() == described and Path("out/segments.csv").read_bytes() == table
+
+
+def test_each_option_is_explained_and_counts_for_a_job_unless_it_is_exempt():
+    names = [each.name for each in fields(stc.Config)]
+    assert all(f"    {name}: " in stc.Config.__doc__ for name in names)
+    config = stc.Config(method="paper", gap=0, link=True, block=8, input="x", engine={})
+    assert stc.Config.from_options(config.options) == config and {*NO_SETTINGS} <= {*names}
+    assert settings_of(config) == {"method": "paper", "gap": 0, "link": True, "block": 8}
+    assert settings_of(stc.Config(block=8, bias=0)) == {}
