@@ -1,4 +1,8 @@
-"""The linker: how likely two overlapping fragments of two sections are to belong to different neurons."""
+"""The linker: how likely two overlapping fragments of two sections are to belong to different neurons.
+
+A U-Net predicts for each pixel whether the next section has another neuron there. An edge classifier judges
+each overlap by that, by the two fragments' shapes and by their grey.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
