@@ -15,19 +15,20 @@ pixel_size: null # nm at which the model works; null: that of the data, or of in
 cnn:
   steps: null # null: 4000; for a general net 32000; to fine-tune 400, or 100 from strokes alone
   widths: null # channels at each level of the U-Net; null: [32, 64, 96, 128], and for a general net [32, 64, 112, 160, 192]
-  crop: 160 # px
+  crop: 160 # px; each step takes learning.batch crops
   reuse: 1 # for a GPU: how often each crop is learnt from, which makes a batch so many times larger
   general: null # true: the crops are made to look like other tissues, for a net that serves many labs; null: with data=all
   left_out_steps: 4000 # with data=all: of each of the three nets that see only some of the labs
   rate: null # of learning; null: 0.004, or with init 0.003
-  stress: null # in a new net: an extra loss weight on the middle of membranes and on small profiles
+  stress: null # in a new net: an extra loss weight on the middle of membranes and on small profiles; null: 0
   augment: true # false: only flips and quarter turns
 
 forest:
   trees: 40 # of the pixel classifier and of the edge classifier
 
 refiner: # the small U-Net with which method=stc redraws the maps of a forest or of another classifier
-  steps: 4000 # at most; fewer with few labels or a base model. 0: no refiner, or that of init as it is
+  # It takes about 400 steps for each 512x512 section, at least 300, and from a base model at most 800.
+  steps: 4000 # at most. 0: no refiner, or that of init as it is
   mix: false # with classifier=maps: make many kinds of map from the images, and learn from all
 
 linker: # joins sections into 3D neurons; it learns with data.link=true
@@ -36,9 +37,14 @@ linker: # joins sections into 3D neurons; it learns with data.link=true
   only: false # true: keep init as it is, and teach it only linking
 
 learning:
-  scratch: false # true: take no refiner and no edge classifier from a shipped model
+  # true: no base model, unless init names one or there are only strokes; of init, the edge classifier is
+  # then not kept
+  scratch: false
+  # Without init, and in the study, dense labels always fit the baselines.
   baselines: false # true: with init, also fit the paper's method and the baselines, instead of keeping its own
-  sections: 4 # how many 512x512 crops fit the edge classifier, the weights and the baselines
+  # How many 512x512 crops fit the weights, and up to six the baselines. The edge classifier of method=stc
+  # takes four times as many.
+  sections: 4
   batch: 6 # crops in a step of any net; a GPU takes 24 in the same time
   iterations: 50 # of the bundle method, at most
 
