@@ -1,6 +1,6 @@
 """The tolerated relabelling of a segmentation that comes closest to the truth.
 
-A cell is a connected piece with one true and one predicted label. It may take any predicted label that is
+A cell is a 4-connected piece with one true and one predicted label. It may take any predicted label that is
 within the tolerance of all its pixels. A match is a pair of a true and a predicted label that some cell
 ends up with. Every match beyond a label's first is an error, so the task is to use the fewest matches, and
 among equals to relabel the fewest pixels.
