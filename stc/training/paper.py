@@ -1,4 +1,8 @@
-"""Fits `method=paper`: the edge classifier, then the six weights."""
+"""Fits `method=paper`: the edge classifier, then the six weights.
+
+The edge priors come from a forest that has not seen that half of the section. The weights are learnt on
+priors whose odds are cut to 3/7 (`faint_terms`), and a face that joins two neurons costs most (`gold.py`).
+"""
 
 import logging
 from dataclasses import replace
