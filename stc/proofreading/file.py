@@ -1,4 +1,16 @@
-"""The file of corrections is a JSON text, which also tells what image they are for."""
+"""The file of corrections is a JSON text, which also tells what image they are for.
+
+    format       3. A file of format 1 or 2 is worked out as it was then, and gets its outcomes when an
+                 editor first opens it.
+    largest_ids  For each project, the largest id that was ever given out.
+    sections     For each z that has a correction: its "size", any "region", and a fingerprint of its
+                 "image", its "map" or both.
+    corrections  In order: the "kind" (`corrections.KINDS`), the points "a" and "b" as [z, y, x], the
+                 "author", the "time" in UTC and the "outcomes"; and where it applies the "text", the
+                 "radius", or the "lesson" and its "model".
+
+Keys that were added by hand are kept, and a correction whose points were changed is worked out anew.
+"""
 
 import itertools
 import json
