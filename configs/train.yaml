@@ -14,7 +14,7 @@ pixel_size: null # nm at which the model works; null: that of the data, or of in
 
 cnn:
   steps: null # null: 4000; for a general net 32000; to fine-tune 400, or 100 from strokes alone
-  widths: null # channels at each level of the U-Net; null: [32, 64, 96, 128], and for a general net [32, 64, 112, 160, 192]
+  widths: null # channels at each level of the U-Net; null: [32, 64, 96, 128], and for a general net also 160
   crop: 160 # px; each step takes learning.batch crops
   reuse: 1 # for a GPU: how often each crop is learnt from, which makes a batch so many times larger
   general: null # true: the crops are made to look like other tissues, for a net that serves many labs; null: with data=all

@@ -40,7 +40,7 @@ WHOLE_NUMBERS = {  # each with its least value
     "linker.volume_steps": 1,
 }
 # The widths and the steps of a CNN for one tissue, and of one for all.
-USUAL, GENERAL = ((32, 64, 96, 128), 4000), ((32, 64, 112, 160, 192), 32_000)
+USUAL, GENERAL = ((32, 64, 96, 128), 4000), ((32, 64, 96, 128, 160), 32_000)
 
 log = logging.getLogger(__name__)
 

@@ -110,9 +110,8 @@ class ModelParts:
             raise InputError("This model takes membrane maps, not images. Use a cnn or forest model.")
         if not isinstance(self.pixels, UNet):
             return classify(self.pixels, image)
-        # A net for many tissues has learnt from such varied crops that rounding costs it nothing.
         is_mirrored = not (linked and self.info.get("links_unmirrored"))
-        return self.pixels.views(image[None], is_mirrored, rounded=bool(self.info.get("general")))
+        return self.pixels.views(image[None], is_mirrored, rounded=bool(self.info.get("bfloat16")))
 
     def tensor(self, probabilities: Any) -> torch.Tensor:
         return torch.as_tensor(probabilities, dtype=torch.float32, device=self.device)

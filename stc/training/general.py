@@ -53,7 +53,11 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[ModelParts, list[Sample]] |
         for own, labs in zip(nets, groups, strict=True)
     ]
     samples = [sample for each in unseen for sample in each]
-    info = {"general": True, "links_unmirrored": True}
+    info = {
+        "general": True,
+        "links_unmirrored": True,
+        "bfloat16": True,
+    }  # neither shortcut costs such a net anything
     others = fit_other_methods(samples, recipe)
 
     def model(own: UNet, examples: list[Sample]) -> ModelParts:
