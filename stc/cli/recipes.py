@@ -91,17 +91,19 @@ def make_recipe(config: DictConfig, folder: Path, tracker: Log) -> Recipe:
     cnn, batch, scratch = config.cnn, config.learning.batch, config.learning.scratch or config.study.run
     is_mix = config.data._target_.endswith("load_all") and not config.init
     general = is_mix if cnn.general is None else cnn.general
+    fine_tunes = config.init and not scratch
     widths, steps = GENERAL if general else USUAL
     schedule = Schedule(
         tuple(cnn.widths or widths),
-        cnn.steps or (0 if config.init and not scratch else steps),
+        cnn.steps or (0 if fine_tunes else steps),
         batch=batch,
         reuse=cnn.reuse,
         crop=cnn.crop,
         stress=float(cnn.stress or 0),
         augment=cnn.augment,
         general=general,
-        rate=cnn.rate or (fine_tuning.RATE if config.init else Schedule.rate),
+        lines=general,
+        rate=cnn.rate or (0 if fine_tunes else fine_tuning.RATE if config.init else Schedule.rate),
     )
     mix, small = config.refiner.mix, functools.partial(Schedule, finish=0, batch=batch, rate=5e-3)
     refiner = small(

@@ -16,8 +16,7 @@ from stc.data.pairing import pages, pair
 from stc.data.volumes import LabelledVolume, LinkedSection
 from stc.errors import InputError
 
-MIXED_PIXEL_SIZE = 7.0  # nm; finer pixels take more work, and coarser ones lose the thinnest necks of cortex
-USUAL_PIXEL_SIZE = 6.0  # nm, the middle of the stacks' own sizes
+MIXED_PIXEL_SIZE = 6.0  # nm; the middle of the stacks' own sizes. At 7 nm VoI is higher, and at 5 nm no lower
 WIDEST_MEMBRANE = 25.0  # nm from a neuron, beyond which a 0 is another cell
 CROSS_SECTION_STEP = 3  # voxels between the planes that are cut across an isotropic stack
 
@@ -106,7 +105,6 @@ def load_all(root: str | None = None, link: bool = True, without: str | None = N
         joined("test"),
         MIXED_PIXEL_SIZE,
         " ".join(dict.fromkeys(each.credit for each in stacks)),
-        native_size=USUAL_PIXEL_SIZE,
         validation=joined("validation"),
         volumes=[volume for each in stacks for volume in each.volumes if link],
     )

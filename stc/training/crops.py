@@ -32,11 +32,12 @@ class Schedule:
     batch: int = 6
     reuse: int = 1  # how often a crop is learnt from; it makes a batch so many times larger
     crop: int = 160
-    rate: float = 4e-3
+    rate: float = 4e-3  # 0 as for the steps
     stress: float = 0.0  # extra loss weight on the middle of membranes and on small profiles
     augment: bool = True  # beyond flips and quarter turns
     recalibrate: float = 0.0  # the share of crops whose map is made to look like another classifier's
-    general: bool = False  # whether it is for many tissues, with crops that look like others
+    general: bool = False  # whether the crops are made to look like other tissues
+    lines: bool = False  # whether the loss also asks which short lines cross a membrane
     freezes_norms: bool = False  # whether BatchNorm keeps its statistics, which few crops would skew
 
     @property

@@ -29,7 +29,7 @@ from stc.training.recipe import Recipe
 from stc.training.snapping import snapped
 
 PREVIEW_STEPS, STROKE_STEPS, DENSE_STEPS = 40, 100, 400  # longer on strokes, the net splits more
-RATE = 3e-3
+RATE, DENSE_RATE = 3e-3, 1e-3  # the few steps on strokes must be long ones
 HOLD = 0.3  # what all unlabelled pixels weigh together, beside all labelled ones
 FREE = 3  # px round a stroke in which the net is not held to its map
 FEW = 4  # dense sections; of so few, a strip of each is held out
@@ -46,7 +46,8 @@ def fine_tune(dataset: Dataset, recipe: Recipe) -> ModelParts:
     base, sections = recipe.base, with_snapped_strokes(recipe.base, dataset.train)
     is_dense = any(section.truth is not None for section in sections)
     seen, held_out = pixels.hold_out(sections, FEW) if is_dense else _hold_out_strokes(sections)
-    schedule = replace(recipe.cnn, steps=recipe.cnn.steps or (DENSE_STEPS if is_dense else STROKE_STEPS))
+    steps, rate = (DENSE_STEPS, DENSE_RATE) if is_dense else (STROKE_STEPS, RATE)
+    schedule = replace(recipe.cnn, steps=recipe.cnn.steps or steps, rate=recipe.cnn.rate or rate)
     loggers = recipe.log.lightning_loggers()
     nets = tuned_nets(
         base, seen, held_out, schedule, recipe.trainer, recipe.checkpoints, loggers, recipe.seed
@@ -99,7 +100,9 @@ def tuned_nets(
     """Returns the fine-tuned net, and its state before it saw the held-out labels."""
     boost = membrane_weight([s.strokes for s in (*seen, *held_out) if s.strokes is not None])
     training, unseen = ([_held(base, s, boost) for s in part] for part in (seen, held_out))
-    schedule = replace(schedule, finish=schedule.finish if held_out else 0, freezes_norms=True)
+    schedule = replace(
+        schedule, finish=schedule.finish if held_out else 0, freezes_norms=True, lines=base.is_general
+    )
     data = CropModule(training, unseen, ["image"], schedule, seed, is_dense=False)
     nets = fit_net("cnn", data, checkpoints, {**trainer, "limit_val_batches": 0}, loggers, base.net)
     if base.stc.level and all(section.truth is None for section in seen):

@@ -59,7 +59,7 @@ class MembraneModule(lightning.LightningModule):
     def _loss(self, batch: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         logits, targets = self.net(batch[:, : self.net.channels]).float(), batch[:, self.net.channels :]
         loss = loss_of(logits, targets)
-        return loss + crossing_loss(logits, targets) if self.schedule.general else loss, logits
+        return loss + crossing_loss(logits, targets) if self.schedule.lines else loss, logits
 
     def training_step(self, batch: torch.Tensor) -> torch.Tensor:
         loss, _ = self._loss(batch)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.spatial import KDTree
 from scipy.special import expit, logit
 
 from stc.graph.lessons import Lesson
@@ -17,8 +18,10 @@ THRESHOLD = 0.5  # the score from which a candidate counts as a synapse
 GAP, DEPTH = 40.0, 65.0  # nm by which two patches of one synapse may lie apart: within and across sections
 NEAR = 300.0  # nm from a candidate within which a user's point means it
 # Of a logistic model, regressed on the 75 model-labelled clefts of AC4 41-100. The offset is then raised by
-# 0.6, which puts the best F1 there at the threshold.
-WEIGHTS = {"offset": -4.64, "log_area": 0.64, "peak": 0.78, "mean": 1.57, "vesicles": -0.28, "contrast": 0.67}
+# 0.4, which puts the best F1 there at the threshold.
+WEIGHTS = {"offset": -4.22, "log_area": 0.9, "peak": 0.32, "mean": 2.05, "vesicles": -0.48, "contrast": 0.83}
+WEIGHTS |= {"share": 1.26}
+RIVALRY = 200.0  # nm; the rim of a cleft spills onto other contacts so near, whose share of it is small
 USUAL_AREA, FEW_VESICLES = 15_000.0, 300.0  # nm²
 LEEWAY = 1.0  # the standard deviation in log odds that answers are expected to give each standardised feature
 # Of the scores' sum, the share in doubt above which a model is out of its depth. On AC4 it is 0.55, and 0.8
@@ -147,6 +150,9 @@ def _grouped(
     middles = np.column_stack(
         [np.bincount(groups, c * patches["cleft"], len(first)) / cleft for c in centres.T]
     )
+    rivals, largest = KDTree(middles).query_pairs(RIVALRY, output_type="ndarray"), cleft.copy()
+    np.maximum.at(largest, rivals, cleft[rivals[:, ::-1]])
+    features["share"] = np.log(cleft / largest)
     return Synapses(
         first,
         neurons[first[:, None], order],
