@@ -11,7 +11,7 @@ from stc.fragments.blocks import band_between, cut_out, same_fragments
 from stc.fragments.downsampled import USUAL_PIXEL, Downsampled
 from stc.fragments.drawing import LEAST_INTERIOR
 from stc.fragments.links import links_of
-from stc.fragments.organelles import cleft_patches, mitochondrion_pieces
+from stc.fragments.organelles import MITOCHONDRION_LEVEL, cleft_patches, mitochondrion_pieces
 from stc.graph.multicut import components
 from stc.graph.regions import RegionGraph
 from stc.pipeline.context import Context, Seconds, linker_for, one_thread, stage
@@ -98,7 +98,7 @@ def _of_organelles(project: Project, z: int, fragments: np.ndarray, maps: Arrays
     """Returns what a tile stores of its organelles, from their maps of its inner box."""
     arrays = {}
     if MITOCHONDRION in maps:
-        arrays["mitochondria/mask"] = np.packbits(mask := maps[MITOCHONDRION] > 0.5, axis=1)
+        arrays["mitochondria/mask"] = np.packbits(mask := maps[MITOCHONDRION] > MITOCHONDRION_LEVEL, axis=1)
         if project.linked:
             arrays["mitochondria/pieces"] = mitochondrion_pieces(fragments, mask)
     if CLEFT in maps and project.linked:

@@ -17,10 +17,11 @@ from stc.wiring.pieces import Table, Volume, close_pairs, points_of, strongest
 THRESHOLD = 0.5  # the score from which a candidate counts as a synapse
 GAP, DEPTH = 40.0, 65.0  # nm by which two patches of one synapse may lie apart: within and across sections
 NEAR = 300.0  # nm from a candidate within which a user's point means it
-# Of a logistic model, regressed on the 75 model-labelled clefts of AC4 41-100. The offset is then raised by
-# 0.4, which puts the best F1 there at the threshold.
-WEIGHTS = {"offset": -4.22, "log_area": 0.9, "peak": 0.32, "mean": 2.05, "vesicles": -0.48, "contrast": 0.83}
+# Of a logistic model, regressed on the 75 model-labelled clefts of AC4 41-100.
+WEIGHTS = {"offset": -4.62, "log_area": 0.9, "peak": 0.32, "mean": 2.05, "vesicles": -0.48, "contrast": 0.83}
 WEIGHTS |= {"share": 1.26}
+# Added to the log odds, which puts the best F1 there at the threshold. Answers refit the odds without it.
+LENIENCE = 0.4
 RIVALRY = 200.0  # nm; the rim of a cleft spills onto other contacts so near, whose share of it is small
 USUAL_AREA, FEW_VESICLES = 15_000.0, 300.0  # nm²
 LEEWAY = 1.0  # the standard deviation in log odds that answers are expected to give each standardised feature
@@ -91,7 +92,8 @@ def synapses_of(volume: Volume, patches: Table, answers: Sequence[Answer], lesso
     )
     found.ids = between[found.ids] + 1
     taught = dict(lesson.weights) if lesson else {}
-    found.scores = expit(found.features @ [weight + taught.get(name, 0) for name, weight in WEIGHTS.items()])
+    weights = [weight + taught.get(name, 0) for name, weight in WEIGHTS.items()]
+    found.scores = expit(found.features @ weights + LENIENCE)
     rows = np.full(len(points), -1)
     rows[between] = groups
     # An answer on a candidate names the two points of a patch, and so holds whatever merges or parts there.
