@@ -16,7 +16,7 @@ KINDS = ("within", "across")  # a boundary in a section, and an overlap of two s
 # How large a term is expected before any answer, as a standard deviation in log odds: that for all edges of
 # a kind, and that of all its features together.
 USUAL_SHIFT, USUAL_TERM = 0.25, 1.0
-LOST = 0.2  # the mean chance that a boundary which it leaves standing is none, of a classifier out of domain
+LOST = 0.08  # the mean chance that a standing boundary is none, from which a classifier is out of domain
 SLIPS = 0.05  # the share of answers that are taken to be wrong
 # Out of domain, log odds are too timid: on tuning sections, the truth's rise up to three times as fast.
 STEEPER = 2.0

@@ -51,7 +51,7 @@ def _best_in(
     statements = of_kind(proofreader.standing, MERGE, SPLIT)
     answers = [each for each in statements if proofreader.linked or each.sections == {*sections}]
     neuron = edits.neuron_near(proofreader.at(about)[1]) if about else None
-    return best_question(graph, points, ids, answers, neuron_at, skipped, neuron)
+    return best_question(graph, points, ids, answers, neuron_at, skipped, proofreader.shape, neuron)
 
 
 def _nodes(proofreader: Proofreader, sections: tuple[int, ...]) -> tuple[RegionGraph, np.ndarray, np.ndarray]:

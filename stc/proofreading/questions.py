@@ -25,6 +25,7 @@ HOPS = 2  # edges by which a point may lie off the boundary in doubt
 SOLID = 8  # px from its rim; in a single section, a fragment that is so deep is no stray one
 WELL_INSIDE = 4  # px from a membrane, from which a mark leaves no doubt about its neuron
 TWO_VIEWS = 0.1  # the worth of a question whose marks lie in two sections, as it is much harder to answer
+FRAME = 12  # px from the section's edge within which a mark is as hard to judge, as half its context is gone
 TORN = 3.0  # how much a pull from another side counts against one from its own
 FAR_ID = 1e9  # px that a step in the rank of the id counts for, where the nearest fragment is looked for
 
@@ -43,6 +44,7 @@ def best_question(
     corrections: Sequence[Correction],
     id_at: Callable[[Point], int],
     skipped: Collection[tuple[Point, Point]],
+    shape: Sequence[int],
     about: int | None = None,
 ) -> Question | None:
     """Returns the best open question in a scored graph, given each node's inner point and present id.
@@ -70,6 +72,8 @@ def best_question(
     gain = xlogy(first + second, first + second) - xlogy(first, first) - xlogy(second, second)  # in VoI
     priority = np.where(chance >= LEAST_DOUBT, chance * gain.clip(0) ** SIZE_POWER, 0)
     priority = np.where(graph.edge_stat("across")[edges] > 0, TWO_VIEWS * priority, priority)
+    at_frame = (np.minimum(points[:, 1:], shape - points[:, 1:] - 1) < FRAME).any(1)
+    priority = np.where(at_frame[graph.edges[edges]].any(1), TWO_VIEWS * priority, priority)
     if about is not None:
         is_end = _loose_ends(graph, ids == about)[graph.edges[edges]].any(1) & (chance >= LOOSE_DOUBT)
         is_end[len(found[0][0]) :] = False

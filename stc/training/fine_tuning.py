@@ -57,7 +57,12 @@ def fine_tune(dataset: Dataset, recipe: Recipe) -> ModelParts:
     if is_dense and held_out:
         before, after = (validation.mean_voi(each, _crops(each, held_out)) for each in (base, unseen))
         print(f"VoI on held-out pixels: {before:.3f} before, {after:.3f} after")
-        info["held_out_voi"], is_worse = {"before": before, "after": min(before, after)}, after >= before
+        # A few cells decide the VoI of so little tissue, so within its noise the pixels decide.
+        is_worse = after >= before and (
+            after > before + validation.NOISE
+            or _wrong_share(unseen, held_out) >= _wrong_share(base, held_out)
+        )
+        info["held_out_voi"] = {"before": before, "after": before if is_worse else after}
     else:
         is_worse = _has_drifted(base, tuned, sections)
         if held_out:

@@ -243,7 +243,7 @@ def test_learning_takes_done_sections_and_strokes_and_keeps_the_corrections(flaw
     record = json.loads(Path("out-2/model/model.json").read_bytes())
     assert (
         said == learning.verdict(record)
-        and record["held_out_voi"]["after"] <= record["held_out_voi"]["before"]
+        and record["held_out_voi"]["after"] <= record["held_out_voi"]["before"] + 0.05
     )
     assert {path.relative_to("out-2/lessons").as_posix() for path in Path("out-2/lessons").glob("*/*")} == {
         *("images/000001.tif", "images/000002.tif", "labels/000001.tif", "strokes/000002.tif")

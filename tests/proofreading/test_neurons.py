@@ -112,7 +112,7 @@ def test_questions_about_a_neuron_start_where_it_ends():
     points = np.column_stack([sections, np.arange(5), np.arange(5)])
 
     def asked(about, skipped=()):
-        found = best_question(graph, points, ids, [], lambda _: 0, skipped, about)
+        found = best_question(graph, points, ids, [], lambda _: 0, skipped, (5, 5), about)
         return found, {int(ids[found.a[1]]), int(ids[found.b[1]])}
 
     (first, pair), overall = asked(1), asked(None)[1]

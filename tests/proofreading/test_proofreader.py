@@ -332,7 +332,13 @@ def test_questions_come_by_doubt_and_size_and_are_not_settled_ones():
     def ask(skipped=()):
         labels = shown(proofreader)
         return best_question(
-            graph, points, labels[*points.T], proofreader.standing, labels.__getitem__, skipped
+            graph,
+            points,
+            labels[*points.T],
+            proofreader.standing,
+            labels.__getitem__,
+            skipped,
+            labels.shape[1:],
         )
 
     for answer in (merge, split, merge):
