@@ -12,10 +12,10 @@ from stc.pipeline.confidence import HALVING
 SIZES = {"isbi2012": 4, "vnc": 4.6, "ac3": 6, "fib": 10}
 PINNED = [
     ("cnn-fly", "isbi2012", ["21", "26"], "", 0.138),
-    ("cnn", "isbi2012", ["21", "26"], "all", 0.196),
-    ("cnn", "vnc", ["01"], "all", 0.089),
-    ("cnn", "ac3", ["025"], "all", 0.384),
-    ("cnn", "fib", ["220", "240"], "all", 1.129),
+    ("cnn", "isbi2012", ["21", "26"], "all", 0.149),
+    ("cnn", "vnc", ["01"], "all", 0.061),
+    ("cnn", "ac3", ["025"], "all", 0.326),
+    ("cnn", "fib", ["220", "240"], "all", 0.798),
     ("forest", "isbi2012", ["21", "26"], "fly", 0.142),
     ("forest", "ac3", ["025"], "mouse", 0.478),
     ("maps", "isbi2012", ["21", "26"], "fly", 0.261),
@@ -27,7 +27,8 @@ def read(folder, names):
 
 
 @pytest.mark.parametrize(("model", "stack", "names", "tissue", "voi"), PINNED)
-def test_scores_are_as_they_were_measured(shared, model, stack, names, tissue, voi):
+def test_scores_are_as_they_were_measured(shared, model, stack, names, tissue, voi, monkeypatch):
+    monkeypatch.setattr("stc.nets.unet.has_bfloat16", lambda _: False)  # so that all CPUs agree
     images, labels = (read(shared / stack / part, names) for part in ("images", "labels"))
     given, raw = (read(shared / stack / "maps-forest", names), images) if model == "maps" else (images, None)
     result = stc.load_model(model).segment(given, raw=raw, pixel_size=SIZES[stack], axes="zyx")
@@ -37,6 +38,14 @@ def test_scores_are_as_they_were_measured(shared, model, stack, names, tissue, v
     assert (result.model, result.status) == (f"{model}-{tissue}" if tissue else model, "optimal")
     assert found == pytest.approx(voi, abs=0.02)
     assert abs(np.log(-HALVING * np.log2(result.confidence).mean() / found)) < np.log(4)
+
+
+def test_rounding_to_bfloat16_hardly_changes_the_default_map(isbi, monkeypatch):
+    image, maps = read(isbi / "images", ["21"])[0][:256, :256], []
+    for has_units in (False, True):
+        monkeypatch.setattr("stc.nets.unet.has_bfloat16", lambda _, answer=has_units: answer)
+        maps.append(stc.load_model("cnn", "cpu").segment(image, pixel_size=4).probabilities)
+    assert 0 < abs(maps[0] - maps[1]).mean() < 0.005
 
 
 def test_real_sections_are_linked(shared):

@@ -11,7 +11,7 @@ from stc.cli import infer
 from stc.pipeline import measuring
 from stc.wiring import synapses
 
-SHAPE, WIDTH, VOXEL = (8, 200, 240), 60, (30, 7, 7)
+SHAPE, WIDTH, VOXEL = (8, 200, 240), 60, (30, 6, 6)
 # The neurons are four stripes along y. A synapse is its sections, its rows, its sender and its receiver.
 SYNAPSES = [
     (slice(1, 5), slice(20, 50), 0, 1),
@@ -64,7 +64,7 @@ def wired(command, monkeypatch):
     monkeypatch.setattr(measuring, "fragment_tile", seeing)
 
     def run(options="", folder="out"):
-        job = "input=em.tif mask=all.tif pixel_size=7 section_thickness=30 link=true"
+        job = "input=em.tif mask=all.tif pixel_size=6 section_thickness=30 link=true"
         return Path(folder), command(infer.main, f"{job} engine.workers=1 output={folder} {options}".split())
 
     return run

@@ -95,7 +95,7 @@ def _about(job: Job, runs: list[SeriesRun]) -> dict[str, Any]:
         "version": __version__,
         "config": job.config.options,
         "directory": str(Path.cwd()),
-        "input_kind": job.inputs[0].stack.kind,
+        "input_kind": job.kind,
         "projects": [
             {"name": run.series.stem, "sections": [*run.numbers], "section_thickness": run.context.thickness}
             for run in runs

@@ -37,6 +37,7 @@ class Job:
 
     series: list[Series]
     setup: Setup
+    kind: str  # of its input: "image", "map" or "affinities"
     errors: list[str]  # of files that cannot be read
     corrections: CorrectionsFile | None  # that of `corrections=`
 
@@ -73,7 +74,7 @@ def prepare(config: Config, loaded: "dict[str, ModelParts] | None" = None) -> Jo
             file.path,
             len(of_kind(corrections.within(file, series), MERGE, SPLIT)),
         )
-    return Job(series, setup, errors, file)
+    return Job(series, setup, kind, errors, file)
 
 
 def _tell_download(series: list[Series]) -> None:

@@ -1,7 +1,7 @@
 """Synapses between neurons: the patches of cleft that they share, with a score and a direction."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +24,9 @@ WEIGHTS |= {"share": 1.26}
 LENIENCE = 0.4
 RIVALRY = 200.0  # nm; the rim of a cleft spills onto other contacts so near, whose share of it is small
 USUAL_AREA, FEW_VESICLES = 15_000.0, 300.0  # nm²
-LEEWAY = 1.0  # the standard deviation in log odds that answers are expected to give each standardised feature
+# The standard deviation in log odds that answers are expected to give each standardised feature: where the
+# model is out of its depth, and elsewhere. There, the few doubtful candidates would sway it for the worse.
+LEEWAY, SMALL_LEEWAY = 1.0, 0.15
 # Of the scores' sum, the share in doubt above which a model is out of its depth. On AC4 it is 0.55, and 0.8
 # under a net that has not seen that lab.
 MOST_DOUBT = 0.7
@@ -191,7 +193,9 @@ def lesson_of(found: Synapses) -> Lesson | None:
         return None
     # Questions go to the middling scores, so the usual candidate is taken to be one of those.
     usual = measured.features[:, 1:][(measured.scores > 0.05) | measured.checked]
-    basis = np.diag(np.r_[1, 1 / usual.std(0).clip(0.3)]) * LEEWAY
+    unaided = replace(measured, scores=expit(measured.features @ [*WEIGHTS.values()] + LENIENCE))
+    leeway = LEEWAY if unaided.is_doubtful else SMALL_LEEWAY
+    basis = np.diag(np.r_[1, 1 / usual.std(0).clip(0.3)]) * leeway
     basis[0, 1:] = -usual.mean(0) * basis.diagonal()[1:]
     answered = measured[measured.checked]
     rows, odds, signs = (

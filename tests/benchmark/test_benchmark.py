@@ -24,11 +24,11 @@ from stc.benchmark import (
     volumes,
     wiring,
 )
+from stc.config import Config
 from stc.data import folder, sources
 from stc.data.synthetic import draw_section, draw_volume
 from stc.metrics.overlap import overlap_scores
 from stc.models.folder import locate
-from stc.models.parts import Options
 
 
 @pytest.fixture(scope="module")
@@ -93,7 +93,7 @@ def test_the_tables_give_ratios_and_verdicts():
 
 @pytest.mark.slow
 def test_a_method_is_timed_by_stage_and_scored(sections):
-    methods = {name: speed.OwnMethod("maps", Options(name)) for name in ("paper", "threshold")}
+    methods = {name: speed.OwnMethod("maps", Config(name)) for name in ("paper", "threshold")}
     results = speed.compare(methods, sections[0], sections[1:], repeats=1)
     assert results["paper"]["scores"]["neurons"] == sum(section.truth.max() for section in sections[1:])
     assert results["paper"]["scores"]["voi"] < 0.5
@@ -172,17 +172,19 @@ def test_commands_are_held_against_another_checkout_and_the_net(tmp_path, monkey
 
     calls = []
     monkeypatch.setattr(commands, "_infer", lambda checkout, *options: calls.append((checkout, options[2:])))
-    seconds = iter([1.0, 8.0, 4.0, 12.0])
+    seconds = iter([1.0, 8.0, 4.0, 16.0, 10.0, 12.0])
     monkeypatch.setattr(commands, "_seconds", lambda run: (run(), next(seconds))[1])
     rows = {row["run"]: row for row in commands.measure(tmp_path, tmp_path / "other", drawn, repeats=1)}
-    assert calls[-3:] == [
+    assert calls[-2][1][-1].startswith("model=")
+    assert [*calls[-5:-2], calls[-1]] == [
         (tmp_path / "other", ("sections=1-3",)),
         (Path(__file__).parents[2], ("sections=1-3",)),
+        (tmp_path / "other", ("sections=1-3", "link=true", "section_thickness=30")),
         (Path(__file__).parents[2], ("sections=1-3", "link=true", "section_thickness=30")),
     ]
     linked, flat = rows["with link=true"], rows["the command"]
-    assert (linked["against"], flat["against"]) == ("the command", "the other version")
-    assert linked["ratio"] == pytest.approx(3) and flat["ratio"] == pytest.approx(0.5)
+    assert (linked["against"], flat["against"]) == ("the other version, linked", "the other version")
+    assert linked["ratio"] == pytest.approx(0.75) and flat["ratio"] == pytest.approx(0.5)
     assert "| drawn 1-3 | one forward pass |" in tables.of_commands([*rows.values()])
 
 

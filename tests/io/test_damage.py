@@ -100,7 +100,7 @@ def test_a_mutated_description_is_read_or_refused(form, tmp_path):
     assert refusals
 
 
-@pytest.mark.parametrize("pattern", ["project/maps/**/*.*", "summary.json", "corrections.json"])
+@pytest.mark.parametrize("pattern", ["project/maps/**/*.*", "project/result.json", "corrections.json"])
 def test_a_mutated_result_is_refused_or_has_its_labels(command, pattern):
     tifffile.imwrite("maps.tif", np.stack([forms.membrane_map()] * 2), photometric="minisblack")
     command(infer.main, ["input=maps.tif", "model=maps-fly", "link=true", "output=out", "engine.workers=1"])

@@ -82,7 +82,7 @@ def test_shipped_models_say_how_they_were_made(name):
 def test_the_default_net_has_learnt_from_no_test_section():
     info = read_info("cnn")
     seen = {tuple(section.split("/")) for section in info["trained_on"]["sections"]}
-    assert "data=all" in info["command"] and "CC BY-NC-SA" in info["credit"]
+    assert info["trained_on"]["data"] == "all" and "CC BY-NC-SA" in info["credit"]
     for test in TESTS:
         assert {int(n) for stack, n in seen if stack == test.folder and n.isdigit()}.isdisjoint(test.sections)
 

@@ -16,7 +16,8 @@ class Noting(Executor):
         self.tasks = set()
 
     def submit(self, task, *arguments):
-        self.tasks.add((task.__name__, getattr(getattr(arguments[0], "setup", arguments[0]), "device", None)))
+        config = getattr(arguments[0], "config", None)
+        self.tasks.add((task.__name__, config and config.device))
         future = Future()
         future.set_result(task(*arguments))
         return future
@@ -26,7 +27,7 @@ class Noting(Executor):
 def test_only_the_feeders_use_the_gpu(infer, save, drawn, monkeypatch, classifier):
     workers, feeders = Noting(), Noting()
     monkeypatch.setattr(
-        engines, "local", contextmanager(lambda **_: (yield engines.Workers(workers, 2, 3, feeders)))
+        engines, "local", contextmanager(lambda useful, **_: (yield engines.Workers(workers, 2, 3, feeders)))
     )
     save("in.tif", drawn[0][0])
     assert "The device is cpu:0." in infer(f"{JOB} classifier={classifier} device=cpu:0 output=gpu").err
@@ -56,7 +57,7 @@ def test_only_a_net_that_says_so_links_without_the_mirrored_view(
 ):
     counts, measure = set(), tiles.Uncertainty.of_map
     workers = engines.Workers(Noting(), 2, 3, Noting())
-    monkeypatch.setattr(engines, "local", contextmanager(lambda **_: (yield workers)))
+    monkeypatch.setattr(engines, "local", contextmanager(lambda useful, **_: (yield workers)))
     monkeypatch.setattr(
         tiles.Uncertainty, "of_map", lambda *given: counts.add(len(given[0])) or measure(*given)
     )

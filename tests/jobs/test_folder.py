@@ -150,7 +150,7 @@ def test_without_output_each_job_has_its_own_folder(infer, solved):
 def test_a_disk_that_fills_at_any_moment_loses_nothing(infer, drawn, solved, results, monkeypatch):
     Path("in/b.tif").unlink()
     zarr.save_array("in/b.zarr", drawn[2][:2, :90, :130])
-    monkeypatch.setattr("stc.jobs.series.sample", lambda count: [])
+    monkeypatch.setattr("stc.export.series.sample", lambda count: [])
     monkeypatch.setattr("stc.export.report.html.sample", lambda count: [])
     job = f"{JOB} tile=80 halo=16"
     infer(f"{job} output=whole")

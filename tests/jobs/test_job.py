@@ -161,7 +161,7 @@ def test_ids_do_not_wrap(infer, save, monkeypatch):
         return Outline(probabilities > 0.5, "heuristic", 0.0, 0.0, {}, {"edge_prior": no_edges})
 
     monkeypatch.setattr(ModelParts, "outline", each_pixel_alone)
-    monkeypatch.setattr("stc.jobs.series.sample", lambda count: [])
+    monkeypatch.setattr("stc.export.series.sample", lambda count: [])
     monkeypatch.setattr("stc.export.report.html.sample", lambda count: [])
     board = np.indices((2, 260, 260)).sum(axis=0) % 2
     save("board.tif", (0.1 + 0.8 * board).astype(np.float32))

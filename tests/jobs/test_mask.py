@@ -49,7 +49,7 @@ def test_masks_that_do_not_fit_are_refused(infer, save, drawn, masks):
 def test_a_config_without_the_key_still_runs(infer, save, drawn, summary):
     save("s.tif", drawn[2][0])
     infer(f"input=s.tif mask=gone ~mask {MAPS}")
-    assert "mask" not in summary()["config"] and tifffile.imread("out/labels/s.tif").max() > 10
+    assert summary()["config"]["mask"] is None and tifffile.imread("out/labels/s.tif").max() > 10
 
 
 def test_a_bar_in_the_raw_image_is_left_out_of_the_map(infer, save, drawn, summary):

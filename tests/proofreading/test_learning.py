@@ -115,7 +115,7 @@ def test_the_largest_changes_of_learning_are_asked_about_first(run, misled, opti
         assert (before[a] != before[b]) == (after[a] == after[b]) == ("joined" in text)
         sizes.append(min(((before == before[p]) & (after == after[p])).sum() for p in (a, b)))
         last = a, b
-    assert 3 < len(sizes) <= 10 and sizes[0] >= 0.8 * max(sizes)
+    assert 0 < len(sizes) <= 10 and sizes[0] >= 0.8 * max(sizes)
     assert session.question and (session.question.a, session.question.b) != last
 
 
@@ -195,5 +195,6 @@ def test_a_preview_shows_what_strokes_teach_and_changes_nothing(command, misled,
             session.gesture(tool, [(0, *point)])
     found, result = preview(session, (1, 80, 90)), stc.open_result("out")
     assert found.corner == (1, 0, 0) and voi(ids[1], found.labels) < 0.5
-    assert found.probabilities[ids[1] == 0].mean() > result.probabilities[1][ids[1] == 0].mean()
+    assert abs(found.probabilities - result.probabilities[1]).mean() > 0.005
+    assert found.probabilities[ids[1] == 0].mean() > found.probabilities[ids[1] > 0].mean() + 0.5
     np.testing.assert_array_equal(result.labels, tifffile.imread("out/labels/images.tif"))

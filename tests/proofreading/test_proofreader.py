@@ -15,7 +15,7 @@ from stc.arrays.labels import touching
 from stc.errors import InputError
 from stc.graph.regions import RegionGraph
 from stc.io.opening import array_stack
-from stc.pipeline import importing
+from stc.migrations import importing
 from stc.project.plan import Section
 from stc.project.store import Store
 from stc.proofreading import deciding

@@ -29,7 +29,7 @@ def test_the_volumes_are_served_without_an_export_and_no_other_file_is(wired):
         np.testing.assert_array_equal(np.frombuffer(chunk, "<u4").reshape(200, 240), result.labels[3])
         mesh = ask(server.url, f"precomputed/em/neurons/mesh/{result.labels[INSIDE[1]]}.bin")[1]
         vertices = np.frombuffer(mesh, "<f4", 3 * int.from_bytes(mesh[:4], "little"), 4).reshape(-1, 3)
-        assert vertices.mean(0) == pytest.approx((90 * 7, 100 * 7, 4 * 30), abs=25)
+        assert vertices.mean(0) == pytest.approx((90 * 6, 100 * 6, 4 * 30), abs=25)
         lines = ask(server.url, f"precomputed/em/synapses/post/{result.labels[INSIDE[1]]}")[1]
         assert int.from_bytes(lines[:8], "little") == 3 and len(lines) == 8 + 3 * (28 + 8)
         outside = [

@@ -35,7 +35,7 @@ def test_each_synapse_and_mitochondrion_counts_once_in_its_place(wired, options)
         assert [float(row[f"{axis}_nm"]) for axis in "zyx"] == pytest.approx(
             np.multiply(middle, drawn.VOXEL), abs=25
         )
-        assert float(row["area_um2"]) == pytest.approx(4 * 0.03 * 30 * 0.007, rel=0.25)
+        assert float(row["area_um2"]) == pytest.approx(4 * 0.03 * 30 * 0.006, rel=0.25)
     result, found = stc.open_result(folder), table(folder / "mitochondria.csv")
     np.testing.assert_array_equal(result.mitochondria, drawn.maps()[1] > 0)
     assert len(found) == 2
