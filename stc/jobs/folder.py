@@ -58,6 +58,7 @@ class OutputFolder(ResultFolder):
         self._doomed: list[Path] = []
         self._before: dict[str, Any] = {}  # the files of the last job
         self._signatures = signatures
+        self.inherited: set[str] = set()  # the stems whose stages an earlier release has named, for this job
 
     @classmethod
     def of(cls, job: "Job", corrections: str | None) -> "OutputFolder":
@@ -89,10 +90,8 @@ class OutputFolder(ResultFolder):
                 # For a finished job, a shipped model counts as the same in every release.
                 settings["model"] = last.recorded()[0].get("model") or settings["model"]
         later_stages = {"corrections", *(OF_THE_SOLVER if config.method == "stc" else ["block"])}
-        if any(
-            mode.source == AFFINITIES or mode.isotropic for mode in job.modes
-        ):  # their fragments are cut in blocks
-            later_stages.remove("block")
+        if any(mode.source == AFFINITIES or mode.isotropic for mode in job.modes):
+            later_stages.remove("block")  # their fragments are cut in blocks
         of_fragments = {key: value for key, value in settings.items() if key not in later_stages}
         return cls(path, job.series, settings, contents, [FORMAT, of_fragments])
 
@@ -139,6 +138,11 @@ class OutputFolder(ResultFolder):
         """Locks the folder or refuses the job, and changes no result."""
         with self.locked():
             self._doomed = self._in_the_way(overwrite)
+            for stem, file in self._files.items():
+                named = self._before.get(stem, {}).get("fragments")
+                if not self._doomed and self._is_same(stem) and named not in (None, file["fragments"]):
+                    file["fragments"] = named
+                    self.inherited.add(stem)
             yield
 
     def begin(self) -> None:

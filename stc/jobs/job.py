@@ -143,8 +143,8 @@ def _project(folder: OutputFolder, series: Series, config: Config, mode: Mode) -
         "links": key,
         "solution": digest([key, [getattr(config, n) for n in OF_THE_SOLVER]]),
     }
-    if folder.is_written(series, []) and store.has(DESCRIPTION) and not Project.open(store).is_imported:
-        hashes = Project.open(store).hashes  # it is this job's, whichever release has named its stages
+    if series.stem in folder.inherited and store.has(DESCRIPTION):
+        hashes = Project.open(store).hashes
     shape, is_2d = (count, *first.shape[1:]), count == 1 and first.is_2d
     return Project(store, shape, config.link, is_2d, hashes, (), mode.source, mode.isotropic)
 

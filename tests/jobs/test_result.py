@@ -38,3 +38,16 @@ def test_each_option_is_explained_and_counts_for_a_job_unless_it_is_exempt():
     assert stc.Config.from_options(config.options) == config and {*NO_SETTINGS} <= {*names}
     assert settings_of(config) == {"method": "paper", "gap": 0, "link": True, "block": 8}
     assert settings_of(stc.Config(block=8, bias=0)) == {}
+
+
+def test_a_job_that_replaces_another_and_is_killed_resumes_as_itself(infer, save, drawn, monkeypatch):
+    save("s.tif", drawn[2][0])
+    job = "input=s.tif model=maps-fly pixel_size=4"
+    infer(f"{job} output=out")
+    infer(f"{job} bias=-0.5 output=fresh")
+    first, wanted = (np.asarray(stc.open_result(name).labels) for name in ("out", "fresh"))
+    with monkeypatch.context() as patch:
+        patch.setattr("stc.jobs.job._work", lambda *_: Path("no/such/file").touch())
+        infer(f"{job} bias=-0.5 output=out overwrite=true", 2)
+    infer(f"{job} bias=-0.5 output=out")
+    assert np.array_equal(stc.open_result("out").labels, wanted) and not np.array_equal(first, wanted)

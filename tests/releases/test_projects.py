@@ -64,3 +64,15 @@ def test_the_command_of_a_finished_job_does_nothing(command):
     before = Path("default/labels/stack.tif").read_bytes()
     assert "already holds" in command(infer.main, f"{JOB} {LINK} output=default".split()).err
     assert Path("default/labels/stack.tif").read_bytes() == before
+
+
+def test_the_command_applies_new_corrections_to_its_own_segmentation(command, expected):
+    with stc.open_result("default").edit() as editor:
+        editor.merge(*editor.question())
+        editor.split(*editor.question())
+        wanted = np.asarray(editor.labels)
+    for _ in range(2):
+        Path("default/labels/stack.tif").unlink()
+        command(infer.main, f"{JOB} {LINK} output=default".split())
+        np.testing.assert_array_equal(tifffile.imread("default/labels/stack.tif"), wanted)
+    assert (wanted == expected["default"]).mean() > 0.5
