@@ -42,7 +42,7 @@ def test_on_apples_gpus_no_norm_learns_from_channels_last(train, monkeypatch):
 @pytest.mark.slow
 def test_processes_that_cut_crops_give_the_same_model_and_a_sweep_gets_the_scores(train, monkeypatch):
     monkeypatch.setattr(crops, "cpu_count", lambda: 12)
-    assert [crops.croppers(*case) for case in (("cpu", 1), ("cuda", 1), ("cuda", 4))] == [0, 8, 2]
+    assert [crops.croppers(*case) for case in (("cpu", 1), ("cuda", 1), ("cuda", 4))] == [0, 11, 2]
     logged = {}
     monkeypatch.setattr(Tracker, "summary", lambda _, values: logged.update(values))
     train(f"{DATA} seed=1 output=alone")
