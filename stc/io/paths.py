@@ -10,7 +10,7 @@ from stc.errors import InputError
 from stc.io.foreign import foreign_folder
 from stc.io.places import numbers_in
 from stc.io.skipped import describe_skipped, log_skipped
-from stc.io.stores import DESCRIPTIONS, PROPERTIES, store_format, volume_root, zarr_root
+from stc.io.stores import DESCRIPTIONS, PROPERTIES, some_names, store_format, volume_root, zarr_root
 from stc.io.texts import read_object
 
 HDF5 = (".h5", ".hdf5", ".hdf", ".he5")
@@ -68,9 +68,9 @@ def _store(folder: Path) -> Path | None:
     ) or zarr_root(folder):
         return root
     root = volume_root(folder)
-    if root and not store_format(folder) and any(p.suffix.lower() in SUFFIXES for p in folder.iterdir()):
-        return None
-    return root
+    if not root or store_format(folder):
+        return root
+    return None if any(Path(name).suffix.lower() in SUFFIXES for name in some_names(folder)) else root
 
 
 def _images(typed: str | Path, entries: list[Path], complaint: str) -> list[Path]:

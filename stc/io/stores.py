@@ -1,5 +1,6 @@
 """Folders that are one volume: Zarr, N5, Neuroglancer precomputed and webKnossos."""
 
+import itertools
 import os
 import re
 from pathlib import Path
@@ -8,6 +9,15 @@ from stc.io.texts import read_json
 
 PROPERTIES = "datasource-properties.json"  # of webKnossos
 DESCRIPTIONS = ("info", "attributes.json", PROPERTIES)
+SAMPLE = 256  # entries that are looked at in a folder of chunks, which may have millions
+
+
+def some_names(folder: Path) -> set[str]:
+    """Returns the names of a sample of the folder's entries, or none if it is no folder."""
+    if not folder.is_dir():
+        return set()
+    with os.scandir(folder) as entries:  # pathlib would list them all first
+        return {entry.name for entry in itertools.islice(entries, SAMPLE)}
 
 
 def is_zarr(path: Path) -> bool:

@@ -147,7 +147,12 @@ def test_opening_a_level_does_not_go_through_all_its_chunks(tmp_path, monkeypatc
         with scandir(folder) as entries:
             yield (seen.append(entry) or entry for entry in entries)
 
+    def listed(folder, listdir=os.listdir):
+        seen.extend(names := listdir(folder))
+        return names
+
     monkeypatch.setattr(os, "scandir", counted)
+    monkeypatch.setattr(os, "listdir", listed)  # which of the two pathlib uses depends on Python's version
     assert opened(level).shape[0] == 4000 and 0 < len(seen) < 1000
 
 

@@ -2,7 +2,6 @@
 
 import gzip
 import itertools
-import os
 import re
 import zlib
 from collections.abc import Callable, Iterable
@@ -19,12 +18,12 @@ from stc.errors import InputError
 from stc.io.readers import volumes
 from stc.io.rulers import CORNER, Ruler, counted_from, ruler
 from stc.io.source import Index, Source, no_such_array, unknown_codec
+from stc.io.stores import some_names
 from stc.io.texts import read_object
 
 _ENCODINGS = ("raw", "jpeg", "png", "compressed_segmentation")  # those that tensorstore decodes
 # By the suffix that CloudVolume adds to the name of a chunk.
 _PACKINGS = {".gz": "gzip", ".br": "brotli", ".zstd": "zstd", ".xz": "lzma", ".bz2": "bz2"}
-_SAMPLE = 256  # files of a level whose names are checked; it may have millions
 _CHUNK_NAME = re.compile("_".join([r"(-?[0-9]+)--?[0-9]+"] * 3))
 
 
@@ -79,23 +78,16 @@ def open_source(path: Path, inner: str) -> Source:
     folder = (path / inner).resolve()
     spec = spec_of(info, scale, volumes.local_folder(folder.parent), folder.name)
     array = volumes.open_array(spec)
-    files = _some_files(folder)
+    files = some_names(folder)
     if scale.get("sharding"):
         read, has_chunks = partial(volumes.read_window, spec), _check_shards(folder, files)
     else:
         chunks = _Chunks(folder, scale["voxel_offset"], scale["size"], scale["chunk_sizes"][0])
         read, has_chunks = partial(_read_chunks, spec, chunks), chunks.check_names(files)
     if not has_chunks:
-        others = [str(path / key) for key in _levels(info) if key != inner and _some_files(path / key)]
+        others = [str(path / key) for key in _levels(info) if key != inner and some_names(path / key)]
         raise volumes.no_chunks(inner, others)
     return replace(source_of(array, read, scale), inner=inner)
-
-
-def _some_files(folder: Path) -> set[str]:
-    if not folder.is_dir():
-        return set()
-    with os.scandir(folder) as entries:  # pathlib would list them all first
-        return {entry.name for entry in itertools.islice(entries, _SAMPLE)}
 
 
 def _levels(info: dict[str, Any]) -> dict[str, dict[str, Any]]:
