@@ -30,6 +30,7 @@ from stc.volume.boxes import Window, corner_of, overlap, shape_of, whole
 MATCHING_PIXEL, LARGEST_SIDE = 12.0, 2048  # nm at which sections are matched; and px that they have at most
 MOST_BACK = 4  # sections, so that three damaged ones in a row are bridged
 SOUND = 0.6  # the share of blocks that agree, from which no earlier section is tried
+SPLINE_REACH = 8  # px from which a cubic spline still feels a pixel
 TRANSFORMS, SIDE_VIEWS = "transforms.npz", "side-views.png"
 
 log = logging.getLogger(__name__)
@@ -129,21 +130,21 @@ def write_section(
 
 def _warped(page: Page, transform: Transform, window: Window, order: int) -> np.ndarray:
     """Returns a window of the aligned section, with 0 beyond the stored one."""
-    points = transform(np.moveaxis(np.indices(shape_of(window), np.float32), 0, -1) + corner_of(window))
-    frame = whole(page.stack.shape)
-    inside = ((points > -0.5) & (points < np.subtract(shape_of(frame), 0.5))).all(-1)
+    places, frame = transform.places(window), whole(page.stack.shape)
+    inside = ((places > -0.5) & (places < np.reshape(shape_of(frame), (2, 1, 1)) - 0.5)).all(0)
     if not inside.any():
         return np.zeros(inside.shape, page.stack.read(page.z, np.s_[:1, :1]).dtype)
-    ends = points[inside].min(0).astype(int) - 8, points[inside].max(0).astype(int) + 9
-    source = overlap(tuple(map(slice, *(each.tolist() for each in ends))), frame)
-    pixels, places = page.stack.read(page.z, source), np.moveaxis(points - corner_of(source), -1, 0)
-    if not order:  # by index, as ids of 64 bits would not survive a float
-        return np.where(
-            inside, pixels[*np.rint(places).astype(int).clip(0, np.reshape(pixels.shape, (2, 1, 1)) - 1)], 0
-        )
-    found = ndimage.map_coordinates(pixels, places, np.float32, order, "mirror").clip(
-        pixels.min(), pixels.max()
+    reached = (
+        slice(int(along.min()) - SPLINE_REACH, int(along.max()) + SPLINE_REACH + 1) for along in places
     )
+    source = overlap(tuple(reached), frame)
+    pixels = page.stack.read(page.z, source)
+    places -= np.reshape(corner_of(source), (2, 1, 1))
+    if not order:  # by index, as ids of 64 bits would not survive a float
+        nearest = np.ravel_multi_index(tuple((places + 0.5).astype(int)), pixels.shape, "clip")
+        return np.where(inside, pixels.take(nearest), 0)
+    found = ndimage.map_coordinates(pixels, places, np.float32, order, "mirror")
+    found = found.clip(pixels.min(), pixels.max())
     return np.where(inside, found if pixels.dtype.kind == "f" else np.rint(found), 0).astype(pixels.dtype)
 
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial.distance import cdist
 
 from stc.registration.pairs import BLOCK, Match, moved, turn_about
+from stc.volume.boxes import Window
 
 NODE = BLOCK // 2  # px of the matches between two nodes of the grid of bends
 DEPTH = 3.0  # sections; a bend that lasts longer is the course of the neurites themselves
@@ -23,10 +23,17 @@ class Transform:
     bends: np.ndarray  # (2, rows, columns), on a grid whose first node is the first pixel
     spacing: float  # px between its nodes
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        nodes = np.moveaxis(points, -1, 0) / self.spacing
-        bends = [ndimage.map_coordinates(each, nodes, order=1, mode="nearest") for each in self.bends]
-        return moved(points + np.stack(bends, -1), self.motion)
+    def places(self, window: Window) -> np.ndarray:
+        """Returns (2, height, width): where in the stored section each pixel of a window comes from."""
+        rows, columns = (np.arange(side.start, side.stop) for side in window)
+        down, across = map(self._shares, (rows, columns), self.bends.shape[1:])
+        y, x = down @ self.bends @ across.T
+        y, x = y + rows[:, None], x + columns
+        return np.stack([by_y * y + by_x * x + shift for by_y, by_x, shift in self.motion[:2]])
+
+    def _shares(self, pixels: np.ndarray, nodes: int) -> np.ndarray:
+        """Returns (pixels, nodes): the weights of a linear interpolation along one axis."""
+        return (1 - abs((pixels / self.spacing).clip(max=nodes - 1)[:, None] - np.arange(nodes))).clip(0)
 
 
 def transforms_of(
