@@ -1,6 +1,9 @@
 """All options of a segmentation, in one type. Hydra fills it for `stc-infer`, and Python's callers do too."""
 
+import functools
+import inspect
 import math
+import pkgutil
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
@@ -134,3 +137,18 @@ class Config:
         for name, (group, key) in IN_GROUPS.items():
             options.setdefault(group, {})[key] = getattr(self, name)
         return options
+
+
+def target_of(node: Mapping[str, Any], *later: Any) -> functools.partial:
+    """Returns the function at a node's "_target_", with the node's other keys as its arguments.
+
+    `later` stand for the arguments that each call will add. Hydra's `instantiate` resolves values twice,
+    which breaks a path that holds `${`.
+    """
+    arguments = {**node}
+    target = pkgutil.resolve_name(arguments.pop("_target_"))
+    try:
+        inspect.signature(target).bind(*later, **arguments)
+    except TypeError as error:  # after ++ or ~ on the command line
+        raise InputError(f"{target.__name__}: {error}. --cfg job lists the options.") from None
+    return functools.partial(target, **arguments)

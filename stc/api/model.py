@@ -97,15 +97,15 @@ class Model:
 
 
 def _result(run: Run) -> Result:
-    work, project, window = run.context, run.context.project, whole(run.context.project.shape)
+    context, project, window = run.context, run.context.project, whole(run.context.project.shape)
     labels, probabilities = np.zeros(project.shape, project.label_type), np.zeros(project.shape, np.float32)
     sections = []
     for z, section in enumerate(run.sections):
         lookup = project.lookup(z)
-        layer = Layer(project, z, section, work.unfinished(project.of_tiles), work.scratch)
+        layer = Layer(project, z, section, context.unfinished(project.of_tiles), context.scratch)
         profiles = project.profiles(z, window, lookup)
         labels[z], probabilities[z] = project.public_ids(lookup.ids)[profiles], layer.probabilities(window)
-        outcome, warnings = outcome_of(project, z, work.config.method)
+        outcome, warnings = outcome_of(project, z, context.config.method)
         areas = np.bincount(profiles.ravel())[1:]
         sections.append(conclude(project.plan(z), outcome, areas, warnings, section.is_foreign))
         for warning in sections[-1].warnings:
@@ -119,10 +119,12 @@ def _result(run: Run) -> Result:
     overall = sum((each.outcome for each in sections), Findings())
     gap = None if overall.gap is None else max(each.outcome.gap or 0.0 for each in sections)
     seconds = sum(run.seconds.values(), Counter[str]())
-    page, editor = 0 if project.is_2d else slice(None), functools.partial(_editor, project, work.thickness)
+    page, editor = 0 if project.is_2d else slice(None), functools.partial(_editor, project, context.thickness)
     mitochondria = mitochondria_in({z: (project, z) for z in range(project.shape[0])}, project.is_2d)
     arrays = labels[page], probabilities[page]
-    return Result(*arrays, overall.status, gap, dict(seconds), confidence, work.model, mitochondria, editor)
+    return Result(
+        *arrays, overall.status, gap, dict(seconds), confidence, context.model, mitochondria, editor
+    )
 
 
 def _editor(project: Project, thickness: float, file: CorrectionsFile | None = None) -> Editor:

@@ -17,7 +17,7 @@ from stc.errors import InputError
 from stc.export.folder import ResultFolder
 from stc.io.remote import is_url
 from stc.jobs.opening import named_model, open_inputs
-from stc.migrations.importing import Row, blank_project, imported, written_page
+from stc.migrations.importing import Row, blank_project, imported
 from stc.migrations.results import corrections_beside
 from stc.models.folder import is_shipped, members
 from stc.pipeline.choice import spread
@@ -155,10 +155,7 @@ class StoredResult:
         if self.summary["input_kind"] != "image":
             return self.sections[z].stack.read(self.sections[z].z, window)
         project, index = self.places[z]
-        if not any(self.folder.glob("probabilities/*")):  # the project has the map too, in 256 levels
-            return project.boundaries(index, window) / np.float32(255)
-        page = written_page(self.folder, "probabilities", [*self.rows.values()], [*self.rows].index(z))
-        return page.stack.read(page.z, window)
+        return project.probabilities(index, window)
 
     def corrections(self, strict: bool = True) -> CorrectionsFile:
         """Reads the corrections. Unless `strict`, those for another image are left out with a warning."""

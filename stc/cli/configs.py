@@ -1,6 +1,5 @@
 """Finds the configs, sets Hydra up on them, and checks a command's options before any job starts."""
 
-import inspect
 import itertools
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -13,12 +12,11 @@ from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.types import Override
 from hydra.core.plugins import Plugins
-from hydra.utils import get_method
 from omegaconf import DictConfig, OmegaConf
 
 from stc.cli.overrides import TEXT_KEYS, suggest
 from stc.cli.user_yaml import UserConfigSource, UserFolder, flatten, parse_yaml, read_text
-from stc.config import Config
+from stc.config import Config, target_of
 from stc.errors import InputError
 
 VERSION_BASE = "1.3"
@@ -40,18 +38,9 @@ def config_folder() -> Path:
 
 
 def build(node: DictConfig, **arguments: Any) -> Any:
-    """Calls a config's `_target_` with its other keys.
-
-    Hydra's `instantiate` resolves values twice, which breaks a path that holds `${`.
-    """
+    """Calls a config's `_target_` with its other keys, and with these arguments."""
     options: Any = OmegaConf.to_container(node, resolve=True)
-    target = get_method(options.pop("_target_"))
-    options |= arguments
-    try:
-        inspect.signature(target).bind(**options)
-    except TypeError as error:  # after ++ or ~, which `check` lets pass
-        raise InputError(f"{target.__name__}: {error}. --cfg job lists the options.") from None
-    return target(**options)
+    return target_of(options | arguments)()
 
 
 @contextmanager

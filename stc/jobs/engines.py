@@ -1,8 +1,6 @@
 """Where tasks run. Each engine is a context manager that yields `Workers`."""
 
 import atexit
-import functools
-import inspect
 import logging
 import multiprocessing
 import os
@@ -20,6 +18,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
+from stc.config import target_of
 from stc.errors import InputError
 from stc.extras import require
 from stc.pipeline.runner import FEEDERS, Engine, ThisThread, Workers
@@ -38,14 +37,8 @@ log = logging.getLogger(__name__)
 
 
 def engine_of(options: Mapping[str, Any]) -> Engine:
-    """Returns the engine of a config: the function at its "_target_", with its other keys as arguments."""
-    arguments = {**options}
-    start = pkgutil.resolve_name(arguments.pop("_target_"))
-    try:
-        inspect.signature(start).bind(1, **arguments)
-    except TypeError as error:
-        raise InputError(f"engine={start.__name__}: {error}. --cfg job lists the options.") from None
-    return functools.partial(start, **arguments)
+    """Returns the engine of a config, which each job calls with the number of workers that it can use."""
+    return target_of(options, 1)
 
 
 @contextmanager

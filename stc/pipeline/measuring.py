@@ -77,10 +77,15 @@ def save_tile(
         more = more | {"probabilities": pictures["probabilities"]}
     scratch.save(f"tiles/{z}-{tile}.npz", more)
     if not project.stages[project.of_tiles].has(f"{z}-{tile}.npz"):  # or only the pictures were missing
-        save_block(project, z, tile, found)
+        save_block(
+            project, z, tile, found, pictures["probabilities"] if section.stack.kind == "image" else None
+        )
 
 
-def save_block(project: Project, z: int, tile: int, found: Tile) -> None:
+def save_block(
+    project: Project, z: int, tile: int, found: Tile, classified: np.ndarray | None = None
+) -> None:
+    """Stores a tile. `classified` is the pixel classifier's map of its inner box, before any refiner."""
     tiles, regions = project.plan(z).tiles, found.regions
     tiles = tiles if found.ids is None else replace(tiles, halo=(0, 0))
     fragments, graph = cut_out(
@@ -90,6 +95,8 @@ def save_block(project: Project, z: int, tile: int, found: Tile) -> None:
     outcome = json.dumps(asdict(replace(found.outcome, seconds={})))  # a project is the same after every run
     arrays = {"fragments": fragments, "boundaries": boundaries.astype(np.uint8), "outcome": np.array(outcome)}
     arrays |= {} if found.ids is None else {"ids": found.ids}
+    if classified is not None and not np.array_equal(levels := np.rint(classified * 255), boundaries):
+        arrays["classified"] = levels.astype(np.uint8)
     arrays |= _of_organelles(project, z, fragments, found.organelles)
     project.stages[project.of_tiles].save(f"{z}-{tile}.npz", arrays | graph.arrays(), compress=True)
 

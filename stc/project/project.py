@@ -193,6 +193,15 @@ class Project:
 
         return self.plan(z).tiles.assemble(window, of_tile, np.uint8)
 
+    def probabilities(self, z: int, window: Window) -> np.ndarray:
+        """Returns the pixel classifier's map in 256 levels. A tile stores it if `boundaries` differ."""
+
+        def of_tile(tile: int) -> np.ndarray:
+            saved = functools.partial(self.load, self.of_tiles, f"{z}-{tile}.npz")
+            return next(iter((saved("classified") or saved("boundaries")).values()))
+
+        return self.plan(z).tiles.assemble(window, of_tile, np.uint8) / np.float32(255)
+
     def mitochondria(self, z: int, window: Window) -> np.ndarray:
         """Returns the mask of the mitochondria, which is empty where the model has no such channel."""
         tiles = self.plan(z).tiles

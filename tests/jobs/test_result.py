@@ -5,14 +5,19 @@ from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
+import pytest
+import tifffile
 
 import stc
 from stc.project.settings import NO_SETTINGS, settings_of
 
 
-def test_all_exports_can_be_deleted_or_spoilt(infer, save, drawn, summary):
+@pytest.mark.parametrize("classifier", ["cnn", "forest"])  # a forest's map is redrawn before it is cut
+def test_all_exports_can_be_deleted_or_spoilt(classifier, infer, save, drawn, summary):
     save("s.tif", drawn[0])
-    infer("input=s.tif pixel_size=4 link=true section_thickness=30 output=out")
+    infer(f"input=s.tif classifier={classifier} pixel_size=4 link=true section_thickness=30 output=out")
+    exported = tifffile.imread("out/probabilities/s.tif")
+    tifffile.imwrite("out/probabilities/s.tif", 1 - exported, photometric="minisblack")
     first, described = stc.open_result("out"), summary()
     labels, maps, table = (
         np.asarray(first.labels),
@@ -26,7 +31,7 @@ def test_all_exports_can_be_deleted_or_spoilt(infer, save, drawn, summary):
     result = stc.open_result("out")
     np.testing.assert_array_equal(result.labels, labels)
     assert np.array_equal(result.confidence, first.confidence) and result.seconds == first.seconds
-    assert abs(np.asarray(result.probabilities) - maps).max() <= 0.51 / 255
+    assert np.array_equal(result.probabilities, maps) and abs(maps - exported).max() <= 0.51 / 255
     stc.export_result("out")
     assert summary() == described and Path("out/segments.csv").read_bytes() == table
 
