@@ -24,7 +24,7 @@ ACROSS_LEVEL = 0.3  # the same across sections; under a half, as a merge spreads
 LEVEL_IN_3D = 0.55  # and for boundaries that were scored whole
 # Between sections, a wide cell has far more overlaps that may speak against it than it has inner boundaries
 # that speak for it. So in a linked run, a sure boundary weighs so many times as much as another.
-FIRMNESS = 5.0
+FIRMNESS = 2.0
 SUREST = 0.999  # no edge counts as surer than this, so that enough others can overrule it
 SEAM_CONTACT = 10.0  # a seam is no boundary to measure, but counts as a clear one of this length
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from stc.graph.costs import (
 )
 from stc.graph.lessons import Lesson
 from stc.graph.multicut import components
+from stc.graph.orphans import with_orphans_joined
 from stc.graph.regions import RegionGraph, node_ids, places_of
 from stc.pipeline.confidence import Uncertainty
 from stc.pipeline.context import Context, stage
@@ -120,11 +122,24 @@ def join(context: Context, first: int, sections: range, count: int) -> None:
         for each in saved
     ]
     solved = blockwise.join_blocks((_with_costs(context, z)[0] for z in sections), blocks, *_limits(context))
+    if faces := context.project.faces:
+        graphs, stride = partial(_with_segments, context, solved), stride_for(context.project.pixel_size)
+        joined = with_orphans_joined(
+            graphs, solved.segments.max(initial=-1) + 1, faces, stride, _bias(context)
+        )
+        solved = replace(solved, segments=joined[solved.segments])
     ends = np.searchsorted(places_of(solved.ids)[0], [*sections, sections.stop])
     for z, own in zip(sections, map(slice, ends, ends[1:]), strict=True):
         scratch.save(f"{z}.segments.npz", {"ids": solved.ids[own], "segments": solved.segments[own]})
     facts = {"status": solved.status, "objective": solved.objective, "bound": solved.bound}
     scratch.save(f"{first}-joined.json", facts | {"pieces": len(solved.ids), "blocks": count})
+
+
+def _with_segments(context: Context, solved: blockwise.Solved) -> Iterator[tuple[RegionGraph, np.ndarray]]:
+    """Yields the scored graph of each section of a linked volume, and the segment of each of its nodes."""
+    for graph in map(context.project.graph, range(context.project.shape[0])):
+        graph = graph.contract(components(len(graph), graph.edges[graph.edge_stat("seam") > 0]))
+        yield graph, solved.segments[np.searchsorted(solved.ids, graph.ids)]
 
 
 @stage("render")

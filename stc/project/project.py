@@ -12,6 +12,7 @@ from stc.errors import InputError
 from stc.fragments.drawing import MARGIN, draw, without_lines
 from stc.graph.features import Features
 from stc.graph.lessons import lesson_features
+from stc.graph.orphans import Faces
 from stc.graph.regions import RegionGraph, node_ids
 from stc.preprocess.normalisation import Normalisation
 from stc.project.plan import Plan
@@ -162,6 +163,14 @@ class Project:
     @functools.cached_property
     def channels(self) -> Sequence[str]:
         return self._any_plan().channels
+
+    @functools.cached_property
+    def faces(self) -> Faces | None:
+        """The faces of its volume, if that is linked section by section. Only there do orphans come about."""
+        if not self.linked or self.in_blocks:
+            return None
+        levels = (self.plan(z).levels for z in range(self.shape[0]))
+        return Faces.of([None if each.blank else each.box for each in levels])
 
     def _any_plan(self) -> Plan:
         return self.plan(next((z for z in range(self.shape[0]) if z not in self.failed), 0))

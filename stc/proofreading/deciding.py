@@ -155,7 +155,8 @@ def _learn(draft: Draft, new: Correction) -> None:
         finished = {neuron for neuron, kind in last.items() if kind == FINISHED}
     in_done = (neuron for z in done_sections(edits.marks) for neuron in np.unique(edits.ids(z)).tolist())
     edits.lesson, sections = new.lesson, range(min(new.sections), max(new.sections) + 1)
-    nodes, ids = solve_again(edits, sections, {*in_done, *finished} - {0})
+    faces = None if new.by_old_rules else edits.project.faces
+    nodes, ids = solve_again(edits, sections, {*in_done, *finished} - {0}, faces)
     made = [draft.new_neuron() for _ in range(-ids.min(initial=0))]
     ids = np.where(ids < 0, np.array([0, *made])[(-ids).clip(0)], ids)
     order = ids.argsort(stable=True)

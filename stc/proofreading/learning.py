@@ -15,6 +15,7 @@ from stc.graph.costs import SUREST, evidence_of, probabilities_of, with_costs
 from stc.graph.features import Features
 from stc.graph.lessons import Lesson, fit_lesson, openness
 from stc.graph.multicut import components
+from stc.graph.orphans import Faces, with_orphans_joined
 from stc.graph.regions import RegionGraph, node_ids
 from stc.proofreading.corrections import MERGE, SPLIT, Correction, of_kind
 from stc.proofreading.edits import Edits
@@ -57,22 +58,27 @@ def lesson_of(states: Collection[Edits]) -> Lesson | None:
     return fit_lesson(_joined(rows), np.array(odds), np.array(apart), _joined(usual), scale)
 
 
-def solve_again(edits: Edits, sections: range, frozen: Collection[int]) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the fragments that change and their ids; a new neuron's is negative. `frozen` neurons stay."""
+def solve_again(
+    edits: Edits, sections: range, frozen: Collection[int], faces: Faces | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the fragments that change and their ids; a new neuron's is negative.
+
+    `frozen` neurons stay. Given the `faces` of the volume, orphans join their neighbours as in a run.
+    """
     changed, ids, new = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], 0
     for volume in _volumes(edits):
         nodes = np.concatenate([node_ids(z, np.arange(1, len(edits.ids(z)))) for z in volume])
         before = edits.ids_of(nodes)
         nodes, before = (each[~np.isin(before, [*frozen])] for each in (nodes, before))
         if before.any() and volume.start < sections.stop and sections.start < volume.stop:
-            after = _solved(edits, nodes, volume)
+            after = _solved(edits, nodes, volume, faces)
             changed.append(nodes[after != before])
             ids.append((after - new * (after < 0))[after != before])
             new -= min(int(after.min()), 0)
     return np.concatenate(changed), np.concatenate(ids)
 
 
-def _solved(edits: Edits, nodes: np.ndarray, sections: range) -> np.ndarray:
+def _solved(edits: Edits, nodes: np.ndarray, sections: range, faces: Faces | None) -> np.ndarray:
     """Returns the multicut under all statements. To stay feasible, it contracts only within neurons."""
     graph, ids = edits.graph(nodes), edits.ids_of(nodes)
     probabilities, is_joined = probabilities_of(graph), np.equal(*ids[graph.edges.T])
@@ -87,7 +93,14 @@ def _solved(edits: Edits, nodes: np.ndarray, sections: range) -> np.ndarray:
     present = np.zeros(len(costs), np.int64)
     present[places] = ids
     partition = blockwise.solve(costs, TIME_LIMIT, True, [*constraints[0], *constraints[1]], present)
-    return _inherited(partition.segments[places], ids, graph.node_stats["pixels"])
+    segments = partition.segments[places]
+    if faces:
+        # An orphan that a split names could otherwise go back to the other side.
+        fixed = partition.segments[np.ravel(pairs[SPLIT]).astype(int)].tolist()
+        count, bias = int(segments.max()) + 1, edits.stored.bias
+        scored = [(judged, segments)]
+        segments = with_orphans_joined(lambda: scored, count, faces, edits.stride, bias, fixed)[segments]
+    return _inherited(segments, ids, graph.node_stats["pixels"])
 
 
 def _inherited(segments: np.ndarray, ids: np.ndarray, pixels: np.ndarray) -> np.ndarray:
