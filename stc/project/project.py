@@ -169,8 +169,10 @@ class Project:
         """The faces of its volume, if that is linked section by section. Only there do orphans come about."""
         if not self.linked or self.in_blocks:
             return None
-        levels = (self.plan(z).levels for z in range(self.shape[0]))
-        return Faces.of([None if each.blank else each.box for each in levels])
+        tilings = (self.plan(z).tiles for z in range(self.shape[0]))
+        return Faces.of(
+            [[cuts[end] for cuts in each.cuts for end in (0, -1)] if each else None for each in tilings]
+        )
 
     def _any_plan(self) -> Plan:
         return self.plan(next((z for z in range(self.shape[0]) if z not in self.failed), 0))

@@ -112,6 +112,8 @@ def _repeat_learning(draft: Draft, earlier: Outcome) -> None:
 
 
 def _decided(edits: Edits, new: Correction, earlier: Outcome | None) -> Outcome:
+    if new.kind in (MERGE, SPLIT) and (confirmed := _confirmed(edits, new)):
+        return confirmed
     draft = Draft(edits, earlier)
     if new.kind in (MERGE, SPLIT):
         _state(draft, new)
@@ -125,6 +127,16 @@ def _decided(edits: Edits, new: Correction, earlier: Outcome | None) -> Outcome:
             point, edits.fragment_at(point) if is_inside else node_at(point[0], edits.nearest(point)[0])
         )
     return draft.outcome
+
+
+def _confirmed(edits: Edits, new: Correction) -> Outcome | None:
+    """Returns the outcome of a merge or a split that is true already, as most are. It needs no draft."""
+    fragments = {point: edits.fragment_at(point) for point in new.points}
+    a, b = ({edits.neuron_of(fragments[point]) for point in side} for side in (new.a, new.b))
+    if 0 in a | b or (len(a | b) > 1 if new.kind == MERGE else a & b):
+        return None
+    pins = [[*p, places_of(fragments[p])[1], edits.stored.number_at(p)] for p in new.points]
+    return Outcome(neurons=sorted(a | b), pins=pins)
 
 
 def _state(draft: Draft, new: Correction) -> None:

@@ -116,6 +116,14 @@ def _bridges(edits: Edits, neurons: Sequence[np.ndarray], sections: set[int]) ->
     paints = []
     for z in sorted(sections):
         members = [nodes[places_of(nodes)[0] == z] for nodes in neurons]
+        lesser = np.concatenate(sorted(members, key=len)[:-1])  # each edge between them has an end in these
+        own = edits.shapes(z)[places_of(lesser)[1], 2:]
+        boxes = own[np.isfinite(own).all(1)].astype(int) + 2 * WIDEST_LINE * np.array([-1, -1, 1, 1])
+        if not any(
+            edits.stored.may_have_gap(z, np.s_[top:bottom, left:right])
+            for top, left, bottom, right in boxes.tolist()
+        ):
+            continue  # most fragments have only lines between them
         graph = edits.graph(np.sort(np.concatenate(members)))
         owner = sum(number * np.isin(graph.ids, nodes) for number, nodes in enumerate(members))
         boxes, numbers = boxes_of(graph).astype(int), places_of(graph.ids)[1]
@@ -123,9 +131,9 @@ def _bridges(edits: Edits, neurons: Sequence[np.ndarray], sections: set[int]) ->
             y, x = map(
                 slice, boxes[ends, :2].max(0) - 2 * WIDEST_LINE, boxes[ends, 2:].min(0) + 2 * WIDEST_LINE
             )
-            if y.start >= y.stop or x.start >= x.stop or (stored := edits.project.fragments(z, (y, x))).all():
-                continue  # most fragments have only lines between them
-            picture = edits.fragments(z, (y, x))
+            if y.start >= y.stop or x.start >= x.stop or not edits.stored.may_have_gap(z, (y, x)):
+                continue
+            stored, picture = edits.project.fragments(z, (y, x)), edits.fragments(z, (y, x))
             first, second = (picture == number for number in numbers[ends])
             near = [ndimage.maximum_filter(each, 2 * WIDEST_LINE + 1) for each in (first, second)]
             third = ndimage.maximum_filter((stored > 0) & ~np.isin(picture, numbers), 3)

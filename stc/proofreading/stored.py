@@ -1,6 +1,7 @@
 """This module reads a project's files for its edits."""
 
 import functools
+import itertools
 from collections.abc import Iterable
 
 import numpy as np
@@ -10,10 +11,11 @@ from stc.graph.regions import RegionGraph, places_of
 from stc.project.project import SOLVED, Project
 from stc.proofreading.corrections import Point
 from stc.proofreading.outcomes import Outcome, hashed
-from stc.volume.boxes import box_at
+from stc.volume.boxes import Window, box_at, overlap, within
 
 SHAPES = ("pixels", "max_inner", "min_y", "min_x", "max_y", "max_x")
 GRAPHS_IN_MEMORY = 128  # sections
+SQUARE, CELL = 512, 16  # px that are searched for gaps at a time, and to which their places are kept
 
 
 def key_of(project: Project) -> str:
@@ -31,7 +33,7 @@ class ProjectFiles:
         self.bias, kept = self.solved.get("bias", 0.0), functools.lru_cache(GRAPHS_IN_MEMORY)
         self.graph, self.taught = kept(project.graph), kept(self._taught)
         self.features = kept(lambda z: project.features(z, self.graph(z)))
-        self.shapes = functools.cache(self._shapes)
+        self.shapes, self._gaps = functools.cache(self._shapes), functools.cache(self._gaps_in)
         self.numbers: dict[Point, int] = {}  # of the stored fragment at each point that was asked for
         self.largest_id: int = self.solved["largest_id"]  # of all that were ever given out
         self.largest_numbers: dict[int, int] = {}  # the same for fragments, by section
@@ -47,6 +49,22 @@ class ProjectFiles:
         if point not in self.numbers:
             self.numbers[point] = self.project.fragments(point[0], box_at(point[1:], (1, 1))).item()
         return self.numbers[point]
+
+    def may_have_gap(self, z: int, window: Window) -> bool:
+        """Tells, mostly from memory, whether a window may hold pixels that are neither fragment nor line."""
+        y, x = (range(side.start - side.start % SQUARE, side.stop, SQUARE) for side in window)
+        for corner in itertools.product(y, x):
+            square = box_at(corner, (SQUARE, SQUARE))
+            cells = (
+                slice(s.start // CELL, -(-s.stop // CELL)) for s in within(overlap(window, square), square)
+            )
+            if self._gaps(z, corner)[*cells].any():
+                return True
+        return False
+
+    def _gaps_in(self, z: int, corner: tuple[int, ...]) -> np.ndarray:
+        picture = self.project.fragments(z, box_at(corner, (SQUARE, SQUARE)))
+        return (picture == 0).reshape(-1, CELL, SQUARE // CELL, CELL).any(1).any(2)
 
     def sections_of(self, neuron: int) -> list[int]:
         start, stop = np.searchsorted(self._places[0], [neuron, neuron + 1])
