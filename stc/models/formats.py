@@ -71,6 +71,9 @@ def assemble(info: dict[str, Any], arrays: Arrays, device: str) -> ModelParts:
         named = info["volume_features"], float(info["voxel_size"])
         volumetric = Volumetric.from_arrays(*named, part("volume_net/"), part("volumes/"))
         volumetric.refiner.to(device).lay_out()
+    for net in (pixels, linker and linker.net, volumetric and volumetric.refiner):
+        if isinstance(net, UNet):
+            net.is_rounded = bool(info.get("bfloat16"))
     weights = np.array([info["weights"][name] for name in WEIGHT_NAMES], float)
     return ModelParts(
         pixels,

@@ -111,7 +111,7 @@ class ModelParts:
         if not isinstance(self.pixels, UNet):
             return classify(self.pixels, image)
         is_mirrored = not (linked and self.info.get("links_unmirrored"))
-        return self.pixels.views(image[None], is_mirrored, rounded=bool(self.info.get("bfloat16")))
+        return self.pixels.views(image[None], is_mirrored)
 
     def tensor(self, probabilities: Any) -> torch.Tensor:
         return torch.as_tensor(probabilities, dtype=torch.float32, device=self.device)

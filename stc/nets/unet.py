@@ -46,6 +46,7 @@ class UNet(nn.Module):
     ) -> None:
         super().__init__()
         self.outputs = tuple(outputs)  # the names of its channels; the membrane comes first
+        self.is_rounded = False  # whether it predicts in bfloat16 on a CPU that has the units
         self.channels, self.widths, self.dimensions = channels, list(widths), dimensions
         convolution, norm = (nn.Conv2d, nn.BatchNorm2d) if dimensions == 2 else (nn.Conv3d, nn.BatchNorm3d)
 
@@ -88,23 +89,28 @@ class UNet(nn.Module):
         return F.pad(x, [n for side in reversed(x.shape[2:]) for n in (0, -side % stride)], mode="replicate")
 
     @predicting()
-    def views(self, inputs: Tensor | np.ndarray, mirrored: bool = True, rounded: bool = False) -> Tensor:
+    def views(self, inputs: Tensor | np.ndarray, mirrored: bool = True) -> Tensor:
         """Predicts (views, outputs, height, width) for one (channels, height, width) section, on its device.
 
         With `mirrored`, a second is of the section mirrored about a diagonal. The mean of the two is as good
-        as that of all eight flips and turns. With `rounded`, a CPU that has the units computes in bfloat16.
+        as that of all eight flips and turns.
         """
         x = torch.as_tensor(inputs, dtype=torch.float32, device=self.device)[None]
         height, width = x.shape[-2:]
         x = self._padded(x)  # before mirroring, so that the pooling grid of a tile is that of the whole
-        with torch.autocast("cpu", torch.bfloat16, rounded and has_bfloat16("cpu")):
+        with self._precision():
             logits = [self(x), self(x.flip(-1, -2).mT).mT.flip(-1, -2)] if mirrored else [self(x)]
         return torch.cat(logits).float().sigmoid()[..., :height, :width]
 
     @predicting()
     def predict(self, inputs: np.ndarray) -> np.ndarray:
         """Predicts (batch, outputs, ...) in one pass."""
-        return self(torch.as_tensor(inputs, dtype=torch.float32, device=self.device)).sigmoid().cpu().numpy()
+        with self._precision():
+            logits = self(torch.as_tensor(inputs, dtype=torch.float32, device=self.device))
+        return logits.float().sigmoid().cpu().numpy()
+
+    def _precision(self) -> torch.autocast:
+        return torch.autocast("cpu", torch.bfloat16, self.is_rounded and has_bfloat16("cpu"))
 
     def with_outputs(self, names: Sequence[str]) -> "UNet":
         """Returns a copy that also has an untrained output for each of the names that it lacks."""

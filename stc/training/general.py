@@ -48,6 +48,8 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[ModelParts, list[Sample]] |
         return None
     groups = groups_of_labs(dataset)
     nets = [fit_without(labs, dataset, replace(recipe, trainer=recipe.one_device)) for labs in groups]
+    for fitted in (net, *nets):
+        fitted.is_rounded = True  # so that the later stages learn from the very maps of a run
     unseen = [
         samples_by(own, [section for section in dataset.train if section.lab in labs], recipe)
         for own, labs in zip(nets, groups, strict=True)
