@@ -17,6 +17,7 @@ from stc.graph.costs import judged
 from stc.pipeline.confidence import Uncertainty
 from stc.pipeline.context import one_thread
 from stc.pipeline.results import Findings
+from stc.preprocess.mirroring import mirrored_outward
 from stc.preprocess.normalisation import padding, standardise
 from stc.preprocess.scale import membranes_to_grid, nearest, resample
 from stc.preprocess.stripes import without_stripes
@@ -193,7 +194,9 @@ def _for_model(
     """Returns the image, and where it is not tissue, on the model's grid."""
     height, width = (max(round(side * plan.zoom), 1) for side in padded.shape)
     outside = resample(padded, (height, width)) > 0.5 if padded.any() else np.zeros((height, width), bool)
-    return None if image is None else resample(without_stripes(image, ~padded), (height, width)), outside
+    if image is None:
+        return None, outside
+    return resample(mirrored_outward(without_stripes(image, ~padded), padded), (height, width)), outside
 
 
 def _views(

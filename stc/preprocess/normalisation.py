@@ -38,6 +38,7 @@ class Normalisation:
     fill: float | None = None  # the value of the padding, if there is any
     hull: list[list[int]] = field(default_factory=list)  # see Tissue
     ragged: bool = False
+    bays: int = 0
     blank: bool = False
     warnings: list[str] = field(default_factory=list)  # they name neither file nor section
     limits: tuple[float, float] | None = None  # pixels beyond them are hot or dead
@@ -92,7 +93,10 @@ def padding(
     gone = marked(levels.marks, levels.cell, levels.boxes, levels.window, window)
     gone = with_fringe(gone, pixels, levels.shades, levels.cell)
     if levels.hull or overlap(window, levels.window) != window:
-        gone |= outside(levels.box, levels.hull, (top, left), pixels.shape)
+        beyond = outside(levels.box, levels.hull, (top, left), pixels.shape)
+        if levels.bays:
+            beyond = ndimage.binary_dilation(beyond, iterations=levels.bays, mask=pixels == levels.fill)
+        gone |= beyond
     if levels.ragged:
         gone |= flat_areas(pixels == levels.fill)
     return gone | ~mask(window) if mask else gone

@@ -20,6 +20,7 @@ Reader = Callable[[Window], np.ndarray]
 BLOCK = (512, 4096)  # wide, because many TIFFs decode whole rows
 CORNER = 8
 FADING = 0.02  # share of abrupt steps up from 0; overconfident maps have more
+DEEPEST_BAY = 24  # px
 FLAT = 9  # noise leaves no square of this side constant
 
 
@@ -29,6 +30,7 @@ class Tissue:
     box: Bounds
     hull: list[list[int]]  # (row, column) corners of slanted tissue; empty where the box says it all
     ragged: bool  # the padding also reaches into the hull, as where a montage lacks a tile
+    bays: int = 0  # px by which it may reach in from the hull, as along the wavy edge of an aligned section
 
 
 def box_of(window: Window) -> Bounds:
@@ -164,7 +166,7 @@ def _tissue_by_area(scan: _Scan, fill: float, box: Bounds, hull: np.ndarray) -> 
     ragged = bays > 0.01 * area and filled_inside > 16 * scan.runs and (not scan.darker or frame > 0.5)
     # A straight cut leaves no bays, a round lumen in a corner does.
     slanted = ragged or area - hull_area > max(area // 1000, 4 * CORNER, 2 * bays if frame < 0.9 else 0)
-    return Tissue(fill, box, hull.tolist() if slanted else [], ragged)
+    return Tissue(fill, box, hull.tolist() if slanted else [], ragged, DEEPEST_BAY if slanted else 0)
 
 
 def _corner_value(read: Reader, shape: tuple[int, int]) -> np.number | None:

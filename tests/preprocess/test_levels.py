@@ -7,6 +7,7 @@ from PIL import Image
 from scipy import ndimage
 
 from stc.io.opening import array_stack
+from stc.preprocess.mirroring import mirrored_outward
 from stc.preprocess.normalisation import Normalisation, measure_normalisation, padding, standardise
 from tests import forms
 
@@ -87,6 +88,20 @@ def test_saturation_and_confidence_are_not_padding():
         assert not look(stretch(forms.section(seed), 90, 160))[1].any()
     for pixels, kind in ((lumen, "image"), (ring, "map"), (255 - ring, "image")):
         assert not look(pixels, kind)[1].any()
+
+
+def test_padding_is_followed_into_the_bays_of_a_wavy_edge():
+    rows, columns = np.indices((600, 600))
+    edges = (columns + rows / 10 + 4 * np.sin(rows / 40), rows - columns / 10 + 4 * np.sin(columns / 40))
+    is_tissue = (abs(edges[0] - 330) < 240) & (abs(edges[1] - 270) < 240)
+    assert np.array_equal(look(forms.section(0, (600, 600)).clip(1) * is_tissue)[1], ~is_tissue)
+
+
+def test_the_classifier_sees_the_tissue_mirrored_where_there_is_none():
+    image, outside = np.tile(np.arange(1.0, 21), (5, 1)), np.tile(np.arange(20) >= 12, (5, 1))
+    assert mirrored_outward(image * ~outside, outside)[2].tolist() == [*range(1, 11), *range(9, 0, -1), 1]
+    for nothing in (outside & False, outside | True):
+        assert np.array_equal(mirrored_outward(image, nothing), image)
 
 
 def test_blocks_and_windows_agree_with_the_whole(monkeypatch):
