@@ -32,7 +32,7 @@ refiner: # the small U-Net with which method=stc redraws the maps of a forest or
   mix: false # with classifier=maps: make many kinds of map from the images, and learn from all
 
 linker: # joins sections into 3D neurons; it learns with data.link=true
-  steps: 2000 # of its net; at most 600 from a base model
+  steps: 2000 # of its net; at most 600 from a base model, except with data=all
   volume_steps: 2000 # of the 3D refiner, which learns where voxels are isotropic; at most 200 from a base model
   only: false # true: keep init as it is, and teach it only linking
 

@@ -8,7 +8,7 @@ from stc.arrays.labels import faces_between, nearest_labels
 from stc.arrays.sums import moments_and_boxes
 from stc.volume.boxes import corner_of, grown, overlap, whole
 
-MITOCHONDRION_LEVEL = 0.6  # the probability from which a pixel is in one; at a half, masks are too wide
+MITOCHONDRION_LEVEL = 0.5  # the probability from which a pixel is in one
 FAINTEST_CLEFT = 0.15  # the probability from which a pixel may belong to one
 LEAST_CLEFT = 600.0  # nm² of a section
 BESIDE = 18.0  # nm by which the net may draw a cleft beside the boundary

@@ -11,6 +11,7 @@ from stc.graph.costs import judged
 from stc.nets.unet import UNet
 
 KINDS = ("map", "image")  # the refiner's channels
+HALF = 0.5  # the share of a refiner that serves any map. It closes gaps, but in a foreign map also thin necks
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,12 @@ class Volumetric:
     refiner: UNet
     edge_classifier: EdgeClassifier
     voxel_size: float  # nm
+    share: float = HALF  # of the refiner's map, in the mix with the one that it was given
+
+    def refined(self, probabilities: np.ndarray, image: np.ndarray | None) -> np.ndarray:
+        """Returns the map from which fragments are cut. No image counts as 0."""
+        channels = np.stack([probabilities, 0 * probabilities if image is None else image])
+        return self.share * self.refiner.predict(channels[None])[0, 0] + (1 - self.share) * probabilities
 
     def judged_fragments(self, probabilities: np.ndarray, image: np.ndarray | None) -> Regions:
         """Cuts a refined map into fragments, and predicts their edges.
@@ -39,19 +46,15 @@ class Volumetric:
 
     @classmethod
     def from_arrays(
-        cls, features: Sequence[str], size: float, net: dict[str, np.ndarray], edges: dict[str, np.ndarray]
+        cls,
+        features: Sequence[str],
+        size: float,
+        share: float,
+        net: dict[str, np.ndarray],
+        edges: dict[str, np.ndarray],
     ) -> "Volumetric":
         """Builds the parts, and tries them on a small volume so that a wrong feature or count shows now."""
-        found = cls(UNet.from_arrays(net), EdgeClassifier.from_arrays(features, edges), size)
+        found = cls(UNet.from_arrays(net), EdgeClassifier.from_arrays(features, edges), size, share)
         cube = np.zeros((2, 2, 2), np.float32)
-        found.edge_classifier(regions_of(refined(found.refiner, cube, None), None).graph)
+        found.edge_classifier(regions_of(found.refined(cube, None), None).graph)
         return found
-
-
-def refined(refiner: UNet, probabilities: np.ndarray, image: np.ndarray | None) -> np.ndarray:
-    """Returns the mean of the map and the refiner's, which closes gaps but also thin necks.
-
-    No image counts as 0.
-    """
-    channels = np.stack([probabilities, 0 * probabilities if image is None else image])
-    return (refiner.predict(channels[None])[0, 0] + probabilities) / 2

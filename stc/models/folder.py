@@ -86,6 +86,7 @@ def read_info(model: str | Path) -> dict[str, Any]:
             for key in ("data_pixel_size", "membrane_share", "voxel_size", "calibration")
         },
         "membrane_level": not (level := info.get("membrane_level")) or (_is_positive(level) and level < 1),
+        "volume_share": not (share := info.get("volume_share")) or (_is_positive(share) and share <= 1),
         "uses_raw": isinstance(info.get("uses_raw"), bool),
         "weights": isinstance(weights, dict) and all(_is_number(weights.get(name)) for name in WEIGHT_NAMES),
         "channels": isinstance(channels, list)
@@ -188,6 +189,7 @@ def save_parts(parts: "ModelParts", folder: Path) -> None:
         "link_features": list(parts.linker.classifier.features) if parts.linker else None,
         "volume_features": list(parts.volumetric.edge_classifier.features) if parts.volumetric else None,
         "voxel_size": parts.volumetric.voxel_size if parts.volumetric else None,
+        "volume_share": parts.volumetric.share if parts.volumetric else None,
         "lessons": [dict(lesson.weights) for lesson in parts.lessons],
         "borrowed": borrowed,
         "arrays_sha256": hashlib.sha256(content).hexdigest(),

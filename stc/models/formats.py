@@ -9,7 +9,7 @@ from stc.arrays.channels import MEMBRANE
 from stc.arrays.trees import Forest
 from stc.fragments.linker import Linker
 from stc.fragments.measuring import regions_of
-from stc.fragments.volumetric import Volumetric
+from stc.fragments.volumetric import HALF, Volumetric
 from stc.graph.classifier import EdgeClassifier
 from stc.graph.lessons import Lesson
 from stc.methods.gala import Agglomerator, Gala
@@ -68,7 +68,7 @@ def assemble(info: dict[str, Any], arrays: Arrays, device: str) -> ModelParts:
         linker.net.to(device).lay_out()
     volumetric = None
     if part("volumes/"):
-        named = info["volume_features"], float(info["voxel_size"])
+        named = info["volume_features"], float(info["voxel_size"]), info.get("volume_share") or HALF
         volumetric = Volumetric.from_arrays(*named, part("volume_net/"), part("volumes/"))
         volumetric.refiner.to(device).lay_out()
     for net in (pixels, linker and linker.net, volumetric and volumetric.refiner):

@@ -169,7 +169,6 @@ def _shown_at(z: int, present: Collection[int]) -> int:
 
 
 def _predicted(context: Context, block: Block) -> np.ndarray:
-    from stc.fragments.volumetric import refined
     from stc.pipeline.planes import along_all_axes
 
     parts = context.parts
@@ -182,7 +181,7 @@ def _predicted(context: Context, block: Block) -> np.ndarray:
             parts.pixels, parts.pixel_size, block.image, context.voxel, shape, len(parts.channels)
         )
     image = None if block.image is None else resample(block.image, shape)
-    return np.concatenate([refined(volumetric_for(parts).refiner, maps[0], image)[None], maps[1:]])
+    return np.concatenate([volumetric_for(parts).refined(maps[0], image)[None], maps[1:]])
 
 
 def _of_map(context: Context, block: Block, predicted: np.ndarray) -> tuple[Regions, np.ndarray]:

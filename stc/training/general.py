@@ -85,7 +85,8 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[ModelParts, list[Sample]] |
     samples = samples[::2] + known + 2 * validated
     parts = model(net, samples)
     calibrated = about | {"calibration": validation.calibration(parts, known + validated, 24)}
-    parts = with_linker(parts, dataset, recipe, left_out[0])
+    by_lab = {lab: own for labs, own in zip(groups, left_out, strict=True) for lab in labs}
+    parts = with_linker(parts, dataset, recipe, by_lab)
     for labs, each in zip(groups, left_out, strict=True):
         each = replace(each, linker=parts.linker, volumetric=parts.volumetric, info=each.info | about)
         save_parts(each, recipe.checkpoints.parent / "-".join(["without", *sorted(labs)]))

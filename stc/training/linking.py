@@ -1,6 +1,7 @@
 """Teaches the linker, from sections that the model has segmented and their 3D ids."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -51,20 +52,18 @@ Windows = dict[int, list[tuple[Crop, np.ndarray]]]  # by a section's number: eac
 
 
 def with_linker(
-    parts: ModelParts, dataset: Dataset, recipe: Recipe, unsure: ModelParts | None = None
+    parts: ModelParts, dataset: Dataset, recipe: Recipe, unseen: Mapping[str, ModelParts] | None = None
 ) -> ModelParts:
     """Without 3D ids, a model keeps what its base has learnt of them. Isotropic ones teach both 3D parts.
 
-    The 3D net learns from the maps of `unsure`, if there is such a model, as those give it more to mend.
+    `unseen` has for some labs a model that has not seen them. The linker learns from its maps too.
     """
     base = recipe.base
     linker, volumetric = (base.linker, base.volumetric) if base else (None, None)
     parts = replace(parts, linker=linker, volumetric=volumetric)
     if cubic := [volume for volume in dataset.volumes if volume.is_isotropic]:
         log.info("Learning from the volume in 3D, as its voxels are isotropic.")
-        parts = replace(
-            parts, volumetric=fit_volumetric((unsure or parts).moved_to(recipe.device), cubic, recipe)
-        )
+        parts = replace(parts, volumetric=fit_volumetric(parts.moved_to(recipe.device), cubic, recipe))
     if dataset.volumes:
         log.info("Learning to link.")
         lenders = [] if linker else [lender_for(max(volume.thickness for volume in dataset.volumes))]
@@ -73,20 +72,26 @@ def with_linker(
         credits += [base.info.get("link_base_credit", "")] if base else []
         info = parts.info | {"link_base_credit": " ".join(dict.fromkeys(filter(None, credits)))}
         parts = replace(
-            parts, linker=fit_linker(parts.moved_to(recipe.device), dataset.volumes, recipe), info=info
+            parts,
+            linker=fit_linker(parts.moved_to(recipe.device), dataset.volumes, recipe, unseen or {}),
+            info=info,
         )
     return parts
 
 
-def fit_linker(parts: ModelParts, volumes: list[LabelledVolume], recipe: Recipe) -> Linker:
+def fit_linker(
+    parts: ModelParts, volumes: list[LabelledVolume], recipe: Recipe, unseen: Mapping[str, ModelParts]
+) -> Linker:
     """The net learns from each volume's first sections, the classifier from its verdicts on the rest."""
     for_net: list[Pair] = []
     for_classifier: list[Pair] = []
     for volume in volumes:
         pixels = MOST_PIXELS // len(volumes) * stride_for(volume.pixel_size) ** 2
         most = max(pixels // volume.sections[0].ids.size, 4)
+        teachers = [parts, *([unseen[volume.lab].moved_to(recipe.device)] if volume.lab in unseen else [])]
         for pairs, part in zip((for_net, for_classifier), volume.parted(), strict=True):
-            pairs += _pairs(_segmented(parts, part[-most:]), volume.thickness)
+            for teacher in teachers:
+                pairs += _pairs(_segmented(teacher, part[-most:]), volume.thickness)
     if not for_net or not for_classifier:
         raise InputError("data.link=true finds no neighbouring sections that match. Align them first.")
     base = (
@@ -95,7 +100,7 @@ def fit_linker(parts: ModelParts, volumes: list[LabelledVolume], recipe: Recipe)
         else linker_for(recipe.base or parts, "", max(each.thickness for each in volumes))
     )
     schedule = recipe.linker
-    if base:
+    if base and not unseen:  # a linker for all tissues has more to learn than to adapt
         schedule = replace(schedule, steps=min(schedule.steps, ADAPTING_STEPS), rate=ADAPTING_RATE)
     data = CropModule([*map(_layers, for_net)], [], KINDS, schedule, recipe.seed)
     loggers, start = recipe.log.lightning_loggers(), base.net if base else None
@@ -115,7 +120,9 @@ def fit_linker(parts: ModelParts, volumes: list[LabelledVolume], recipe: Recipe)
     if not evidence and base:
         return Linker(net, base.classifier)
     own = fitted(examples, recipe.trees, recipe.seed)
-    return Linker(net, own.mixed_with(base.classifier, BASE_LINKS / (BASE_LINKS + evidence)) if base else own)
+    if not base or unseen:
+        return Linker(net, own)
+    return Linker(net, own.mixed_with(base.classifier, BASE_LINKS / (BASE_LINKS + evidence)))
 
 
 def _segmented(parts: ModelParts, sections: list[LinkedSection]) -> Windows:

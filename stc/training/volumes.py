@@ -16,7 +16,7 @@ from stc.data import reading
 from stc.data.strokes import simulate_strokes
 from stc.data.volumes import LabelledVolume, LinkedSection
 from stc.errors import InputError
-from stc.fragments.volumetric import KINDS, Volumetric, refined
+from stc.fragments.volumetric import HALF, KINDS, Volumetric
 from stc.models.folder import TISSUES, load_parts
 from stc.models.parts import ModelParts
 from stc.nets.forest import fit_forest
@@ -54,11 +54,15 @@ def fit_volumetric(parts: ModelParts, volumes: list[LabelledVolume], recipe: Rec
     data, loggers = CropModule(layers, [], KINDS, schedule, recipe.seed), recipe.log.lightning_loggers()
     start = base.refiner if base else None
     net = fit_net("volume", data, recipe.checkpoints, recipe.one_device, loggers, start)[0]
-    samples = [Sample(refined(net, s.probabilities, s.image), s.image, s.truth) for s in judged]
+    # A refiner that reads only the maps of one net for all tissues can be believed in full.
+    found = Volumetric(
+        net, parts.stc.edge_classifier, size, 1.0 if parts.is_general and not recipe.mix else HALF
+    )
+    samples = [Sample(found.refined(s.probabilities, s.image), s.image, s.truth) for s in judged]
     classifier = fit_edge_classifier(
         samples, base.edge_classifier if base else None, recipe.trees, recipe.seed
     )
-    return Volumetric(net, classifier, size)
+    return replace(found, edge_classifier=classifier)
 
 
 def _samples(
