@@ -19,7 +19,7 @@ cnn:
   reuse: 1 # for a GPU: how often each crop is learnt from, which makes a batch so many times larger
   general: null # true: the crops are made to look like other tissues, for a net that serves many labs; null: with data=all
   left_out_steps: 4000 # with data=all: of each of the three nets that see only some of the labs
-  rate: null # of learning; null: 0.004, or with init 0.003, and to fine-tune on dense labels 0.001
+  rate: null # of learning; null: 0.004, or with init 0.003, and to fine-tune 0.001, or 0.0015 from strokes alone
   stress: null # in a new net: an extra loss weight on the middle of membranes and on small profiles; null: 0
   augment: true # false: only flips and quarter turns
 

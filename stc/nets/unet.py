@@ -47,6 +47,8 @@ class UNet(nn.Module):
         super().__init__()
         self.outputs = tuple(outputs)  # the names of its channels; the membrane comes first
         self.is_rounded = False  # whether it predicts in bfloat16 on a CPU that has the units
+        # Under the loss on lines, a net may raise only every other pixel of a doubtful membrane.
+        self.may_dither = False
         self.channels, self.widths, self.dimensions = channels, list(widths), dimensions
         convolution, norm = (nn.Conv2d, nn.BatchNorm2d) if dimensions == 2 else (nn.Conv3d, nn.BatchNorm3d)
 
@@ -100,14 +102,20 @@ class UNet(nn.Module):
         x = self._padded(x)  # before mirroring, so that the pooling grid of a tile is that of the whole
         with self._precision():
             logits = [self(x), self(x.flip(-1, -2).mT).mT.flip(-1, -2)] if mirrored else [self(x)]
-        return torch.cat(logits).float().sigmoid()[..., :height, :width]
+        return self._maps(torch.cat(logits))[..., :height, :width]
 
     @predicting()
     def predict(self, inputs: np.ndarray) -> np.ndarray:
         """Predicts (batch, outputs, ...) in one pass."""
         with self._precision():
             logits = self(torch.as_tensor(inputs, dtype=torch.float32, device=self.device))
-        return logits.float().sigmoid().cpu().numpy()
+        return self._maps(logits).cpu().numpy()
+
+    def _maps(self, logits: Tensor) -> Tensor:
+        maps = logits.float().sigmoid()
+        if self.may_dither:
+            maps[:, :1] = _closed(maps[:, :1])
+        return maps
 
     def _precision(self) -> torch.autocast:
         return torch.autocast("cpu", torch.bfloat16, self.is_rounded and has_bfloat16("cpu"))
@@ -136,6 +144,15 @@ class UNet(nn.Module):
         net = cls(first.shape[1], widths, first.ndim - 2, outputs)
         net.load_state_dict({name: torch.tensor(value) for name, value in arrays.items()})
         return net.eval()
+
+
+def _closed(maps: Tensor) -> Tensor:
+    """Returns the morphological closing by a square of 2 px. It fills a chequer, and widens no line."""
+    maps = F.pad(maps, (1, 1, 1, 1), mode="replicate")
+    for extreme in (torch.maximum, torch.minimum):
+        maps = extreme(maps[..., 1:, :], maps[..., :-1, :])
+        maps = extreme(maps[..., 1:], maps[..., :-1])
+    return maps
 
 
 def _shuffled(x: Tensor) -> Tensor:

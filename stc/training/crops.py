@@ -38,7 +38,10 @@ class Schedule:
     recalibrate: float = 0.0  # the share of crops whose map is made to look like another classifier's
     general: bool = False  # whether the crops are made to look like other tissues
     lines: bool = False  # whether the loss also asks which short lines cross a membrane
-    freezes_norms: bool = False  # whether BatchNorm keeps its statistics, which few crops would skew
+    # In a fine-tuning, the net is held to its pretrained self where nothing is labelled, and BatchNorm keeps
+    # its statistics, which few crops would skew.
+    fine_tunes: bool = False
+    strokes: bool = False  # whether such a net learns its membranes from strokes alone
 
     @property
     def epoch_steps(self) -> int:

@@ -1,37 +1,31 @@
 """Fine-tunes a CNN on a user's labels. A preview, strokes and dense labels all take this one path."""
 
-import copy
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
-from torch import Tensor
 
-from stc.arrays.channels import MEMBRANE
-from stc.arrays.samples import SIDE, Sample, spread_crops
+from stc.arrays.samples import Sample, spread_crops
 from stc.arrays.spill import spilled
 from stc.config import Config
 from stc.data.dataset import Dataset, LabelledSection
 from stc.data.strokes import membrane_weight
-from stc.fragments.levelling import level_of, ridges_of, shift_toward
 from stc.metrics.overlap import overlap_scores
 from stc.models.parts import ModelParts
 from stc.nets.unet import UNet
 from stc.training import pixels, validation
 from stc.training.comparison import segment
-from stc.training.crops import CropModule, Example, Schedule
+from stc.training.crops import CropModule, Schedule
 from stc.training.nets import fit_net
 from stc.training.recipe import Recipe
 from stc.training.snapping import snapped
 
-PREVIEW_STEPS, STROKE_STEPS, DENSE_STEPS = 40, 100, 400  # longer on strokes, the net splits more
-RATE, DENSE_RATE = 3e-3, 1e-3  # the few steps on strokes must be long ones
-HOLD = 0.3  # what all unlabelled pixels weigh together, beside all labelled ones
-FREE = 3  # px round a stroke in which the net is not held to its map
+PREVIEW_STEPS, STROKE_STEPS, DENSE_STEPS = 40, 100, 400
+RATE, STROKE_RATE, DENSE_RATE = 3e-3, 1.5e-3, 1e-3  # the first is a preview's, whose few steps must be long
 FEW = 4  # dense sections; of so few, a strip of each is held out
 LEAST_STROKES = 10  # of each kind; with fewer, none is held out
 # In bits of VoI: how far a segmentation may change by itself, and how far for each bit of expected error.
@@ -46,7 +40,7 @@ def fine_tune(dataset: Dataset, recipe: Recipe) -> ModelParts:
     base, sections = recipe.base, with_snapped_strokes(recipe.base, dataset.train)
     is_dense = any(section.truth is not None for section in sections)
     seen, held_out = pixels.hold_out(sections, FEW) if is_dense else _hold_out_strokes(sections)
-    steps, rate = (DENSE_STEPS, DENSE_RATE) if is_dense else (STROKE_STEPS, RATE)
+    steps, rate = (DENSE_STEPS, DENSE_RATE) if is_dense else (STROKE_STEPS, STROKE_RATE)
     schedule = replace(recipe.cnn, steps=recipe.cnn.steps or steps, rate=recipe.cnn.rate or rate)
     loggers = recipe.log.lightning_loggers()
     nets = tuned_nets(
@@ -103,43 +97,16 @@ def tuned_nets(
     seed: int = 0,
 ) -> tuple[UNet, UNet]:
     """Returns the fine-tuned net, and its state before it saw the held-out labels."""
+    is_dense = any(section.truth is not None for section in seen)
     boost = membrane_weight([s.strokes for s in (*seen, *held_out) if s.strokes is not None])
-    training, unseen = ([_held(base, s, boost) for s in part] for part in (seen, held_out))
-    schedule = replace(
-        schedule, finish=schedule.finish if held_out else 0, freezes_norms=True, lines=base.is_general
+    training, unseen = (
+        [pixels.layers_of(s, pixels.targets_of(s, base.is_general, 0, boost)) for s in part]
+        for part in (seen, held_out)
     )
+    schedule = replace(schedule, finish=schedule.finish if held_out else 0, fine_tunes=True)
+    schedule = replace(schedule, strokes=not is_dense, lines=is_dense and base.is_general)
     data = CropModule(training, unseen, ["image"], schedule, seed, is_dense=False)
-    nets = fit_net("cnn", data, checkpoints, {**trainer, "limit_val_batches": 0}, loggers, base.net)
-    if base.stc.level and all(section.truth is None for section in seen):
-        images = [np.asarray(section.image)[:SIDE, :SIDE] for section in seen[: validation.JUDGED]]
-        level = max(level_of(_ridges(base, images)), base.stc.level)
-        return _tempered(nets[0], base, images, level), _tempered(nets[1], base, images, level)
-    return nets
-
-
-def _tempered(net: UNet, base: ModelParts, images: list[np.ndarray], level: float) -> UNet:
-    """Returns it no bolder than that level. Strokes are all sure, so they embolden false membranes too."""
-    shift, net = shift_toward(level, _ridges(replace(base, pixels=net), images)), copy.deepcopy(net)
-    cast(Tensor, net.head.bias).data[: 2**net.dimensions] += min(shift, 0)
-    return net
-
-
-def _ridges(parts: ModelParts, images: list[np.ndarray]) -> np.ndarray:
-    return np.concatenate([ridges_of(_maps(parts, image)[0]) for image in images])
-
-
-def _held(base: ModelParts, section: LabelledSection, boost: float) -> Example:
-    """Adds the base's maps as targets wherever no label is, or the net would forget all that none shows."""
-    targets = pixels.targets_of(section, base.is_general, 0, boost)
-    share = max(float(each.sum(0).mean()) for each in targets.values())
-    maps = _maps(base, np.asarray(section.image))
-    for channel, present in zip(base.channels, maps, strict=True):
-        own = targets.get(channel, np.zeros((2, *section.shape), np.float32))
-        is_free = ndimage.maximum_filter(own.any(0), 2 * FREE + 1)
-        targets[channel] = own + np.stack([present, 1 - present]) * np.where(
-            is_free, 0, min(HOLD * share, 0.3)
-        )
-    return pixels.layers_of(section, {MEMBRANE: targets[MEMBRANE]} | targets)
+    return fit_net("cnn", data, checkpoints, {**trainer, "limit_val_batches": 0}, loggers, base.net)
 
 
 def _maps(parts: ModelParts, image: np.ndarray) -> np.ndarray:

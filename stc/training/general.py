@@ -8,7 +8,9 @@ maps of that group.
 import logging
 import statistics
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
+from itertools import chain
 
 from stc.arrays.samples import SIDE, Sample, spread_crops
 from stc.data.dataset import Dataset, LabelledSection
@@ -49,20 +51,23 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[ModelParts, list[Sample]] |
     groups = groups_of_labs(dataset)
     nets = [fit_without(labs, dataset, replace(recipe, trainer=recipe.one_device)) for labs in groups]
     for fitted in (net, *nets):
-        fitted.is_rounded = True  # so that the later stages learn from the very maps of a run
+        fitted.is_rounded = fitted.may_dither = True  # so that the later stages learn from the maps of a run
     unseen = [
         samples_by(own, [section for section in dataset.train if section.lab in labs], recipe)
         for own, labs in zip(nets, groups, strict=True)
     ]
-    samples = [sample for each in unseen for sample in each]
-    info = {
-        "general": True,
-        "links_unmirrored": True,
-        "bfloat16": True,
-    }  # neither shortcut costs such a net anything
-    others = fit_other_methods(samples, recipe)
+    # The finished net is surer than any of those and must be believed, so most samples are its own maps.
+    known = [pixels.samples_of(pixels.with_maps(net, [*map(_as_section, each[::2])])) for each in unseen]
+    validated = [
+        samples_by(net, [section for section in dataset.validation if section.lab in labs], recipe)
+        for labs in groups
+    ]
+    by_group = [a[::2] + b + 2 * c for a, b, c in zip(unseen, known, validated, strict=True)]
+    # Neither of the first two shortcuts costs such a net anything.
+    info = {"links_unmirrored": True, "bfloat16": True, "may_dither": True, "general": True}
+    others = fit_other_methods([*chain(*unseen)], recipe)
 
-    def model(own: UNet, examples: list[Sample]) -> ModelParts:
+    def model(own: UNet, examples: Iterable[Sample]) -> ModelParts:
         examples = [
             each._replace(probabilities=levelled(each.probabilities[None], LEVEL)[0]) for each in examples
         ]
@@ -70,21 +75,14 @@ def train(dataset: Dataset, recipe: Recipe) -> tuple[ModelParts, list[Sample]] |
         about = info | validation.of_classifier(own, dataset.train)
         return ModelParts(own, stc, **others, pixel_size=dataset.pixel_size, uses_raw=True, info=about)
 
-    left_out = [
-        model(own, [sample for each in unseen if each is not theirs for sample in each])
-        for own, theirs in zip(nets, unseen, strict=True)
-    ]
+    left_out = [model(own, chain(*by_group[:n], *by_group[n + 1 :])) for n, own in enumerate(nets)]
     ratios = [validation.calibration(*each, 8) for each in zip(left_out, unseen, strict=True)]
     about = {
         "calibration": round(statistics.geometric_mean(ratios), 3),
         "data_pixel_size": dataset.native_size,
     }
-    # The finished net is surer than any of those and must be believed, so most samples are its own maps.
-    known = pixels.samples_of(pixels.with_maps(net, [*map(_as_section, samples[::2])]))
-    validated = samples_by(net, dataset.validation, recipe)
-    samples = samples[::2] + known + 2 * validated
-    parts = model(net, samples)
-    calibrated = about | {"calibration": validation.calibration(parts, known + validated, 24)}
+    parts = model(net, samples := [*chain(*by_group)])
+    calibrated = about | {"calibration": validation.calibration(parts, [*chain(*known, *validated)], 24)}
     by_lab = {lab: own for labs, own in zip(groups, left_out, strict=True) for lab in labs}
     parts = with_linker(parts, dataset, recipe, by_lab)
     for labs, each in zip(groups, left_out, strict=True):

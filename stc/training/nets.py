@@ -29,7 +29,7 @@ from stc.nets.unet import UNet
 from stc.progress import report
 from stc.training.checkpoints import SafeCheckpoints
 from stc.training.crops import CropModule, Schedule
-from stc.training.targets import crossing_loss, loss_of
+from stc.training.targets import crossing_loss, holding_loss, loss_of, stroke_loss
 
 VOI_NOISE = 0.2  # by this share VoI wavers between epochs; within it, the later state counts as the better
 
@@ -39,10 +39,13 @@ log = logging.getLogger(__name__)
 class MembraneModule(lightning.LightningModule):
     """Trains `net`, and keeps as `held_out_net` its best state that had not seen the held-out sections."""
 
-    def __init__(self, net: UNet, schedule: Schedule, name: str, checkpoint: Path | None) -> None:
+    def __init__(
+        self, net: UNet, schedule: Schedule, name: str, checkpoint: Path | None, start: UNet
+    ) -> None:
         super().__init__()
         self.net, self.schedule, self.name, self.checkpoint = net.train(), schedule, name, checkpoint
         self.held_out_net = copy.deepcopy(net).requires_grad_(False)
+        self.pretrained = copy.deepcopy(start).eval().requires_grad_(False) if schedule.fine_tunes else None
         self.voi, self.best_voi = VariationOfInformation(), math.inf
         scores = {
             "val_f1": BinaryF1Score(validate_args=False),
@@ -54,12 +57,19 @@ class MembraneModule(lightning.LightningModule):
         self.net.lay_out()
         for layer in self.net.modules():
             if isinstance(layer, torch.nn.BatchNorm2d):
-                layer.train(not self.schedule.freezes_norms)
+                layer.train(not self.schedule.fine_tunes)
+        if self.pretrained is not None:
+            self.pretrained.lay_out()
 
     def _loss(self, batch: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        logits, targets = self.net(batch[:, : self.net.channels]).float(), batch[:, self.net.channels :]
-        loss = loss_of(logits, targets)
-        return loss + crossing_loss(logits, targets) if self.schedule.lines else loss, logits
+        inputs, targets = batch[:, : self.net.channels], batch[:, self.net.channels :]
+        logits = self.net(inputs).float()
+        loss = crossing_loss(logits, targets) if self.schedule.lines else 0
+        if self.pretrained is None:
+            return loss + loss_of(logits, targets), logits
+        maps = self.pretrained(inputs).float().sigmoid()
+        loss += stroke_loss(logits, maps, targets) if self.schedule.strokes else loss_of(logits, targets)
+        return loss + holding_loss(logits, maps, targets), logits
 
     def training_step(self, batch: torch.Tensor) -> torch.Tensor:
         loss, _ = self._loss(batch)
@@ -176,7 +186,7 @@ def fit_net(
     checkpoint = folder and folder / f"{name}-{_digest(data, net, trainer.get('devices'))}.safetensors"
     if resume := bool(checkpoint and checkpoint.exists()):
         log.info("Resuming the %s from %s", name, checkpoint)
-    module = MembraneModule(net, schedule, name, checkpoint)
+    module = MembraneModule(net, schedule, name, checkpoint, start)
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
     with warnings.catch_warnings():

@@ -18,6 +18,8 @@ MYELIN = -0.9  # standard deviations; a wide gap that is darker than this is mye
 IMPLIED = 0.3  # the weight of a label that only follows from another
 LINE, LINE_WEIGHT = 13, 1.25  # px of the lines in `crossing_loss`; and the weight of each of their directions
 CREST = 0.8  # the target from which a line surely crosses a membrane; warping lowers the crests to about this
+FREE = 3  # px round a label in which a fine-tuned net is not held to its pretrained self
+LEEWAY, SURE_CREST = 2, 0.85  # px by which a crest may lie beside a stroke; and how high it need be there
 
 
 def loss_of(logits: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
@@ -40,6 +42,35 @@ def crossing_loss(logits: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
         highest, (crosses, least) = F.max_pool2d(logits, line, 1), F.max_pool2d(pictures, line, 1).split(1, 1)
         total = total - (least * (F.softplus(highest) - crosses.clamp(max=1) * highest)).sum()
     return LINE_WEIGHT * total / targets.sum().clamp(min=1)
+
+
+def stroke_loss(logits: torch.Tensor, maps: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+    """Returns `loss_of`, but a stroke on a membrane only asks for a crest nearby, as high as a usual one.
+
+    Taken pixel by pixel, it would make all membranes wider and bolder, and the false ones too. `maps` are the
+    pretrained net's, whose higher crests may stay.
+    """
+    crests, before = (F.max_pool2d(each[:, :1], 2 * LEEWAY + 1, 1, LEEWAY) for each in (logits, maps))
+    on_membrane = targets[:, :1] * (F.softplus(crests) - before.clamp(min=SURE_CREST) * crests)
+    others = torch.cat([0 * targets[:, :1], targets[:, 1:]], 1)
+    return (on_membrane.sum() + loss_of(logits, others) * others.sum().clamp(min=1)) / targets.sum().clamp(
+        min=1
+    )
+
+
+def holding_loss(logits: torch.Tensor, maps: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+    """Returns the cross-entropy with the pretrained net's `maps` of the same crops, wherever no label is.
+
+    The highest values on short lines are held too, as weak membranes would otherwise fade into gaps.
+    """
+    count = maps.shape[1]
+    logits, labelled = logits[:, :count], (targets[:, 0::2] + targets[:, 1::2])[:, :count] > 0
+    taken = F.max_pool2d(labelled.float(), 2 * FREE + 1, 1, FREE)
+    total = ((F.softplus(logits) - maps * logits) * (1 - taken)).mean((0, 2, 3)).sum()
+    for line in ((1, LINE), (LINE, 1)):
+        highest, before, meets = (F.max_pool2d(each[:, :1], line, 1) for each in (logits, maps, taken))
+        total = total + ((F.softplus(highest) - before * highest) * (1 - meets)).mean()
+    return total
 
 
 def membrane_targets(strokes: np.ndarray | None, truth: np.ndarray | None, extra: float = 0.0) -> np.ndarray:

@@ -24,7 +24,7 @@ JUDGED = 4  # sections, or 512 px crops
 PATIENCE = 3.0  # seconds for a crop; weights that were learnt on other maps can keep the solver long
 NOISE, TRUST = 0.05, 0.7  # bits of VoI that mean nothing; the power of a measured ratio that is believed
 # The keys of a model's info that describe its CNN.
-OF_THE_NET = ("warning", "membrane_share", "calibration", "links_unmirrored", "bfloat16")
+OF_THE_NET = ("warning", "membrane_share", "calibration", "links_unmirrored", "bfloat16", "may_dither")
 LEARNT_NOTHING = (
     "it has learnt next to nothing: on its own labels, its map hardly tells membranes from interiors. "
     "Train longer (cnn.steps=), and check the labels and data.invert=."
