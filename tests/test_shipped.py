@@ -12,10 +12,10 @@ from stc.pipeline.confidence import HALVING
 SIZES = {"isbi2012": 4, "vnc": 4.6, "ac3": 6, "fib": 10}
 PINNED = [
     ("cnn-fly", "isbi2012", ["21", "26"], "", 0.138),
-    ("cnn", "isbi2012", ["21", "26"], "all", 0.149),
+    ("cnn", "isbi2012", ["21", "26"], "all", 0.125),
     ("cnn", "vnc", ["01"], "all", 0.061),
-    ("cnn", "ac3", ["025"], "all", 0.326),
-    ("cnn", "fib", ["220", "240"], "all", 0.798),
+    ("cnn", "ac3", ["025"], "all", 0.364),
+    ("cnn", "fib", ["220", "240"], "all", 0.751),
     ("forest", "isbi2012", ["21", "26"], "fly", 0.142),
     ("forest", "ac3", ["025"], "mouse", 0.478),
     ("maps", "isbi2012", ["21", "26"], "fly", 0.261),

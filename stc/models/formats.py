@@ -74,6 +74,8 @@ def assemble(info: dict[str, Any], arrays: Arrays, device: str) -> ModelParts:
     for net in (pixels, linker and linker.net, volumetric and volumetric.refiner):
         if isinstance(net, UNet):
             net.is_rounded = bool(info.get("bfloat16"))
+    if isinstance(pixels, UNet):
+        pixels.may_dither = bool(info.get("may_dither"))
     weights = np.array([info["weights"][name] for name in WEIGHT_NAMES], float)
     return ModelParts(
         pixels,

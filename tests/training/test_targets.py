@@ -41,3 +41,21 @@ def test_replay_draws_whole_crops_from_the_latest_ones():
         assert batch.shape == (30, 2, 4, 4) and any(torch.equal(batch[0, 0], each) for each in turned)
         assert max(number - KEPT_BATCHES + 1, 0) <= batch[:, 1].min() <= batch[:, 1].max() <= number
     assert len(batch[:, 1].unique()) > 15
+
+
+def pull_on(logits, strokes):
+    """How hard a fine-tuning pulls at each pixel of a net that is still the pretrained one."""
+    logits, maps = logits.clone().requires_grad_(), logits.sigmoid()
+    (targets.stroke_loss(logits, maps, strokes) + targets.holding_loss(logits, maps, strokes)).backward()
+    return logits.grad[0, 0]
+
+
+def test_strokes_pull_only_where_the_net_is_wrong():
+    logits, strokes = torch.full((1, 1, 40, 60), -12.0), torch.zeros(1, 2, 40, 60)
+    logits[..., 10], logits[..., 25], logits[..., 50] = 3.0, 0.3, -1.0  # a clear membrane, and two weak ones
+    strokes[0, 0, 15:25, 10:13] = strokes[0, 1, 15:25, 35:42] = 1  # beside the clear one, and on no membrane
+    assert pull_on(logits, strokes).abs().max() < 1e-6
+    strokes[0, 0, 15:25, 50] = strokes[0, 1, 20, 22:29] = 1
+    pull = pull_on(logits, strokes)
+    assert pull[13:27, 50].sum() < -0.01 and pull[20, 25] > 0.001
+    assert pull[:, :20].abs().max() < 1e-6 and pull[:10].abs().max() < 1e-6
