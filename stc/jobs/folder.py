@@ -58,7 +58,7 @@ class OutputFolder(ResultFolder):
         self._doomed: list[Path] = []
         self._before: dict[str, Any] = {}  # the files of the last job
         self._signatures = signatures
-        self.inherited: set[str] = set()  # the stems whose stages an earlier release has named, for this job
+        self.inherited: dict[str, Any] = {}  # the files of this job whose stages an earlier release has named
 
     @classmethod
     def of(cls, job: "Job", corrections: str | None) -> "OutputFolder":
@@ -138,11 +138,9 @@ class OutputFolder(ResultFolder):
         """Locks the folder or refuses the job, and changes no result."""
         with self.locked():
             self._doomed = self._in_the_way(overwrite)
-            for stem, file in self._files.items():
-                named = self._before.get(stem, {}).get("fragments")
-                if not self._doomed and self._is_same(stem) and named not in (None, file["fragments"]):
-                    file["fragments"] = named
-                    self.inherited.add(stem)
+            same = {stem: self._before[stem] for stem in self._files if self._is_same(stem)}
+            self.inherited = {} if self._doomed else results.earlier_stages(same, self._files)
+            self._files |= self.inherited
             yield
 
     def begin(self) -> None:

@@ -41,6 +41,19 @@ def upgraded(settings: Record, files: Record, signatures: Record) -> tuple[Recor
     }
 
 
+def earlier_stages(before: Record, files: Record) -> Record:
+    """Returns those of a job's files whose stages go by an earlier release's hash, with that hash.
+
+    `before` has the record of each file for which the last job was this one.
+    """
+    named = {stem: file.get("fragments") for stem, file in before.items()}
+    return {
+        stem: files[stem] | {"fragments": key}
+        for stem, key in named.items()
+        if key not in (None, files[stem]["fragments"])
+    }
+
+
 def described(folder: Path) -> Record:
     """Returns the description of a finished result that has only its summary.json, and stores it."""
     result = read_json(folder / SUMMARY, LARGEST_RECORD)

@@ -1,7 +1,6 @@
 """The file of corrections is a JSON text, which also tells what image they are for.
 
-    format       3. A file of format 1 or 2 is worked out as it was then, and gets its outcomes when an
-                 editor first opens it.
+    format       3. `stc.migrations.corrections` reads the earlier ones.
     largest_ids  For each project, the largest id that was ever given out.
     sections     For each z that has a correction: its "size", any "region", and a fingerprint of its
                  "image", its "map" or both.
@@ -28,6 +27,7 @@ from stc.errors import InputError
 from stc.graph.lessons import Lesson
 from stc.io.texts import parse_json
 from stc.io.writers import atomic, partial_files
+from stc.migrations.corrections import OLD_RULES, upgraded
 from stc.project.plan import Section
 from stc.project.project import SCRATCH
 from stc.proofreading import corrections as kinds
@@ -36,7 +36,6 @@ from stc.proofreading.outcomes import Outcome
 
 FORMAT = 3
 VALUES = {kinds.NAME: "text", kinds.TYPE: "text", kinds.REDRAW: "radius"}  # the key of each kind's value
-OLD_RULES = "by_old_rules"
 FILE = "corrections.json"
 LARGEST_FILE = 2**29  # bytes; a million corrections
 PROBES, PROBE_SIDE, PROBED_SIDE = 16, 4, 512  # along each axis; px of each; px of the middle that holds them
@@ -115,11 +114,11 @@ class CorrectionsFile:
             saved = parse_json(content)
             if (version := saved.pop("format")) > FORMAT:
                 raise InputError("It is of a newer format. Upgrade stc.")
-            if version < 3:  # those hold no outcomes
-                saved["corrections"] = [entry | {OLD_RULES: True} for entry in saved["corrections"]]
             largest_ids = {key: operator.index(n) for key, n in saved.pop("largest_ids", {}).items()}
             fingerprints = {int(z): _checked(each) for z, each in saved.pop("sections").items()}
-            corrections = [_correction(entry, fingerprints) for entry in saved.pop("corrections")]
+            corrections = [
+                _correction(entry, fingerprints) for entry in upgraded(saved.pop("corrections"), version)
+            ]
             check_logic(corrections)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
