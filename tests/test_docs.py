@@ -21,7 +21,7 @@ from tests.wired import wired
 __all__ = ["wired"]
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), ROOT / "stc/models/README.md", *sorted(ROOT.glob("docs/*.md"))]
 PROGRAMS = {"python train.py": train, "stc-train": train, "python infer.py": infer, "stc-infer": infer}
 PROGRAMS |= {"stc-export": export}
 # These install, need a cluster or a screen, or measure for minutes. CI and the tests of each part run them.
