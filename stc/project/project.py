@@ -209,7 +209,8 @@ class Project:
 
         def of_tile(tile: int) -> np.ndarray:
             saved = functools.partial(self.load, self.of_tiles, f"{z}-{tile}.npz")
-            return next(iter((saved("classified") or saved("boundaries")).values()))
+            own = saved("classified").get("classified")
+            return saved("boundaries")["boundaries"] if own is None else own
 
         return self.plan(z).tiles.assemble(window, of_tile, np.uint8) / np.float32(255)
 

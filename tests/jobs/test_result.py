@@ -56,3 +56,12 @@ def test_a_job_that_replaces_another_and_is_killed_resumes_as_itself(infer, save
         infer(f"{job} bias=-0.5 output=out overwrite=true", 2)
     infer(f"{job} bias=-0.5 output=out")
     assert np.array_equal(stc.open_result("out").labels, wanted) and not np.array_equal(first, wanted)
+
+
+@pytest.mark.parametrize("name", ["cnn", "forest"])
+def test_a_project_in_memory_gives_its_map_too(name, drawn):
+    """That of an earlier release's result lies in memory if its folder is read-only."""
+    result = stc.load_model(name).segment(drawn[0][0], pixel_size=4)
+    project, _ = result.edit()._proofreader.places[0]
+    found = project.probabilities(0, np.s_[0 : project.shape[1], 0 : project.shape[2]])
+    assert abs(found - result.probabilities).max() <= 0.51 / 255
