@@ -79,9 +79,8 @@ def with_snapped_strokes(base: ModelParts, sections: Sequence[LabelledSection]) 
     for section in sections:
         if section.strokes is not None:
             image = np.asarray(section.image)
-            section = replace(
-                section, strokes=spilled(snapped(section.strokes, _maps(base, image)[0], image))
-            )
+            probabilities = base.predict(image).mean(0)[0].cpu().numpy()
+            section = replace(section, strokes=spilled(snapped(section.strokes, probabilities, image)))
         found.append(section)
     return found
 
@@ -107,10 +106,6 @@ def tuned_nets(
     schedule = replace(schedule, strokes=not is_dense, lines=is_dense and base.is_general)
     data = CropModule(training, unseen, ["image"], schedule, seed, is_dense=False)
     return fit_net("cnn", data, checkpoints, {**trainer, "limit_val_batches": 0}, loggers, base.net)
-
-
-def _maps(parts: ModelParts, image: np.ndarray) -> np.ndarray:
-    return parts.predict(image).mean(0).cpu().numpy()
 
 
 def _hold_out_strokes(

@@ -24,9 +24,12 @@ LEEWAY, SURE_CREST = 2, 0.85  # px by which a crest may lie beside a stroke; and
 
 def loss_of(logits: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
     """Returns the weighted mean cross-entropy of (batch, outputs, ...) logits. Each has two `targets`."""
+    return _summed_loss(logits, targets) / targets.sum().clamp(min=1)
+
+
+def _summed_loss(logits: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
     inside, outside = targets[:, 0::2], targets[:, 1::2]
-    total = ((inside + outside) * F.softplus(logits) - inside * logits).sum()
-    return total / targets.sum().clamp(min=1)
+    return ((inside + outside) * F.softplus(logits) - inside * logits).sum()
 
 
 def crossing_loss(logits: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
@@ -53,9 +56,7 @@ def stroke_loss(logits: torch.Tensor, maps: torch.Tensor, targets: torch.Tensor)
     crests, before = (F.max_pool2d(each[:, :1], 2 * LEEWAY + 1, 1, LEEWAY) for each in (logits, maps))
     on_membrane = targets[:, :1] * (F.softplus(crests) - before.clamp(min=SURE_CREST) * crests)
     others = torch.cat([0 * targets[:, :1], targets[:, 1:]], 1)
-    return (on_membrane.sum() + loss_of(logits, others) * others.sum().clamp(min=1)) / targets.sum().clamp(
-        min=1
-    )
+    return (on_membrane.sum() + _summed_loss(logits, others)) / targets.sum().clamp(min=1)
 
 
 def holding_loss(logits: torch.Tensor, maps: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
